@@ -1,0 +1,1 @@
+"""The public `Model`: thin, documented methods over the stages."""

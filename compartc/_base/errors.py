@@ -1,0 +1,152 @@
+"""Located, coded diagnostics, and the exceptions that carry them."""
+
+from __future__ import annotations
+
+import difflib
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+_EXCERPT_WIDTH = 100
+
+
+@dataclass(frozen=True)
+class Source:
+    """The text that a span points into."""
+
+    name: str
+    text: str = field(default="", repr=False)
+
+    @cached_property
+    def lines(self) -> list[str]:
+        return self.text.split("\n")
+
+
+class Span(NamedTuple):
+    """A place in a source. Lines and columns count from 1."""
+
+    source: Source
+    line: int
+    column: int = 1
+    length: int = 1
+
+
+@dataclass(frozen=True)
+class Diagnostic:
+    """One error or warning. `compartc explain CODE` describes its code."""
+
+    code: str
+    message: str
+    _span: Span | None = field(default=None, repr=False)
+    hint: str | None = None
+
+    @property
+    def severity(self) -> str:
+        return "warning" if self.code.startswith("W") else "error"
+
+    @property
+    def file(self) -> str | None:
+        return self._span.source.name if self._span else None
+
+    @property
+    def line(self) -> int | None:
+        return self._span.line if self._span else None
+
+    @property
+    def column(self) -> int | None:
+        return self._span.column if self._span else None
+
+    def to_dict(self) -> dict[str, Any]:
+        keys = ("code", "severity", "file", "line", "column", "message", "hint")
+        return {key: getattr(self, key) for key in keys}
+
+    def __str__(self) -> str:
+        place = f"{self.file}:{self.line}:{self.column}: " if self._span else ""
+        lines = [f"{place}{self.severity}[{self.code}]: {self.message}"]
+        if self._span:
+            lines += _excerpt(self._span)
+        if self.hint:
+            lines.append(f"  hint: {self.hint}")
+        return "\n".join(printable(line) for line in lines)
+
+
+def printable(text: str) -> str:
+    """Blank out control characters, so that a spec's text cannot steer the terminal."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
+
+
+def _excerpt(span: Span) -> list[str]:
+    if not span.source.text or not 1 <= span.line <= len(span.source.lines):
+        return []
+    text, caret = span.source.lines[span.line - 1].rstrip(), span.column - 1
+    if len(text) > _EXCERPT_WIDTH:
+        first = max(0, caret - _EXCERPT_WIDTH // 2)
+        last = first + _EXCERPT_WIDTH
+        opening = "..." if first else ""
+        text = opening + text[first:last] + ("..." if last < len(text) else "")
+        caret += len(opening) - first
+    gutter = str(span.line)
+    carets = "^" * max(1, min(span.length, len(text) - caret))
+    return [f"  {gutter} | {text}", f"  {' ' * len(gutter)} | {' ' * caret}{carets}"]
+
+
+class CompartcError(Exception):
+    """A fault in a model, its data or a call. `diagnostics` lists every one that was found."""
+
+    def __init__(self, *diagnostics: Diagnostic) -> None:
+        super().__init__(*diagnostics)
+        self.diagnostics = diagnostics
+
+    @classmethod
+    def _of(cls, code: str, message: str, span: Span | None = None, hint: str | None = None) -> Self:
+        return cls(Diagnostic(code, message, span, hint))
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, self.diagnostics))
+
+
+class SpecError(CompartcError):
+    """The spec, a table that it reads or a value given to it is at fault."""
+
+
+class AnalysisError(CompartcError):
+    """The analysis is not defined for this model."""
+
+
+class SimulationError(CompartcError):
+    """A run cannot go on."""
+
+
+class UsageError(CompartcError, ValueError):
+    """The call is wrong, whatever the model."""
+
+
+class CompartcWarning(UserWarning):
+    """A result stands, but something about it deserves a look."""
+
+    def __init__(self, diagnostic: Diagnostic) -> None:
+        super().__init__(diagnostic)
+        self.diagnostic = diagnostic
+
+
+def warn(code: str, message: str, span: Span | None = None, hint: str | None = None) -> None:
+    warnings.warn(CompartcWarning(Diagnostic(code, message, span, hint)), stacklevel=2)
+
+
+def suggestion(name: str, known: Iterable[str]) -> str | None:
+    """A hint with the nearest spelling, or with all the choices when they are few."""
+    choices = list(known)
+    folded = {choice.casefold(): choice for choice in reversed(choices)}
+    nearest = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.6)
+    if nearest:
+        return f"did you mean `{folded[nearest[0]]}`?"
+    return f"choose from {listing(choices, most=12)}" if 0 < len(choices) <= 12 else None
+
+
+def listing(names: Iterable[str], most: int = 8) -> str:
+    """Names for a message, cut short so that a large model cannot flood it."""
+    quoted = [f"`{name}`" for name in names]
+    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest

@@ -1,0 +1,269 @@
+"""The expression tree of rates and formulas.
+
+Every node is a real number: a condition is 1 or 0, and any value but 0 counts as true. Spans take no
+part in equality, so two formulas are equal when they say the same.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from compartc._base.errors import Span
+
+Floats = NDArray[np.float64]
+
+# Fewest and most arguments. `mod` takes the sign of its divisor, as Python's `%` does.
+FUNCTIONS: dict[str, tuple[int, int | None]] = {
+    **dict.fromkeys(("exp", "log", "log10", "sqrt", "abs", "floor", "ceil", "factorial"), (1, 1)),
+    **dict.fromkeys(("sin", "cos", "tan", "asin", "acos", "atan"), (1, 1)),
+    **dict.fromkeys(("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"), (1, 1)),
+    "mod": (2, 2),
+    "min": (2, None),
+    "max": (2, None),
+}
+
+
+class Binding(NamedTuple):
+    """`variable in index`. No variable hides another one or a declared name."""
+
+    variable: str
+    index: str
+
+
+class Subscript(NamedTuple):
+    """A position from 0: that of `variable` plus `offset`, or `offset` alone for a fixed label."""
+
+    variable: str | None
+    offset: int = 0
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The members of a family or the terms of a sum. With no bindings it has one member.
+
+    `condition` reads index variables only, so no parameter's value changes a model's shape.
+    """
+
+    bindings: tuple[Binding, ...] = ()
+    condition: Expr | None = None
+
+
+@dataclass(frozen=True)
+class Number:
+    """An exact number."""
+
+    value: Fraction
+
+
+@dataclass(frozen=True)
+class Pi:
+    """The constant 3.14159..."""
+
+
+@dataclass(frozen=True)
+class Time:
+    """`t`."""
+
+
+@dataclass(frozen=True)
+class Ref:
+    """A compartment, parameter, `let` or output, with one subscript for each of its indices.
+
+    A subscript leaves its index only in a branch of an `If` that is not taken there.
+    """
+
+    name: str
+    subscripts: tuple[Subscript, ...] = ()
+    span: Span | None = field(default=None, compare=False, repr=False)
+
+
+@dataclass(frozen=True)
+class IndexValue:
+    """An index variable as a number: `Index.first` plus its position."""
+
+    variable: str
+    index: str
+
+
+@dataclass(frozen=True)
+class Label:
+    """A label as a number, on the scale of `IndexValue`."""
+
+    index: str
+    position: int
+
+
+@dataclass(frozen=True)
+class Negate:
+    operand: Expr
+
+
+@dataclass(frozen=True)
+class Add:
+    """Terms added from left to right. A difference holds a `Negate`."""
+
+    terms: tuple[Expr, ...]
+
+
+@dataclass(frozen=True)
+class Product:
+    """The product of `factors` over the product of `divisors`, where 0/0 is 0."""
+
+    factors: tuple[Expr, ...]
+    divisors: tuple[Expr, ...] = ()
+
+
+@dataclass(frozen=True)
+class Power:
+    base: Expr
+    exponent: Expr
+
+
+@dataclass(frozen=True)
+class Call:
+    """One of `FUNCTIONS`."""
+
+    function: str
+    arguments: tuple[Expr, ...]
+
+
+@dataclass(frozen=True)
+class Rounded:
+    """Its operand in an ODE, and a whole number in a stochastic run. Only lowered events hold it.
+
+    It is floor(x + 1/2), or floor(x + u) when `dithered`, with one uniform u in [0, 1) for each firing.
+    """
+
+    operand: Expr
+    dithered: bool = False
+
+
+@dataclass(frozen=True)
+class Compare:
+    operator: Literal["<", "<=", ">", ">=", "==", "!="]
+    left: Expr
+    right: Expr
+
+
+@dataclass(frozen=True)
+class Logic:
+    operator: Literal["and", "or"]
+    operands: tuple[Expr, ...]
+
+
+@dataclass(frozen=True)
+class Not:
+    operand: Expr
+
+
+@dataclass(frozen=True)
+class If:
+    """A choice. The value of the other branch, finite or not, has no effect."""
+
+    condition: Expr
+    then: Expr
+    otherwise: Expr
+
+
+@dataclass(frozen=True)
+class Sum:
+    """`sum(body for ...)`; `sum(I)` is the same with variables that the checker chose."""
+
+    domain: Domain
+    body: Expr
+
+
+@dataclass(frozen=True)
+class Series:
+    """`interpolate(...)` or `step(...)`: data as a function of time, undefined outside `times`."""
+
+    kind: Literal["interpolate", "step"]
+    times: tuple[float, ...] = field(repr=False)
+    values: tuple[float, ...] = field(repr=False)
+    # The path and the two columns, as the spec wrote them.
+    origin: tuple[str, str | int, str | int] = field(compare=False)
+    span: Span | None = field(default=None, compare=False, repr=False)
+
+
+class FlowRef(NamedTuple):
+    """One member of a flow, or all its members when there are no subscripts."""
+
+    name: str
+    subscripts: tuple[Subscript, ...] = ()
+
+
+@dataclass(frozen=True)
+class Flowed:
+    """`incidence(...)` or `cumulative(...)`. Only outputs and stopping conditions hold it."""
+
+    kind: Literal["incidence", "cumulative"]
+    flows: tuple[FlowRef, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Numbers with an axis for each subscript. Only parameters and initial values hold it."""
+
+    cells: Floats = field(repr=False)
+    subscripts: tuple[Subscript, ...]
+    # The path and the column, as the spec wrote them.
+    origin: tuple[str, str | int | None] | None = None
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Table)
+            and self.subscripts == other.subscripts
+            and np.array_equal(self.cells, other.cells)
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.cells.shape, self.subscripts))
+
+
+@dataclass(frozen=True)
+class Listed:
+    """`[a, b, c]`: the item at `subscript`. Only parameters and initial values hold it."""
+
+    items: tuple[Expr, ...]
+    subscript: Subscript
+
+
+Expr = (
+    Number | Pi | Time | Ref | IndexValue | Label | Negate | Add | Product | Power | Call | Rounded
+    | Compare | Logic | Not | If | Sum | Series | Flowed | Table | Listed
+)  # fmt: skip
+
+ZERO = Number(Fraction(0))
+ONE = Number(Fraction(1))
+
+
+def exact(value: float | Fraction) -> Fraction:
+    """The number that a float's shortest decimal form shows: 0.1 is 1/10."""
+    return Fraction(repr(float(value))) if isinstance(value, float) else Fraction(value)
+
+
+def number(value: float | Fraction) -> Expr:
+    """A finite number as the parser would read it, with its sign as a `Negate`."""
+    return Negate(Number(-exact(value))) if value < 0 else Number(exact(value))
+
+
+def add(*terms: Expr) -> Expr:
+    kept = tuple(term for term in terms if term != ZERO)
+    return Add(kept) if len(kept) > 1 else kept[0] if kept else ZERO
+
+
+def multiply(*factors: Expr, over: tuple[Expr, ...] = ()) -> Expr:
+    """One flat product, so that a zero in any factor makes 0/0 of an empty divisor."""
+    above: list[Expr] = []
+    below: list[Expr] = []
+    for factor in factors:
+        above += factor.factors if isinstance(factor, Product) else [factor]
+        below += factor.divisors if isinstance(factor, Product) else []
+    above = [factor for factor in above if factor != ONE] or [ONE]
+    below += over
+    return Product(tuple(above), tuple(below)) if below or len(above) > 1 else above[0]

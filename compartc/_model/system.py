@@ -1,0 +1,250 @@
+"""The records of a checked model. Strata stay as families; `expand` writes them out."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar, cast
+
+from compartc._base.errors import Diagnostic, Span
+from compartc._model.expression import Domain, Expr, Ref
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Declaration:
+    description: str = ""
+    span: Span | None = field(default=None, compare=False, repr=False)
+
+
+@dataclass(frozen=True)
+class Index(Declaration):
+    name: str
+    labels: tuple[str, ...]
+    # The number of the first label. Labels that are consecutive whole numbers count as themselves.
+    first: int = 0
+
+
+@dataclass(frozen=True)
+class Family(Declaration):
+    """A named value. Its domain has no condition, and no bindings when it is a scalar."""
+
+    name: str
+    domain: Domain
+
+    @property
+    def indices(self) -> tuple[str, ...]:
+        return tuple(binding.index for binding in self.domain.bindings)
+
+
+@dataclass(frozen=True)
+class Compartment(Family):
+    # Declared `in [-inf, inf]`: a quantity, not a count, that may be negative.
+    signed: bool = False
+
+
+@dataclass(frozen=True)
+class Parameter(Family):
+    """`value` reads parameters only; None is a parameter that has no value yet. An open bound is None."""
+
+    value: Expr | None = None
+    lower: Fraction | None = Fraction(0)
+    upper: Fraction | None = None
+
+
+@dataclass(frozen=True)
+class Formula(Family):
+    """A `let` or an output."""
+
+    value: Expr
+
+
+class Term(NamedTuple):
+    """`count compartment` on one side of a flow."""
+
+    count: Fraction  # type: ignore[assignment]
+    compartment: Ref
+
+
+class Stay(NamedTuple):
+    """`after mean in stages stages`."""
+
+    mean: Expr
+    stages: int
+
+
+@dataclass(frozen=True)
+class Flow(Declaration):
+    """`rate` is the total rate, with the source already in it when the spec says `per capita`.
+
+    `name` is unique. `group` is the name that the spec gave (`death` for `death.S`), or None where the
+    name was made up. A flow with a `stay` has one source and the rate of a single stage, until
+    `stages.unstage` writes its stages out.
+    """
+
+    name: str
+    domain: Domain
+    sources: tuple[Term, ...]
+    targets: tuple[Term, ...]
+    rate: Expr
+    group: str | None = None
+    per_capita: Expr | None = None
+    stay: Stay | None = None
+
+
+@dataclass(frozen=True)
+class Assignment(Declaration):
+    """`target = value` for each member of `domain`."""
+
+    domain: Domain
+    target: Ref
+    value: Expr
+
+
+@dataclass(frozen=True)
+class Move(Declaration):
+    """`move amount from source to target` for each member of `domain`."""
+
+    domain: Domain
+    amount: Expr
+    source: Ref
+    target: Ref
+
+
+@dataclass(frozen=True)
+class At:
+    """Times that are formulas of parameters that no event sets."""
+
+    times: tuple[Expr, ...]
+
+
+@dataclass(frozen=True)
+class Every:
+    """`start`, `start + period` and so on, up to and including `end`. Formulas as in `At`."""
+
+    period: Expr
+    start: Expr
+    end: Expr | None
+
+
+@dataclass(frozen=True)
+class When:
+    """Each time `condition` turns true; at the start too, if it is true then and `at_start` is set."""
+
+    condition: Expr
+    at_start: bool = True
+
+
+@dataclass(frozen=True)
+class Event(Declaration):
+    """Actions read the state before the event and are then applied in order.
+
+    Events at one time fire in the order of the spec, each seeing what the last one left. Only a `When`
+    has a domain, and each member then has its own trigger; a timed family is one event whose actions
+    carry the domain.
+    """
+
+    name: str
+    domain: Domain
+    trigger: At | Every | When
+    actions: tuple[Assignment | Move, ...]
+
+
+@dataclass(frozen=True)
+class Scenario(Declaration):
+    """New values of parameters and of initial compartments."""
+
+    name: str
+    assignments: tuple[Assignment, ...]
+
+
+@dataclass(frozen=True)
+class Reproduction(Declaration):
+    """`reproduction name of compartments by flows`, by the names of whole families and flows."""
+
+    name: str
+    compartments: tuple[str, ...]
+    flows: tuple[str, ...]
+
+
+class Memo:
+    """Products of a model's shape, such as machine code, shared by its copies with other values."""
+
+    def __init__(self) -> None:
+        self._products: dict[Hashable, Any] = {}
+
+    def get(self, key: Hashable, make: Callable[[], T]) -> T:
+        if key not in self._products:
+            self._products[key] = make()
+        return cast(T, self._products[key])
+
+    def __reduce__(self) -> tuple[type[Memo], tuple[()]]:
+        # Machine code belongs to one process.
+        return Memo, ()
+
+
+@dataclass(frozen=True)
+class System(Declaration):
+    """A checked model. Parameters, `let`s and outputs come after those that they read."""
+
+    name: str
+    compartments: tuple[Compartment, ...]
+    flows: tuple[Flow, ...]
+    time_unit: str | None = None
+    # The ISO date of t = 0.
+    start_date: str | None = None
+    indices: tuple[Index, ...] = ()
+    parameters: tuple[Parameter, ...] = ()
+    lets: tuple[Formula, ...] = ()
+    outputs: tuple[Formula, ...] = ()
+    # Applied in order, so a later one wins. Values read parameters only.
+    initial: tuple[Assignment, ...] = ()
+    infected: tuple[str, ...] = ()
+    # Like `initial`: the part of the disease-free state that the spec states itself.
+    disease_free: tuple[Assignment, ...] = ()
+    reproductions: tuple[Reproduction, ...] = ()
+    events: tuple[Event, ...] = ()
+    scenarios: tuple[Scenario, ...] = ()
+    warnings: tuple[Diagnostic, ...] = field(default=(), compare=False, repr=False)
+    # `dataclasses.replace` starts a new memo; `settings` keeps it, as it changes values only.
+    memo: Memo = field(default_factory=Memo, init=False, compare=False, repr=False)
+
+    @cached_property
+    def index(self) -> dict[str, Index]:
+        return {index.name: index for index in self.indices}
+
+    @cached_property
+    def family(self) -> dict[str, Family]:
+        """Compartments, parameters, `let`s and outputs, which share one namespace."""
+        return {f.name: f for f in (*self.compartments, *self.parameters, *self.lets, *self.outputs)}
+
+    @cached_property
+    def flow(self) -> dict[str, Flow]:
+        return {flow.name: flow for flow in self.flows}
+
+    @cached_property
+    def slots(self) -> dict[str, slice]:
+        """Where each compartment lies in the state vector: in the spec's order, last index fastest."""
+        slots, first = {}, 0
+        for compartment in self.compartments:
+            slots[compartment.name] = slice(first, first := first + self.size(compartment.domain))
+        return slots
+
+    @property
+    def state_size(self) -> int:
+        return self.slots[self.compartments[-1].name].stop if self.compartments else 0  # type: ignore[no-any-return]
+
+    def shape(self, domain: Domain) -> tuple[int, ...]:
+        return tuple(len(self.index[binding.index].labels) for binding in domain.bindings)
+
+    def size(self, domain: Domain) -> int:
+        """The number of members before the domain's condition removes any."""
+        return math.prod(self.shape(domain))
+
+    def labels(self, domain: Domain, positions: Iterable[int]) -> tuple[str, ...]:
+        pairs = zip(domain.bindings, positions, strict=True)
+        return tuple(self.index[binding.index].labels[position] for binding, position in pairs)

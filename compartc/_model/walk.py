@@ -1,0 +1,174 @@
+"""Traversals of expression trees, so that no pass has to list the node types."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+
+from compartc._model import expression as ex
+from compartc._model.expression import Domain, Expr, Ref, Subscript
+from compartc._model.system import Assignment, At, Event, Every, Formula, Move, System, When
+
+
+def children(node: Expr) -> tuple[Expr, ...]:
+    match node:
+        case ex.Negate(operand) | ex.Not(operand) | ex.Rounded(operand):
+            return (operand,)
+        case ex.Add(parts) | ex.Call(_, parts) | ex.Logic(_, parts) | ex.Listed(parts):
+            return parts
+        case ex.Product(factors, divisors):
+            return factors + divisors
+        case ex.Power(left, right) | ex.Compare(_, left, right):
+            return left, right
+        case ex.If(condition, then, otherwise):
+            return condition, then, otherwise
+        case ex.Sum(domain, body):
+            return (body,) if domain.condition is None else (body, domain.condition)
+    return ()
+
+
+def rebuilt(node: Expr, change: Callable[[Expr], Expr]) -> Expr:
+    """`node` with `change` applied to each child."""
+    parts = tuple([change(child) for child in children(node)])
+    match node:
+        case ex.Negate() | ex.Not() | ex.Power() | ex.If():
+            return type(node)(*parts)
+        case ex.Rounded(_, dithered):
+            return ex.Rounded(parts[0], dithered)
+        case ex.Add():
+            return ex.Add(parts)
+        case ex.Call(function):
+            return ex.Call(function, parts)
+        case ex.Logic(connective):
+            return ex.Logic(connective, parts)
+        case ex.Listed(_, subscript):
+            return ex.Listed(parts, subscript)
+        case ex.Product(factors):
+            return ex.Product(parts[: len(factors)], parts[len(factors) :])
+        case ex.Compare(operator):
+            return ex.Compare(operator, *parts)
+        case ex.Sum(domain):
+            return ex.Sum(Domain(domain.bindings, *parts[1:]), parts[0])
+    return node
+
+
+def nodes(*roots: Expr) -> Iterator[Expr]:
+    """Every node, parents first and from left to right."""
+    stack = list(reversed(roots))
+    while stack:
+        node = stack.pop()
+        yield node
+        stack += reversed(children(node))
+
+
+def nodes_through_formulas(system: System, *roots: Expr) -> Iterator[Expr]:
+    """Every node of `roots` and, once each, of the `let`s and outputs that they read."""
+    pending, seen = list(roots), set()
+    while pending:
+        for node in nodes(pending.pop()):
+            yield node
+            if isinstance(node, Ref) and node.name not in seen:
+                seen.add(node.name)
+                if isinstance(family := system.family[node.name], Formula):
+                    pending.append(family.value)
+
+
+def names(*roots: Expr) -> set[str]:
+    return {node.name for node in nodes(*roots) if isinstance(node, Ref)}
+
+
+def depends_on_time(system: System, *roots: Expr) -> bool:
+    return any(isinstance(node, ex.Time | ex.Series) for node in nodes_through_formulas(system, *roots))
+
+
+def subscripts_of(node: Expr) -> tuple[Subscript, ...]:
+    """The uses of index variables in `node` itself, not in its children."""
+    match node:
+        case Ref(_, subscripts) | ex.Table(_, subscripts):
+            return subscripts
+        case ex.Listed(_, subscript):
+            return (subscript,)
+        case ex.IndexValue(variable):
+            return (Subscript(variable),)
+        case ex.Flowed(_, flows):
+            return tuple(subscript for flow in flows for subscript in flow.subscripts)
+    return ()
+
+
+def free_variables(node: Expr) -> set[str]:
+    """The index variables that `node` reads and does not bind."""
+    found = {subscript.variable for subscript in subscripts_of(node) if subscript.variable}
+    for child in children(node):
+        found |= free_variables(child)
+    if isinstance(node, ex.Sum):
+        found -= {binding.variable for binding in node.domain.bindings}
+    return found
+
+
+def own_subscripts(domain: Domain) -> tuple[Subscript, ...]:
+    """The subscripts that pick the current member of `domain`."""
+    return tuple(Subscript(binding.variable) for binding in domain.bindings)
+
+
+def rebound(node: Expr, variables: Mapping[str, Subscript]) -> Expr:
+    """`node` with free index variables replaced. A sum's variable is renamed if it would capture one."""
+
+    def moved(subscripts: tuple[Subscript, ...]) -> tuple[Subscript, ...]:
+        return tuple(
+            Subscript(new.variable, new.offset + old.offset)
+            if (new := variables.get(old.variable or "")) is not None
+            else old
+            for old in subscripts
+        )
+
+    match node:
+        case Ref(_, subscripts) | ex.Table(_, subscripts):
+            return replace(node, subscripts=moved(subscripts)) if subscripts else node
+        case ex.Flowed(kind, flows):
+            return ex.Flowed(kind, tuple(ex.FlowRef(f.name, moved(f.subscripts)) for f in flows))
+        case ex.Listed(items, subscript):
+            node = ex.Listed(items, moved((subscript,))[0])
+        case ex.IndexValue(variable, index) if variable in variables:
+            name, offset = variables[variable]
+            return ex.add(ex.IndexValue(name, index), ex.number(offset)) if name else ex.Label(index, offset)
+        case ex.Sum(domain, body):
+            taken = {subscript.variable or "" for subscript in variables.values()} | free_variables(node)
+            inner, bindings = dict(variables), []
+            for variable, index in domain.bindings:
+                taken.add(fresh := unused_name(variable, taken.__contains__))
+                inner[variable] = Subscript(fresh)
+                bindings.append(ex.Binding(fresh, index))
+            node, variables = ex.Sum(Domain(tuple(bindings), domain.condition), body), inner
+    return rebuilt(node, lambda child: rebound(child, variables))
+
+
+def inlined(ref: Ref, formula: Formula) -> Expr:
+    """The value of `formula` at the subscripts of `ref`."""
+    variables = (binding.variable for binding in formula.domain.bindings)
+    return rebound(formula.value, dict(zip(variables, ref.subscripts, strict=True)))
+
+
+def unused_name(wanted: str, taken: Callable[[str], bool]) -> str:
+    name, attempt = wanted, 1
+    while taken(name):
+        attempt += 1
+        name = f"{wanted}_{attempt}"
+    return name
+
+
+def event_formulas(event: Event) -> Iterator[Expr]:
+    """The formulas of an event's trigger and actions."""
+    match event.trigger:
+        case At(times):
+            yield from times
+        case Every(period, start, end):
+            yield from (period, start) if end is None else (period, start, end)
+        case When(condition):
+            yield condition
+    for action in event.actions:
+        yield action.amount if isinstance(action, Move) else action.value
+
+
+def set_by_events(system: System) -> set[str]:
+    """The compartments and parameters that an event assigns."""
+    return {a.target.name for event in system.events for a in event.actions if isinstance(a, Assignment)}

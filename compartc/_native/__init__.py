@@ -1,0 +1,1 @@
+"""Simulators compiled to machine code through LLVM."""
