@@ -1,0 +1,1 @@
+"""Exact algebra on models, through SymPy and within a time budget."""
