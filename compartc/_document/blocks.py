@@ -5,10 +5,11 @@ Strings are always plain text, to be escaped by whatever renders them.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 
-from compartc._model.expression import Expr
+from compartc._model.expression import Expr, Ref
 from compartc._model.system import System
 
 
@@ -20,8 +21,20 @@ class Math:
     system: System | None = None
 
 
+def named(name: str) -> Math:
+    """A name such as `beta_h` or `S[child]`, to be set with its Greek letters and subscripts."""
+    return Math(Ref(name))
+
+
+@dataclass(frozen=True)
+class Derivative:
+    """The rate of change of a compartment."""
+
+    of: Math
+
+
 # None is an empty cell. A float is shown to the digits that people read.
-Cell = str | int | float | complex | Math | None
+Cell = str | int | float | complex | Math | Derivative | None
 
 
 @dataclass(frozen=True)
@@ -66,3 +79,14 @@ class Matrix:
 
 
 Block = Heading | Paragraph | Note | Equation | Table | Matrix
+
+
+def grouped(
+    blocks: Iterable[Block],
+) -> Iterator[Heading | Paragraph | Note | Table | Matrix | list[Equation]]:
+    """The blocks with each run of equations in one list, as those are aligned together."""
+    for _, run in groupby(blocks, lambda block: isinstance(block, Equation)):
+        members = list(run)
+        if equations := [block for block in members if isinstance(block, Equation)]:
+            yield equations
+        yield from (block for block in members if not isinstance(block, Equation))

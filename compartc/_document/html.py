@@ -1,0 +1,115 @@
+"""Blocks as HTML with typeset formulas, for the report and for notebooks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from functools import cache
+from html import escape
+from pathlib import Path
+
+from compartc._base.errors import printable
+from compartc._document import boxes as bx
+from compartc._document.blocks import Block, Cell, Equation, Heading, Matrix, Note, Paragraph, Table, grouped
+from compartc._document.cells import is_number, numeric_columns, plain, prose
+from compartc._document.latex import to_latex
+from compartc._document.mathml import math
+from compartc._document.names import is_name, name_box
+from compartc._document.typeset import EQUALS, cell_box, equation_sides, matrix_box
+
+
+@cache
+def style() -> str:
+    return Path(__file__).with_name("blocks.css").read_text(encoding="utf-8")
+
+
+def text(words: str) -> str:
+    """Text for an element or for a quoted attribute."""
+    return escape(printable(words))
+
+
+def to_html(blocks: Iterable[Block], copyable: bool = False) -> str:
+    """With `copyable`, each formula and table carries its LaTeX in a `data-latex` attribute."""
+    parts = []
+    for block in grouped(blocks):
+        body = _block(block)
+        if isinstance(block, Table | Matrix | list):
+            source = to_latex(block if isinstance(block, list) else [block]) if copyable else ""
+            attribute = f' data-latex="{escape(source)}"' if source else ""
+            body = f'<div class="display"{attribute}><div class="scroll">{body}</div></div>'
+        parts.append(body)
+    return "\n".join(parts)
+
+
+def fragment(body: str) -> str:
+    """`body` with its own styles, for a notebook. The classes keep MathJax away from dollar signs."""
+    return f'<div class="compartc tex2jax_ignore mathjax_ignore"><style>{style()}</style>\n{body}\n</div>'
+
+
+def page(title: str, body: str, styles: str = "body { margin: 2rem; font-family: sans-serif; }") -> str:
+    return (
+        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        '<link rel="icon" href="data:,">\n'
+        f"<title>{text(title)}</title>\n<style>\n{style()}{styles}</style>\n</head>\n"
+        f'<body class="compartc">\n{body}\n</body>\n</html>\n'
+    )
+
+
+def sentence(words: str) -> str:
+    """Prose, with the names between backticks set as names."""
+
+    def quoted(part: str) -> str:
+        return math(name_box(part)) if is_name(part) else f"<code>{text(part)}</code>"
+
+    return "".join(quoted(part) if is_quoted else text(part) for part, is_quoted in prose(words))
+
+
+def _block(block: Heading | Paragraph | Note | Table | Matrix | list[Equation]) -> str:
+    match block:
+        case Heading(title):
+            return f"<h3>{sentence(title)}</h3>"
+        case Paragraph(words):
+            return f"<p>{sentence(words)}</p>"
+        case Note(words):
+            return f'<p class="note">{sentence(words)}</p>'
+        case Table():
+            return _table(block)
+        case Matrix(labels=labels):
+            order = ", ".join(math(name_box(label)) for label in labels)
+            return math(matrix_box(block)) + (
+                f'<p class="remark">Rows and columns: {order}</p>' * bool(labels)
+            )
+    return _equations(block)
+
+
+def _breakable(box: bx.Box) -> str:
+    """Browsers do not break a formula, so each outer term is one of its own."""
+    return "<wbr>".join(map(math, bx.pieces(box)))
+
+
+def _equations(equations: Sequence[Equation]) -> str:
+    rows = []
+    for equation in equations:
+        first, *rest = equation_sides(equation)
+        right = bx.row(*(part for side in rest for part in (EQUALS, side))) if rest else first
+        remark = f' <span class="remark">{sentence(equation.remark)}</span>' if equation.remark else ""
+        left = math(first) if rest else ""
+        rows.append(f'<div class="left">{left}</div><div class="right">{_breakable(right)}{remark}</div>')
+    return '<div class="equations">' + "\n".join(rows) + "</div>"
+
+
+def _cell(cell: Cell) -> str:
+    if is_number(cell) or not isinstance(cell, str | bool | None):
+        return _breakable(cell_box(cell)) if not is_number(cell) else math(cell_box(cell))
+    return sentence(plain(cell))
+
+
+def _table(table: Table) -> str:
+    classes = [' class="number"' if numeric else "" for numeric in numeric_columns(table)]
+
+    def line(tag: str, cells: Sequence[Cell]) -> str:
+        pairs = zip(classes, cells, strict=True)
+        return "<tr>" + "".join(f"<{tag}{kind}>{_cell(cell)}</{tag}>" for kind, cell in pairs) + "</tr>"
+
+    head = f"<thead>{line('th', table.header)}</thead>" if any(table.header) else ""
+    return f"<table>{head}<tbody>\n" + "\n".join(line("td", row) for row in table.rows) + "\n</tbody></table>"

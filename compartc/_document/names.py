@@ -1,0 +1,61 @@
+"""Names as a paper would print them: `beta_h` is a Greek letter with a subscript."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from functools import lru_cache
+
+from compartc._document.boxes import COMMA, Atom, Box, Scripted, joined
+
+_SPELLINGS = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi "
+    "chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega varepsilon vartheta varphi"
+)
+GREEK = dict(zip(_SPELLINGS.split(), "αβγδϵζηθικλμνξπρστυϕχψωΓΔΘΛΞΠΣΥΦΨΩεϑφ", strict=True))
+
+_ELEMENT = re.compile(r"([^\W\d]\w*)(?:\[(.+)\])?")
+# A letter with its subscript run on, as in `R0`, `beta1`, `betaH` and `βh`.
+_RUN_ON = re.compile(rf"([^\W\d_])(\d+)|({'|'.join(GREEK)})([A-Z\d]{{1,2}})|([α-ω])([A-Za-z\d]{{1,2}})")
+
+
+def is_name(text: str) -> bool:
+    return _ELEMENT.fullmatch(text) is not None
+
+
+def name_box(name: str, subscripts: Sequence[Box] = ()) -> Box:
+    """A name or an element such as `S[child]`, with any further subscripts. Anything else is text."""
+    base, own = _split(name)
+    below = [*own, *subscripts]
+    return Scripted(base, joined(below, COMMA)) if below else base
+
+
+def label_box(label: str) -> Box:
+    return Atom("number" if label.isascii() and label.isdigit() else "text", label)
+
+
+@lru_cache(maxsize=4096)
+def _split(name: str) -> tuple[Box, tuple[Box, ...]]:
+    element = _ELEMENT.fullmatch(name)
+    if element is None:
+        return Atom("text", name), ()
+    labels = [label_box(label.strip().strip('"')) for label in element[2].split(",")] if element[2] else []
+    head, *rest = element[1].split("_")
+    if run_on := _RUN_ON.fullmatch(head):
+        head, suffix = filter(None, run_on.groups())
+        rest.insert(0, suffix)
+    # `N_total` and `pop_h` have subscripts, but `birth_rate` is two words.
+    if not all([head, *rest]) or not (_is_short(head) or all(map(_is_short, rest))):
+        return Atom("word", element[1]), tuple(labels)
+    return _part(head, 1), (*(_part(part, 2) for part in rest), *labels)
+
+
+def _is_short(part: str) -> bool:
+    return len(part) <= 2 or part in GREEK or part.isdigit()
+
+
+def _part(part: str, most_letters: int) -> Box:
+    part = GREEK.get(part, part)
+    if part.isascii() and part.isdigit():
+        return Atom("number", part)
+    return Atom("letters" if len(part) <= most_letters and part.isalpha() else "word", part)

@@ -1,0 +1,231 @@
+"""Formulas and cells as boxes: where brackets are needed, and which notation each node takes."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+
+from compartc._document import boxes as bx
+from compartc._document.blocks import Cell, Derivative, Equation, Math, Matrix
+from compartc._document.boxes import COMMA, MINUS, THIN, Atom, Box, Fenced, Scripted, joined, row
+from compartc._document.cells import digits, is_number, plain
+from compartc._document.names import is_name, label_box, name_box
+from compartc._model import expression as ex
+from compartc._model.expression import Expr
+from compartc._model.notation import text
+from compartc._model.system import System
+
+EQUALS = Atom("operator", "=")
+_RELATIONS = {"<=": "≤", ">=": "≥", "==": "=", "!=": "≠", "<": "<", ">": ">"}
+_BRACKETED = {"abs": ("|", "|"), "floor": ("⌊", "⌋"), "ceil": ("⌈", "⌉")}
+_DECIMAL = re.compile(r"(-?)([\d.]+)(?:e\+?(-?)0*(\d+))?")
+_POWER = re.compile(r"(\w+)\^(-?\d+)")
+
+
+def cell_box(cell: Cell) -> Box:
+    match cell:
+        case Math(formula, system):
+            return Typesetter(system).value(formula)
+        case Derivative(of):
+            d = Atom("letters", "d")
+            return bx.Fraction(row(d, cell_box(of)), row(d, Atom("letters", "t")))
+        case str():
+            return _caption(cell)
+    if cell is None or not is_number(cell):
+        return Atom("text", plain(cell))
+    real = _decimal(digits(cell.real))
+    if not cell.imag:
+        return real
+    sign = Atom("operator", MINUS if cell.imag < 0 else "+")
+    return row(real, sign, _decimal(digits(abs(cell.imag))), THIN, Atom("letters", "i"))
+
+
+def equation_sides(equation: Equation) -> list[Box]:
+    return [cell_box(side) for side in equation.sides if side is not None] or [Atom("text")]
+
+
+def matrix_box(matrix: Matrix) -> Box:
+    grid = bx.Grid(tuple(tuple(map(cell_box, cells)) for cells in matrix.rows))
+    return row(cell_box(matrix.name), EQUALS, Fenced(grid))
+
+
+def _caption(caption: str) -> Box:
+    """A string among formulas: names such as `R0` and `K = F V^-1` are set as such, and prose is not."""
+    if is_name(caption):
+        return name_box(caption)
+    parts: list[Box] = []
+    for word in caption.split():
+        power = _POWER.fullmatch(word)
+        name = power[1] if power else word
+        if word == "=":
+            parts.append(EQUALS)
+        elif not is_name(name) or len(name) > 3 or name.islower():
+            return Atom("text", caption)
+        else:
+            parts.append(_raised(name_box(name), _decimal(power[2])) if power else name_box(name))
+    return row(*parts)
+
+
+def _decimal(shown: str) -> Box:
+    parts = _DECIMAL.fullmatch(shown)
+    if parts is None:
+        return Atom("text", shown.replace("inf", "∞").replace("-", MINUS))
+    sign: list[Box] = [Atom("sign", MINUS)] if parts[1] else []
+    if parts[4] is None:
+        return row(*sign, Atom("number", parts[2]))
+    power = Scripted(Atom("number", "10"), above=_decimal(parts[3] + parts[4]))
+    scale: list[Box] = [] if parts[2] == "1" else [Atom("number", parts[2]), Atom("operator", "×")]
+    return row(*sign, *scale, power)
+
+
+def _raised(base: Box, exponent: Box) -> Box:
+    if isinstance(base, Scripted) and base.above is None:
+        return Scripted(base.base, base.below, exponent)
+    return Scripted(base if isinstance(base, Atom | Fenced) else Fenced(base), above=exponent)
+
+
+def _edge(box: Box, end: int) -> Box:
+    """The first (0) or last (-1) thing on the baseline."""
+    while isinstance(box, bx.Row | Scripted):
+        box = box.base if isinstance(box, Scripted) else box.items[end] if box.items else THIN
+    return box
+
+
+def _between(left: Box, right: Box, call: bool) -> Box:
+    """Factors stand side by side, unless they would read as one number, one word or a call."""
+    before, after = _edge(left, -1), _edge(right, 0)
+    kinds = [box.kind if isinstance(box, Atom) else None for box in (before, after)]
+    mixed_number = kinds[0] == "number" and isinstance(after, bx.Fraction)
+    word = kinds[0] == "word" or (kinds[1] == "word" and kinds[0] != "number" and not call)
+    return Atom("operator", "⋅") if kinds[1] == "number" or mixed_number or word else THIN
+
+
+class Typesetter:
+    def __init__(self, system: System | None) -> None:
+        self._system = system
+
+    def value(self, node: Expr) -> Box:
+        match node:
+            case ex.Number():
+                return self._number(node)
+            case ex.Pi():
+                return Atom("letters", "π")
+            case ex.Time():
+                return Atom("letters", "t")
+            case ex.Ref():
+                return self._ref(node)
+            case ex.IndexValue(variable):
+                return name_box(variable)
+            case ex.Label(index, position) if self._system:
+                return label_box(self._system.index[index].labels[position])
+            case ex.Negate(operand):
+                return row(Atom("sign", MINUS), self._term(operand))
+            case ex.Add(terms):
+                return row(self.value(terms[0]), *(self._signed(term) for term in terms[1:]))
+            case ex.Product(factors, ()):
+                return self._product(factors)
+            case ex.Product(factors, divisors):
+                return bx.Fraction(self._product(factors), self._product(divisors))
+            case ex.Power(base, exponent):
+                return _raised(self.value(base), self.value(exponent))
+            case ex.Call(function, arguments):
+                return self._call(function, arguments)
+            case ex.Rounded(operand):
+                return self.value(operand)
+            case ex.Compare() | ex.Logic() | ex.Not():
+                return Fenced(self.condition(node), "[", "]")
+            case ex.If():
+                return self._cases(node)
+            case ex.Sum(domain, body):
+                return row(bx.Summation(self._range(domain)), self._term(body))
+            case ex.Series(kind, origin=(_, _, column)):
+                return row(Atom("word", kind), Fenced(row(Atom("text", str(column)), COMMA, name_box("t"))))
+            case ex.Listed(items):
+                return Fenced(self._listed(items), "[", "]")
+        return Atom("text", text(node, self._system))
+
+    def condition(self, node: Expr) -> Box:
+        match node:
+            case ex.Compare(operator, left, right):
+                return row(self.value(left), Atom("operator", _RELATIONS[operator]), self.value(right))
+            case ex.Logic(connective, operands):
+                parts = [self._clause(operand) for operand in operands]
+                return joined(parts, Atom("text", f" {connective} "))
+            case ex.Not(operand):
+                return row(Atom("text", "not "), Fenced(self.condition(operand)))
+        return self.condition(ex.Compare("!=", node, ex.ZERO))
+
+    def _clause(self, node: Expr) -> Box:
+        return Fenced(self.condition(node)) if isinstance(node, ex.Logic) else self.condition(node)
+
+    def _number(self, node: ex.Number) -> Box:
+        shown = text(node).strip("()")
+        if "/" not in shown:
+            return _decimal(shown)
+        above, below = (Atom("number", str(abs(part))) for part in node.value.as_integer_ratio())
+        sign: list[Box] = [Atom("sign", MINUS)] if node.value < 0 else []
+        return row(*sign, bx.Fraction(above, below))
+
+    def _ref(self, ref: ex.Ref) -> Box:
+        subscripts: list[Box] = []
+        for axis, (variable, offset) in enumerate(ref.subscripts):
+            if variable:
+                shift = [Atom("sign", "+" if offset > 0 else MINUS), Atom("number", str(abs(offset)))]
+                subscripts.append(row(name_box(variable), *(shift if offset else [])))
+            elif self._system:
+                index = self._system.family[ref.name].indices[axis]
+                subscripts.append(self.value(ex.Label(index, offset)))
+            else:
+                subscripts.append(Atom("number", str(offset)))
+        return name_box(ref.name, subscripts)
+
+    def _term(self, node: Expr) -> Box:
+        box = self.value(node)
+        negative = _edge(box, 0) == Atom("sign", MINUS)
+        return Fenced(box) if isinstance(node, ex.Add | ex.If) or negative else box
+
+    def _signed(self, node: Expr) -> Box:
+        if isinstance(node, ex.Negate):
+            return row(Atom("operator", MINUS), self._term(node.operand))
+        return row(Atom("operator", "+"), self._term(node))
+
+    def _product(self, factors: Sequence[Expr]) -> Box:
+        if len(factors) == 1:
+            return self.value(factors[0])
+        parts: list[Box] = []
+        for i, factor in enumerate(factors):
+            leading_minus = i == 0 and isinstance(factor, ex.Negate)
+            box = self.value(factor) if leading_minus else self._term(factor)
+            # The sign of a sum reaches to the end of its term.
+            if i < len(factors) - 1 and any(isinstance(b, bx.Summation) for b in getattr(box, "items", ())):
+                box = Fenced(box)
+            parts += [_between(parts[-1], box, isinstance(factor, ex.Call)), box] if parts else [box]
+        return row(*parts)
+
+    def _listed(self, items: Iterable[Expr]) -> Box:
+        return joined([self.value(item) for item in items], COMMA)
+
+    def _call(self, function: str, arguments: Sequence[Expr]) -> Box:
+        body = self._listed(arguments)
+        if function == "sqrt":
+            return bx.Root(body)
+        if function in _BRACKETED:
+            return Fenced(body, *_BRACKETED[function])
+        name: Box = Atom("word", function)
+        if function == "log10":
+            name = Scripted(Atom("word", "log"), Atom("number", "10"))
+        return row(name, Fenced(body))
+
+    def _cases(self, node: Expr) -> Box:
+        cases: list[tuple[Box, ...]] = []
+        while isinstance(node, ex.If):
+            cases.append((self.value(node.then), row(Atom("text", "if "), self.condition(node.condition))))
+            node = node.otherwise
+        return bx.Grid((*cases, (self.value(node), Atom("text", "otherwise"))), cases=True)
+
+    def _range(self, domain: ex.Domain) -> Box:
+        parts = [name_box(variable) for variable, _ in domain.bindings]
+        below = joined(parts, COMMA)
+        if domain.condition is None:
+            return below
+        return row(below, Atom("operator", ":"), self.condition(domain.condition))
