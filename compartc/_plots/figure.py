@@ -1,0 +1,55 @@
+"""Figures in one style, made and saved without pyplot."""
+
+from __future__ import annotations
+
+import io
+
+import matplotlib
+import matplotlib.figure
+from matplotlib.axes import Axes
+
+from compartc._base.files import StrPath, extension, write
+
+FORMATS = ("png", "svg", "pdf")
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart, without its
+# yellow, which is faint on white.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C8C8C")
+INK = "#333333"
+# Without a date, the same figure gives the same file.
+_METADATA: dict[str, dict[str, None]] = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
+
+
+class Figure(matplotlib.figure.Figure):
+    """A matplotlib figure that shows in a notebook even if pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        return image(self, "png", dpi=110)
+
+
+def new_figure(
+    rows: int = 1, columns: int = 1, *, width: float = 6.4, height: float = 3.8, sharex: bool = False
+) -> tuple[Figure, list[Axes]]:
+    """A figure of that size in inches, and its axes row by row."""
+    figure = Figure(figsize=(width, height), layout="constrained", facecolor="white")
+    panels: list[Axes] = list(figure.subplots(rows, columns, sharex=sharex, squeeze=False).flat)
+    for axes in panels:
+        axes.set_prop_cycle(color=COLOURS)
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.spines[:].set(color=INK, linewidth=0.7)
+        axes.tick_params(colors=INK, labelsize=9, length=3, width=0.7)
+        # An offset such as "+1e3" in a corner is easily missed, and the axis then misleads.
+        axes.ticklabel_format(useOffset=False, useMathText=True, scilimits=(-4, 6))
+    return figure, panels
+
+
+def image(figure: matplotlib.figure.Figure, kind: str, dpi: int = 200) -> bytes:
+    """The content of a file of one of `FORMATS`."""
+    content = io.BytesIO()
+    # Journals refuse the Type 3 fonts that matplotlib embeds by default.
+    with matplotlib.rc_context({"pdf.fonttype": 42, "svg.hashsalt": "compartc"}):
+        figure.savefig(content, format=kind, dpi=dpi, metadata=_METADATA[kind])
+    return content.getvalue()
+
+
+def save(figure: matplotlib.figure.Figure, path: StrPath) -> None:
+    write(path, image(figure, extension(path, FORMATS)))

@@ -1,0 +1,115 @@
+"""An ordered map over a dask.distributed cluster."""
+
+from __future__ import annotations
+
+import pickle
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
+
+from compartc._base.errors import CompartcError, SimulationError, UsageError, warn
+from compartc._base.extras import require
+
+Shared = TypeVar("Shared")
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+CONNECT_SECONDS = 10.0
+# How long a cluster may have no worker before the user hears of it.
+IDLE_SECONDS = 10.0
+
+
+@contextmanager
+def connected(address: str | None) -> Iterator[Any]:
+    """A client of the scheduler at `address`, or None where there is no address."""
+    if address is None:
+        yield None
+        return
+    distributed = require("distributed", "cluster", "a cluster")
+    try:
+        client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        hint = "give the address that `dask scheduler` printed, such as tcp://127.0.0.1:8786"
+        raise SimulationError._of(
+            "E570", f"cannot reach a scheduler at `{address}`: {error}", hint=hint
+        ) from None
+    with client:
+        yield client
+
+
+def cluster_map(
+    client: Any, function: Callable[[Shared, Item], Outcome], shared: Shared, items: Iterable[Item]
+) -> Iterator[Outcome]:
+    """`function(shared, item)` for each item, in order. `function` must be importable by name.
+
+    Each worker holds one copy of `shared`, so a model in it is compiled once there. The scheduler runs a
+    lost task again, so `function` must give the same outcome wherever it runs.
+    """
+    distributed = require("distributed", "cluster", "a cluster")
+    if not isinstance(client, distributed.Client):
+        raise UsageError._of(
+            "E560", f"`client` must be a dask.distributed Client, not {type(client).__name__}"
+        )
+    pending: deque[Any] = deque()
+    try:
+        # A task, since the scheduler cannot make scattered data again when its worker dies.
+        held = client.submit(pickle.loads, pickle.dumps(shared), pure=False)
+        for item in items:
+            pending.append(client.submit(_attempt, function, held, _Opaque(item), pure=False))
+            # Enough to keep every thread busy, and no more: finished outcomes wait in the workers' memory.
+            while len(pending) > 2 * max(1, cluster_threads(client)):
+                yield _outcome(client, pending.popleft())
+        while pending:
+            yield _outcome(client, pending.popleft())
+    except (distributed.KilledWorker, CancelledError, OSError, ImportError) as error:
+        hint = "each worker needs this version of compartc, and enough memory; see the workers' logs"
+        raise SimulationError._of(
+            "E570", f"the cluster could not finish the work: {error}", hint=hint
+        ) from None
+    finally:
+        # Dropping a future withdraws its task, and does not wait for a scheduler that may be gone.
+        for future in pending:
+            future.release()
+
+
+def cluster_threads(client: Any) -> int:
+    """The threads that the workers now have between them."""
+    return sum(client.nthreads().values())
+
+
+class _Opaque:
+    """Keeps dask from reading an item's tuples and strings as tasks and keys."""
+
+    def __init__(self, item: Any) -> None:
+        self.item = item
+
+
+def _attempt(function: Callable[[Any, Any], Any], shared: Any, wrapped: _Opaque) -> Any:
+    try:
+        return function(shared, wrapped.item)
+    except CompartcError as error:
+        # Raised, it would reach the workers' logs as a crash.
+        return error
+
+
+def _outcome(client: Any, future: Any) -> Any:
+    from distributed import wait
+
+    overdue: float | None = time.monotonic() + IDLE_SECONDS
+    while not future.done():
+        with suppress(TimeoutError):
+            wait([future], timeout=0.5)
+        if overdue is not None and time.monotonic() > overdue and not cluster_threads(client):
+            overdue = None
+            warn(
+                "W570",
+                "the cluster has no workers; waiting for one",
+                hint="start one with `dask worker ADDRESS`",
+            )
+    outcome = future.result()
+    if isinstance(outcome, CompartcError):
+        raise outcome
+    return outcome

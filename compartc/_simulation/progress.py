@@ -1,0 +1,59 @@
+"""A progress bar on stderr, for long work at a terminal."""
+
+from __future__ import annotations
+
+import sys
+import threading
+import time
+from typing import TYPE_CHECKING, Self
+
+if TYPE_CHECKING:
+    import rich.progress
+
+# Shorter work shows no bar, and so never pays for importing Rich.
+PATIENCE = 1.0
+
+
+class Progress:
+    """Any thread may call `advance`."""
+
+    def __init__(self, total: float, label: str) -> None:
+        self._total, self._label = total, label
+        self._done = 0.0
+        self._due: float | None = time.monotonic() + PATIENCE
+        self._bar: rich.progress.Progress | None = None
+        self._lock = threading.Lock()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._due = None
+            if self._bar:
+                self._bar.stop()
+
+    def advance(self, amount: float) -> None:
+        with self._lock:
+            self._done += amount
+            if self._due is not None and time.monotonic() >= self._due:
+                self._due = None
+                if sys.stderr is not None and sys.stderr.isatty():
+                    self._start()
+            if self._bar:
+                self._bar.update(self._bar.task_ids[0], completed=self._done)
+
+    def _start(self) -> None:
+        from rich import console, progress
+
+        self._bar = progress.Progress(
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(),
+            progress.TaskProgressColumn(),
+            progress.TimeRemainingColumn(),
+            console=console.Console(stderr=True),
+            transient=True,
+            redirect_stdout=False,
+        )
+        self._bar.add_task(self._label, total=self._total, completed=self._done)
+        self._bar.start()
