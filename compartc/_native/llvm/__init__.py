@@ -1,0 +1,1 @@
+"""A thin typed layer over LLVM: values, functions, mathematics and the just-in-time compiler."""

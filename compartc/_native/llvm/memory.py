@@ -1,0 +1,85 @@
+"""Pointers and variables of generated code. Reals, integers and addresses take eight bytes each."""
+
+from __future__ import annotations
+
+from compartc._native.llvm.values import ADDRESS, BOOL, INT, Operand, Type, Value
+
+
+class Pointer:
+    """An array of `type`. The items of an array of vectors are whole vectors, one after another."""
+
+    __slots__ = ("address", "type")
+
+    def __init__(self, address: Value, type: Type) -> None:
+        self.address, self.type = address, type
+
+    def __add__(self, index: Operand) -> Pointer:
+        if isinstance(index, int) and index == 0:
+            return self
+        return Pointer(self._addresses(self.address.fn.value(index, INT)), self.type)
+
+    def __getitem__(self, index: Operand) -> Value:
+        return self.address.fn.emit(self.type, f"load {self.type}, {(self + index).address}, align 8")
+
+    def __setitem__(self, index: Operand, value: Operand) -> None:
+        fn = self.address.fn
+        fn.do(f"store {fn.value(value, self.type)}, {(self + index).address}, align 8")
+
+    def cast(self, type: Type) -> Pointer:
+        """The same address as an array of `type`. Lane j of vector i is scalar `i * lanes + j`."""
+        return Pointer(self.address, type)
+
+    def pointer(self, index: Operand, type: Type) -> Pointer:
+        """The array of `type` whose address is stored at `index`."""
+        return Pointer(self.cast(ADDRESS)[index], type)
+
+    def gather(self, indices: Value, mask: Value | None = None) -> Value:
+        """The scalar at each lane's index. Lanes outside `mask` read nothing and give 0."""
+        fn, type = self.address.fn, self.type.wide(indices.lanes)
+        if mask is None and indices.lanes == 1:
+            return self[indices]
+        if mask is not None and indices.lanes == 1:
+            item = fn.variable(0, type)
+            with fn.when(mask):
+                item.value = self[indices]
+            return item.value
+        addresses = self._addresses(indices)
+        active = fn.value(True if mask is None else mask, BOOL.wide(type.lanes))
+        name = f"llvm.masked.gather.{type.suffix}.{addresses.type.suffix}"
+        return fn.external(name, type, addresses, fn.value(8, Type("i32")), active, fn.value(0, type))
+
+    def scatter(self, indices: Value, values: Operand, mask: Value) -> None:
+        """Store each lane in `mask` as the scalar at its index."""
+        fn, type = self.address.fn, self.type.wide(indices.lanes)
+        if indices.lanes == 1:
+            with fn.when(mask):
+                self[indices] = values
+            return
+        addresses = self._addresses(indices)
+        name = f"llvm.masked.scatter.{type.suffix}.{addresses.type.suffix}"
+        arguments = fn.value(values, type), addresses, fn.value(8, Type("i32")), mask.spread(type.lanes)
+        fn.external(name, Type("void"), *arguments)
+
+    def _addresses(self, indices: Value) -> Value:
+        # An array of scalars has no padding, which a vector of three would have.
+        item = f"[{self.type.lanes} x {self.type.element}]"
+        return self.address.fn.emit(
+            ADDRESS.wide(indices.lanes), f"getelementptr {item}, {self.address}, {indices}"
+        )
+
+
+class Variable:
+    """A value that changes. Each read of `value` gives what it holds at that point of the code."""
+
+    __slots__ = ("_cell",)
+
+    def __init__(self, cell: Pointer) -> None:
+        self._cell = cell
+
+    @property
+    def value(self) -> Value:
+        return self._cell[0]
+
+    @value.setter
+    def value(self, value: Operand) -> None:
+        self._cell[0] = value

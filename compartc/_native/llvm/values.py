@@ -1,0 +1,166 @@
+"""Values of generated code, with Python's operators.
+
+A value is a scalar or a vector of lanes. Scalars and Python numbers are spread over the lanes of the
+other operand. No operation carries a fast-math flag, so LLVM neither fuses nor reorders arithmetic, and
+a lane computes the same bits at every width and on every processor.
+"""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+
+if TYPE_CHECKING:
+    from compartc._native.llvm.function import Function
+
+
+class Type(NamedTuple):
+    """One lane is a scalar."""
+
+    element: str
+    lanes: int = 1
+
+    def __str__(self) -> str:
+        return self.element if self.lanes == 1 else f"<{self.lanes} x {self.element}>"
+
+    def wide(self, lanes: int) -> Type:
+        return Type(self.element, lanes)
+
+    @property
+    def real(self) -> bool:
+        return self.element == "double"
+
+    @property
+    def suffix(self) -> str:
+        """How the names of intrinsics spell the type."""
+        element = {"double": "f64", "ptr": "p0"}.get(self.element, self.element)
+        return element if self.lanes == 1 else f"v{self.lanes}{element}"
+
+
+REAL, INT, BOOL, ADDRESS = Type("double"), Type("i64"), Type("i1"), Type("ptr")
+
+Operand: TypeAlias = "Value | float"
+_Operator: TypeAlias = Callable[["Value", Operand], "Value"]
+
+
+def _operator(of_reals: str | None, of_integers: str | None, reflected: bool = False) -> _Operator:
+    def apply(self: Value, other: Operand) -> Value:
+        left, right = alike(other, self) if reflected else alike(self, other)
+        opcode = of_reals if left.type.real else of_integers
+        if opcode is None:
+            raise TypeError(f"no {of_reals or of_integers} of {left.type}")
+        result = BOOL.wide(left.lanes) if "cmp" in opcode else left.type
+        return self.fn.emit(result, f"{opcode} {left}, {right.name}")
+
+    return apply
+
+
+class Value:
+    """Integers are signed, except that `>>` shifts zeros in. Of comparisons with NaN only `ne` holds."""
+
+    __slots__ = ("fn", "name", "type")
+
+    def __init__(self, fn: Function, type: Type, name: str) -> None:
+        self.fn, self.type, self.name = fn, type, name
+
+    def __str__(self) -> str:
+        return f"{self.type} {self.name}"
+
+    def __bool__(self) -> bool:
+        raise TypeError("a generated value has no truth yet: use `when`, `select`, `&` or `|`")
+
+    @property
+    def lanes(self) -> int:
+        return self.type.lanes
+
+    __add__, __radd__ = _operator("fadd", "add"), _operator("fadd", "add", True)
+    __sub__, __rsub__ = _operator("fsub", "sub"), _operator("fsub", "sub", True)
+    __mul__, __rmul__ = _operator("fmul", "mul"), _operator("fmul", "mul", True)
+    __truediv__, __rtruediv__ = _operator("fdiv", None), _operator("fdiv", None, True)
+    # Both round toward zero.
+    __floordiv__, __mod__ = _operator(None, "sdiv"), _operator(None, "srem")
+    __and__, __or__, __xor__ = _operator(None, "and"), _operator(None, "or"), _operator(None, "xor")
+    __lshift__, __rlshift__ = _operator(None, "shl"), _operator(None, "shl", True)
+    __rshift__ = _operator(None, "lshr")
+    __lt__, __le__ = _operator("fcmp olt", "icmp slt"), _operator("fcmp ole", "icmp sle")
+    __gt__, __ge__ = _operator("fcmp ogt", "icmp sgt"), _operator("fcmp oge", "icmp sge")
+    eq, ne = _operator("fcmp oeq", "icmp eq"), _operator("fcmp une", "icmp ne")
+
+    def __neg__(self) -> Value:
+        return self.fn.emit(self.type, f"fneg {self}") if self.type.real else 0 - self
+
+    def __invert__(self) -> Value:
+        return self ^ -1
+
+    def _cast(self, opcode: str, target: Type) -> Value:
+        return self.fn.emit(target, f"{opcode} {self} to {target}")
+
+    def to_real(self) -> Value:
+        """An integer as a real, or a truth as 1 or 0."""
+        if self.type.element == BOOL.element:
+            return select(self, 1.0, 0.0)
+        return self if self.type.real else self._cast("sitofp", REAL.wide(self.lanes))
+
+    def to_int(self) -> Value:
+        """A truth as 1 or 0, or a real, which must fit, rounded toward zero."""
+        if self.type.element == INT.element:
+            return self
+        return self._cast("fptosi" if self.type.real else "zext", INT.wide(self.lanes))
+
+    def reinterpret(self) -> Value:
+        """The bits of a real as an integer, or the reverse."""
+        return self._cast("bitcast", (INT if self.type.real else REAL).wide(self.lanes))
+
+    def spread(self, lanes: int) -> Value:
+        """A scalar in each of `lanes` lanes. A value that has them already is returned as it is."""
+        if self.lanes == lanes:
+            return self
+        if self.lanes != 1:
+            raise TypeError(f"{self.type} cannot have {lanes} lanes")
+        wide = self.type.wide(lanes)
+        if not self.name.startswith("%"):
+            return Value(self.fn, wide, f"splat ({self})")
+        first = self.fn.emit(wide, f"insertelement {wide} poison, {self}, i64 0")
+        return self.fn.emit(wide, f"shufflevector {first}, {wide} poison, <{lanes} x i32> zeroinitializer")
+
+    def lane(self, index: Operand) -> Value:
+        if self.lanes == 1:
+            return self
+        return self.fn.emit(self.type.wide(1), f"extractelement {self}, {self.fn.value(index, INT)}")
+
+    def lane_bits(self) -> Value:
+        """A scalar integer whose bit i is the truth in lane i."""
+        packed = self._cast("bitcast", Type(f"i{self.lanes}")) if self.lanes > 1 else self
+        return packed.to_int()
+
+    def any(self) -> Value:
+        """Whether a truth holds in some lane, as a scalar."""
+        return self if self.lanes == 1 else self.lane_bits().ne(0)
+
+    def all(self) -> Value:
+        return ~(~self).any()
+
+
+def literal(number: float, type: Type) -> str:
+    if type.real:
+        return "0x" + struct.pack(">d", number).hex()
+    if number != int(number):
+        raise TypeError(f"{number} is no {type}")
+    return str(int(number) & 1 if type.element == BOOL.element else (int(number) + 2**63) % 2**64 - 2**63)
+
+
+def alike(*operands: Operand) -> list[Value]:
+    """The operands with one type. At least one must be a `Value`."""
+    widest = max((o for o in operands if isinstance(o, Value)), key=lambda value: value.lanes)
+    return [widest.fn.value(operand, widest.type) for operand in operands]
+
+
+def select(condition: Value, then: Operand, otherwise: Operand) -> Value:
+    """In each lane, `then` where the condition holds. Both are computed; there is no branch."""
+    if not isinstance(then, Value) and not isinstance(otherwise, Value):
+        then = condition.fn.value(then)
+    then, otherwise = alike(then, otherwise)
+    lanes = max(condition.lanes, then.lanes)
+    then, otherwise = then.spread(lanes), otherwise.spread(lanes)
+    return condition.fn.emit(then.type, f"select {condition}, {then}, {otherwise}")
