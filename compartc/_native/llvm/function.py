@@ -117,6 +117,13 @@ class Function:
         self._stack.append(f"{name} = alloca {type if count == 1 else f'[{count} x {type}]'}")
         return Pointer(Value(self, ADDRESS, name), type)
 
+    def table(self, numbers: Sequence[float]) -> Pointer:
+        """Constant reals."""
+        name = f"@table{len(self.module.declarations)}"
+        items = ", ".join(str(self.value(number, REAL)) for number in numbers)
+        self.module.declarations[name] = f"{name} = private constant [{len(numbers)} x double] [{items}]"
+        return Pointer(Value(self, ADDRESS, name), REAL)
+
     def variable(self, initial: Operand, type: Type | None = None) -> Variable:
         initial = self.value(initial, type)
         variable = Variable(self.array(initial.type, 1))
