@@ -2,8 +2,8 @@
 
 SPEC_BYTES = 5_000_000
 TABLE_BYTES = 100_000_000
-# Brackets, operators and formulas of formulas. It keeps every recursive pass inside Python's stack.
-NESTING = 100
+# Operators inside operators, counted through the formulas that a formula reads.
+NESTING = 250
 NUMBER_DIGITS = 1_000
 INDEX_LABELS = 100_000
 STAGES = 200

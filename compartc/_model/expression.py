@@ -6,6 +6,7 @@ part in equality, so two formulas are equal when they say the same.
 
 from __future__ import annotations
 
+import unicodedata
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Literal, NamedTuple
@@ -32,7 +33,7 @@ class Binding(NamedTuple):
     """`variable in index`. No variable hides another one or a declared name."""
 
     variable: str
-    index: str
+    index: str  # type: ignore[assignment]
 
 
 class Subscript(NamedTuple):
@@ -267,3 +268,16 @@ def multiply(*factors: Expr, over: tuple[Expr, ...] = ()) -> Expr:
     above = [factor for factor in above if factor != ONE] or [ONE]
     below += over
     return Product(tuple(above), tuple(below)) if below or len(above) > 1 else above[0]
+
+
+def listed(table: Table) -> Expr:
+    """A table's numbers as nested lists, in which an item can be replaced by a formula."""
+    if not table.subscripts:
+        return number(float(table.cells))
+    rows = (listed(Table(row, table.subscripts[1:])) for row in table.cells)
+    return Listed(tuple(rows), table.subscripts[0])
+
+
+def canonical(name: str) -> str:
+    """One spelling for characters that Unicode has twice, such as the micro sign and Greek mu."""
+    return name if name.isascii() else unicodedata.normalize("NFKC", name)

@@ -210,7 +210,7 @@ class System(Declaration):
     events: tuple[Event, ...] = ()
     scenarios: tuple[Scenario, ...] = ()
     warnings: tuple[Diagnostic, ...] = field(default=(), compare=False, repr=False)
-    # `dataclasses.replace` starts a new memo; `settings` keeps it, as it changes values only.
+    # `dataclasses.replace` starts a new memo; `revalued` keeps it.
     memo: Memo = field(default_factory=Memo, init=False, compare=False, repr=False)
 
     @cached_property
@@ -236,7 +236,17 @@ class System(Declaration):
 
     @property
     def state_size(self) -> int:
-        return self.slots[self.compartments[-1].name].stop if self.compartments else 0  # type: ignore[no-any-return]
+        return int(self.slots[self.compartments[-1].name].stop) if self.compartments else 0
+
+    def revalued(self, parameters: tuple[Parameter, ...], initial: tuple[Assignment, ...]) -> System:
+        """A copy with other values and the same shape, which shares the memo.
+
+        It bypasses `dataclasses.replace` because loops over `with_values` would spend their time there.
+        """
+        copy = object.__new__(System)
+        vars(copy).update(vars(self), parameters=parameters, initial=initial)
+        vars(copy)["family"] = self.family | {parameter.name: parameter for parameter in parameters}
+        return copy
 
     def shape(self, domain: Domain) -> tuple[int, ...]:
         return tuple(len(self.index[binding.index].labels) for binding in domain.bindings)

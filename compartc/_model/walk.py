@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
+from compartc._base.limits import NESTING
 from compartc._model import expression as ex
 from compartc._model.expression import Domain, Expr, Ref, Subscript
-from compartc._model.system import Assignment, At, Event, Every, Formula, Move, System, When
+from compartc._model.system import Assignment, At, Event, Every, Formula, Move, Parameter, System, When
+
+# Passes recurse, a few frames to a level, and Python's default stack ends before the deepest formula does.
+sys.setrecursionlimit(max(sys.getrecursionlimit(), 20 * NESTING))
 
 
 def children(node: Expr) -> tuple[Expr, ...]:
@@ -81,6 +86,46 @@ def depends_on_time(system: System, *roots: Expr) -> bool:
     return any(isinstance(node, ex.Time | ex.Series) for node in nodes_through_formulas(system, *roots))
 
 
+def is_constant(system: System, node: Expr) -> bool:
+    """Whether `node` keeps its value through a run: it reads only parameters that no event changes."""
+    constants = system.memo.get("constants", lambda: _constant_names(system))
+    return _reads_only(node, constants)
+
+
+def is_static(node: Expr) -> bool:
+    """Whether numbers and index variables alone settle `node`."""
+    return _reads_only(node, set())
+
+
+def _constant_names(system: System) -> set[str]:
+    changed, constants = set_by_events(system), set[str]()
+    # A setting can cut a parameter loose from its formula, but `settings` starts a new memo if events care.
+    formulas: tuple[Parameter | Formula, ...] = (*system.parameters, *system.lets)
+    for formula in formulas:
+        if formula.name not in changed and (formula.value is None or _reads_only(formula.value, constants)):
+            constants.add(formula.name)
+    return constants
+
+
+def _reads_only(root: Expr, allowed: set[str]) -> bool:
+    return all(
+        node.name in allowed
+        if isinstance(node, Ref)
+        else not isinstance(node, ex.Time | ex.Series | ex.Flowed)
+        for node in nodes(root)
+    )
+
+
+def conjuncts(condition: Expr | None) -> list[Expr]:
+    if isinstance(condition, ex.Logic) and condition.operator == "and":
+        return [part for operand in condition.operands for part in conjuncts(operand)]
+    return [] if condition is None else [condition]
+
+
+def conjunction(conditions: list[Expr]) -> Expr | None:
+    return ex.Logic("and", tuple(conditions)) if len(conditions) > 1 else next(iter(conditions), None)
+
+
 def subscripts_of(node: Expr) -> tuple[Subscript, ...]:
     """The uses of index variables in `node` itself, not in its children."""
     match node:
@@ -142,8 +187,9 @@ def rebound(node: Expr, variables: Mapping[str, Subscript]) -> Expr:
     return rebuilt(node, lambda child: rebound(child, variables))
 
 
-def inlined(ref: Ref, formula: Formula) -> Expr:
+def inlined(ref: Ref, formula: Formula | Parameter) -> Expr:
     """The value of `formula` at the subscripts of `ref`."""
+    assert formula.value is not None
     variables = (binding.variable for binding in formula.domain.bindings)
     return rebound(formula.value, dict(zip(variables, ref.subscripts, strict=True)))
 

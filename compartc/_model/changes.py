@@ -1,0 +1,15 @@
+"""What one firing of a flow does to the compartments."""
+
+from fractions import Fraction
+
+from compartc._model.expression import Ref
+from compartc._model.system import Flow
+
+
+def net_changes(flow: Flow) -> dict[Ref, Fraction]:
+    """Targets less sources, sources first, without the compartments that come out unchanged."""
+    changes: dict[Ref, Fraction] = {}
+    for sign, side in ((-1, flow.sources), (1, flow.targets)):
+        for count, compartment in side:
+            changes[compartment] = changes.get(compartment, 0) + sign * count
+    return {compartment: change for compartment, change in changes.items() if change}

@@ -1,0 +1,217 @@
+"""Numbers from formulas, through NumPy, with families left as arrays."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, assert_never
+
+import numpy as np
+
+from compartc._base.errors import AnalysisError, SpecError, listing
+from compartc._model import expression as ex
+from compartc._model.expression import Binding, Domain, Expr, Floats
+from compartc._model.points import SCALAR, Ints, Pattern, Points, grid, guards
+from compartc._model.system import Formula, Parameter, System
+from compartc._model.walk import free_variables, names, own_subscripts
+
+# Points tested at once in the search for a sum's terms, which bounds the memory that it takes.
+_CHUNK = 1 << 20
+
+
+def _factorial(x: Floats) -> Floats:
+    from scipy.special import gamma
+
+    return np.where(x < 0, np.nan, gamma(x + 1))
+
+
+UFUNCS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in ex.FUNCTIONS if name != "factorial"},
+    "factorial": _factorial,
+    "min": lambda *values: functools.reduce(np.minimum, values),
+    "max": lambda *values: functools.reduce(np.maximum, values),
+    "<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal,
+    "==": np.equal, "!=": np.not_equal, "and": np.logical_and, "or": np.logical_or,
+}
+
+
+class Evaluator:
+    """Evaluates formulas at one time, given arrays for the parameters and compartments that they read.
+
+    An array may have leading axes before those of its family, such as runs or times, and so may `time`;
+    results then have them too. A value that is not finite is returned, for the caller to place.
+    """
+
+    def __init__(self, system: System, values: Mapping[str, Floats], time: float | Floats = 0.0) -> None:
+        self.system = system
+        self.values = values
+        self.time = np.asarray(time, dtype=np.float64)[..., None]
+        self._formulas: dict[str, Floats] = {}
+
+    def family(self, name: str) -> Floats:
+        """The value of a name, in the shape of its family."""
+        if name in self.values:
+            return np.asarray(self.values[name], dtype=np.float64)
+        if name not in self._formulas:
+            family = self.system.family[name]
+            if not isinstance(family, Formula):
+                raise missing_values(self.system, [name])
+            self._formulas[name] = self.over(family.value, family.domain)
+        return self._formulas[name]
+
+    def over(self, node: Expr, domain: Domain) -> Floats:
+        """`node` at every position of `domain`, whose condition is left aside, in the domain's shape."""
+        flat = self.at(node, grid(self.system, domain.bindings) if domain.bindings else SCALAR)
+        return flat.reshape(flat.shape[:-1] + self.system.shape(domain))
+
+    def number(self, node: Expr) -> float:
+        return float(self.at(node).item())
+
+    def at(self, node: Expr, points: Points = SCALAR) -> Floats:
+        """`node` at each point, along the last axis."""
+        with np.errstate(all="ignore"):
+            value = self._value(node, points)
+        if value.shape[-1] == points.count:
+            return value
+        return np.broadcast_to(value, (*value.shape[:-1], points.count))
+
+    def members(self, domain: Domain, body: Expr = ex.ONE) -> Points:
+        """The members of `domain`, in order, without those at which a constant factor of `body` is 0."""
+        pattern = self.pattern(domain, body, ())
+        return grid(self.system, domain.bindings, pattern.inner if pattern else None)
+
+    def pattern(self, domain: Domain, body: Expr, scope: tuple[Binding, ...]) -> Pattern | None:
+        """Which terms of `body` over `domain` count, inside the variables `scope`; None if all must."""
+        tests = guards(self.system, domain, body)
+        if not tests:
+            return None
+        read = set().union(*map(free_variables, tests))
+        outer = tuple(binding for binding in scope if binding.variable in read)
+        rows, width = self.system.size(Domain(outer)), self.system.size(domain)
+        found = []
+        for first in range(0, rows * width, _CHUNK):
+            kept = np.arange(first, min(first + _CHUNK, rows * width), dtype=np.int64)
+            for test in tests:
+                holds = self.at(test, grid(self.system, outer + domain.bindings, kept)) != 0
+                kept = kept[holds.any(axis=tuple(range(holds.ndim - 1)))]
+            found.append(kept)
+        row, inner = np.divmod(np.concatenate(found), width)
+        return Pattern(outer, np.searchsorted(row, np.arange(rows + 1)).astype(np.int64), inner)
+
+    def terms(self, total: ex.Sum, points: Points) -> tuple[Ints, Points]:
+        """The terms of a sum at `points`: the row of `points` that each belongs to, and its variables."""
+        pattern = self.pattern(total.domain, total.body, points.bindings)
+        if pattern is None:
+            width = self.system.size(total.domain)
+            rows, inner = np.divmod(np.arange(points.count * width, dtype=np.int64), width)
+        else:
+            outer = Domain(pattern.outer)
+            row = points.offsets(own_subscripts(outer), self.system.shape(outer))
+            first, counts = pattern.starts[row], np.diff(pattern.starts)[row]
+            rows = np.repeat(np.arange(points.count, dtype=np.int64), counts)
+            inner = pattern.inner[np.arange(len(rows)) + (first - (np.cumsum(counts) - counts))[rows]]
+        return rows, points.take(rows).beside(grid(self.system, total.domain.bindings, inner))
+
+    def _value(self, node: Expr, points: Points) -> Floats:
+        """As `at`, but the last axis has length 1 where the value is the same at all points."""
+
+        def value(child: Expr) -> Floats:
+            return self._value(child, points)
+
+        match node:
+            case ex.Number(number):
+                return np.array([float(number)])
+            case ex.Ref(name, subscripts):
+                array = self.family(name)
+                return _gather(array, subscripts, points) if subscripts else array[..., None]
+            case ex.Product(factors, divisors):
+                above = functools.reduce(np.multiply, map(value, factors)) if factors else np.ones(1)
+                if not divisors:
+                    return above
+                below = functools.reduce(np.multiply, map(value, divisors))
+                return np.where((above == 0) & (below == 0), 0.0, above / below)
+            case ex.Add(terms):
+                return functools.reduce(np.add, map(value, terms))
+            case ex.Negate(operand):
+                return 0.0 - value(operand)
+            case ex.Power(base, exponent):
+                return np.power(value(base), value(exponent))
+            case ex.Call(function, arguments):
+                return np.asarray(UFUNCS[function](*map(value, arguments)), dtype=np.float64)
+            case ex.Compare(operator, left, right):
+                return np.asarray(UFUNCS[operator](value(left), value(right)), dtype=np.float64)
+            case ex.Logic(connective, operands):
+                return functools.reduce(UFUNCS[connective], map(value, operands)).astype(np.float64)
+            case ex.Not(operand):
+                return np.asarray(value(operand) == 0, dtype=np.float64)
+            case ex.If(condition, then, otherwise):
+                return np.where(value(condition) != 0, value(then), value(otherwise))
+            case ex.Rounded(operand):
+                return value(operand)
+            case ex.Sum():
+                return self._sum(node, points)
+            case ex.Pi():
+                return np.array([np.pi])
+            case ex.Time():
+                return self.time
+            case ex.IndexValue(variable, index):
+                return points.positions[variable] + np.float64(self.system.index[index].first)
+            case ex.Label(index, position):
+                return np.array([float(self.system.index[index].first + position)])
+            case ex.Table(cells, subscripts):
+                return _gather(cells, subscripts, points)
+            case ex.Listed(items, subscript):
+                chosen, result = points.offsets((subscript,), (len(items),)), np.zeros(1)
+                for position, item in enumerate(items):
+                    result = np.where(chosen == position, value(item), result)
+                return result
+            case ex.Series():
+                return _series(node, self.time)
+            case ex.Flowed(kind):
+                message = f"`{kind}` counts what flows during a run, so it has no value at a single state"
+                raise AnalysisError._of("E221", message, self.system.span)
+        assert_never(node)
+
+    def _sum(self, total: ex.Sum, points: Points) -> Floats:
+        rows, inner = self.terms(total, points)
+        terms = self.at(total.body, inner)
+        result = np.zeros((*terms.shape[:-1], points.count))
+        if len(rows):
+            firsts = np.flatnonzero(np.diff(rows, prepend=-1))
+            result[..., rows[firsts]] = np.add.reduceat(terms, firsts, axis=-1)
+        return result
+
+
+def _gather(array: Floats, subscripts: tuple[ex.Subscript, ...], points: Points) -> Floats:
+    leading = array.ndim - len(subscripts)
+    flat = array.reshape((*array.shape[:leading], -1))
+    return flat[..., points.offsets(subscripts, array.shape[leading:])]
+
+
+def _series(series: ex.Series, time: Floats) -> Floats:
+    """NaN outside the data, as a branch that is not taken may ask for any time."""
+    if series.kind == "interpolate":
+        inside = np.interp(time, series.times, series.values)
+    else:
+        inside = np.asarray(series.values)[np.searchsorted(series.times, time, side="right") - 1]
+    return np.where((time >= series.times[0]) & (time <= series.times[-1]), inside, np.nan)
+
+
+def missing_values(system: System, wanted: list[str]) -> SpecError:
+    """The error for numeric work that needs `wanted`, naming the parameters behind them that lack a value."""
+    needed, missing = set(wanted), []
+    for parameter in reversed(system.parameters):
+        if parameter.name in needed:
+            if parameter.value is None:
+                missing.append(parameter)
+            else:
+                needed |= names(parameter.value)
+    lacking: list[Parameter] = missing[::-1]
+    lacking_names = [parameter.name for parameter in lacking] or wanted
+    verb = "has" if len(lacking_names) == 1 else "have"
+    return SpecError._of(
+        "E220",
+        f"{listing(lacking_names, most=20)} {verb} no value, and this needs numbers",
+        lacking[0].span if lacking else system.span,
+        f"give a value in the spec, or with --set {lacking_names[0]}=...",
+    )

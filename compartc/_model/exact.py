@@ -1,0 +1,91 @@
+"""Exact values of formulas, as far as arithmetic on fractions reaches."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable, Mapping
+from fractions import Fraction
+
+from compartc._base.limits import NUMBER_DIGITS
+from compartc._model import expression as ex
+from compartc._model.expression import Expr
+from compartc._model.walk import children
+
+_BITS = math.ceil(NUMBER_DIGITS * math.log2(10))
+
+_RATIONAL: dict[str, Callable[..., Fraction | int]] = {
+    "abs": abs, "floor": math.floor, "ceil": math.ceil, "min": min, "max": max, "mod": operator.mod,
+    "<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge,
+    "==": operator.eq, "!=": operator.ne,
+}
+
+
+def exact_value(node: Expr, values: Mapping[str, Fraction]) -> Fraction | None:
+    """The value of `node`, or None if it is not a fraction that `values` determines.
+
+    Raises OverflowError, before the work is done, where a part would have too many digits.
+    """
+    if isinstance(node, ex.Number):
+        return node.value
+    if isinstance(node, ex.Ref):
+        return None if node.subscripts else values.get(node.name)
+    parts = [exact_value(child, values) for child in children(node)]
+    if isinstance(node, ex.If):
+        return None if parts[0] is None else parts[1] if parts[0] else parts[2]
+    if isinstance(node, ex.Logic):
+        deciding = node.operator == "or"
+        if any(part is not None and bool(part) == deciding for part in parts):
+            return Fraction(deciding)
+        return None if None in parts else Fraction(not deciding)
+    known = [part for part in parts if part is not None]
+    if len(known) < len(parts):
+        return None
+    try:
+        result = _applied(node, known)
+    except ZeroDivisionError:
+        return None
+    return None if result is None else _bounded(Fraction(result))
+
+
+def _applied(node: Expr, parts: list[Fraction]) -> Fraction | int | None:
+    match node:
+        case ex.Negate():
+            return -parts[0]
+        case ex.Not():
+            return not parts[0]
+        case ex.Add():
+            return _folded(operator.add, parts, 0)
+        case ex.Product(factors):
+            above = _folded(operator.mul, parts[: len(factors)], 1)
+            return above and above / _folded(operator.mul, parts[len(factors) :], 1)
+        case ex.Power():
+            base, exponent = parts
+            if base not in (-1, 0, 1) and (_bits(base) - 1) * abs(exponent) > _BITS:
+                # A float can hold 0.999^5000; only its exact form is out of reach.
+                raise OverflowError
+            return base**exponent.numerator if exponent.denominator == 1 else None
+        case ex.Call("factorial"):
+            if parts[0] > NUMBER_DIGITS:
+                raise OverflowError
+            return math.factorial(int(parts[0])) if parts[0].denominator == 1 and parts[0] >= 0 else None
+        case ex.Call(name) | ex.Compare(name) if name in _RATIONAL:
+            return _RATIONAL[name](*parts)
+    return None
+
+
+def _folded(step: Callable[[Fraction, Fraction], Fraction], parts: list[Fraction], start: int) -> Fraction:
+    result = Fraction(start)
+    for part in parts:
+        result = _bounded(step(result, part))
+    return result
+
+
+def _bits(value: Fraction) -> int:
+    return max(value.numerator.bit_length(), value.denominator.bit_length())
+
+
+def _bounded(value: Fraction) -> Fraction:
+    if _bits(value) > _BITS:
+        raise OverflowError
+    return value

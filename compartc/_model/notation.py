@@ -1,0 +1,201 @@
+"""Expressions in the syntax of a spec. What is printed here parses back to an equal tree."""
+
+from __future__ import annotations
+
+from decimal import Decimal
+from enum import IntEnum
+from fractions import Fraction
+from typing import assert_never
+
+from compartc._model import expression as ex
+from compartc._model.elements import quoted, split_element
+from compartc._model.expression import Domain, Expr, Floats, Subscript
+from compartc._model.system import System
+from compartc._model.walk import own_subscripts
+
+RESERVED = frozenset({"t", "if", "then", "else", "and", "or", "not", "for", "in", "per"})
+
+
+class Binds(IntEnum):
+    """How tightly a form holds its parts."""
+
+    IF = 0
+    OR = 1
+    AND = 2
+    NOT = 3
+    COMPARE = 4
+    ADD = 5
+    PRODUCT = 6
+    NEGATE = 7
+    POWER = 8
+    ATOM = 9
+
+
+def binds(node: Expr) -> Binds:
+    match node:
+        case ex.If():
+            return Binds.IF
+        case ex.Logic(operator):
+            return Binds.OR if operator == "or" else Binds.AND
+        case ex.Not():
+            return Binds.NOT
+        case ex.Compare():
+            return Binds.COMPARE
+        case ex.Add():
+            return Binds.ADD
+        case ex.Product():
+            return Binds.PRODUCT
+        case ex.Number(value) if decimal(value) is None:
+            return Binds.PRODUCT
+        case ex.Number(value) if value < 0:
+            return Binds.NEGATE
+        case ex.Negate(operand):
+            return Binds.PRODUCT if binds(operand) == Binds.PRODUCT else Binds.NEGATE
+        case ex.Power():
+            return Binds.POWER
+    return Binds.ATOM
+
+
+def decimal(value: Fraction) -> str | None:
+    """`value` as a decimal literal, or None where that would never end."""
+    places = value.denominator.bit_length()
+    scaled, rest = divmod(abs(value.numerator) * 10**places, value.denominator)
+    if rest:
+        return None
+    digits = str(scaled).rstrip("0")
+    if not digits:
+        return "0"
+    number = Decimal((value < 0, tuple(map(int, digits)), len(str(scaled)) - len(digits) - places))
+    return f"{number:f}" if -5 < number.adjusted() < 15 else f"{number:e}".replace("e+", "e")
+
+
+def label_text(label: str) -> str:
+    bare = (label.isidentifier() and label not in RESERVED) or (label.isascii() and label.isdigit())
+    return label if bare and (label == "0" or label[0] != "0") else quoted(label)
+
+
+def whole_family(node: ex.Sum) -> str | None:
+    """The family that `node` totals, when it is just `sum(name)`."""
+    whole = isinstance(node.body, ex.Ref) and node.body.subscripts == own_subscripts(node.domain)
+    return (
+        node.body.name if isinstance(node.body, ex.Ref) and whole and node.domain.condition is None else None
+    )
+
+
+def text(node: Expr, system: System | None = None) -> str:
+    """`node` in the syntax of a spec. `system` supplies labels, so a formula with strata needs it."""
+    return _Writer(system or System("", (), ())).write(node)
+
+
+def bindings_text(domain: Domain, system: System) -> str:
+    """`a in age, p in patch if a != senior`, as a declaration's brackets hold it."""
+    written = ", ".join(f"{variable} in {index}" for variable, index in domain.bindings)
+    return written + _Writer(system).condition(domain)
+
+
+class _Writer:
+    def __init__(self, system: System) -> None:
+        self.system = system
+
+    def write(self, node: Expr, least: int = Binds.IF) -> str:
+        written = self._bare(node)
+        return f"({written})" if binds(node) < least else written
+
+    def condition(self, domain: Domain) -> str:
+        return "" if domain.condition is None else f" if {self.write(domain.condition, Binds.OR)}"
+
+    def _bare(self, node: Expr) -> str:
+        write = self.write
+        match node:
+            case ex.Number(value):
+                return decimal(value) or f"{value.numerator}/{value.denominator}"
+            case ex.Pi():
+                return "acos(-1)" if "pi" in self.system.family else "pi"
+            case ex.Time():
+                return "t"
+            case ex.Ref(name, subscripts):
+                indices = self.system.family[name].indices if subscripts else ()
+                return self._subscripted(name, subscripts, indices)
+            case ex.IndexValue(variable):
+                return variable
+            case ex.Label(index, position):
+                return self._label(index, position)
+            case ex.Negate(operand):
+                return "-" + write(operand, Binds.POWER if isinstance(operand, ex.Negate) else Binds.PRODUCT)
+            case ex.Add(terms):
+                return write(terms[0], Binds.PRODUCT) + "".join(map(self._term, terms[1:]))
+            case ex.Product(factors, divisors):
+                return self._product(factors, divisors)
+            case ex.Power(base, exponent):
+                return f"{write(base, Binds.ATOM)}^{write(exponent, Binds.POWER)}"
+            case ex.Call(function, arguments):
+                return f"{function}({', '.join(map(write, arguments))})"
+            case ex.Rounded(operand):
+                return write(operand, Binds.ATOM)
+            case ex.Compare(operator, left, right):
+                return f"{write(left, Binds.ADD)} {operator} {write(right, Binds.ADD)}"
+            case ex.Logic(connective, operands):
+                return f" {connective} ".join(write(operand, binds(node) + 1) for operand in operands)
+            case ex.Not(operand):
+                return f"not {write(operand, Binds.NOT)}"
+            case ex.If(condition, then, otherwise):
+                return f"if {write(condition, Binds.OR)} then {write(then, Binds.OR)} else {write(otherwise)}"
+            case ex.Sum(domain, body):
+                loops = "".join(f" for {variable} in {index}" for variable, index in domain.bindings)
+                return f"sum({whole_family(node) or write(body, Binds.OR) + loops + self.condition(domain)})"
+            case ex.Series(kind, origin=origin):
+                return f"{kind}({_arguments(origin)})"
+            case ex.Flowed(kind, flows):
+                return f"{kind}({', '.join(map(self._flow, flows))})"
+            case ex.Table(cells, _, source):
+                return f"read({_arguments(source)})" if source else _nested(cells)
+            case ex.Listed(items):
+                return f"[{', '.join(map(write, items))}]"
+        assert_never(node)
+
+    def _term(self, term: Expr) -> str:
+        if isinstance(term, ex.Negate):
+            return f" - {self.write(term.operand, Binds.PRODUCT)}"
+        return f" + {self.write(term, Binds.PRODUCT)}"
+
+    def _product(self, factors: tuple[Expr, ...], divisors: tuple[Expr, ...]) -> str:
+        if (
+            all(isinstance(part, ex.Number) for part in factors + divisors)
+            and len(factors) == len(divisors) == 1
+        ):
+            return "/".join(self.write(part, Binds.POWER) for part in factors + divisors)
+        above = " * ".join(self.write(factor, Binds.POWER) for factor in factors) or "1"
+        below = " * ".join(self.write(divisor, Binds.POWER) for divisor in divisors)
+        return above if not divisors else f"{above} / {below if len(divisors) == 1 else f'({below})'}"
+
+    def _flow(self, flow: ex.FlowRef) -> str:
+        bindings = self.system.flow[flow.name].domain.bindings if flow.subscripts else ()
+        return self._subscripted(flow.name, flow.subscripts, tuple(binding.index for binding in bindings))
+
+    def _subscripted(self, name: str, subscripts: tuple[Subscript, ...], indices: tuple[str, ...]) -> str:
+        name, labels = split_element(name)
+        written = [label_text(label) for label in labels]
+        for (variable, offset), index in zip(subscripts, indices, strict=True):
+            if variable is None:
+                written.append(self._label(index, offset))
+            else:
+                written.append(
+                    f"{variable} {'+' if offset > 0 else '-'} {abs(offset)}" if offset else variable
+                )
+        return f"{name}[{', '.join(written)}]" if written else name
+
+    def _label(self, index: str, position: int) -> str:
+        label = self.system.index[index].labels[position]
+        return quoted(label) if label in self.system.family else label_text(label)
+
+
+def _arguments(origin: tuple[str | int | None, ...]) -> str:
+    return ", ".join(
+        quoted(part) if isinstance(part, str) else str(part) for part in origin if part is not None
+    )
+
+
+def _nested(cells: Floats) -> str:
+    if cells.ndim == 0:
+        return text(ex.number(float(cells)))
+    return f"[{', '.join(map(_nested, cells))}]"

@@ -1,0 +1,44 @@
+"""An order of formulas in which each comes after those that it reads."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TypeVar
+
+from compartc._base.errors import Diagnostic
+from compartc._model.system import Formula, Parameter
+from compartc._model.walk import names
+
+Valued = TypeVar("Valued", Parameter, Formula)
+
+
+def ordered(formulas: Sequence[Valued], faults: list[Diagnostic]) -> tuple[Valued, ...]:
+    """The spec's own order, with a formula moved up only where an earlier one reads it.
+
+    `graphlib` would reorder freely, and stop at the first cycle; every cycle goes into `faults`.
+    """
+    by_name = {formula.name: formula for formula in formulas}
+    rank = {name: position for position, name in enumerate(by_name)}
+
+    def inputs(name: str) -> list[str]:
+        value = by_name[name].value
+        return sorted(names(value) & rank.keys(), key=rank.__getitem__, reverse=True) if value else []
+
+    done: dict[str, Valued] = {}
+    for root in by_name:
+        path: dict[str, list[str]] = {} if root in done else {root: inputs(root)}
+        while path:
+            name, waiting = next(reversed(path.items()))
+            if not waiting:
+                done[name] = by_name[name]
+                path.popitem()
+            elif (read := waiting.pop()) in path:
+                cycle = [*list(path)[list(path).index(read) :], read]
+                shown = " -> ".join(cycle if len(cycle) < 12 else [*cycle[:5], "...", *cycle[-5:]])
+                hint = "give one of them a value that does not depend on the others"
+                faults.append(
+                    Diagnostic("E203", f"`{read}` depends on itself: {shown}", by_name[read].span, hint)
+                )
+            elif read not in done:
+                path[read] = inputs(read)
+    return tuple(done.values())

@@ -1,0 +1,207 @@
+"""Copies of a model with other values: settings, initial values and scenarios."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from fractions import Fraction
+from numbers import Integral, Real
+
+import numpy as np
+
+from compartc._base.errors import Diagnostic, SpecError, UsageError, suggestion
+from compartc._model import expression as ex
+from compartc._model.elements import element_name, element_positions, split_element
+from compartc._model.evaluate import Evaluator
+from compartc._model.expression import Domain, Expr, Ref, Subscript
+from compartc._model.ordering import ordered
+from compartc._model.system import Assignment, Compartment, Family, Parameter, System
+from compartc._model.values import initial_state, parameter_values
+from compartc._model.walk import inlined, names, own_subscripts, rebound, rebuilt
+
+
+def with_values(system: System, values: Mapping[str, object]) -> System:
+    """Set parameters, or elements of them, to numbers, arrays, mappings by label or formulas."""
+    return assigned(system, [setting(system, name, value, Parameter) for name, value in values.items()])
+
+
+def with_init(system: System, values: Mapping[str, object]) -> System:
+    return assigned(system, [setting(system, name, value, Compartment) for name, value in values.items()])
+
+
+def with_scenario(system: System, name: str) -> System:
+    scenarios = {scenario.name: scenario for scenario in system.scenarios}
+    if name not in scenarios:
+        hint = suggestion(name, scenarios) if scenarios else "this model has no scenarios"
+        raise UsageError._of("E804", f"there is no scenario `{name}`", hint=hint)
+    return assigned(system, scenarios[name].assignments)
+
+
+def with_infected(system: System, compartments: Iterable[str]) -> System:
+    """Replace the `infected` list."""
+    chosen = tuple(dict.fromkeys(settable(system, name, Compartment).name for name in compartments))
+    return replace(system, infected=chosen)
+
+
+def settable(system: System, name: str, kind: type[Parameter | Compartment]) -> Family:
+    """The parameter or compartment of a name that a caller gave."""
+    family = system.family.get(name) or system.family.get(ex.canonical(name))
+    if isinstance(family, kind):
+        return family
+    noun = "parameter" if kind is Parameter else "compartment"
+    hint = suggestion(name, (f.name for f in system.family.values() if isinstance(f, kind)))
+    if isinstance(family, Compartment):
+        hint = f"`{name}` is a compartment: use --init, or with_init"
+    elif isinstance(family, Parameter):
+        hint = f"`{name}` is a parameter: use --set, or with_values"
+    elif family:
+        hint = f"`{name}` is a formula, which cannot be set; declare it with `param` to make it a parameter"
+    raise UsageError._of("E804", f"there is no {noun} `{name}`", hint=hint)
+
+
+def setting(system: System, element: str, value: object, kind: type[Parameter | Compartment]) -> Assignment:
+    """The assignment for `--set element=value` or `--init element=value`."""
+    name, labels = split_element(element)
+    family = settable(system, name, kind)
+    if labels:
+        fixed = tuple(
+            Subscript(None, position) for position in element_positions(system, family.name, labels)
+        )
+        return Assignment(Domain(), Ref(family.name, fixed), _formula(system, element, value, Domain()))
+    formula = _formula(system, name, value, family.domain)
+    if kind is Compartment and family.indices and isinstance(formula, ex.Number) and formula != ex.ZERO:
+        first = element_name(name, system.labels(family.domain, [0] * len(family.indices)))
+        hint = f"name an element, such as `{first}`, or give a list with a value for each"
+        raise UsageError._of(
+            "E805", f"`{name}` is a family, so one number could be its total or each part", hint=hint
+        )
+    return Assignment(family.domain, Ref(family.name, own_subscripts(family.domain)), formula)
+
+
+def _formula(system: System, name: str, value: object, domain: Domain) -> Expr:
+    if isinstance(value, float) and math.isfinite(value):
+        return ex.number(value)
+    if isinstance(value, Integral | Fraction) and abs(int(value)) < 1e308:
+        return ex.number(value if isinstance(value, Fraction) else int(value))
+    if isinstance(value, Expr):
+        return value
+    shape = system.shape(domain)
+    try:
+        cells = np.array(
+            float(value) if isinstance(value, Real) else _by_label(system, value, domain), np.float64
+        )
+    except (TypeError, ValueError, OverflowError) as error:
+        if isinstance(error, UsageError):
+            raise
+        raise UsageError._of(
+            "E805", f"the value for `{name}` is not a number or an array of numbers"
+        ) from None
+    if not np.isfinite(cells).all():
+        raise UsageError._of("E805", f"the value for `{name}` is not finite")
+    if cells.ndim == 0:
+        return ex.number(float(cells))
+    if cells.shape != shape:
+        wanted = f"an array of shape {shape}" if shape else "one number"
+        raise UsageError._of("E805", f"`{name}` takes {wanted}, not an array of shape {cells.shape}")
+    return ex.Table(cells, own_subscripts(domain))
+
+
+def _by_label(system: System, value: object, domain: Domain) -> object:
+    """Put a mapping, or a pandas object with labels, in the order of the indices."""
+    if not domain.bindings:
+        return value
+    if hasattr(value, "iterrows") and hasattr(value, "index"):
+        rows = [row for _, row in value.iterrows()]
+        value = (
+            rows if type(value.index).__name__ == "RangeIndex" else dict(zip(value.index, rows, strict=True))
+        )
+    index, inner = system.index[domain.bindings[0].index], Domain(domain.bindings[1:])
+    if not hasattr(value, "items") or type(getattr(value, "index", None)).__name__ == "RangeIndex":
+        return (
+            [_by_label(system, row, inner) for row in value]
+            if inner.bindings and isinstance(value, list)
+            else value
+        )
+    given = {str(label): item for label, item in value.items()}
+    for label in given.keys() - set(index.labels):
+        raise UsageError._of(
+            "E804", f"`{label}` is not a label of `{index.name}`", hint=suggestion(label, index.labels)
+        )
+    for label in index.labels:
+        if label not in given:
+            raise UsageError._of("E805", f"there is no value for the label `{label}` of `{index.name}`")
+    return [_by_label(system, given[label], inner) for label in index.labels]
+
+
+def assigned(system: System, assignments: Iterable[Assignment]) -> System:
+    """`system` with these values of parameters and initial compartments, checked against their ranges."""
+    changed: dict[str, Parameter] = {}
+    initial, reordered, unfollowed = system.initial, False, False
+    for given in assignments:
+        old = changed.get(given.target.name) or system.family[given.target.name]
+        if not isinstance(old, Parameter):
+            initial = (*(a for a in initial if (a.domain, a.target) != (given.domain, given.target)), given)
+            continue
+        value = _merged(system, old, given)
+        changed[old.name] = Parameter(
+            old.name, old.domain, value, old.lower, old.upper, description=old.description, span=given.span
+        )
+        reordered |= not isinstance(value, ex.Number) and bool(names(value))
+        unfollowed |= bool(system.events and old.value and names(old.value))
+    parameters = tuple([changed.get(parameter.name, parameter) for parameter in system.parameters])
+    if reordered or unfollowed:
+        # What follows what is part of the shape when events set parameters, or when the order changes.
+        faults: list[Diagnostic] = []
+        in_order = ordered(parameters, faults)
+        if faults:
+            raise SpecError(*faults)
+        if system.events or [p.name for p in in_order] != [p.name for p in parameters]:
+            key = tuple((p.name, p.value if p.value and names(p.value) else None) for p in in_order)
+            system = system.memo.get(("following", key), lambda: replace(system, parameters=in_order))
+        parameters = in_order
+    result = system.revalued(parameters, initial)
+    values = parameter_values(result)
+    if initial is not system.initial and len(values) == len(parameters):
+        initial_state(result, values)
+    return result
+
+
+def _merged(system: System, old: Parameter, given: Assignment) -> Expr:
+    """The parameter's formula after an assignment to all or part of it."""
+    if isinstance(given.value, ex.Number) and not old.domain.bindings:
+        return given.value
+
+    def earlier(node: Expr) -> Expr:
+        # `beta = 2 * beta` doubles the value that it had.
+        if not isinstance(node, Ref) or node.name != old.name:
+            return rebuilt(node, earlier)
+        if old.value is None:
+            raise SpecError._of("E220", f"`{old.name}` has no value to start from", given.span or old.span)
+        return inlined(node, old)
+
+    value, own = earlier(given.value), old.domain.bindings
+    renamed: dict[str, Subscript] = {}
+    tests: list[Expr] = []
+    for (variable, offset), (mine, index) in zip(given.target.subscripts, own, strict=True):
+        here = ex.IndexValue(mine, index)
+        if variable is None:
+            tests.append(ex.Compare("==", here, ex.Label(index, offset)))
+        elif variable in renamed:
+            tests.append(ex.Compare("==", here, rebound(ex.IndexValue(variable, index), renamed)))
+        else:
+            renamed[variable] = Subscript(mine)
+    tests += [rebound(given.domain.condition, renamed)] if given.domain.condition else []
+    value = rebound(value, renamed)
+    if not tests:
+        return value
+    if old.value is None:
+        hint = f"give `{old.name}` a value for all its elements first"
+        raise SpecError._of(
+            "E220", f"`{old.name}` has no value, so a part of it cannot be set", given.span or old.span, hint
+        )
+    merged = ex.If(tests[0] if len(tests) == 1 else ex.Logic("and", tuple(tests)), value, old.value)
+    if isinstance(old.value, ex.Table | ex.Number) and not names(value):
+        # Many settings of single elements must not nest ever deeper.
+        return ex.Table(np.array(Evaluator(system, {}).over(merged, old.domain)), own_subscripts(old.domain))
+    return merged

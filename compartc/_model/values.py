@@ -1,0 +1,188 @@
+"""The numbers that a model starts from: parameters and initial state, checked against their ranges."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from compartc._base.errors import Diagnostic, Span, SpecError
+from compartc._model import expression as ex
+from compartc._model.elements import element_names
+from compartc._model.evaluate import Evaluator, missing_values
+from compartc._model.expression import Expr, Floats
+from compartc._model.notation import text
+from compartc._model.system import Assignment, Compartment, Family, Parameter, System
+from compartc._model.walk import names, nodes, nodes_through_formulas
+
+# `1 - 0.9 - 0.1` is 0 in a spec and a little below it in floats.
+_ROUNDING = 1e-12
+
+
+class _Known(NamedTuple):
+    """A value with what it was made from, kept so that a new setting recomputes only what follows it."""
+
+    declaration: object
+    inputs: tuple[tuple[str, Floats], ...]
+    value: Floats
+
+    def fits(self, declaration: object, values: Mapping[str, Floats]) -> bool:
+        if self.declaration is not declaration:
+            return False
+        return not self.inputs or all(values.get(name) is array for name, array in self.inputs)
+
+
+def parameter_values(
+    system: System, given: Mapping[str, Floats] | None = None, faults: list[Diagnostic] | None = None
+) -> dict[str, Floats]:
+    """Every parameter that has a value, in the shape of its family. Do not write to the arrays.
+
+    `given` replaces values, and may have a leading axis of runs, which the parameters that follow it
+    then have too. A value outside its range raises, or is kept and reported in `faults` if that is passed.
+    """
+    known: dict[str, _Known] = system.memo.get("parameter values", dict)
+    values: dict[str, Floats] = {}
+    found: list[Diagnostic] = [] if faults is None else faults
+    for parameter in system.parameters:
+        name = parameter.name
+        if given and name in given:
+            values[name] = np.asarray(given[name], dtype=np.float64)
+            found += _range_faults(system, parameter, values[name], parameter.span)
+        elif (last := known.get(name)) and last.fits(parameter, values):
+            values[name] = last.value
+        elif computed := _computed(system, parameter, values):
+            values[name] = computed.value
+            # A fault upstream spoils what follows it, and one report of it is enough.
+            outside = _range_faults(system, parameter, computed.value, parameter.span)
+            found += outside if not (found and computed.inputs) else []
+            if not outside and not given:
+                known[name] = computed
+    if found and faults is None:
+        raise SpecError(*found)
+    return values
+
+
+def _computed(system: System, parameter: Parameter, values: Mapping[str, Floats]) -> _Known | None:
+    formula = parameter.value
+    if formula is None:
+        return None
+    if isinstance(formula, ex.Number) and not parameter.domain.bindings:
+        return _Known(parameter, (), np.array(float(formula.value)))
+    if isinstance(formula, ex.Table):
+        return _Known(parameter, (), formula.cells)
+    read = names(formula)
+    if not read <= values.keys():
+        return None
+    value = _settled(Evaluator(system, values).over(formula, parameter.domain), formula, parameter)
+    return _Known(parameter, tuple((name, values[name]) for name in read), value)
+
+
+def require_values(system: System, values: Mapping[str, Floats], formulas: Iterable[Expr]) -> None:
+    """Raise, naming them all, if `formulas` read parameters that have no value."""
+    if all(parameter.name in values for parameter in system.parameters):
+        return
+    read = {node.name for node in nodes_through_formulas(system, *formulas) if isinstance(node, ex.Ref)}
+    if missing := [p.name for p in system.parameters if p.name in read and p.name not in values]:
+        raise missing_values(system, missing)
+
+
+def initial_state(system: System, parameters: Mapping[str, Floats]) -> Floats:
+    """The state vector at t = 0, with a leading axis if a parameter that it reads has one. Read-only."""
+    known: dict[str, _Known] = system.memo.get("initial state", dict)
+    if (last := known.get("state")) and last.fits(system.initial, parameters):
+        return last.value
+    state = assigned_state(system, system.initial, parameters)
+    state.flags.writeable = False
+    read = nodes_through_formulas(system, *(assignment.value for assignment in system.initial))
+    inputs = {n.name: parameters[n.name] for n in read if isinstance(n, ex.Ref) and n.name in parameters}
+    if state.ndim == 1:
+        # Callers may refill an array of their own, so only those made by `parameter_values` are trusted.
+        made: dict[str, _Known] = system.memo.get("parameter values", dict)
+        if all(name in made and made[name].value is array for name, array in inputs.items()):
+            known["state"] = _Known(system.initial, tuple(inputs.items()), state)
+    return state
+
+
+def assigned_state(
+    system: System, assignments: Iterable[Assignment], parameters: Mapping[str, Floats], rest: float = 0.0
+) -> Floats:
+    """The state vector after `assignments`, with `rest` wherever they say nothing."""
+    assignments = tuple(assignments)
+    require_values(system, parameters, (assignment.value for assignment in assignments))
+    evaluator = Evaluator(system, parameters)
+    state = np.full(system.state_size, rest)
+    last = np.full(system.state_size, -1)
+    for number, assignment in enumerate(assignments):
+        compartment = system.family[assignment.target.name]
+        members = evaluator.members(assignment.domain)
+        value = _settled(evaluator.at(assignment.value, members), assignment.value, compartment)
+        if value.ndim > state.ndim:
+            state = np.broadcast_to(state, (*value.shape[:-1], system.state_size)).copy()
+        offsets = members.offsets(assignment.target.subscripts, system.shape(compartment.domain))
+        state[..., system.slots[compartment.name].start + offsets] = value
+        last[system.slots[compartment.name].start + offsets] = number
+    faults: list[Diagnostic] = []
+    for number in np.unique(last[last >= 0]):
+        compartment, span = system.family[assignments[number].target.name], assignments[number].span
+        slots = system.slots[compartment.name]
+        own = np.where(last[slots] == number, state[..., slots], 0.0)
+        faults += _range_faults(system, compartment, own, span)
+    if faults:
+        raise SpecError(*faults)
+    return state
+
+
+def state_values(system: System, state: Floats) -> dict[str, Floats]:
+    """A state vector, or an array of them, as an array for each compartment."""
+    return {
+        c.name: state[..., system.slots[c.name]].reshape(state.shape[:-1] + system.shape(c.domain))
+        for c in system.compartments
+    }
+
+
+def _bounds(family: Family) -> tuple[float, float]:
+    if isinstance(family, Parameter):
+        lower, upper = family.lower, family.upper
+        return -math.inf if lower is None else float(lower), math.inf if upper is None else float(upper)
+    return -math.inf if isinstance(family, Compartment) and family.signed else 0.0, math.inf
+
+
+def _settled(value: Floats, formula: Expr, family: Family) -> Floats:
+    """`value`, moved onto a bound that rounding in a difference took it across."""
+    lower, upper = _bounds(family)
+    if ((value < lower) | (value > upper)).any() and any(isinstance(n, ex.Add) for n in nodes(formula)):
+        inside = np.clip(value, lower, upper)
+        with np.errstate(invalid="ignore"):
+            return np.where(np.abs(inside - value) <= _ROUNDING, inside, value)
+    return value
+
+
+def _range_faults(system: System, family: Family, value: Floats, span: Span | None) -> list[Diagnostic]:
+    lower, upper = _bounds(family)
+    if value.ndim == 0 and lower <= (scalar := float(value)) <= upper and math.isfinite(scalar):
+        return []
+    wrong = np.flatnonzero(~((value >= lower) & (value <= upper) & np.isfinite(value)))
+    if not len(wrong):
+        return []
+    found = float(value.flat[wrong[0]])
+    name = element_names(system, family.name)[wrong[0] % system.size(family.domain)]
+    subject = f"`{name}`" if isinstance(family, Parameter) else f"the value given to `{name}`"
+    if not math.isfinite(found):
+        hint = "look for a division by 0, or a logarithm or root of a negative number"
+        return [Diagnostic("E211", f"{subject} is {found}, not a finite number", span, hint)]
+    if (lower, upper) == (0, math.inf):
+        hint = f"if `{family.name}` may be negative, declare it `in [-inf, inf]`"
+        return [Diagnostic("E210", f"{subject} is {found:.15g}, but cannot be negative", span, hint)]
+    assert isinstance(family, Parameter)
+    message = f"{subject} is {found:.15g}, outside its range {range_text(family)}"
+    return [Diagnostic("E210", message, span, "change the value, or widen the range")]
+
+
+def range_text(parameter: Parameter) -> str:
+    def bound(value: Fraction | None, open_end: str) -> str:
+        return open_end if value is None else text(ex.number(value))
+
+    return f"[{bound(parameter.lower, '-inf')}, {bound(parameter.upper, 'inf')}]"
