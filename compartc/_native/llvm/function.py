@@ -138,6 +138,13 @@ class Function:
         convention = "" if callee.exported else "fastcc "
         return self.emit(callee.result, f"call {convention}{callee.result} @{callee.name}({passed})")
 
+    def address_of(self, callee: Function) -> Value:
+        return Value(self, ADDRESS, f"@{callee.name}")
+
+    def call_at(self, address: Value, result: Type, *arguments: Value) -> Value:
+        """Call the private function at an address."""
+        return self.emit(result, f"call fastcc {result} {address.name}({', '.join(map(str, arguments))})")
+
     def external(self, name: str, result: Type, *arguments: Value, attributes: str = "") -> Value:
         """Call an intrinsic, or a function that the just-in-time compiler provides."""
         if name not in self.module.declarations:

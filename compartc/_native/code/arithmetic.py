@@ -1,0 +1,131 @@
+"""Code for the operators and functions of a formula, at any lane width.
+
+A NaN is never swallowed: it passes through comparisons, choices, `min` and `max`, so that it reaches a
+rate, where it is reported.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable
+from fractions import Fraction
+from functools import reduce
+
+from compartc._model import expression as ex
+from compartc._model.expression import Expr
+from compartc._native.llvm import maths
+from compartc._native.llvm.function import Function
+from compartc._native.llvm.values import Value, select
+from compartc._native.lowering.hoisting import small_power
+
+COMPARISONS: dict[str, Callable[[Value, Value], Value]] = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": Value.eq,
+    "!=": Value.ne,
+}
+_INSTRUCTIONS = {"sqrt": maths.sqrt, "abs": maths.absolute, "floor": maths.floor, "ceil": maths.ceil}
+
+
+def evaluated(fn: Function, node: Expr, leaf: Callable[[Expr], Value]) -> Value:
+    """The value of `node`. `leaf` gives names, time, sums and whatever else needs a context."""
+
+    def of(node: Expr) -> Value:
+        match node:
+            case ex.Number(value):
+                return fn.value(real(value))
+            case ex.Pi():
+                return fn.value(math.pi)
+            case ex.Negate(operand):
+                return -of(operand)
+            case ex.Add(terms):
+                return reduce(operator.add, map(of, terms))
+            case ex.Product(factors, divisors):
+                above = reduce(operator.mul, map(of, factors))
+                return quotient(above, reduce(operator.mul, map(of, divisors))) if divisors else above
+            case ex.Power(base, exponent):
+                whole = small_power(exponent)
+                return multiplied(of(base), whole) if whole else maths.library("pow", of(base), of(exponent))
+            case ex.Call(function, arguments):
+                return called(function, *map(of, arguments))
+            case ex.Compare(relation, left, right):
+                a, b = of(left), of(right)
+                return select(maths.is_nan(a) | maths.is_nan(b), math.nan, truth(relation, a, b))
+            case ex.Not(operand):
+                return 1.0 - _one_or_zero(of(operand))
+            case ex.Logic(connective, operands):
+                return reduce(_both if connective == "and" else _either, map(of, operands))
+            case ex.If(condition, then, otherwise):
+                test = of(condition)
+                return select(maths.is_nan(test), test, select(test.ne(0.0), of(then), of(otherwise)))
+        return leaf(node)
+
+    return of(node)
+
+
+def real(number: Fraction) -> float:
+    try:
+        return float(number)
+    except OverflowError:
+        return math.inf if number > 0 else -math.inf
+
+
+def truth(relation: str, left: Value, right: Value) -> Value:
+    return COMPARISONS[relation](left, right).to_real()
+
+
+def holds(condition: Value) -> Value:
+    """Whether a number counts as true. NaN does not."""
+    return maths.absolute(condition) > 0.0
+
+
+def quotient(above: Value, below: Value) -> Value:
+    return select(above.eq(0.0) & below.eq(0.0), 0.0, above / below)
+
+
+def multiplied(base: Value, times: int) -> Value:
+    if times == 1:
+        return base
+    half = multiplied(base * base, times // 2)
+    return half * base if times % 2 else half
+
+
+def called(function: str, *arguments: Value) -> Value:
+    match function:
+        case "min" | "max":
+            first = operator.lt if function == "min" else operator.gt
+            return reduce(lambda a, b: select(first(a, b) | maths.is_nan(a), a, b), arguments)
+        case "mod":
+            a, b = arguments
+            return within_period(a - b * maths.floor(a / b), b)
+        case "factorial":
+            return maths.library("tgamma", arguments[0] + 1.0)
+    if function in _INSTRUCTIONS:
+        return _INSTRUCTIONS[function](*arguments)
+    return maths.library(function, *arguments)
+
+
+def within_period(remainder: Value, period: Value) -> Value:
+    """Undo the rounding that can leave a remainder just outside its range."""
+    return maths.minimum(maths.maximum(0.0, period), maths.maximum(maths.minimum(0.0, period), remainder))
+
+
+def neighbour(time: Value, direction: int) -> Value:
+    """The next double above (1) or below (-1) a positive one."""
+    return (time.reinterpret() + direction).reinterpret()
+
+
+def _one_or_zero(x: Value) -> Value:
+    return select(holds(x), 1.0, x)
+
+
+def _both(a: Value, b: Value) -> Value:
+    # A false side decides, so `x > 0 and log(x) > 1` is defined everywhere.
+    return select(a.eq(0.0) | b.eq(0.0), 0.0, _one_or_zero(a) * _one_or_zero(b))
+
+
+def _either(a: Value, b: Value) -> Value:
+    return select(holds(a) | holds(b), 1.0, a + b)

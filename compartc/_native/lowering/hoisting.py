@@ -1,0 +1,112 @@
+"""Give a name to each part of a formula that would otherwise be computed more often than it changes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from compartc._model import expression as ex
+from compartc._model.expression import Binding, Domain, Expr
+from compartc._model.system import Formula, System
+from compartc._model.walk import free_variables, nodes, own_subscripts, rebuilt
+from compartc._native.lowering.reads import Dependence
+
+# The index of each variable in scope.
+Scope = Mapping[str, str]
+
+# A part with several indices may have far more elements than a sparse sum has terms that use it.
+_LARGEST_CONSTANT, _LARGEST_VARIABLE = 250_000, 4_096
+_HIGHEST_MULTIPLIED_POWER = 8
+_CHEAP_FUNCTIONS = ("abs", "floor", "ceil", "min", "max")
+
+
+def scope_of(*domains: Domain) -> dict[str, str]:
+    return {variable: index for domain in domains for variable, index in domain.bindings}
+
+
+def domain_of(node: Expr, scope: Scope) -> Domain:
+    """The variables of `scope` that `node` reads, in their order."""
+    free = free_variables(node) if scope else set()
+    return Domain(tuple(Binding(variable, index) for variable, index in scope.items() if variable in free))
+
+
+class Hoister:
+    """`lets` gathers the formulas that it is given and those that it makes, each after those it reads."""
+
+    def __init__(self, system: System, reads: Dependence) -> None:
+        self.lets: list[Formula] = []
+        self._system, self._reads = system, reads
+        self._names: dict[tuple[Domain, Expr], str] = {}
+
+    def define(self, formula: Formula) -> None:
+        self.lets.append(formula)
+        self._reads.of_name[formula.name] = self._reads(formula.value)
+
+    def inside(self, node: Expr, scope: Scope) -> Expr:
+        """`node` with its parts hoisted, but not itself."""
+        if isinstance(node, ex.Sum):
+            body = self.hoisted(node.body, {**scope, **scope_of(node.domain)})
+            return ex.Sum(node.domain, body)
+        if isinstance(node, ex.Product) and self._reads(node):
+            node = ex.Product(self._grouped(node.factors), self._grouped(node.divisors))
+        return rebuilt(node, lambda child: self.hoisted(child, scope))
+
+    def hoisted(self, node: Expr, scope: Scope) -> Expr:
+        if _is_leaf(node):
+            return node
+        constant = not self._reads(node)
+        if not (constant or _is_costly(node) or (scope and isinstance(node, ex.Product) and node.divisors)):
+            return self.inside(node, scope)
+        domain = domain_of(node, scope)
+        if not self._worth_a_name(node, domain, scope, constant):
+            return self.inside(node, scope)
+        if (domain, node) not in self._names:
+            value = node if constant and not domain.bindings and not _loops(node) else None
+            value = value or self.inside(node, scope_of(domain))
+            self._names[domain, node] = name = f"#{len(self.lets)}"
+            self.define(Formula(name, domain, value))
+        return ex.Ref(self._names[domain, node], own_subscripts(domain))
+
+    def _worth_a_name(self, node: Expr, domain: Domain, scope: Scope, constant: bool) -> bool:
+        if not domain.bindings:
+            return True
+        largest = _LARGEST_CONSTANT if constant or isinstance(node, ex.Sum) else _LARGEST_VARIABLE
+        if len(domain.bindings) > 1 and self._system.size(domain) > largest:
+            return False
+        if constant:
+            # With several indices, a product stays in view of the search for sparse patterns.
+            return len(domain.bindings) == 1 or _is_costly(node)
+        # A sum with a name can be held fixed, which keeps a large Jacobian sparse.
+        return len(domain.bindings) < len(scope) or isinstance(node, ex.Sum)
+
+    def _grouped(self, factors: tuple[Expr, ...]) -> tuple[Expr, ...]:
+        """Scalar constants as one factor."""
+        fixed = [not self._reads(factor) and not free_variables(factor) for factor in factors]
+        if sum(fixed) < 2:
+            return factors
+        pairs = list(zip(factors, fixed, strict=True))
+        return ex.Product(tuple(f for f, is_fixed in pairs if is_fixed)), *(f for f, x in pairs if not x)
+
+
+def small_power(exponent: Expr) -> int | None:
+    """A literal exponent for which multiplying is quicker than `pow`."""
+    if isinstance(exponent, ex.Number) and exponent.value in range(1, _HIGHEST_MULTIPLIED_POWER + 1):
+        return int(exponent.value)
+    return None
+
+
+def _is_leaf(node: Expr) -> bool:
+    plain = node.operand if isinstance(node, ex.Negate) else node
+    return isinstance(plain, ex.Number | ex.Pi | ex.Time | ex.Ref | ex.IndexValue | ex.Label)
+
+
+def _loops(node: Expr) -> bool:
+    return any(isinstance(part, ex.Sum) for part in nodes(node))
+
+
+def _is_costly(node: Expr) -> bool:
+    match node:
+        case ex.Call(function):
+            return function not in _CHEAP_FUNCTIONS
+        case ex.Power(_, exponent):
+            return not small_power(exponent)
+    return isinstance(node, ex.Sum)

@@ -1,0 +1,121 @@
+"""Where the values of a run lie.
+
+A run has a frame: an array of doubles that holds all that is its own. The frames of a vector's lanes are
+interleaved, as [slot][lane]. What runs have in common lies in two pools, one of reals and one of integers.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable
+from enum import IntEnum
+from typing import NamedTuple
+
+from compartc._model.expression import Series
+from compartc._model.system import Assignment, At, Event, Every, Family, Move, System
+
+(
+    STATUS,
+    # The run's number in its batch, the number of the next row to write, and that row's time.
+    RUN,
+    ROW,
+    ROW_TIME,
+    TIME,
+    # The next event, data point or switch in time, or the end. Rates are smooth on [TIME, STOP).
+    STOP,
+    # Rows before this time are written before the run arrives at STOP.
+    ROWS_BEFORE,
+    # With a fault: the number of the event or column, the slot or element concerned, and the bad value.
+    CULPRIT,
+    PLACE,
+    AMOUNT,
+    # The uniform number of the event that is firing.
+    DITHER,
+    # How many stops there have been since BURST_START.
+    BURST,
+    BURST_START,
+    # The first of a run's inputs; its own parameters and its initial state follow.
+    END,
+) = range(14)
+
+
+class Status(IntEnum):
+    """What a routine returns, and the state of a lane. A method numbers its own from `OWN`."""
+
+    GOING = 0
+    STOPPED = 1
+    # A lane without a run. With any later status, a lane waits for Python.
+    IDLE = 2
+    BAD_RATE = 3
+    BAD_COLUMN = 4
+    BAD_CONDITION = 5
+    BAD_ACTION = 6
+    BAD_TIMING = 7
+    ENDLESS = 8
+    OWN = 9
+
+
+class EventSlots(NamedTuple):
+    # For each member, the number of firings that are due.
+    pending: int
+    # `when`: whether each member's condition held. `at`: its times. `every`: the next time and its number.
+    memory: int
+
+
+class Layout:
+    """`slots` places families in a frame, and `pooled` the tables that no run has a copy of."""
+
+    def __init__(
+        self, system: System, tallies: Iterable[Family], shared: Collection[str], series: Iterable[Series]
+    ) -> None:
+        self._system = system
+        self.size = END + 1
+        self.slots: dict[str, int] = {}
+        self._place(parameter for parameter in system.parameters if parameter.name not in shared)
+        self.state = self.size
+        self._place(system.compartments)
+        self.inputs = self.size - END
+        self._place(tallies)
+        # The compartments and then the tallies: what an ODE solver integrates.
+        self.state_size = self.size - self.state
+        self._place(family for family in (*system.outputs, *system.lets) if family.name not in self.slots)
+        self.events = [self._event_slots(event) for event in system.events]
+        # The amounts of one event's actions, which are all computed before any is applied.
+        self.amounts = self.reserve(max(map(self._action_count, system.events), default=0))
+        # For each series: the slot of its segment's number, and its segments in the pool.
+        self.series: list[tuple[int, int]] = []
+        self.pooled: dict[str, int] = {}
+        pool = 0
+        for data in series:
+            self.series.append((self.reserve(1), pool))
+            pool += SEGMENT * (len(data.times) + 3)
+        for parameter in system.parameters:
+            if parameter.name in shared:
+                self.pooled[parameter.name] = pool
+                pool += system.size(parameter.domain)
+
+    def reserve(self, count: int) -> int:
+        self.size += count
+        return self.size - count
+
+    def _place(self, families: Iterable[Family]) -> None:
+        for family in families:
+            self.slots[family.name] = self.reserve(self._system.size(family.domain))
+
+    def _event_slots(self, event: Event) -> EventSlots:
+        members = self._system.size(event.domain)
+        match event.trigger:
+            case At(times):
+                memory = len(times)
+            case Every():
+                memory = 2
+            case _:
+                memory = members
+        return EventSlots(self.reserve(members), self.reserve(memory))
+
+    def _action_count(self, event: Event) -> int:
+        actions: tuple[Assignment | Move, ...] = event.actions
+        return sum(self._system.size(action.domain) for action in actions)
+
+
+# A segment of a series is its first time, its value then, and its slope.
+SEGMENT = 3

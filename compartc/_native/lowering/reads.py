@@ -1,0 +1,42 @@
+"""What a formula depends on, through the `let`s that it names."""
+
+from __future__ import annotations
+
+from enum import IntFlag
+
+from compartc._model import expression as ex
+from compartc._model.expression import Expr
+from compartc._model.walk import children
+
+
+class Reads(IntFlag):
+    """None of these is a constant: it changes only when an event sets a parameter."""
+
+    NOTHING = 0
+    TIME = 1
+    # The current segment of a data series, which changes at a data point only.
+    DATA = 2
+    # Compartments, and the tallies of flows.
+    STATE = 4
+
+
+class Dependence:
+    """`dependence(formula)` is what it reads, given what each name in `of_name` does."""
+
+    def __init__(self) -> None:
+        self.of_name: dict[str, Reads] = {}
+        # By identity, as hashing a tree walks all of it. Holding the node keeps its id from being reused.
+        self._known: dict[int, tuple[Expr, Reads]] = {}
+
+    def __call__(self, node: Expr) -> Reads:
+        match node:
+            case ex.Ref(name):
+                return self.of_name.get(name, Reads.NOTHING)
+            case ex.Time():
+                return Reads.TIME
+        if id(node) not in self._known:
+            reads = 0
+            for child in children(node):
+                reads |= self(child).value
+            self._known[id(node)] = node, Reads(reads)
+        return self._known[id(node)][1]

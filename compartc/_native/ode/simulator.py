@@ -1,0 +1,84 @@
+"""Solve batches of ODEs, and see to the runs that the explicit solver cannot finish alone."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+
+from compartc._model.expression import Floats
+from compartc._model.system import System
+from compartc._native.compiled import compiled, prepared
+from compartc._native.driver import Driver, new_frames
+from compartc._native.faults import Scene
+from compartc._native.llvm import jit
+from compartc._native.lowering.layout import END, STATUS, Status
+from compartc._native.lowering.program import Program
+from compartc._native.ode import trouble
+from compartc._native.ode.course import SLIDING_STEP
+from compartc._native.ode.kernel import explicit_kernel
+from compartc._native.ode.slots import CHATTERING, STALLED, STIFF, Slots
+from compartc._native.request import Request, Rows, Runs
+
+# Frames beyond this many slots, over all lanes, would not stay in a core's cache.
+_MOST_SLOTS = 100_000
+# Fixed steps along a switch, before the solver looks whether it has come free.
+_SLIDING_STEPS = 5_000
+# The first slice's steps, times the slots that each works on.
+_FIRST_SLICE = 500_000
+
+
+class OdeSimulator:
+    def __init__(self, system: System, request: Request) -> None:
+        self._system, self._request = system, request
+
+    def run(self, runs: Runs, rows: Rows, cancel: threading.Event, advance: Callable[[float], None]) -> None:
+        program, packed = prepared(self._system, self._request, runs)
+        slots, equality = program.system.memo.get("ode", lambda: (Slots(program), trouble.equality(program)))
+        if equality:
+            trouble.warn_of_equality(equality)
+        lanes = _lanes(slots, runs.count)
+        kernel = compiled(program, ("explicit", lanes), lambda: jit.Program(explicit_kernel(program, lanes)))
+        driver = Driver(self._request, runs, rows, packed, new_frames(slots.size, lanes), cancel, advance)
+        budget = 1 + _FIRST_SLICE // (slots.size * lanes + len(packed.index))
+        driver.run(kernel["solve"], budget, _Attendant(program, slots, driver).attend)
+
+
+def _lanes(slots: Slots, count: int) -> int:
+    """Two registers at a time hide the latency of each stage's chain of operations."""
+    width = jit.target().width
+    fitting = (lanes for lanes in (2 * width, width) if lanes <= count and lanes * slots.size <= _MOST_SLOTS)
+    return next(fitting, 1)
+
+
+class _Attendant:
+    def __init__(self, program: Program, slots: Slots, driver: Driver) -> None:
+        self._program, self._slots, self._driver = program, slots, driver
+        self._warned = False
+
+    def attend(self, frame: Floats) -> None:
+        slots, driver = self._slots, self._driver
+        scene = Scene(self._program, driver.packed, frame, driver.label(frame))
+        if frame[STATUS] == STIFF:
+            from compartc._native.ode.stiff import solve_stiff
+
+            solve_stiff(scene, slots, driver)
+        if frame[STATUS] == STALLED:
+            self._empty_remnants(scene)
+        elif frame[STATUS] == CHATTERING:
+            if not self._warned:
+                trouble.warn_of_sliding(scene)
+            self._warned = True
+            frame[slots.sliding], frame[slots.step] = _SLIDING_STEPS, frame[END] * SLIDING_STEP
+            frame[STATUS] = Status.GOING
+        elif frame[STATUS] > Status.IDLE:
+            raise scene.fault()
+
+    def _empty_remnants(self, scene: Scene) -> None:
+        """Under a rate such as `sqrt(I)`, a compartment empties in finite time, and any step overshoots."""
+        frame, slots = scene.frame, self._slots
+        y, slope = (frame[first : first + slots.n] for first in (slots.y, slots.stages[0]))
+        remnants = (y > 0) & (slope < 0) & (y <= self._driver.request.atol)
+        if not remnants.any():
+            raise trouble.stall(scene, slots)
+        y[remnants] = 0.0
+        frame[slots.fresh], frame[STATUS] = 1.0, Status.GOING

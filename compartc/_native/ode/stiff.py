@@ -1,0 +1,191 @@
+"""Finish a stiff run with SciPy's solvers. Rates, the Jacobian, rows and events stay in native code."""
+
+from __future__ import annotations
+
+import ctypes
+import threading
+import time
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import integrate, sparse
+
+from compartc._base.errors import SimulationError
+from compartc._model.expression import Floats
+from compartc._native.code.batch import Job
+from compartc._native.compiled import compiled
+from compartc._native.driver import Driver, address
+from compartc._native.faults import Scene
+from compartc._native.llvm import jit
+from compartc._native.lowering.layout import ROW, ROWS_BEFORE, STATUS, STOP, TIME, Status
+from compartc._native.ode.callbacks import callbacks
+from compartc._native.ode.coupling import Coupling, full_coupling, sparse_coupling
+from compartc._native.ode.slots import Slots
+
+# Up to this size LSODA's dense factorisation is quicker than a sparse one.
+_DENSE = 400
+# After a failure the explicit solver has a turn, and usually finds the cause.
+_MOST_FAILURES = 20
+# A solver that takes this many steps between two rows, or without the time changing, is stuck.
+_MOST_STEPS, _MOST_IDLE_STEPS = 100_000, 1_000
+_FINEST_RTOL = 1e-13
+_CALLS_BETWEEN_REPORTS, _SECONDS_BETWEEN_REPORTS = 64, 0.05
+# Where a step is sampled, and the terms of its quartic from the rises over the first sample.
+_SAMPLES = (1 - np.cos(np.pi * np.arange(1, 5) / 4)) / 2
+_FIT = np.linalg.inv(np.cumprod([_SAMPLES, 1 - _SAMPLES, _SAMPLES, 1 - _SAMPLES], axis=0).T)
+# Older versions of SciPy keep LSODA's state in globals, and filters of warnings are global too.
+_LOCK = threading.Lock()
+
+
+def solve_stiff(scene: Scene, slots: Slots, driver: Driver) -> None:
+    """Take a lane's run on until it ends, has a fault or needs the explicit solver again."""
+    while not _LOCK.acquire(timeout=_SECONDS_BETWEEN_REPORTS):
+        driver.check_cancel()
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.filterwarnings("ignore", module=r"scipy\.|compartc\._native\.ode\.stiff")
+            run = _Run(replace(scene, frame=scene.frame.copy()), slots, driver)
+            run.solve()
+    finally:
+        _LOCK.release()
+    scene.frame[:] = run.frame
+    driver.job[Job.FINISHED] += run.job[Job.FINISHED]
+
+
+def _coupling(scene: Scene, n: int, driver: Driver) -> Coupling:
+    memo = scene.program.system.memo
+    if n <= _DENSE:
+        return memo.get("full coupling", lambda: full_coupling(n))
+    key = "sparse coupling", scene.packed.index.tobytes()
+    return memo.get(key, lambda: sparse_coupling(scene.program, driver.runs.parameters))
+
+
+class _Run:
+    def __init__(self, scene: Scene, slots: Slots, driver: Driver) -> None:
+        self._scene, self._slots, self._driver = scene, slots, driver
+        self._coupling = coupling = _coupling(scene, slots.n, driver)
+        program, held = scene.program, coupling.held
+        self._code = compiled(program, ("stiff", held), lambda: jit.Program(callbacks(program, held)))
+        self.frame, self.job = scene.frame, driver.job.copy()
+        self.job[Job.STARTED], self.job[Job.FINISHED] = self.job[Job.COUNT], 0
+        self._addresses = address(self.frame), *driver.pools, address(self.job)
+        self._y, self._state, self._first_stage = (
+            self.frame[first : first + slots.n] for first in (slots.y, slots.state, slots.stages[0])
+        )
+        self._tolerances = {"rtol": max(driver.request.rtol, _FINEST_RTOL), "atol": driver.request.atol}
+        self._entries = np.empty(len(coupling.rows))
+        self._plan = len(coupling.group_starts) - 1, *map(address, (*coupling[1:], self._entries))
+        self._next_report = 0.0
+        self._slope = self._slope_function()
+
+    def solve(self) -> None:
+        frame, slots = self.frame, self._slots
+        frame[STATUS], step = Status.GOING, frame[slots.step]
+        whole_spans = slots.n <= _DENSE and not self._scene.program.switches.guards
+        while frame[STATUS] == Status.GOING:
+            frame[TIME] = frame[slots.now]
+            if (whole_spans and self._to_stop()) or self._step_by_step():
+                continue
+            frame[TIME], frame[slots.failures] = frame[slots.now], frame[slots.failures] + 1
+            if frame[slots.failures] > _MOST_FAILURES:
+                message = (
+                    f"the problem is stiff, and the stiff solver cannot get past the state {self._scene.when}"
+                )
+                hint = "look for a rate that jumps or has no derivative there, or loosen --rtol and --atol"
+                raise SimulationError._of("E503", message, self._scene.program.system.span, hint)
+            break
+        frame[slots.step], frame[slots.fresh], frame[slots.strikes] = step, 1.0, 0.0
+
+    def _to_stop(self) -> bool:
+        """With no guard to watch, one call covers all the rows up to the next stop."""
+        frame, times = self.frame, self._driver.times
+        rows = times[int(frame[ROW]) : np.searchsorted(times, frame[ROWS_BEFORE])]
+        elapsed = np.maximum(np.concatenate(((0.0,), rows, (frame[STOP],))) - frame[TIME], 0.0)
+        states, report = integrate.odeint(
+            self._slope,
+            self._y,
+            elapsed,
+            Dfun=self._jacobian,
+            tfirst=True,
+            tcrit=elapsed[-1:],
+            mxstep=_MOST_STEPS,
+            full_output=True,
+            **self._tolerances,
+        )
+        reached = report["message"] == "Integration successful." and report["tcur"][-1] >= elapsed[-1] * (
+            1 - 1e-12
+        )
+        if not reached or not np.isfinite(states).all():
+            return False
+        self._code["land"](*self._addresses, address(states[1:]))
+        return True
+
+    def _step_by_step(self) -> bool:
+        """Go on to the next stop or crossing. False if the solver fails first."""
+        frame, slots, n = self.frame, self._slots, self._slots.n
+        start, stop, idle = frame[TIME], frame[STOP], 0
+        solver = (integrate.LSODA if n <= _DENSE else integrate.BDF)(
+            lambda time, y: self._slope(time, y).copy(),
+            *(0.0, self._y.copy(), stop - start),
+            jac=self._jacobian,
+            **self._tolerances,
+        )
+        quartic = frame[slots.quartic[0] : slots.quartic[-1] + n].reshape(-1, n)
+        frame[slots.fresh] = 0.0
+        while not frame[slots.fresh]:
+            if not self._stepped(solver) or idle > _MOST_IDLE_STEPS:
+                return False
+            before, now = (
+                frame[slots.now],
+                stop if solver.status == "finished" else min(start + solver.t, stop),
+            )
+            if now == before:
+                self._y[:], idle = solver.y, idle + 1
+                continue
+            samples = solver.dense_output()(solver.t_old + _SAMPLES * (solver.t - solver.t_old)).T
+            quartic[0], quartic[1:] = self._y, _FIT @ (samples - self._y)
+            frame[slots.before], frame[slots.now], self._y[:] = before, now, solver.y
+            self._code["follow"](*self._addresses)
+        return True
+
+    @staticmethod
+    def _stepped(solver: Any) -> bool:
+        try:
+            solver.step()
+        except RuntimeError:  # The sparse factorisation of a Jacobian that is not finite.
+            return False
+        return solver.status != "failed" and bool(np.isfinite(solver.y).all())
+
+    def _slope_function(self) -> Any:
+        """A closure, as its overhead is most of the cost of a small stiff model. It reuses its result."""
+        native, state, result, report = self._code["slope"], self._state, self._first_stage, self._report
+        addresses = (ctypes.c_void_p * 3)(*self._addresses[:3])
+        cells, step, calls = self.frame.data, self._slots.step, 0
+
+        def slope(elapsed: float, y: Floats) -> Floats:
+            nonlocal calls
+            calls += 1
+            if not calls % _CALLS_BETWEEN_REPORTS:
+                report(elapsed)
+            state[...] = y
+            cells[step] = elapsed  # type: ignore[call-overload]
+            native(addresses)
+            return result
+
+        return slope
+
+    def _jacobian(self, elapsed: float, y: Floats) -> Any:
+        n, coupling = self._slots.n, self._coupling
+        self._state[...] = y
+        self._code["jacobian"](*self._addresses, elapsed, *self._plan)
+        if n <= _DENSE:
+            return self._entries.reshape(n, n).T.copy()
+        return sparse.csc_matrix((self._entries.copy(), coupling.rows, coupling.starts), shape=(n, n))
+
+    def _report(self, elapsed: float) -> None:
+        if (now := time.perf_counter()) >= self._next_report:
+            self._next_report = now + _SECONDS_BETWEEN_REPORTS
+            self._driver.check_cancel()
+            self._driver.report((self.frame[TIME] + elapsed) / self._driver.request.times[-1])
