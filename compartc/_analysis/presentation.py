@@ -1,0 +1,37 @@
+"""What the results about threshold numbers share in showing their formulas."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from compartc._algebra.symbols import Symbolic, from_sympy, plain
+from compartc._analysis.showing import Notation
+from compartc._document.blocks import Cell
+from compartc._model.system import System
+
+
+def public(formula: Symbolic | None) -> Symbolic | None:
+    """A formula as users get it, or None if the language cannot write it."""
+    if formula is None:
+        return None
+    try:
+        from_sympy(formula)
+    except ValueError:
+        return None
+    return plain(formula)
+
+
+def sides(name: Cell, formula: Symbolic | None, value: float | None, system: System) -> list[Cell]:
+    """`name = formula = value`, without what is missing or says the same twice."""
+    repeated = formula is not None and formula.is_Number and value is not None
+    return [
+        side
+        for side in (name, None if repeated else Notation(system).cell(formula), value)
+        if side is not None
+    ]
+
+
+def condition_notes(conditions: Sequence[Symbolic], system: System) -> list[str]:
+    if not conditions:
+        return []
+    return [f"The formulas hold where {' and '.join(str(Notation(system).text(c)) for c in conditions)}."]

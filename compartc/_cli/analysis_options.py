@@ -1,0 +1,51 @@
+"""Options that the commands about threshold numbers share."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import click
+
+from compartc._base.files import extension
+
+
+def _plot_file(ctx: click.Context, param: click.Parameter, path: Path | None) -> Path | None:
+    """Refuse a wrong extension before the work, not after it."""
+    if path is not None:
+        from compartc._plots.figure import FORMATS
+
+        extension(path, FORMATS)
+    return path
+
+
+def _names(ctx: click.Context, param: click.Parameter, given: tuple[str, ...]) -> list[str]:
+    """Names may be repeated or joined by commas, but a comma in brackets is part of an element's name."""
+    return [name.strip() for part in given for name in ([part] if "[" in part else part.split(","))]
+
+
+at_option = click.option(
+    "--at", type=float, default=0.0, metavar="T", help="Freeze a model that depends on time at T. Default: 0."
+)
+of_option = click.option("--of", metavar="NAME", help="A `reproduction` number of the spec, in place of R0.")
+hold_option = click.option(
+    "--hold",
+    multiple=True,
+    callback=_names,
+    metavar="PARAM",
+    help="Keep a parameter from following its formula.",
+)
+types_option = click.option(
+    "--type",
+    "types",
+    multiple=True,
+    callback=_names,
+    metavar="COMPARTMENT",
+    help="Give its type reproduction number.",
+)
+plot_option = click.option(
+    "--plot",
+    type=click.Path(path_type=Path),
+    callback=_plot_file,
+    metavar="FILE",
+    help="Draw a png, svg or pdf.",
+)

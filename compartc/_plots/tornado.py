@@ -1,0 +1,33 @@
+"""The tornado plot of sensitivity indices."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from compartc._document.tex import plot_label
+from compartc._plots.figure import COLOURS, INK, Figure, new_figure
+
+_MOST = 25
+
+
+def plot_tornado(names: Sequence[str], series: Mapping[str, Sequence[float]], of: str) -> Figure:
+    """One bar for each name and series, with the first name on top."""
+    count = min(len(names), _MOST)
+    figure, (axes,) = new_figure(height=1.2 + max(count, 2) * (0.16 + 0.1 * len(series)))
+    thickness = 0.72 / len(series)
+    for place, (label, values) in enumerate(series.items()):
+        rows = np.arange(count) + (place - (len(series) - 1) / 2) * thickness
+        bars = axes.barh(rows, values[:count], thickness, color=COLOURS[place], label=label)
+        texts = [f"{value:+.3g}".replace("-", "−") if value else "0" for value in values[:count]]
+        axes.bar_label(bars, texts, padding=3, fontsize=7.5, color=INK)
+    reach = 1.25 * (np.nanmax(np.abs([*series.values()]), initial=0.0) or 1.0)
+    axes.set(xlim=(-reach, reach), ylim=(max(count, 1) - 0.5, -0.5))
+    axes.set_yticks(range(count), [plot_label(name) for name in names[:count]], fontsize=10)
+    axes.axvline(0, color=INK, linewidth=0.7)
+    rest = f" (the largest {count} of {len(names)})" if count < len(names) else ""
+    axes.set_xlabel(f"Sensitivity index of {plot_label(of)}{rest}")
+    if len(series) > 1:
+        figure.legend(loc="outside upper center", ncols=len(series), frameon=False, fontsize=9)
+    return figure
