@@ -2,6 +2,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from laws import assert_follows
 from processors import RUNNABLE
 from scipy import stats
 
@@ -47,15 +48,6 @@ def computed(name, a=0.0, b=0.0, count=DRAWS, lanes=8, processor="host", seed=1)
     a, b, result = np.full(count, a, float), np.full(count, b, float), np.empty(count)
     compiled(name, lanes, processor)(a.ctypes.data, b.ctypes.data, result.ctypes.data, count, seed)
     return result
-
-
-def assert_follows(draws, distribution):
-    edges = np.unique(distribution.ppf([1e-4, 1e-3, *np.linspace(0.01, 0.99, 99), 0.999, 0.9999]))
-    edges = edges[distribution.sf(edges) * len(draws) > 5]
-    expected = np.diff([0, *distribution.cdf(edges), 1]) * len(draws)
-    observed = np.bincount(np.searchsorted(edges, draws), minlength=len(expected))
-    assert len(expected) > 1
-    assert stats.chisquare(observed, expected).pvalue > 1e-4
 
 
 def test_a_stream_is_xoshiro256_plus_plus_started_by_splitmix64():

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import sys
 import threading
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -109,13 +110,15 @@ class Program:
         self._functions: dict[str, Callable[..., Any]] = {}
         with _LOCK:
             engine = llvm.create_mcjit_compiler(*_prepared(module))
+            # Left to the cycle collector, the engine might be freed after the context that its module is in.
+            weakref.finalize(self, engine.close).atexit = False
             engine.finalize_object()
             for fn in module.functions:
                 if fn.exported:
                     types = [_C_TYPES[type.element] for type in (fn.result, *(a.type for a in fn.arguments))]
                     function = ctypes.CFUNCTYPE(*types)(engine.get_function_address(fn.name))  # type: ignore[arg-type]
-                    # The machine code lives as long as its engine does.
-                    function.engine = engine  # type: ignore[attr-defined]
+                    # The machine code lives as long as its program does.
+                    function.program = self  # type: ignore[attr-defined]
                     self._functions[fn.name] = function
 
     def __getitem__(self, name: str) -> Callable[..., Any]:

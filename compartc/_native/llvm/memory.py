@@ -1,8 +1,8 @@
-"""Pointers and variables of generated code. Reals, integers and addresses take eight bytes each."""
+"""Pointers and variables of generated code."""
 
 from __future__ import annotations
 
-from compartc._native.llvm.values import ADDRESS, BOOL, INT, Operand, Type, Value
+from compartc._native.llvm.values import ADDRESS, BOOL, INT, SHORT, Operand, Type, Value
 
 
 class Pointer:
@@ -19,11 +19,11 @@ class Pointer:
         return Pointer(self._addresses(self.address.fn.value(index, INT)), self.type)
 
     def __getitem__(self, index: Operand) -> Value:
-        return self.address.fn.emit(self.type, f"load {self.type}, {(self + index).address}, align 8")
+        return self.address.fn.emit(self.type, f"load {self.type}, {self._item(index)}")
 
     def __setitem__(self, index: Operand, value: Operand) -> None:
         fn = self.address.fn
-        fn.do(f"store {fn.value(value, self.type)}, {(self + index).address}, align 8")
+        fn.do(f"store {fn.value(value, self.type)}, {self._item(index)}")
 
     def cast(self, type: Type) -> Pointer:
         """The same address as an array of `type`. Lane j of vector i is scalar `i * lanes + j`."""
@@ -46,7 +46,7 @@ class Pointer:
         addresses = self._addresses(indices)
         active = fn.value(True if mask is None else mask, BOOL.wide(type.lanes))
         name = f"llvm.masked.gather.{type.suffix}.{addresses.type.suffix}"
-        return fn.external(name, type, addresses, fn.value(8, Type("i32")), active, fn.value(0, type))
+        return fn.external(name, type, addresses, fn.value(8, SHORT), active, fn.value(0, type))
 
     def scatter(self, indices: Value, values: Operand, mask: Value) -> None:
         """Store each lane in `mask` as the scalar at its index."""
@@ -57,8 +57,11 @@ class Pointer:
             return
         addresses = self._addresses(indices)
         name = f"llvm.masked.scatter.{type.suffix}.{addresses.type.suffix}"
-        arguments = fn.value(values, type), addresses, fn.value(8, Type("i32")), mask.spread(type.lanes)
+        arguments = fn.value(values, type), addresses, fn.value(8, SHORT), mask.spread(type.lanes)
         fn.external(name, Type("void"), *arguments)
+
+    def _item(self, index: Operand) -> str:
+        return f"{(self + index).address}, align {4 if self.type.element == SHORT.element else 8}"
 
     def _addresses(self, indices: Value) -> Value:
         # An array of scalars has no padding, which a vector of three would have.

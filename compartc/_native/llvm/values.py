@@ -39,6 +39,8 @@ class Type(NamedTuple):
 
 
 REAL, INT, BOOL, ADDRESS = Type("double"), Type("i64"), Type("i1"), Type("ptr")
+# For long tables of positions. `to_int` widens one, taking it as unsigned.
+SHORT = Type("i32")
 
 Operand: TypeAlias = "Value | float"
 _Operator: TypeAlias = Callable[["Value", Operand], "Value"]

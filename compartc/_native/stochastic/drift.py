@@ -1,0 +1,41 @@
+"""Which formulas change between two firings, with no stop to announce it."""
+
+from __future__ import annotations
+
+from compartc._model import expression as ex
+from compartc._model.expression import Expr, Ref
+from compartc._model.system import When
+from compartc._model.walk import children
+from compartc._native.lowering.program import Program
+from compartc._native.lowering.reads import Reads
+from compartc._native.lowering.switches import Switch
+
+
+class Drift:
+    """`drift(formula)` is whether it drifts. `t > 30` does not, as a run stops where that switches."""
+
+    def __init__(self, program: Program) -> None:
+        self._reads = program.reads
+        self._lets: set[str] = set()
+        for let in program.system.lets:
+            if self(let.value):
+                self._lets.add(let.name)
+        self.in_rates = any(self(flow.rate) for flow in program.system.flows)
+        events = program.system.events
+        conditions = [Switch(e.domain, e.trigger.condition) for e in events if isinstance(e.trigger, When)]
+        conditions += [Switch(ex.Domain(), program.stop_when)] if program.stop_when else []
+        self.conditions = [condition for condition in conditions if self(condition.level)]
+
+    def __call__(self, node: Expr) -> bool:
+        if isinstance(node, Ref):
+            return node.name in self._lets
+        if not self._reads(node) & Reads.TIME or self.is_clock(node):
+            return False
+        return isinstance(node, ex.Time) or any(map(self, children(node)))
+
+    def is_clock(self, node: Expr) -> bool:
+        """Whether `node` is a switch in time alone, which is constant from one stop to the next."""
+        match node:
+            case ex.Compare() | ex.Call("floor" | "ceil"):
+                return self._reads(node) & (Reads.TIME | Reads.STATE) == Reads.TIME
+        return False
