@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from compartc._algebra.symbols import Symbolic, from_sympy, plain
-from compartc._analysis.showing import Notation
-from compartc._document.blocks import Cell
+from compartc._document.blocks import Cell, Math
+from compartc._model.notation import text
 from compartc._model.system import System
 
 
@@ -21,12 +21,20 @@ def public(formula: Symbolic | None) -> Symbolic | None:
     return plain(formula)
 
 
+def written(formula: Symbolic | None, system: System) -> str | None:
+    return None if formula is None else text(from_sympy(formula, system))
+
+
+def shown(formula: Symbolic | None, system: System) -> Math | None:
+    return None if formula is None else Math(from_sympy(formula, system))
+
+
 def sides(name: Cell, formula: Symbolic | None, value: float | None, system: System) -> list[Cell]:
     """`name = formula = value`, without what is missing or says the same twice."""
     repeated = formula is not None and formula.is_Number and value is not None
     return [
         side
-        for side in (name, None if repeated else Notation(system).cell(formula), value)
+        for side in (name, None if repeated else shown(formula, system), value)
         if side is not None
     ]
 
@@ -34,4 +42,4 @@ def sides(name: Cell, formula: Symbolic | None, value: float | None, system: Sys
 def condition_notes(conditions: Sequence[Symbolic], system: System) -> list[str]:
     if not conditions:
         return []
-    return [f"The formulas hold where {' and '.join(str(Notation(system).text(c)) for c in conditions)}."]
+    return [f"The formulas hold where {' and '.join(str(written(c, system)) for c in conditions)}."]
