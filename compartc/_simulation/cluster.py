@@ -96,8 +96,7 @@ def _attempt(function: Callable[[Any, Any], Any], shared: Any, wrapped: _Opaque)
 
 
 def _outcome(client: Any, future: Any) -> Any:
-    from distributed import wait
-
+    wait = require("distributed", "cluster", "a cluster").wait
     overdue: float | None = time.monotonic() + IDLE_SECONDS
     while not future.done():
         with suppress(TimeoutError):

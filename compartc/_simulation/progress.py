@@ -55,5 +55,5 @@ class Progress:
             transient=True,
             redirect_stdout=False,
         )
-        self._bar.add_task(self._label, total=self._total, completed=self._done)
+        self._bar.add_task(self._label, total=self._total)
         self._bar.start()

@@ -1,0 +1,130 @@
+"""The `Model` methods that simulate."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, overload
+
+from compartc._api.base import ModelBase
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+    from compartc._base.files import StrPath
+    from compartc._model.expression import Floats
+    from compartc._native.request import Method
+    from compartc._simulation.summary import Summary
+    from compartc._simulation.trajectories import Trajectories
+
+
+class _Keywords(TypedDict, total=False):
+    until: float | None
+    step: float | None
+    dt: float | None
+    rtol: float | None
+    atol: float | None
+    runs: int
+    seed: int | None
+    threads: int | None
+    columns: str | Sequence[str] | None
+    stop_when: str | None
+    samples: StrPath | Mapping[str, ArrayLike] | int | None
+    vary: Mapping[str, Any] | None
+    design: Literal["lhs", "sobol"] | None
+    quantiles: Sequence[float] | None
+    dates: bool
+    client: Any
+
+
+class SimulationMethods(ModelBase):
+    @overload
+    def simulate(
+        self,
+        method: Method = ...,
+        *,
+        summary: Literal[False] = ...,
+        output: None = ...,
+        **options: Unpack[_Keywords],
+    ) -> Trajectories: ...
+
+    @overload
+    def simulate(
+        self,
+        method: Method = ...,
+        *,
+        summary: Literal[True],
+        output: None = ...,
+        **options: Unpack[_Keywords],
+    ) -> Summary: ...
+
+    @overload
+    def simulate(
+        self, method: Method = ..., *, summary: bool = ..., output: StrPath, **options: Unpack[_Keywords]
+    ) -> Summary: ...
+
+    def simulate(
+        self,
+        method: Method = "ode",
+        *,
+        until: float | None = None,
+        step: float | None = None,
+        dt: float | None = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        runs: int = 1,
+        seed: int | None = None,
+        threads: int | None = None,
+        columns: str | Sequence[str] | None = None,
+        stop_when: str | None = None,
+        samples: StrPath | Mapping[str, ArrayLike] | int | None = None,
+        vary: Mapping[str, Any] | None = None,
+        design: Literal["lhs", "sobol"] | None = None,
+        summary: bool = False,
+        quantiles: Sequence[float] | None = None,
+        dates: bool = False,
+        output: StrPath | None = None,
+        client: Any = None,
+    ) -> Trajectories | Summary:
+        """Run the model from t = 0, and return its `Trajectories` or their `Summary`.
+
+        Args:
+            method: "ode", "ssa" (the exact Markov chain) or "tau" (tau-leaping).
+            until: The last time. By default the end of the model's data, or else 365 days, 52 weeks or 100.
+            step: The time between rows. By default 1, unless `until` is below 10 or above 10,000.
+            dt: The step of "tau". By default short beside the briefest stay in a compartment.
+            rtol: The relative tolerance of "ode". By default 1e-8.
+            atol: The absolute tolerance of "ode". By default 1e-10.
+            runs: The number of stochastic runs; with `samples`, for each set.
+            seed: Fixes every run, and any design. One is drawn by default, and the result has it.
+            threads: By default one for each core. It never changes a result.
+            columns: Names, elements such as "I[adult]", or formulas such as "sum(I)", to record. By
+                default the compartments and outputs.
+            stop_when: A condition, such as "I == 0", at which a run stops. See the result's `stop_times`.
+            samples: Sets of parameters or initial values, as a CSV file, a data frame or a mapping from
+                names to arrays. With `vary`, the number of sets to draw.
+            vary: For each name, `(low, high)`, `(low, high, "log")` or a distribution from scipy.stats.
+            design: How `vary` draws: "lhs" (a Latin hypercube, the default) or "sobol".
+            summary: Return the mean, standard deviation and quantiles, without holding every run.
+            quantiles: The levels in a summary. By default 0.025, 0.25, 0.5, 0.75 and 0.975.
+            dates: Add a `date` column to tables, for a spec with a start date.
+            output: A .csv or .parquet file to stream the runs to; the call then returns their `Summary`.
+                With `summary`, the file gets the summary instead.
+            client: A `dask.distributed.Client` to share the runs among. It never changes a result.
+        """
+        from compartc._simulation.options import Options
+        from compartc._simulation.simulate import simulated
+
+        options = Options(
+            method, until, step, dt, rtol, atol, runs, seed, threads, columns, stop_when, samples, vary,
+            design, quantiles, dates, client,
+        )  # fmt: skip
+        return simulated(self._system, options, summary, output)
+
+    def rhs(self) -> Callable[[float, ArrayLike], Floats]:
+        """The ODE's right-hand side f(t, y), in machine code, for `scipy.integrate.solve_ivp`.
+
+        `y` is in the order of `initial_state()`. Events are not part of it.
+        """
+        from compartc._native.simulators import right_hand_side
+
+        return right_hand_side(self._system)

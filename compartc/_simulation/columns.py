@@ -1,0 +1,148 @@
+"""What a simulation records, and where each element lies in a row."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+from compartc._base.errors import UsageError, suggestion
+from compartc._model.elements import element_name, element_positions, split_element
+from compartc._model.expression import ZERO, Domain, Expr, If, Ref, Subscript, canonical
+from compartc._model.system import Compartment, Formula, Index, System
+from compartc._simulation.options import wrong
+
+
+class Column(NamedTuple):
+    """A scalar or a whole family."""
+
+    name: str
+    indices: tuple[Index, ...]
+    place: slice
+    description: str
+    is_compartment: bool
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(index.labels) for index in self.indices)
+
+    @property
+    def labels(self) -> list[tuple[str, ...]]:
+        return list(itertools.product(*(index.labels for index in self.indices)))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All that a result needs to know of its model."""
+
+    model: str
+    time_unit: str | None
+    start_date: str | None
+    columns: dict[str, Column]
+    width: int
+
+    @cached_property
+    def elements(self) -> list[str]:
+        return [element_name(c.name, labels) for c in self.columns.values() for labels in c.labels]
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {element: place for place, element in enumerate(self.elements)}
+
+    def find(self, name: str) -> Column:
+        """A column, or one element of a family as a scalar column."""
+        if not isinstance(name, str):
+            raise wrong(f"a column is named by a string, not by {name!r}")
+        if column := self.columns.get(name) or self.columns.get(canonical(name)):
+            return column
+        family, labels = split_element(name)
+        element = element_name(canonical(family), labels)
+        if (place := self._places.get(element)) is None:
+            whole = self.columns.get(canonical(family))
+            known = self.elements[whole.place] if whole else self.columns
+            hint = suggestion(name, known) or "name it in `columns` to record it"
+            raise UsageError._of("E804", f"`{name}` is not among the recorded columns", hint=hint)
+        owner = self.columns.get(element) or self.columns[canonical(family)]
+        return owner._replace(name=element, indices=(), place=slice(place, place + 1))
+
+
+def recording(system: System, wanted: str | Sequence[str] | None) -> tuple[System, Layout]:
+    """The layout of the wanted columns, and the model with an output for each that is a formula."""
+    names = None if wanted is None else column_names(wanted)
+    shape, layout = system.memo.get(("recording", names), lambda: _recording(system, names))
+    return system if shape is None else shape.revalued(system.parameters, system.initial), layout
+
+
+def column_names(wanted: str | Iterable[str]) -> tuple[str, ...]:
+    """Names from a list, or from text with commas between them, as in `S,I[child,north]`."""
+    if not isinstance(wanted, str):
+        names = tuple(wanted) if isinstance(wanted, Iterable) else (wanted,)
+        if not all(isinstance(name, str) for name in names):
+            raise wrong(f"`columns` must be names, not {wanted!r}")
+        return names
+    found, depth, quoted = [""], 0, False
+    for character in wanted:
+        quoted ^= character == '"'
+        depth += 0 if quoted else (character in "([") - (character in ")]")
+        if character == "," and not depth and not quoted:
+            found.append("")
+        else:
+            found[-1] += character
+    if not all(map(str.strip, found)):
+        raise wrong(f"`columns` has an empty name: `{wanted}`")
+    return tuple(map(str.strip, found))
+
+
+def _recording(system: System, names: tuple[str, ...] | None) -> tuple[System | None, Layout]:
+    families = (
+        [*system.compartments, *system.outputs]
+        if names is None
+        else [
+            system.family.get(name) or system.family.get(canonical(name)) or _output(system, name)
+            for name in names
+        ]
+    )
+    columns: dict[str, Column] = {}
+    width = 0
+    for family in families:
+        whole = split_element(family.name)[0]
+        # An element of a family that is recorded whole would give two columns one name.
+        if family.name in columns or (whole != family.name and any(f.name == whole for f in families)):
+            continue
+        indices = tuple(system.index[index] for index in family.indices)
+        place = slice(width, width := width + math.prod(len(index.labels) for index in indices))
+        counted = isinstance(system.family.get(whole), Compartment)
+        columns[family.name] = Column(family.name, indices, place, family.description, counted)
+    added = {f.name: f for f in families if isinstance(f, Formula) and f.name not in system.family}
+    shape = replace(system, outputs=(*system.outputs, *added.values())) if added else None
+    return shape, Layout(system.name, system.time_unit, system.start_date, columns, width)
+
+
+def _output(system: System, text: str) -> Formula:
+    """A flow's rate, an element such as `S[0-4]`, whose labels need no quotes, or any formula."""
+    if (flow := system.flow.get(text)) and not flow.stay:
+        bindings, condition = flow.domain.bindings, flow.domain.condition
+        rate = flow.rate if condition is None else If(condition, flow.rate, ZERO)
+        return Formula(text, Domain(bindings), rate, description=flow.description, span=flow.span)
+    name, labels = split_element(text)
+    name = canonical(name)
+    if name in system.family and not any("]" in label for label in labels if f'"{label}"' not in text):
+        at = tuple(Subscript(None, position) for position in element_positions(system, name, labels))
+        description = system.family[name].description
+        return Formula(element_name(name, labels), Domain(), Ref(name, at), description=description)
+    if name.isidentifier() and name not in ("t", "pi"):
+        message = f"there is no compartment, output, `let` or parameter `{name}` to record"
+        raise UsageError._of("E804", message, hint=suggestion(name, system.family))
+    return Formula(text, Domain(), parsed(system, text))
+
+
+def parsed(system: System, text: str) -> Expr:
+    def parse() -> Expr:
+        from compartc._front.loading import formula
+
+        return formula(system, text)
+
+    return system.memo.get(("formula", text), parse)

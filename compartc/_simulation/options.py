@@ -1,0 +1,141 @@
+"""The options of a simulation, and the checks that need no model."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, get_args
+
+from numpy.typing import ArrayLike
+
+from compartc._base.errors import UsageError, suggestion, warn
+from compartc._base.files import StrPath
+from compartc._model.expression import Expr, Floats
+from compartc._native.request import Method
+
+METHODS: tuple[Method, ...] = get_args(Method)
+DESIGNS = ("lhs", "sobol")
+QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
+MOST_RUNS = 10**12
+MOST_THREADS = 1024
+# Rounding error in a step is not far below this.
+LEAST_RTOL = 1e-14
+
+
+@dataclass(slots=True)
+class Options:
+    """`Model.simulate` describes each. None asks for the default."""
+
+    method: Method = "ode"
+    until: float | None = None
+    step: float | None = None
+    dt: float | None = None
+    rtol: float | None = None
+    atol: float | None = None
+    runs: int = 1
+    seed: int | None = None
+    threads: int | None = None
+    columns: str | Sequence[str] | None = None
+    stop_when: str | Expr | None = None
+    samples: StrPath | Mapping[str, ArrayLike] | int | None = None
+    vary: Mapping[str, Any] | None = None
+    design: str | None = None
+    quantiles: Sequence[float] | None = None
+    dates: bool = False
+    client: Any = None
+    # In place of `until` and `step`, for our own analyses: increasing from 0.
+    times: Floats | None = None
+
+
+def wrong(message: str, hint: str | None = None) -> UsageError:
+    return UsageError._of("E560", message, hint=hint)
+
+
+def checked(given: Options) -> Options:
+    """The same options as plain Python numbers, each in its range."""
+    method = choice("method", given.method, METHODS)
+    options = Options(
+        method,
+        _positive("until", given.until),
+        _positive("step", given.step),
+        _for_method("dt", given.dt, method, "tau"),
+        _for_method("rtol", given.rtol, method, "ode"),
+        _for_method("atol", given.atol, method, "ode"),
+        whole("runs", given.runs, 1, MOST_RUNS),
+        None if given.seed is None else whole("seed", given.seed, 0, 2**64 - 1),
+        None if given.threads is None else whole("threads", given.threads, 1, MOST_THREADS),
+        given.columns,
+        given.stop_when,
+        given.samples,
+        given.vary,
+        given.design,
+        None if given.quantiles is None else probabilities(given.quantiles),
+        given.dates,
+        given.client,
+        given.times,
+    )
+    if options.rtol is not None and not LEAST_RTOL <= options.rtol < 1:
+        raise wrong(f"`rtol` must be at least {LEAST_RTOL:g} and below 1, not {options.rtol:g}")
+    if method == "ode" and options.runs > 1:
+        raise wrong(
+            f"an ODE gives the same path in each of {options.runs:,} `runs`",
+            "choose the method `ssa` or `tau` for random runs, or give `samples` to vary the parameters",
+        )
+    return options
+
+
+def choice(name: str, value: Any, known: Sequence[str]) -> Any:
+    if not isinstance(value, str) or value not in known:
+        raise wrong(f"unknown {name} `{value}`", suggestion(str(value), known))
+    return value
+
+
+def whole(name: str, value: Any, least: int, most: int) -> int:
+    """An integer, or a float such as 1e6 that is one."""
+    try:
+        number = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
+    except TypeError:
+        number = None
+    if number is None or isinstance(value, bool) or not least <= number <= most:
+        raise wrong(f"`{name}` must be a whole number from {least} to {most:,}, not {value!r}")
+    return number
+
+
+def real(value: Any) -> float:
+    """A number as a float, and anything else as NaN."""
+    try:
+        return math.nan if isinstance(value, bool | str | bytes) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        return math.nan
+
+
+def probabilities(given: Any) -> tuple[float, ...]:
+    """Levels of quantiles, in order."""
+    try:
+        levels = [real(level) for level in given]
+    except TypeError:
+        levels = [real(given)]
+    if not levels or not all(0 <= level <= 1 for level in levels):
+        raise wrong(f"`quantiles` must be numbers from 0 to 1, such as 0.05 and 0.95, not {given!r}")
+    return tuple(sorted(set(levels)))
+
+
+def _positive(name: str, value: Any) -> float | None:
+    if value is None:
+        return None
+    number = real(value)
+    if not 0 < number < math.inf:
+        raise wrong(f"`{name}` must be a finite number above 0, not {value!r}")
+    return number
+
+
+def _for_method(name: str, value: Any, method: Method, owner: Method) -> float | None:
+    number = _positive(name, value)
+    if number is None or method == owner:
+        return number
+    warn(
+        "W560", f"`{name}` has no effect on the method `{method}`", hint=f"it belongs to the method `{owner}`"
+    )
+    return None

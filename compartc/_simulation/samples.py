@@ -1,0 +1,92 @@
+"""Parameter sets: from a table, from arrays, or from a space-filling design."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from compartc._base.errors import UsageError, warn
+from compartc._model.expression import Floats
+from compartc._simulation.capacity import require_memory
+from compartc._simulation.options import DESIGNS, MOST_RUNS, Options, choice, real, whole, wrong
+
+
+def sample_columns(options: Options, seed: int) -> dict[str, Floats]:
+    """The values of each name, with a leading axis of sets."""
+    given = options.samples
+    if options.vary is not None or options.design is not None or isinstance(given, Real):
+        if not (isinstance(given, Real) and isinstance(options.vary, Mapping) and options.vary):
+            hint = "as in --samples 1000 --vary beta=0.2:0.5; a table of samples needs no --vary or --design"
+            raise wrong("a design needs the number of `samples`, and `vary` to give each range", hint)
+        count = whole("samples", given, 1, MOST_RUNS)
+        return _design(choice("design", options.design or "lhs", DESIGNS), options.vary, count, seed)
+    if isinstance(given, str | os.PathLike):
+        from compartc._front.tables import read_columns
+
+        return read_columns(given)
+    return _arrays(given)
+
+
+def unfit(message: str, hint: str | None = None) -> UsageError:
+    return UsageError._of("E561", message, hint=hint)
+
+
+def _arrays(given: Any) -> dict[str, Floats]:
+    if not hasattr(given, "items"):
+        hint = 'such as {"beta": [0.2, 0.3]}'
+        raise unfit("`samples` must be a file, a data frame or a mapping from names to arrays", hint)
+    columns: dict[str, Floats] = {}
+    for name, values in given.items():
+        if not isinstance(name, str) or name in columns:
+            raise unfit(f"each column of `samples` needs a name of its own, and one has {name!r}")
+        try:
+            if np.iscomplexobj(values):
+                raise TypeError
+            columns[name] = np.ma.filled(np.array(values, dtype=np.float64, subok=True), np.nan).view(
+                np.ndarray
+            )
+        except (TypeError, ValueError, OverflowError):
+            raise unfit(f"the samples of `{name}` are not an array of real numbers") from None
+        if columns[name].ndim == 0:
+            raise unfit(f"`{name}` has one number, not an array of samples", "fix a value with `with_values`")
+    return columns
+
+
+def _design(kind: str, ranges: Mapping[str, Any], count: int, seed: int) -> dict[str, Floats]:
+    from scipy.stats import qmc
+
+    require_memory(40.0 * count * len(ranges), f"a design of {count:,} sets", "ask for fewer `samples`")
+    generator = np.random.default_rng(seed)
+    if kind == "lhs":
+        points = qmc.LatinHypercube(len(ranges), rng=generator).random(count)
+    else:
+        power = (count - 1).bit_length()
+        if count != 2**power:
+            message = f"a Sobol design is balanced only at a power of two, which {count:,} is not"
+            warn("W560", message, hint=f"use --samples {2**power}")
+        points = qmc.Sobol(len(ranges), bits=53, rng=generator).random_base2(power)[:count]
+    return {name: _spread(name, ranges[name], unit) for name, unit in zip(ranges, points.T, strict=True)}
+
+
+def _spread(name: str, given: Any, unit: Floats) -> Floats:
+    """Points of [0, 1) carried over to a range or a distribution."""
+    if hasattr(given, "ppf") or hasattr(given, "icdf"):
+        try:
+            return np.asarray((given.ppf if hasattr(given, "ppf") else given.icdf)(unit), dtype=np.float64)
+        except TypeError:
+            raise unfit(f"the distribution of `{name}` lacks its parameters") from None
+    parts = tuple(given) if isinstance(given, tuple | list | np.ndarray) else ()
+    logarithmic = len(parts) == 3 and str(parts[2]) == "log"
+    low, high = map(real, parts[:2]) if len(parts) == 2 + logarithmic else (math.nan, math.nan)
+    if not (low < high and math.isfinite(high - low)):
+        hint = 'give (low, high), (low, high, "log") or a distribution from scipy.stats'
+        raise unfit(f"{given!r} is not a range for `{name}` from a lower number to a higher", hint)
+    if logarithmic and low <= 0:
+        raise unfit(f"the logarithmic range of `{name}` must start above 0")
+    values = np.exp(math.log(low) + unit * math.log(high / low)) if logarithmic else low + unit * (high - low)
+    return np.clip(values, low, high)
