@@ -1,0 +1,189 @@
+"""The parts of statements that `writing` puts together: brackets, values, flows and events."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from compartc._model import expression as ex
+from compartc._model.expand import expand_formula
+from compartc._model.expression import ZERO, Binding, Domain, Expr, Ref, Subscript
+from compartc._model.notation import label_text, text
+from compartc._model.system import Assignment, At, Event, Every, Flow, Move, System, Term, When
+from compartc._model.walk import (
+    conjunction,
+    conjuncts,
+    free_variables,
+    nodes,
+    own_subscripts,
+    rebound,
+    rebuilt,
+    unused_name,
+)
+
+# A table of up to this many cells is written into the spec, which then needs no file.
+_INLINE_CELLS = 256
+
+
+class Phrases:
+    """`path` gives the place of a data file, as the new spec should name it."""
+
+    def __init__(self, system: System, path: Callable[[str], str]) -> None:
+        self._system, self._path = system, path
+
+    def formula(self, node: Expr) -> str:
+        has_data = any(isinstance(part, ex.Series) for part in nodes(node))
+        return text(self._relocated(node) if has_data else node, self._system)
+
+    def declared(self, name: str, domain: Domain) -> str:
+        """`S[age]`, or `infection[a in age if a != senior]`."""
+        return name + self._brackets(self._bindings(domain.bindings), domain.condition)
+
+    def value(self, node: Expr, domain: Domain) -> str:
+        """The value of a parameter or an initial state, which may be a list or a table."""
+        if not any(isinstance(part, ex.Table | ex.Listed) for part in nodes(node)):
+            return self.formula(node)
+        whole = isinstance(node, ex.Table) and node.subscripts == own_subscripts(domain)
+        if isinstance(node, ex.Table) and whole and node.origin and node.cells.size > _INLINE_CELLS:
+            return text(self._relocated(node))
+        return self._list(ex.listed(node) if isinstance(node, ex.Table) else node, domain.bindings)
+
+    def start(self, given: Assignment) -> str:
+        return f"{self._target(given.target, given.domain)} = {self.value(given.value, given.domain)}"
+
+    def flow(self, name: str, flows: Sequence[Flow]) -> str:
+        flow = flows[0]
+        heading = self.declared(name, flow.domain)
+        sources = ", ".join(self._side(each.sources) for each in flows)
+        if flow.stay:
+            mean, stages = flow.stay
+            law = f"after {self.formula(mean)} in {stages} stage{'s' * (stages > 1)}"
+        else:
+            law = (
+                f"@ {self.formula(flow.per_capita)} per capita"
+                if flow.per_capita
+                else f"@ {self.formula(flow.rate)}"
+            )
+        return _words("flow", heading and f"{heading}:", sources, "->", self._side(flow.targets), law)
+
+    def event(self, event: Event) -> str:
+        outer, actions = event.domain, event.actions
+        if not isinstance(event.trigger, When):
+            outer = _shared_domain(actions)
+            actions = tuple(replace(action, domain=_inside(outer, action.domain)) for action in actions)
+        written = ", ".join(self._action(action, outer.bindings) for action in actions)
+        return f"event {self.declared(event.name, outer)} {self._trigger(event.trigger)}: {written}"
+
+    def _relocated(self, node: Expr) -> Expr:
+        if isinstance(node, ex.Series | ex.Table) and node.origin:
+            return replace(node, origin=(self._path(node.origin[0]), *node.origin[1:]))  # type: ignore[arg-type]
+        return rebuilt(node, self._relocated)
+
+    def _list(self, node: Expr, bindings: tuple[Binding, ...]) -> str:
+        if not bindings:
+            mixed = any(isinstance(part, ex.Table | ex.Listed) for part in nodes(node))
+            return self.formula(expand_formula(self._system, node) if mixed else node)
+        variable, index = bindings[0]
+        if isinstance(node, ex.Listed) and node.subscript == Subscript(variable):
+            items = [ex.listed(item) if isinstance(item, ex.Table) else item for item in node.items]
+        else:
+            # Setting one element to a formula puts the old list inside a choice, where no list may stand.
+            positions = range(len(self._system.index[index].labels))
+            items = [rebound(node, {variable: Subscript(None, position)}) for position in positions]
+        written = [self._list(item, bindings[1:]) for item in items]
+        if len(bindings) > 1 and sum(map(len, written)) > 60:
+            return "[\n    " + ",\n    ".join(row.replace("\n", "\n    ") for row in written) + "\n]"
+        return f"[{', '.join(written)}]"
+
+    def _bindings(self, bindings: tuple[Binding, ...], outer: tuple[Binding, ...] = ()) -> list[str]:
+        """A variable that has the name it would get anyway is left out."""
+        written, taken = [], {binding.variable for binding in outer}
+        for variable, index in bindings:
+            usual = unused_name(index, lambda name: name in taken or name in self._system.family)
+            written.append(index if variable == usual else f"{variable} in {index}")
+            taken.add(variable)
+        return written
+
+    def _brackets(self, entries: Sequence[str], condition: Expr | None) -> str:
+        if not entries:
+            return ""
+        written = condition and self.formula(condition)
+        guard = (
+            ""
+            if condition is None
+            else f" if ({written})"
+            if isinstance(condition, ex.If)
+            else f" if {written}"
+        )
+        return f"[{', '.join(entries)}{guard}]"
+
+    def _target(self, target: Ref, domain: Domain, outer: tuple[Binding, ...] = ()) -> str:
+        """A reference whose brackets bind the variables of `domain`."""
+        unbound = dict(zip(own_subscripts(domain), self._bindings(domain.bindings, outer), strict=True))
+        entries = []
+        for subscript, index in zip(target.subscripts, self._system.family[target.name].indices, strict=True):
+            variable, offset = subscript
+            if subscript in unbound:
+                entries.append(unbound.pop(subscript))
+            elif variable is None:
+                entries.append(label_text(self._system.index[index].labels[offset]))
+            else:
+                # The bare name of an index would bind a new variable here.
+                plain = not offset and variable not in self._system.index
+                entries.append(
+                    variable if plain else f"{variable} {'-' if offset < 0 else '+'} {abs(offset)}"
+                )
+        return target.name + self._brackets(entries, domain.condition)
+
+    def _side(self, terms: tuple[Term, ...]) -> str:
+        counted = (("" if count == 1 else f"{text(ex.Number(count))} ", ref) for count, ref in terms)
+        return " + ".join(count + self.formula(ref) for count, ref in counted)
+
+    def _trigger(self, trigger: At | Every | When) -> str:
+        match trigger:
+            case At(times):
+                return f"at {', '.join(map(self.formula, times))}"
+            case Every(period, start, end):
+                since = "" if start == ZERO else f"from {self.formula(start)}"
+                return _words(
+                    "every", self.formula(period), since, f"until {self.formula(end)}" if end else ""
+                )
+            case When(condition, at_start):
+                return _words("when", self.formula(condition), "" if at_start else "not at start")
+
+    def _action(self, action: Assignment | Move, outer: tuple[Binding, ...]) -> str:
+        if isinstance(action, Assignment):
+            return f"{self._target(action.target, action.domain, outer)} = {self.formula(action.value)}"
+        source = self._target(action.source, action.domain, outer)
+        return f"move {self.formula(action.amount)} from {source} to {self.formula(action.target)}"
+
+
+def _words(*parts: str) -> str:
+    return " ".join(part for part in parts if part)
+
+
+def _shared_domain(actions: Sequence[Assignment | Move]) -> Domain:
+    """What a timed event's own brackets must hold, because an action's brackets cannot."""
+
+    def binds_in_place(action: Assignment | Move, skipped: int) -> bool:
+        place = action.source if isinstance(action, Move) else action.target
+        wanted = own_subscripts(action.domain)[skipped:]
+        named = dict.fromkeys(s for s in place.subscripts if Subscript(s.variable) in wanted)
+        return tuple(named)[: len(wanted)] == wanted
+
+    count = 0
+    while not all(binds_in_place(action, count) for action in actions):
+        count += 1
+    bindings, shared = actions[0].domain.bindings[:count], []
+    for alike in zip(*(conjuncts(action.domain.condition) for action in actions), strict=False):
+        if not count or len(set(alike)) > 1 or not free_variables(alike[0]) <= dict(bindings).keys():
+            break
+        shared.append(alike[0])
+    return Domain(bindings, conjunction(shared))
+
+
+def _inside(outer: Domain, whole: Domain) -> Domain:
+    if not outer.bindings:
+        return whole
+    rest = conjuncts(whole.condition)[len(conjuncts(outer.condition)) :]
+    return Domain(whole.bindings[len(outer.bindings) :], conjunction(rest))

@@ -1,0 +1,170 @@
+"""A checked model as the text of a spec, which reads back to an equal model."""
+
+from __future__ import annotations
+
+import itertools
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from compartc._base.errors import Span
+from compartc._base.files import StrPath
+from compartc._front.phrases import Phrases
+from compartc._model.elements import quoted
+from compartc._model.notation import RESERVED, label_text
+from compartc._model.system import Declaration, Flow, Formula, Index, Parameter, System
+from compartc._model.values import range_text
+
+_WIDTH = 100
+# A line may end after an operator or a comma, outside any string.
+_BREAK = re.compile(r'"(?:[^"\\]|\\.)*"|(?P<end>, | [-+] | and | or )')
+
+
+class Statement(NamedTuple):
+    text: str
+    description: str = ""
+    # Where the model that is being written declared it.
+    span: Span | None = None
+
+    def __str__(self) -> str:
+        return _wrapped(self.text) + (f" {quoted(self.description)}" if self.description else "")
+
+
+def spec_text(system: System, folder: StrPath | None = None) -> str:
+    """`folder` is where the spec will lie. Paths to data are relative to it, or absolute if it is None."""
+    return "\n\n".join("\n".join(map(str, part)) for part in Writer(system, folder).sections()) + "\n"
+
+
+class Writer:
+    def __init__(self, system: System, folder: StrPath | None = None) -> None:
+        self._system = system
+        self._phrases = Phrases(
+            system, lambda path: _moved(Path(system.folder, path.replace("\\", "/")), folder)
+        )
+
+    def sections(self) -> list[list[Statement]]:
+        system = self._system
+        sections = [
+            [*self._heading()],
+            [_stated(index, f"index {index.name} = {_labels(index)}") for index in system.indices],
+            [*self._compartments(), *self.infected()],
+            [self._parameter(parameter) for parameter in system.parameters],
+            [self._definition("let", formula) for formula in system.lets],
+            [*self._flows()],
+            [_stated(event, self._phrases.event(event)) for event in system.events],
+            [_stated(given, f"init {self._phrases.start(given)}") for given in system.initial],
+            [*self.outputs(), *self.analyses()],
+            self.scenarios(),
+        ]
+        return [section for section in sections if section]
+
+    def infected(self) -> list[Statement]:
+        return [Statement(f"infected {', '.join(self._system.infected)}")] if self._system.infected else []
+
+    def outputs(self) -> list[Statement]:
+        return [self._definition("output", output) for output in self._system.outputs]
+
+    def analyses(self) -> Iterator[Statement]:
+        for stated in self._system.disease_free:
+            yield _stated(stated, f"disease_free {self._phrases.start(stated)}")
+        for number in self._system.reproductions:
+            compartments, flows = ", ".join(number.compartments), ", ".join(number.flows)
+            yield _stated(number, f"reproduction {number.name} of {compartments} by {flows}")
+
+    def scenarios(self) -> list[Statement]:
+        return [
+            _stated(
+                scenario,
+                f"scenario {scenario.name}: {', '.join(map(self._phrases.start, scenario.assignments))}",
+            )
+            for scenario in self._system.scenarios
+        ]
+
+    def _heading(self) -> Iterator[Statement]:
+        system = self._system
+        yield _stated(system, f"model {system.name}" if is_name(system.name) else "model")
+        if system.time_unit:
+            yield Statement(
+                f"time {system.time_unit}" + (f" from {system.start_date}" if system.start_date else "")
+            )
+
+    def _compartments(self) -> Iterator[Statement]:
+        for _, alike in itertools.groupby(
+            self._system.compartments, lambda compartment: compartment.description
+        ):
+            members = list(alike)
+            listed = (
+                self._phrases.declared(c.name, c.domain) + " in [-inf, inf]" * c.signed for c in members
+            )
+            yield _stated(members[0], f"compartments {', '.join(listed)}")
+
+    def _parameter(self, parameter: Parameter) -> Statement:
+        text = f"param {self._phrases.declared(parameter.name, parameter.domain)}"
+        if parameter.value is not None:
+            text += f" = {self._phrases.value(parameter.value, parameter.domain)}"
+        if parameter.lower != 0 or parameter.upper is not None:
+            text += f" in {range_text(parameter)}"
+        return _stated(parameter, text)
+
+    def _definition(self, keyword: str, formula: Formula) -> Statement:
+        declared = self._phrases.declared(formula.name, formula.domain)
+        return _stated(formula, f"{keyword} {declared} = {self._phrases.formula(formula.value)}")
+
+    def _flows(self) -> Iterator[Statement]:
+        for _, alike in itertools.groupby(self._system.flows, _shared):
+            flows = list(alike)
+            name = flows[0].group if len(flows) > 1 or not flows[0].group else flows[0].name
+            yield _stated(flows[0], self._phrases.flow(name or "", flows))
+
+
+def is_name(text: str) -> bool:
+    """A model that states no name has its file's, which may not be one."""
+    return text.isidentifier() and text not in RESERVED
+
+
+def _shared(flow: Flow) -> object:
+    """What the flows of one statement with several sources have in common."""
+    sources = "_".join(term.compartment.name for term in flow.sources)
+    if flow.name != f"{flow.group}.{sources}":
+        return object()
+    law = flow.stay or flow.per_capita or (flow.rate,)
+    return flow.group, flow.domain, flow.targets, law, flow.description
+
+
+def _stated(declaration: Declaration, text: str) -> Statement:
+    return Statement(text, declaration.description, declaration.span)
+
+
+def _labels(index: Index) -> str:
+    if index.is_numeric and len(index.labels) > 1:
+        return f"{index.labels[0]}..{index.labels[-1]}"
+    return ", ".join(map(label_text, index.labels))
+
+
+def _moved(path: Path, folder: StrPath | None) -> str:
+    """The path of a data file, for a spec in `folder`."""
+    try:
+        # Links are resolved first, since `..` leaves the folder that a link points to.
+        found = path.resolve() if folder is None else os.path.relpath(path.resolve(), Path(folder).resolve())
+    except ValueError:
+        # No relative path leads from one Windows drive to another.
+        found = path.resolve()
+    return Path(found).as_posix()
+
+
+def _wrapped(text: str) -> str:
+    if len(text) <= _WIDTH:
+        return text
+    return "\n".join(itertools.chain.from_iterable(map(_broken, text.split("\n"))))
+
+
+def _broken(line: str) -> Iterator[str]:
+    ends = [found.end() for found in _BREAK.finditer(line) if found["end"]]
+    first, indent = 0, ""
+    for end, following in itertools.pairwise([*ends, len(line)]):
+        if len(indent) + following - first > _WIDTH:
+            yield indent + line[first:end].rstrip()
+            first, indent = end, "    "
+    yield indent + line[first:]

@@ -1,0 +1,82 @@
+"""What SBML has no place for, kept in annotations so that an exported model can come back.
+
+`<about>` holds an element's name, description, range and kind of declaration. The model also has a
+`<statement>` for each line of the spec that has no SBML form, such as `infected E, I`.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from fractions import Fraction
+
+from compartc._base.errors import SpecError
+from compartc._front.writing import Statement
+from compartc._sbml.document import Document, Element
+
+NAMESPACE = "urn:compartc:sbml:1"
+# The kind of an element that export added, and that the statements make unnecessary on the way back.
+DERIVED = "derived"
+# The units of time that both directions know, in seconds. A year is 365.25 days.
+SECONDS = {"second": 1, "minute": 60, "hour": 3_600, "day": 86_400, "week": 604_800, "year": 31_557_600}
+
+# With no quotation mark, a statement cannot name a file.
+_STATEMENT = re.compile(r"(infected|reproduction|disease_free|scenario|output) [^\s\"'#]+( [^\s\"'#]+)*")
+_WORD = re.compile(r"[^ -~]+")
+
+
+def about(element: Element) -> dict[str, str]:
+    return next((_attributes(node) for node in _ours(element, "about")), {})
+
+
+def description(element: Element) -> str:
+    """An element's own, or else its SBML name where that says more than its id."""
+    if stated := about(element):
+        return _one_line(stated.get("description", ""))
+    name = _one_line(element.getName()).strip()
+    return "" if re.sub(r"\W", "_", name) == element.getId() else name
+
+
+def interval(
+    document: Document, element: Element, key: str
+) -> tuple[Fraction | None, Fraction | None] | None:
+    """Two ends, of which an open one is None."""
+    if (stated := about(element).get(key)) is None:
+        return None
+    ends = stated.split()
+    if len(ends) != 2 or not all(re.fullmatch(r"-?(inf|\d{1,1000}(/[1-9]\d{0,999})?)", end) for end in ends):
+        raise document.invalid(element, f"the annotation's {key} `{stated}` is not two fractions")
+    lower, upper = (None if end.endswith("inf") else Fraction(end) for end in ends)
+    return lower, upper
+
+
+def statements(document: Document) -> Iterator[Statement]:
+    for node in _ours(document.model, "statement"):
+        stated, span = _attributes(node), document.span(node)
+        line = stated.get("text", "")
+        if not _STATEMENT.fullmatch(line) or not all(
+            f"_{word}".isidentifier() for word in _WORD.findall(line)
+        ):
+            hint = "remove the `<statement>` element"
+            raise SpecError._of("E601", f"the annotation `{line}` is not one that export writes", span, hint)
+        yield Statement(line, _one_line(stated.get("description", "")), span)
+
+
+def _one_line(text: str) -> str:
+    return " ".join(text.splitlines())
+
+
+def _ours(element: Element, tag: str) -> Iterator[Element]:
+    if not element.isSetAnnotation():
+        return
+    for holder in _children(element.getAnnotation()):
+        if holder.getURI() == NAMESPACE:
+            yield from (node for node in (holder, *_children(holder)) if node.getName() == tag)
+
+
+def _children(node: Element) -> list[Element]:
+    return [node.getChild(n) for n in range(node.getNumChildren())]
+
+
+def _attributes(node: Element) -> dict[str, str]:
+    return {node.getAttrName(n): node.getAttrValue(n) for n in range(node.getAttributesLength())}

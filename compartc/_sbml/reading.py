@@ -1,0 +1,151 @@
+"""Import: an SBML file becomes a spec's text, which then passes the same checks as any other."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, cast
+
+from compartc._base.errors import Diagnostic, Source, Span, SpecError
+from compartc._front.checker import check
+from compartc._front.writing import Statement, Writer, is_name
+from compartc._model import expression as ex
+from compartc._model.expression import Domain
+from compartc._model.system import Formula, System
+from compartc._sbml import annotation
+from compartc._sbml.arithmetic import literal
+from compartc._sbml.declarations import Declarations
+from compartc._sbml.document import Document, parse
+from compartc._sbml.events import Events
+from compartc._sbml.quantities import Quantities
+from compartc._sbml.ranges import with_ranges
+
+# Published models are full of values that are only there to be reported.
+_UNUSED = "W101"
+
+
+def read_sbml(data: bytes, name: str) -> System:
+    document = parse(data, name)
+    quantities = Quantities(document)
+    if refusals := [found for error in _uncovered(quantities) for found in error.diagnostics]:
+        raise SpecError(*refusals)
+    for constraint in document.model.getListOfConstraints():
+        if constraint.isSetMath() and annotation.about(constraint).get("kind") != annotation.DERIVED:
+            document.warn("W601", constraint, "this constraint is not checked during a run")
+    lines = [line for section in Writer(_draft(quantities)).sections() for line in section]
+    return _checked(document, [*lines, *annotation.statements(document)])
+
+
+def _uncovered(quantities: Quantities) -> Iterator[SpecError]:
+    document = quantities.document
+    for rule in document.model.getListOfRules():
+        if rule.isAlgebraic() and rule.isSetMath():
+            yield document.uncovered(
+                rule, "algebraic rules", "write it as an assignment rule if it can be solved"
+            )
+    for reaction in document.model.getListOfReactions():
+        if reaction.isSetFast() and reaction.getFast():
+            yield document.uncovered(reaction, "fast reactions", f"`{reaction.getId()}` is one")
+    for event in document.model.getListOfEvents():
+        # COPASI gives every event a delay, which is 0 unless the modeller set one.
+        delay = event.getDelay()
+        if delay is not None and delay.isSetMath() and literal(quantities.formulas.of(delay)) != 0:
+            yield document.uncovered(delay, "delays", f"the event `{event.getId() or 'here'}` has one")
+
+
+def _draft(quantities: Quantities) -> System:
+    declarations, events = Declarations(quantities), Events(quantities)
+    formulas = declarations.formulas()
+    declarations.declare(formulas)
+    in_order, outputs = tuple(events.ordered(formulas)), declarations.outputs
+    if not (outputs or (declarations.compartments and (declarations.flows or in_order))):
+        # A spec has to report or change something.
+        outputs = [Formula(quantities.fresh_name("elapsed"), Domain(), ex.Time())]
+    draft = replace(
+        _heading(quantities.document),
+        compartments=tuple(declarations.compartments),
+        flows=tuple(declarations.flows),
+        parameters=(*declarations.parameters, *events.parameters),
+        lets=tuple(declarations.lets),
+        outputs=tuple(outputs),
+        initial=tuple(declarations.initial),
+        events=in_order,
+    )
+    return with_ranges(draft, declarations.ranges)
+
+
+def _heading(document: Document) -> System:
+    model, stated = document.model, annotation.about(document.model)
+    # COPASI makes the id from the whole title, such as "Hou2020 - SEIR model of ...".
+    candidates = (
+        stated.get("name", ""),
+        model.getId().partition("___")[0],
+        Path(document.source.name).stem,
+        "model",
+    )
+    unit, date = stated.get("time", ""), stated.get("from", "")
+    return System(
+        next(filter(is_name, candidates)),
+        (),
+        (),
+        time_unit=unit if is_name(unit) else _time_unit(model),
+        start_date=date if re.fullmatch(r"[\d-]+", date) else None,
+        description=annotation.description(model),
+        span=document.span(model),
+    )
+
+
+def _time_unit(model: Any) -> str | None:
+    """Only a unit that the file states. Level 2's default of seconds is seldom what was meant."""
+    sid = model.getTimeUnits() if model.getLevel() > 2 else "time"
+    definition = model.getUnitDefinition(sid) if sid else None
+    if definition is None or definition.getNumUnits() != 1:
+        return "second" if sid == "second" else None
+    unit = definition.getUnit(0)
+    if not unit.isSecond() or unit.getExponentAsDouble() != 1 or abs(unit.getScale()) > 30:
+        return None
+    seconds = unit.getMultiplier() * 10.0 ** unit.getScale()
+    return next(
+        (name for name, length in annotation.SECONDS.items() if math.isclose(seconds, length, rel_tol=1e-3)),
+        None,
+    )
+
+
+def _checked(document: Document, statements: list[Statement]) -> System:
+    """The model of `statements`, in which every place, of a fault too, is one in the XML."""
+    texts, whole = list(map(str, statements)), document.span(document.model)
+    places = [
+        statement.span or whole
+        for statement, text in zip(statements, texts, strict=True)
+        for _ in text.split("\n")
+    ]
+
+    def located(span: Span) -> Span:
+        return places[min(span.line, len(places)) - 1]
+
+    try:
+        system = check(Source(document.source.name, "\n".join(texts)), Path())
+    except SpecError as error:
+        raise SpecError(
+            *(_moved(found, located) for found in error.diagnostics if found.code != _UNUSED)
+        ) from None
+    system = cast(System, _moved(system, located))
+    warnings: list[Diagnostic] = [*document.warnings, *(w for w in system.warnings if w.code != _UNUSED)]
+    return replace(system, warnings=tuple(sorted(warnings, key=lambda warning: warning.line or 0)))
+
+
+def _moved(part: Any, located: Callable[[Span], Span]) -> Any:
+    """A copy of a record, with every span inside it replaced."""
+    if isinstance(part, Span):
+        return located(part)
+    if isinstance(part, tuple):
+        items = [_moved(item, located) for item in part]
+        return tuple(items) if type(part) is tuple else type(part)(*items)
+    if dataclasses.is_dataclass(part) and not isinstance(part, type):
+        fields = (field.name for field in dataclasses.fields(part) if field.init)
+        return replace(part, **{name: _moved(getattr(part, name), located) for name in fields})
+    return part
