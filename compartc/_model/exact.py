@@ -15,9 +15,18 @@ from compartc._model.walk import children
 _BITS = math.ceil(NUMBER_DIGITS * math.log2(10))
 
 _RATIONAL: dict[str, Callable[..., Fraction | int]] = {
-    "abs": abs, "floor": math.floor, "ceil": math.ceil, "min": min, "max": max, "mod": operator.mod,
-    "<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge,
-    "==": operator.eq, "!=": operator.ne,
+    "abs": abs,
+    "floor": math.floor,
+    "ceil": math.ceil,
+    "min": min,
+    "max": max,
+    "mod": operator.mod,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
 }
 
 
@@ -62,7 +71,6 @@ def _applied(node: Expr, parts: list[Fraction]) -> Fraction | int | None:
         case ex.Power():
             base, exponent = parts
             if base not in (-1, 0, 1) and (_bits(base) - 1) * abs(exponent) > _BITS:
-                # A float can hold 0.999^5000; only its exact form is out of reach.
                 raise OverflowError
             return base**exponent.numerator if exponent.denominator == 1 else None
         case ex.Call("factorial"):

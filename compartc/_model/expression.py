@@ -212,8 +212,8 @@ class Table:
 
     cells: Floats = field(repr=False)
     subscripts: tuple[Subscript, ...]
-    # The path and the column, as the spec wrote them.
-    origin: tuple[str, str | int | None] | None = None
+    # The arguments of `read`, as the spec wrote them: the path first.
+    origin: tuple[str, *tuple[str | float, ...]] | None = None
 
     def __eq__(self, other: object) -> bool:
         return (

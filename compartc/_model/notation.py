@@ -189,10 +189,8 @@ class _Writer:
         return quoted(label) if label in self.system.family else label_text(label)
 
 
-def _arguments(origin: tuple[str | int | None, ...]) -> str:
-    return ", ".join(
-        quoted(part) if isinstance(part, str) else str(part) for part in origin if part is not None
-    )
+def _arguments(origin: tuple[str | float, ...]) -> str:
+    return ", ".join(quoted(part) if isinstance(part, str) else text(ex.number(part)) for part in origin)
 
 
 def _nested(cells: Floats) -> str:

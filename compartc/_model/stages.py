@@ -129,7 +129,7 @@ class _Chains:
     def _split(self, flow: Flow, position: int) -> Iterator[Flow]:
         """One flow for each stage of a source. Whoever stays in the family keeps their stage."""
         source = flow.sources[position].compartment
-        each = _per_member(self.staged, flow.rate, source)
+        each = per_member(self.staged, flow.rate, source)
         same_family = [term.compartment for term in flow.targets if term.compartment.name == source.name]
         staying = source if source in same_family else next(iter(same_family), None)
         for stage in self._refs(source):
@@ -216,7 +216,7 @@ def _apportioned(amount: Expr, held: list[Expr]) -> list[Expr]:
     return [*shares, whole]
 
 
-def _per_member(system: System, rate: Expr, source: Ref) -> Expr | None:
+def per_member(system: System, rate: Expr, source: Ref) -> Expr | None:
     """`rate / source` where the source is plainly a factor.
 
     Dividing by the total would give the same numbers, but has no derivative where the stages are empty,
@@ -229,18 +229,18 @@ def _per_member(system: System, rate: Expr, source: Ref) -> Expr | None:
             return rate
         case ex.Product(factors, divisors):
             for position, factor in enumerate(factors):
-                if rest := _per_member(system, factor, source):
+                if rest := per_member(system, factor, source):
                     return ex.multiply(*factors[:position], rest, *factors[position + 1 :], over=divisors)
-        case ex.Negate(operand) if rest := _per_member(system, operand, source):
+        case ex.Negate(operand) if rest := per_member(system, operand, source):
             return ex.Negate(rest)
         case ex.Add(terms):
-            parts = [part for term in terms if (part := _per_member(system, term, source))]
+            parts = [part for term in terms if (part := per_member(system, term, source))]
             return ex.Add(tuple(parts)) if len(parts) == len(terms) else None
         case ex.If(condition, then, otherwise):
-            first, second = _per_member(system, then, source), _per_member(system, otherwise, source)
+            first, second = per_member(system, then, source), per_member(system, otherwise, source)
             return ex.If(condition, first, second) if first and second else None
-        case ex.Sum(domain, body) if rest := _per_member(system, body, source):
+        case ex.Sum(domain, body) if rest := per_member(system, body, source):
             return ex.Sum(domain, rest)
         case Ref(name) if isinstance(formula := system.family.get(name), Formula):
-            return _per_member(system, inlined(rate, formula), source)
+            return per_member(system, inlined(rate, formula), source)
     return None

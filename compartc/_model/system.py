@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, TypeVar, cast
 
 from compartc._base.errors import Diagnostic, Span
-from compartc._model.expression import Domain, Expr, Ref
+from compartc._model.expression import Domain, Expr, Ref, canonical
 
 T = TypeVar("T")
 
@@ -27,6 +27,14 @@ class Index(Declaration):
     labels: tuple[str, ...]
     # The number of the first label. Labels that are consecutive whole numbers count as themselves.
     first: int = 0
+
+    @cached_property
+    def is_numeric(self) -> bool:
+        return all(label == str(number) for number, label in enumerate(self.labels, self.first))
+
+    @cached_property
+    def positions(self) -> dict[str, int]:
+        return {canonical(label): position for position, label in enumerate(self.labels)}
 
 
 @dataclass(frozen=True)
@@ -209,6 +217,8 @@ class System(Declaration):
     reproductions: tuple[Reproduction, ...] = ()
     events: tuple[Event, ...] = ()
     scenarios: tuple[Scenario, ...] = ()
+    # What the paths of tables and series are relative to.
+    folder: str = field(default=".", compare=False, repr=False)
     warnings: tuple[Diagnostic, ...] = field(default=(), compare=False, repr=False)
     # `dataclasses.replace` starts a new memo; `revalued` keeps it.
     memo: Memo = field(default_factory=Memo, init=False, compare=False, repr=False)

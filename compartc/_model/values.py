@@ -143,7 +143,7 @@ def state_values(system: System, state: Floats) -> dict[str, Floats]:
     }
 
 
-def _bounds(family: Family) -> tuple[float, float]:
+def bounds(family: Family) -> tuple[float, float]:
     if isinstance(family, Parameter):
         lower, upper = family.lower, family.upper
         return -math.inf if lower is None else float(lower), math.inf if upper is None else float(upper)
@@ -152,7 +152,7 @@ def _bounds(family: Family) -> tuple[float, float]:
 
 def _settled(value: Floats, formula: Expr, family: Family) -> Floats:
     """`value`, moved onto a bound that rounding in a difference took it across."""
-    lower, upper = _bounds(family)
+    lower, upper = bounds(family)
     if ((value < lower) | (value > upper)).any() and any(isinstance(n, ex.Add) for n in nodes(formula)):
         inside = np.clip(value, lower, upper)
         with np.errstate(invalid="ignore"):
@@ -161,7 +161,7 @@ def _settled(value: Floats, formula: Expr, family: Family) -> Floats:
 
 
 def _range_faults(system: System, family: Family, value: Floats, span: Span | None) -> list[Diagnostic]:
-    lower, upper = _bounds(family)
+    lower, upper = bounds(family)
     if value.ndim == 0 and lower <= (scalar := float(value)) <= upper and math.isfinite(scalar):
         return []
     wrong = np.flatnonzero(~((value >= lower) & (value <= upper) & np.isfinite(value)))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Set
 from dataclasses import replace
 
 from compartc._base.limits import NESTING
@@ -155,8 +155,8 @@ def own_subscripts(domain: Domain) -> tuple[Subscript, ...]:
     return tuple(Subscript(binding.variable) for binding in domain.bindings)
 
 
-def rebound(node: Expr, variables: Mapping[str, Subscript]) -> Expr:
-    """`node` with free index variables replaced. A sum's variable is renamed if it would capture one."""
+def rebound(node: Expr, variables: Mapping[str, Subscript], outer: Set[str] = frozenset()) -> Expr:
+    """`node` with free index variables replaced. A sum's variable is renamed if it would hide another."""
 
     def moved(subscripts: tuple[Subscript, ...]) -> tuple[Subscript, ...]:
         return tuple(
@@ -178,20 +178,21 @@ def rebound(node: Expr, variables: Mapping[str, Subscript]) -> Expr:
             return ex.add(ex.IndexValue(name, index), ex.number(offset)) if name else ex.Label(index, offset)
         case ex.Sum(domain, body):
             taken = {subscript.variable or "" for subscript in variables.values()} | free_variables(node)
+            taken |= outer
             inner, bindings = dict(variables), []
             for variable, index in domain.bindings:
                 taken.add(fresh := unused_name(variable, taken.__contains__))
                 inner[variable] = Subscript(fresh)
                 bindings.append(ex.Binding(fresh, index))
             node, variables = ex.Sum(Domain(tuple(bindings), domain.condition), body), inner
-    return rebuilt(node, lambda child: rebound(child, variables))
+    return rebuilt(node, lambda child: rebound(child, variables, outer))
 
 
-def inlined(ref: Ref, formula: Formula | Parameter) -> Expr:
-    """The value of `formula` at the subscripts of `ref`."""
+def inlined(ref: Ref, formula: Formula | Parameter, outer: Set[str] = frozenset()) -> Expr:
+    """The value of `formula` at the subscripts of `ref`, to stand inside the variables `outer`."""
     assert formula.value is not None
     variables = (binding.variable for binding in formula.domain.bindings)
-    return rebound(formula.value, dict(zip(variables, ref.subscripts, strict=True)))
+    return rebound(formula.value, dict(zip(variables, ref.subscripts, strict=True)), outer)
 
 
 def unused_name(wanted: str, taken: Callable[[str], bool]) -> str:

@@ -1,0 +1,80 @@
+"""Event statements: their triggers and actions."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from compartc._base.limits import INDEX_LABELS
+from compartc._front import formulas, subscripts
+from compartc._front.declarations import of_kind, static_condition, target
+from compartc._front.flows import heading
+from compartc._front.grammar import Syntax
+from compartc._front.names import Excused, Names, description, fault
+from compartc._front.subscripts import Scope
+from compartc._model.evaluate import Evaluator
+from compartc._model.expression import ZERO, Binding, Domain, Subscript
+from compartc._model.rewriting import nested, rewritten_event
+from compartc._model.system import Assignment, At, Event, Every, Move, System, When
+from compartc._model.walk import event_formulas, free_variables, rebound
+
+
+def events(names: Names, statement: Syntax, number: int) -> list[Event]:
+    head, written, listed, text = statement.parts
+    (name, brackets), scope = heading(head), dict[str, Binding]()
+    own = names.declare(name, "event") if name else f"event_{number}"
+    domain = Domain(subscripts.bind_all(names, brackets, scope), static_condition(names, brackets, scope))
+    actions: list[Assignment | Move] = []
+    for action in listed.parts:
+        with names.collecting():
+            actions.append(_action(names, action, dict(scope)))
+    trigger = _trigger(names, written, scope)
+    if len(actions) < len(listed.parts):
+        raise Excused
+    event = Event(
+        own, domain, trigger, tuple(actions), description=description(text), span=(name or statement).span
+    )
+    if not brackets or isinstance(trigger, When):
+        return [event]
+    if any(map(free_variables, event_formulas(replace(event, actions=())))):
+        names.size(domain, brackets, INDEX_LABELS)
+        return _one_for_each(names, event)
+    return [
+        replace(
+            event,
+            domain=Domain(),
+            actions=tuple(replace(a, domain=nested(domain, a.domain)) for a in actions),
+        )
+    ]
+
+
+def _trigger(names: Names, node: Syntax, scope: Scope) -> At | Every | When:
+    if node.kind == "when":
+        return When(formulas.formula(names, node.parts[0], scope), at_start=node.parts[1] is None)
+    parts = [part and formulas.formula(names, part, scope) for part in node.parts]
+    return At(tuple(parts)) if node.kind == "at" else Every(parts[0], parts[1] or ZERO, parts[2])
+
+
+def _action(names: Names, node: Syntax, scope: dict[str, Binding]) -> Assignment | Move:
+    if node.kind == "assignment":
+        domain, assigned = target(names, node.parts[0], scope, "compartment", "param")
+        return Assignment(domain, assigned, formulas.formula(names, node.parts[1], scope), span=node.span)
+    amount, source, destination = node.parts
+    domain, leaving = target(names, source, scope, "compartment")
+    of_kind(names, destination.parts[0], "compartment")
+    arriving = formulas.reference(names, destination, scope)
+    if leaving == arriving:
+        raise fault("E215", "a move needs two different compartments", destination)
+    return Move(domain, formulas.formula(names, amount, scope), leaving, arriving, span=node.span)
+
+
+def _one_for_each(names: Names, event: Event) -> list[Event]:
+    """A family whose members have times of their own, as that many events."""
+    members = Evaluator(System("", (), (), indices=tuple(names.indices.values())), {}).members(event.domain)
+
+    def member(row: int) -> Event:
+        pairs = zip(event.domain.bindings, members.member(row), strict=True)
+        fixed = {binding.variable: Subscript(None, position) for binding, position in pairs}
+        single = replace(event, name=f"{event.name}_{row + 1}", domain=Domain())
+        return rewritten_event(single, lambda node, _: rebound(node, fixed))
+
+    return [member(row) for row in range(members.count)]

@@ -1,0 +1,106 @@
+"""Warnings: what is legal, but is more often a slip than a choice."""
+
+from __future__ import annotations
+
+import itertools
+import random
+from collections.abc import Iterator
+
+import numpy as np
+
+from compartc._base.errors import Diagnostic
+from compartc._model import expression as ex
+from compartc._model.changes import net_changes
+from compartc._model.evaluate import Evaluator
+from compartc._model.expression import Expr, Floats, Ref
+from compartc._model.notation import text
+from compartc._model.sums import factor_sums
+from compartc._model.system import Compartment, Flow, Formula, Move, System
+from compartc._model.walk import inlined, set_by_events
+
+# Each doubtful rate is evaluated, which for thousands would take long and tell no more.
+_MOST_PROBES = 50
+
+
+def unused(system: System, used: set[str]) -> Iterator[Diagnostic]:
+    for kind, declarations in (
+        ("index", system.indices),
+        ("parameter", system.parameters),
+        ("`let`", system.lets),
+    ):
+        for declaration in declarations:
+            if declaration.name not in used:
+                hint = "use it, or remove it" + (
+                    "; declare it with `output` to report it" if kind == "`let`" else ""
+                )
+                yield Diagnostic(
+                    "W101", f"the {kind} `{declaration.name}` is never used", declaration.span, hint
+                )
+    touched = {ref.name for flow in system.flows for _, ref in flow.sources + flow.targets} | set_by_events(
+        system
+    )
+    moves = (action for event in system.events for action in event.actions if isinstance(action, Move))
+    touched.update(ref.name for move in moves for ref in (move.source, move.target))
+    for compartment in system.compartments:
+        if compartment.name not in touched:
+            message = f"the compartment `{compartment.name}` is never used by a flow or an event"
+            yield Diagnostic("W101", message, compartment.span, "add its flows, or make it a `param`")
+
+
+def doubtful_flows(system: System) -> Iterator[Diagnostic]:
+    for flow in system.flows:
+        if not net_changes(flow):
+            yield Diagnostic(
+                "W103", f"the flow `{flow.name}` changes nothing", flow.span, "check its two sides"
+            )
+    for flow, source in itertools.islice(_unproven(system), _MOST_PROBES):
+        if _flows_when_empty(system, flow, source):
+            name, rate = text(source, system), text(flow.rate, system)
+            hint = f"`@` gives the total rate: multiply it by `{name}`, or add `per capita`"
+            if len(rate) < 60 and len(flow.sources) == 1:
+                hint = f"`@` gives the total rate: write `@ {text(ex.multiply(flow.rate, source), system)}`, or `@ {rate} per capita`"
+            yield Diagnostic(
+                "W102",
+                f"the rate of `{flow.name}` is not 0 when its source `{name}` is empty",
+                flow.span,
+                hint,
+            )
+
+
+def _unproven(system: System) -> Iterator[tuple[Flow, Ref]]:
+    for flow in system.flows:
+        for source, change in net_changes(flow).items():
+            compartment = system.family[source.name]
+            counted = isinstance(compartment, Compartment) and not compartment.signed
+            if change < 0 and counted and not _has_factor(system, flow.rate, source, 3):
+                yield flow, source
+
+
+def _has_factor(system: System, rate: Expr, source: Ref, lets: int) -> bool:
+    """Whether `rate` plainly has `source` as a factor, looking through up to `lets` formulas."""
+    match rate:
+        case ex.Product(factors):
+            return source in factors or any(_has_factor(system, factor, source, lets) for factor in factors)
+        case ex.Add(terms):
+            return all(_has_factor(system, term, source, lets) for term in terms)
+        case ex.If(_, then, otherwise):
+            return _has_factor(system, then, source, lets) and _has_factor(system, otherwise, source, lets)
+        case ex.Negate(inner) | ex.Sum(_, inner):
+            return _has_factor(system, inner, source, lets)
+        case Ref(name) if lets and isinstance(formula := system.family[name], Formula):
+            return _has_factor(system, inlined(rate, formula), source, lets - 1)
+    return rate in (source, ex.ZERO)
+
+
+def _flows_when_empty(system: System, flow: Flow, source: Ref) -> bool:
+    """Try the rate of the flow's first member at an arbitrary state in which its source is empty."""
+    draws = random.Random(0)
+    values: dict[str, Floats] = {
+        family.name: np.full(system.shape(family.domain), draws.uniform(0.2, 0.8))
+        for family in (*system.compartments, *system.parameters)
+    }
+    evaluator = Evaluator(factor_sums(system), values, 1.0)
+    members = evaluator.members(flow.domain)
+    first = members.take(np.arange(min(members.count, 1)))
+    values[source.name].flat[first.offsets(source.subscripts, values[source.name].shape)] = 0
+    return bool((np.abs(evaluator.at(evaluator.system.flow[flow.name].rate, first)) > 1e-12).any())

@@ -1,0 +1,110 @@
+"""The front end's entry points: a spec's text or file, and formulas that are given later."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import pairwise
+from pathlib import Path
+
+from compartc._base.errors import Diagnostic, Source, Span, SpecError, UsageError, suggestion
+from compartc._base.files import StrPath, shipped
+from compartc._base.limits import SPEC_BYTES
+from compartc._front import formulas
+from compartc._front.checker import check
+from compartc._front.decoding import decode, read_bytes, too_long, unix_lines
+from compartc._front.names import Names
+from compartc._front.parser import parse_formula
+from compartc._front.reach import Reach
+from compartc._front.tokens import statements
+from compartc._front.data import data_path
+from compartc._front.validation import FormulaChecks
+from compartc._model.elements import split_element
+from compartc._model.expression import Domain, Expr
+from compartc._model.rewriting import Role, Site
+from compartc._model.settings import settable
+from compartc._model.system import Compartment, Parameter, System
+
+
+def shipped_specs() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(shipped("specs").glob("*.cmp"))}
+
+
+def locate(model: StrPath) -> Path:
+    """The file for a path, or for the name of a shipped spec. A file of that name comes first."""
+    path = Path(model)
+    try:
+        if path.exists() and not path.is_dir():
+            return path
+        nearby = [str(other) for other in path.parent.glob("*.cmp")]
+    except (OSError, ValueError):
+        nearby = []
+    specs = shipped_specs()
+    if str(model) in specs:
+        return specs[str(model)]
+    close = suggestion(str(model), [*nearby, *specs])
+    hint = close if close and close.startswith("did you") else "`compartc list` shows the shipped specs"
+    raise SpecError._of("E120", f"`{model}` is neither a file nor a shipped spec", hint=hint)
+
+
+def read_spec(data: bytes, path: Path) -> System:
+    if len(data) > SPEC_BYTES:
+        raise too_long(str(path), SPEC_BYTES)
+    warnings: list[Diagnostic] = []
+    text = decode(data, str(path), warnings)
+    return check(Source(str(path), text), path.absolute().parent, warnings)
+
+
+def parse_spec(text: str, name: str = "<model>", folder: Path | None = None) -> System:
+    """A spec given as text. Its data paths are relative to `folder`, or to the working directory."""
+    if len(text) > SPEC_BYTES:
+        raise too_long(name, SPEC_BYTES)
+    return check(Source(name, unix_lines(text)), (folder or Path()).absolute())
+
+
+def inputs(path: Path) -> list[Path]:
+    """A spec's file and the tables that it names, found even where the spec has faults."""
+    try:
+        text = decode(read_bytes(path, SPEC_BYTES), str(path), [])
+    except SpecError:
+        return [path]
+    calls = (pair for statement in statements(Source("", text)) for pair in pairwise(statement))
+    return [
+        path,
+        *(data_path(path.parent, b.text) for a, b in calls if (a.kind, b.kind) == ("LPAR", "STRING")),
+    ]
+
+
+def formula(system: System, text: str, origin: str = "<formula>") -> Expr:
+    """A formula of anything in the model, such as a stopping condition. `origin` names it in errors."""
+    return _given(system, Source(origin, unix_lines(text)), "output", Domain())
+
+
+def parsed_values(
+    system: System, values: Mapping[str, object], kind: type[Parameter | Compartment]
+) -> Mapping[str, object]:
+    """`values` with any that is text read as a spec would read it: a formula, a list or a table."""
+    parsed = dict(values)
+    for element, value in values.items():
+        if isinstance(value, str):
+            name, labels = split_element(element)
+            domain = Domain() if labels else settable(system, name, kind).domain
+            parsed[element] = _given(system, Source(f"<{element}>", unix_lines(value)), "setting", domain)
+    return parsed
+
+
+def _given(system: System, source: Source, role: Role, domain: Domain) -> Expr:
+    syntax = parse_formula(source)
+    if isinstance(syntax, Diagnostic):
+        raise UsageError(syntax)
+    names, site = Names.of(system), Site(role, domain, Span(source, 1))
+    names.folder = Path().absolute()
+    with names.collecting():
+        scope = {binding.variable: binding for binding in domain.bindings}
+        if role == "setting":
+            node = formulas.value(names, syntax, scope, domain.bindings)
+        else:
+            node = formulas.formula(names, syntax, scope)
+        node = Reach(system, (*system.lets, *system.outputs)).settled(node, site)
+        FormulaChecks(system).check(node, site)
+        return node
+    raise UsageError(*names.faults)

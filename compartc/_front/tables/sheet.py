@@ -1,0 +1,1 @@
+Sheet = read_sheet = None

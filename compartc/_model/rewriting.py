@@ -1,0 +1,104 @@
+"""A change applied to every formula of a model, wherever it stands."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Literal, NamedTuple, cast
+
+from compartc._base.errors import Span
+from compartc._model.expression import Domain, Expr, Ref
+from compartc._model.ordering import Valued
+from compartc._model.system import Assignment, At, Event, Every, Flow, Move, Stay, System, Term, When
+from compartc._model.walk import conjunction, conjuncts
+
+# A "setting" is known before a run starts. A "target" is the `Ref` that a flow or an action changes.
+Role = Literal["setting", "event time", "dynamic", "output", "target"]
+
+
+class Site(NamedTuple):
+    """Where a formula stands."""
+
+    role: Role
+    domain: Domain
+    span: Span | None
+
+
+Change = Callable[[Expr, Site], Expr]
+
+
+def rewritten(system: System, change: Change) -> System:
+    def valued(families: tuple[Valued, ...], role: Role) -> tuple[Valued, ...]:
+        return tuple(
+            replace(f, value=change(f.value, Site(role, f.domain, f.span))) if f.value else f
+            for f in families
+        )
+
+    def settings(assignments: tuple[Assignment, ...]) -> tuple[Assignment, ...]:
+        return tuple(
+            _assignment(given, change, Site("setting", given.domain, given.span)) for given in assignments
+        )
+
+    return replace(
+        system,
+        parameters=valued(system.parameters, "setting"),
+        lets=valued(system.lets, "dynamic"),
+        outputs=valued(system.outputs, "output"),
+        flows=tuple(_flow(flow, change) for flow in system.flows),
+        initial=settings(system.initial),
+        disease_free=settings(system.disease_free),
+        events=tuple(rewritten_event(event, change) for event in system.events),
+        scenarios=tuple(replace(s, assignments=settings(s.assignments)) for s in system.scenarios),
+    )
+
+
+def rewritten_event(event: Event, change: Change) -> Event:
+    timing = Site("event time", event.domain, event.span)
+    trigger: At | Every | When
+    match event.trigger:
+        case At(times):
+            trigger = At(tuple(change(time, timing) for time in times))
+        case Every(period, start, end):
+            trigger = Every(change(period, timing), change(start, timing), end and change(end, timing))
+        case When(condition, at_start):
+            trigger = When(change(condition, timing._replace(role="dynamic")), at_start)
+    actions: list[Assignment | Move] = []
+    for action in event.actions:
+        site = Site("dynamic", nested(event.domain, action.domain), action.span)
+        if condition_of_action := action.domain.condition:
+            every = site._replace(domain=Domain(site.domain.bindings))
+            action = replace(
+                action, domain=Domain(action.domain.bindings, change(condition_of_action, every))
+            )
+        if isinstance(action, Move):
+            source, target = _target(action.source, change, site), _target(action.target, change, site)
+            actions.append(replace(action, amount=change(action.amount, site), source=source, target=target))
+        else:
+            actions.append(_assignment(action, change, site))
+    return replace(event, trigger=trigger, actions=tuple(actions))
+
+
+def nested(outer: Domain, inner: Domain) -> Domain:
+    return Domain(
+        outer.bindings + inner.bindings, conjunction(conjuncts(outer.condition) + conjuncts(inner.condition))
+    )
+
+
+def _target(ref: Ref, change: Change, site: Site) -> Ref:
+    return cast(Ref, change(ref, site._replace(role="target")))
+
+
+def _assignment(given: Assignment, change: Change, site: Site) -> Assignment:
+    return replace(given, target=_target(given.target, change, site), value=change(given.value, site))
+
+
+def _flow(flow: Flow, change: Change) -> Flow:
+    site = Site("dynamic", flow.domain, flow.span)
+    return replace(
+        flow,
+        sources=tuple(Term(count, _target(ref, change, site)) for count, ref in flow.sources),
+        targets=tuple(Term(count, _target(ref, change, site)) for count, ref in flow.targets),
+        rate=change(flow.rate, site),
+        per_capita=flow.per_capita and change(flow.per_capita, site),
+        stay=flow.stay and Stay(change(flow.stay.mean, site), flow.stay.stages),
+    )
