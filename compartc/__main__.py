@@ -1,0 +1,3 @@
+from compartc._cli.main import main
+
+main()

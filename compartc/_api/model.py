@@ -1,0 +1,119 @@
+"""The model that users hold, and the functions that load one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from compartc._api.exports import ExportMethods
+from compartc._api.outcomes import OutcomeMethods
+from compartc._api.simulation import SimulationMethods
+from compartc._api.thresholds import ThresholdMethods
+from compartc._api.views import ViewMethods
+from compartc._base.errors import Diagnostic
+from compartc._base.files import StrPath
+from compartc._base.limits import TABLE_BYTES
+from compartc._front import loading
+from compartc._front.decoding import is_xml, read_bytes
+from compartc._model import settings
+from compartc._model.elements import state_names
+from compartc._model.expression import Floats
+from compartc._model.stages import unstage
+from compartc._model.system import Compartment, Parameter, System
+from compartc._model.values import initial_state, parameter_values
+
+
+class Model(ViewMethods, ThresholdMethods, OutcomeMethods, SimulationMethods, ExportMethods):
+    """A checked compartmental model, from `load` or `loads`. It never changes: `with_...` make copies."""
+
+    def __init__(self, _system: System, /) -> None:
+        self._system = _system
+
+    @property
+    def name(self) -> str:
+        return self._system.name
+
+    @property
+    def description(self) -> str:
+        return self._system.description
+
+    @property
+    def compartments(self) -> tuple[str, ...]:
+        """The elements of the state vector, in the order of `initial_state()` and `rhs()`."""
+        return tuple(state_names(unstage(self._system)))
+
+    @property
+    def parameters(self) -> dict[str, float | Floats | None]:
+        """The value of each parameter: a float, an array for a family, or None if it has none."""
+        values = parameter_values(self._system)
+        known = {name: np.array(value) if value.ndim else float(value) for name, value in values.items()}
+        return {parameter.name: known.get(parameter.name) for parameter in self._system.parameters}
+
+    @property
+    def scenarios(self) -> tuple[str, ...]:
+        return tuple(scenario.name for scenario in self._system.scenarios)
+
+    @property
+    def warnings(self) -> tuple[Diagnostic, ...]:
+        """What `compartc check` warns of."""
+        return self._system.warnings
+
+    def initial_state(self) -> Floats:
+        """The state at t = 0, in the order of `compartments`."""
+        return initial_state(unstage(self._system), parameter_values(self._system)).copy()
+
+    def with_values(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> Model:
+        """A copy with other values of parameters. Those that are formulas of them follow.
+
+        A value is a number, or a formula as text. A family also takes an array or a mapping by label,
+        and a key such as "pop[adult]" sets one element.
+        """
+        given = loading.parsed_values(self._system, {**(values or {}), **named}, Parameter)
+        return Model(settings.with_values(self._system, given))
+
+    def with_init(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> Model:
+        """A copy with other initial values of compartments, given as for `with_values`."""
+        given = loading.parsed_values(self._system, {**(values or {}), **named}, Compartment)
+        return Model(settings.with_init(self._system, given))
+
+    def with_scenario(self, name: str) -> Model:
+        """A copy with the values of one of the spec's scenarios."""
+        return Model(settings.with_scenario(self._system, name))
+
+    def with_infected(self, *compartments: str | Iterable[str]) -> Model:
+        """A copy in which these compartments carry infection, which an SBML file does not say."""
+        listed = (name for given in compartments for name in ([given] if isinstance(given, str) else given))
+        return Model(settings.with_infected(self._system, listed))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self._system == other._system
+
+    def __hash__(self) -> int:
+        return hash(self._system)
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name}: {self._system.state_size} compartments, {len(self._system.flows)} flows>"
+
+
+def load(model: StrPath, *, infected: Iterable[str] | None = None) -> Model:
+    """Read a `.cmp` or SBML file, or a shipped spec by its name. `infected` is as `Model.with_infected`."""
+    path = loading.locate(model)
+    data = read_bytes(path, TABLE_BYTES)
+    loaded = Model(_read_sbml(data, str(path)) if is_xml(data) else loading.read_spec(data, path))
+    return loaded if infected is None else loaded.with_infected(infected)
+
+
+def loads(text: str, *, folder: StrPath | None = None) -> Model:
+    """Read a spec or SBML from a string. Data paths are relative to `folder`, or the working directory."""
+    if is_xml(data := text.encode(errors="replace")):
+        return Model(_read_sbml(data, "<model>"))
+    return Model(loading.parse_spec(text, folder=Path(folder or "")))
+
+
+def _read_sbml(data: bytes, name: str) -> System:
+    from compartc._sbml.reading import read_sbml
+
+    return read_sbml(data, name)
