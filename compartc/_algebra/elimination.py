@@ -75,17 +75,13 @@ class Elimination:
         for position, factor in enumerate(first):
             yield from self._split([factor, *rest], nonzero.union(first[:position]), steps, focus)
 
-    def _choices(
-        self, equations: Sequence[Polynomial], nonzero: frozenset[Polynomial]
-    ) -> list[tuple[Polynomial, ...]]:
+    def _choices(self, equations: Sequence[Polynomial], nonzero: frozenset[Polynomial]) -> list[tuple[Polynomial, ...]]:
         """For each equation, the factors that could be 0."""
         choices: dict[tuple[Polynomial, ...], None] = {}
         for equation in filter(None, equations):
             factors = self._vanishing(equation, nonzero)
             if len(factors) == 1 and len(factors[0]) > 1 and self._one_signed(factors[0]):
-                choices |= {
-                    self._vanishing(equation.new([term]), nonzero): None for term in factors[0].items()
-                }
+                choices |= {self._vanishing(equation.new([term]), nonzero): None for term in factors[0].items()}
             else:
                 choices[factors] = None
         return list(choices)

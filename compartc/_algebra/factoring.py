@@ -73,9 +73,7 @@ class Field:
             raise NotRational
         self.symbols = (*unknowns, *sorted(others, key=sympy.default_sort_key))
         self.ring = PolyRing(self.symbols or (sympy.Dummy(),), sympy.ZZ)
-        self._own = {
-            s: Ratio(Fraction(1), {g: 1}) for s, g in zip(self.symbols, self.ring.gens, strict=False)
-        }
+        self._own = {s: Ratio(Fraction(1), {g: 1}) for s, g in zip(self.symbols, self.ring.gens, strict=False)}
         self._factored: dict[Polynomial, Ratio] = {}
         self._probe = [1009 + 2 * place**2 + 14 * place for place in range(self.ring.ngens)]
 

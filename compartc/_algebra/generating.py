@@ -1,0 +1,87 @@
+"""Offspring generating functions and their fixed point, as formulas."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Sequence
+
+import sympy
+
+from compartc._algebra.elimination import Branch, Elimination
+from compartc._algebra.existence import Root
+from compartc._algebra.factoring import Field
+from compartc._algebra.next_generation import Linearised
+from compartc._algebra.symbols import Symbolic
+from compartc._model.changes import net_changes
+
+# With more types that give birth, the fixed point is a root of a polynomial of high degree.
+_MOST_PARENTS = 4
+
+
+class Offspring:
+    """For each type, the rate of each outcome. An outcome is a monomial in `variables`."""
+
+    def __init__(self, linear: Linearised, variables: Sequence[Symbolic]) -> None:
+        self._tidy = linear.reference.forms.tidy
+        self.variables = dict(zip(linear.infected, variables, strict=True))
+        self._outcomes: dict[str, dict[Symbolic, Symbolic]] = {name: {} for name in linear.infected}
+        for flow, slopes in linear.slopes.items():
+            changes = net_changes(linear.symbols.system.flow[flow]).items()
+            change = sympy.Mul(*(self.variables.get(ref.name, 1) ** sympy.Integer(int(n)) for ref, n in changes))
+            for name, slope in slopes.items():
+                outcome = self.variables[name] * change
+                self._outcomes[name][outcome] = self._outcomes[name].get(outcome, 0) + slope
+
+    def functions(self) -> dict[str, Symbolic]:
+        return {
+            name: sympy.Add(*(rate * outcome for outcome, rate in own.items())) / sympy.Add(*own.values())
+            for name, own in self._outcomes.items()
+        }
+
+    def expectation(self) -> Symbolic:
+        """The mean number of type i in place of one of type j."""
+
+        def mean(variable: Symbolic, own: dict[Symbolic, Symbolic]) -> Symbolic:
+            counted = (rate * outcome.as_powers_dict().get(variable, 0) for outcome, rate in own.items())
+            return sympy.Add(*counted) / sympy.Add(*own.values())
+
+        return sympy.ImmutableMatrix(
+            [[mean(x, own) for own in self._outcomes.values()] for x in self.variables.values()]
+        )
+
+    def fixed_points(self, lasting: Collection[str]) -> Iterator[dict[str, Symbolic]]:
+        """Those with a closed form in which exactly the types in `lasting` differ from 1."""
+        unknowns = {x: sympy.Dummy(nonnegative=True) for name, x in self.variables.items() if name in lasting}
+        values = {x: unknowns.get(x, sympy.S.One) for x in self.variables.values()}
+        # A letter for each rate keeps elimination small, however long the rates are.
+        letters: dict[Symbolic, Symbolic] = {}
+        equations = [
+            sympy.Add(
+                *(
+                    letters.setdefault(rate, sympy.Dummy(positive=True)) * (outcome - x).xreplace(values)
+                    for outcome, rate in self._outcomes[name].items()
+                )
+            )
+            for name, x in self.variables.items()
+            if name in lasting
+        ]
+        if sum(any(not (o.is_Atom) for o in self._outcomes[name]) for name in lasting) > _MOST_PARENTS:
+            return
+        field = Field(list(unknowns.values()), equations)
+        nontrivial = [field.of(1 - unknown) for unknown in unknowns.values()]
+        meanings = {letter: rate for rate, letter in letters.items()}
+        for branch in Elimination(field, len(unknowns)).branches(map(field.of, equations), nontrivial):
+            for point in _closed(branch, len(unknowns)):
+                yield {
+                    name: self._tidy(values[x].xreplace(point).xreplace(meanings)) for name, x in self.variables.items()
+                }
+
+
+def _closed(branch: Branch, count: int) -> Iterator[dict[Symbolic, Symbolic]]:
+    values = {symbol: ratio.expression() for symbol, ratio in branch.values.items()}
+    if len(values) == count:
+        yield values
+    elif len(values) == count - 1:
+        for symbol, parts in branch.roots.items():
+            for added in (False, True) if len(parts) == 3 else ():
+                root = {symbol: Root(symbol, tuple(part.expression() for part in parts), added).value}
+                yield root | {other: value.xreplace(root) for other, value in values.items()}

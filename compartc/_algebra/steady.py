@@ -1,0 +1,210 @@
+"""The exact solutions of dx/dt = 0.
+
+With each non-linear term as a further unknown, the equations are linear. Solving those first leaves one
+small polynomial equation for each such term, however many compartments and stages there are.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import sympy
+
+from compartc._algebra.elimination import Branch, Elimination
+from compartc._algebra.factoring import Field, NotRational, Ratio
+from compartc._algebra.symbols import Symbolic, Symbols, rational
+from compartc._model.changes import net_changes
+
+# Past these, elimination would only spend the time budget.
+_MOST_UNKNOWNS = 6
+_MOST_CASES = 64
+
+
+class OutOfReach(Exception):
+    """Exact elimination does not apply. The argument says why, as a clause."""
+
+
+class Solution(NamedTuple):
+    """A point or a set of points, which need not be real or non-negative."""
+
+    # For each compartment, a product of factors that may read `roots` and `free`.
+    values: dict[str, Symbolic]
+    # The coefficients, highest power first, of a polynomial with this root. They read earlier roots only.
+    roots: dict[Symbolic, list[Symbolic]]
+    free: tuple[Symbolic, ...]
+    # The conditions under which the rates take the branches that were solved.
+    regime: tuple[Symbolic, ...]
+
+
+def terms(rate: Symbolic, state: Collection[Symbolic]) -> list[tuple[Symbolic, Symbolic]]:
+    """A rate as a sum of pairs: a formula of parameters, times the part that reads the state."""
+    return [term.as_independent(*state, as_Add=False) for term in sympy.Add.make_args(rate)]
+
+
+def is_linear(part: Symbolic, state: Collection[Symbolic]) -> bool:
+    moving = [argument for argument in part.args if not argument.free_symbols.isdisjoint(state)]
+    joined = part.is_Add or (part.is_Mul and len(moving) == 1)
+    return not moving or (joined and all(is_linear(argument, state) for argument in moving))
+
+
+def as_choices(formula: Symbolic, state: Collection[Symbolic]) -> Symbolic:
+    """`formula` with each `min`, `max` and `abs` of the state written as a choice."""
+
+    def is_kink(part: Symbolic) -> bool:
+        return isinstance(part, sympy.Min | sympy.Max | sympy.Abs) and not part.free_symbols.isdisjoint(state)
+
+    def choice(part: Symbolic) -> Symbolic:
+        first, *rest = part.args
+        other = part.func(*rest) if rest else -first
+        holds = first <= other if isinstance(part, sympy.Min) else first >= other
+        return as_choices(sympy.Piecewise((first, holds), (other, True)), state)
+
+    return formula.replace(is_kink, choice)
+
+
+class SteadyStates:
+    """`given` holds values for some parameters and for time, and `totals` formulas that must be 0.
+
+    Compartments that come late in `order` are the ones left as roots or free.
+    """
+
+    def __init__(
+        self,
+        symbols: Symbols,
+        given: Mapping[str, Symbolic],
+        totals: Sequence[Symbolic],
+        order: Sequence[str],
+    ) -> None:
+        self._symbols = symbols
+        self._given = given
+        self._totals = totals
+        self._state = [symbols[name] for name in order]
+        self._cases = 0
+        self._seen: set[frozenset[Symbolic]] = set()
+        # The formulas of parameters that were taken not to be 0.
+        self.assumed: set[Symbolic] = set()
+
+    def solutions(self, empty: Collection[str] = ()) -> Iterator[Solution]:
+        """Every non-negative solution with the compartments `empty` at 0, perhaps with repeats."""
+        return self._with_zeros(frozenset(self._symbols[name] for name in empty))
+
+    def _with_zeros(self, zeros: frozenset[Symbolic]) -> Iterator[Solution]:
+        if zeros in self._seen:
+            return
+        self._seen.add(zeros)
+        translation = self._symbols.at({**self._given, **{symbol.name: sympy.S.Zero for symbol in zeros}})
+        rates = [translation.formula(flow.rate) for flow in self._symbols.system.flows]
+        rates = [as_choices(rate.replace(_is_power_of_zero, lambda _: sympy.S.Zero), self._state) for rate in rates]
+        for regime, pieces in _regimes(rates, self._state):
+            self._cases += 1
+            if self._cases > _MOST_CASES:
+                raise OutOfReach("its rates have too many cases")
+            if not any(rate.has(sympy.zoo, sympy.nan) for rate in pieces):
+                yield from self._in_regime(pieces, regime, zeros)
+
+    def _in_regime(
+        self, rates: list[Symbolic], regime: tuple[Symbolic, ...], zeros: frozenset[Symbolic]
+    ) -> Iterator[Solution]:
+        fluxes: dict[Symbolic, Symbolic] = {}
+        balances = self._balances(rates, fluxes)
+        balances += [*zeros, *self._totals, *(found for c in regime for found in _equalities(c, self._state))]
+        unknowns = [*fluxes.values(), *self._state]
+        linear = Elimination(field := Field(unknowns, balances), len(unknowns))
+        for branch in self._recorded(linear, [field.of(balance) for balance in balances]):
+            known = {symbol: ratio.expression() for symbol, ratio in branch.values.items()}
+            if (empty := frozenset(symbol for symbol in self._state if known.get(symbol) == 0)) != zeros:
+                yield from self._with_zeros(empty)
+                continue
+            left = [symbol for symbol in unknowns if symbol not in known]
+            yield from self._polynomial_part(fluxes, known, left, regime, zeros)
+
+    def _balances(self, rates: list[Symbolic], fluxes: dict[Symbolic, Symbolic]) -> list[Symbolic]:
+        """The right-hand sides, with the symbol that `fluxes` gains for each non-linear part."""
+        system, state = self._symbols.system, set(self._state)
+        changes: dict[str, list[Symbolic]] = {compartment.name: [] for compartment in system.compartments}
+        for flow, rate in zip(system.flows, rates, strict=True):
+            for coefficient, part in terms(rate, state):
+                if not is_linear(part, state):
+                    part = fluxes.setdefault(part, sympy.Dummy("flux"))
+                for ref, change in net_changes(flow).items():
+                    changes[ref.name].append(rational(change) * coefficient * part)
+        return [sympy.Add(*parts) for parts in changes.values()]
+
+    def _polynomial_part(
+        self,
+        fluxes: Mapping[Symbolic, Symbolic],
+        known: Mapping[Symbolic, Symbolic],
+        left: list[Symbolic],
+        regime: tuple[Symbolic, ...],
+        zeros: frozenset[Symbolic],
+    ) -> Iterator[Solution]:
+        if fluxes and len(left) > _MOST_UNKNOWNS:
+            raise OutOfReach("it has too many non-linear terms for exact elimination")
+        try:
+            field = Field([*left, *known], [*fluxes, *known.values()])
+        except NotRational:
+            raise OutOfReach("its rates are not ratios of polynomials") from None
+        values = {symbol: field.of(value) for symbol, value in known.items()}
+        divisors: list[Ratio] = []
+        for divisor in _divisors(fluxes, self._state):
+            divisors.append(value := field.of(divisor, values))
+            if not value.scale or not value.expression().free_symbols.isdisjoint(left):
+                # 0/0 is 0, so an empty population obeys other equations.
+                for emptied in _emptying(divisor, self._state):
+                    yield from self._with_zeros(zeros | emptied)
+            if not value.scale:
+                return
+        equations = [field.of(flux - part, values) for part, flux in fluxes.items()]
+        for branch in self._recorded(Elimination(field, len(left)), equations, divisors):
+            solved = {s.name: field.of(known.get(s, s), branch.values).expression() for s in self._state}
+            roots = {root: [part.expression() for part in parts] for root, parts in branch.roots.items()}
+            free = tuple(s for s in left if s not in branch.values and s not in roots)
+            yield Solution(solved, roots, free, regime)
+
+    def _recorded(
+        self, elimination: Elimination, equations: list[Ratio], nonzero: Sequence[Ratio] = ()
+    ) -> list[Branch]:
+        branches = list(elimination.branches(equations, nonzero))
+        self.assumed.update(factor.as_expr() for factor in elimination.assumed)
+        return branches
+
+
+def _is_power_of_zero(part: Symbolic) -> bool:
+    return bool(part.is_Pow and part.base == 0)
+
+
+def _regimes(
+    rates: list[Symbolic], state: Collection[Symbolic]
+) -> Iterator[tuple[tuple[Symbolic, ...], list[Symbolic]]]:
+    """The rates under each combination of the branches of their choices."""
+    choices = {c for rate in rates for c in rate.atoms(sympy.Piecewise) if not c.free_symbols.isdisjoint(state)}
+    if not choices:
+        yield (), rates
+        return
+    test = min(choices, key=sympy.default_sort_key).args[0].cond
+    for truth, condition in ((sympy.true, test), (sympy.false, ~test)):
+        for rest, pieces in _regimes([rate.xreplace({test: truth}) for rate in rates], state):
+            yield (condition, *rest), pieces
+
+
+def _equalities(condition: Symbolic, state: Collection[Symbolic]) -> Iterator[Symbolic]:
+    """What a condition such as `I <= 0` or `I == 0` pins to 0."""
+    if isinstance(condition, sympy.Eq | sympy.Le | sympy.Ge):
+        gap = condition.lhs - condition.rhs if condition.is_Equality else condition.lts - condition.gts
+        if is_linear(gap, state) and (condition.is_Equality or gap.is_nonnegative):
+            yield gap
+
+
+def _divisors(parts: Collection[Symbolic], state: Collection[Symbolic]) -> list[Symbolic]:
+    powers = (power for part in parts for power in part.atoms(sympy.Pow) if power.exp.is_negative)
+    # Inner ones first, as they decide whether the outer ones have a value.
+    return list(sympy.ordered({p.base for p in powers if not p.base.free_symbols.isdisjoint(state)}))
+
+
+def _emptying(divisor: Symbolic, state: Collection[Symbolic]) -> set[frozenset[Symbolic]]:
+    """The least sets of compartments whose being empty makes each term of `divisor` 0."""
+    parts = sympy.Add.make_args(sympy.expand(divisor.as_numer_denom()[0]))
+    readers = {frozenset(part.free_symbols.intersection(state)) for part in parts}
+    return {frozenset(choice) for choice in itertools.product(*readers)}

@@ -1,0 +1,70 @@
+"""Where a model ends up: equilibria, extinction, and sweeps of those and more."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from compartc._api.base import ModelBase
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+    from compartc._analysis.equilibrium import Equilibria
+    from compartc._analysis.extinction_result import Extinction
+    from compartc._sweep.result import Sweep
+
+
+class OutcomeMethods(ModelBase):
+    def equilibria(self, *, at: float = 0.0) -> Equilibria:
+        """Every non-negative equilibrium, with its stability, and its closed form where it has one.
+
+        Conserved totals keep their initial values. A model that depends on time is frozen at the time `at`.
+        """
+        from compartc._analysis.equilibria import equilibria
+        from compartc._analysis.targets import frozen_time
+
+        return equilibria(self._system, frozen_time(at))
+
+    def extinction(
+        self,
+        *,
+        simulate: int | None = None,
+        until: float | None = None,
+        seed: int | None = None,
+        threads: int | None = None,
+        at: float = 0.0,
+    ) -> Extinction:
+        """The probability that infection dies out, by the branching process at the disease-free state.
+
+        `simulate` sets that many exact runs beside it. Each goes on until infection is gone, a major outbreak
+        is certain, or the time is `until`. A model that depends on time is frozen at `at`, but not in runs.
+        """
+        from compartc._analysis.extinction import extinction
+        from compartc._analysis.extinction_runs import trial
+        from compartc._analysis.targets import frozen_time
+
+        return extinction(self._system, frozen_time(at), trial(simulate, until, seed, threads))
+
+    def sweep(
+        self,
+        vary: Mapping[str, ArrayLike | str],
+        of: str | Iterable[str] = "R0",
+        *,
+        until: float | None = None,
+        step: float | None = None,
+        at: float = 0.0,
+        threads: int | None = None,
+        client: Any = None,
+    ) -> Sweep:
+        """Quantities at every combination of values of parameters, or of compartments at the start.
+
+        `vary` gives each name a list, or text such as "0:1:11". `of` names threshold numbers, "extinction",
+        or "equilibrium(X)", "peak(X)", "peak_time(X)" or "final(X)" for any formula X. Runs of the ODEs end
+        at `until`, and `step` is the period over which `incidence` counts. `client` is a dask.distributed
+        client to share the work.
+        """
+        from compartc._simulation.options import Options
+        from compartc._sweep.sweep import sweep
+
+        return sweep(self._system, vary, of, at, Options(until=until, step=step, threads=threads, client=client))

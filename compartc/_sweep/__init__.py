@@ -1,0 +1,1 @@
+"""A quantity over a grid of parameter values."""

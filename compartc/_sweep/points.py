@@ -1,0 +1,142 @@
+"""The quantities at a stretch of the grid's points. This is the task that a cluster's worker gets."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from compartc._analysis.branching import Branching
+from compartc._analysis.linearisation import Linearisation, linearise
+from compartc._base.errors import CompartcError, UsageError
+from compartc._model import expression as ex
+from compartc._model.elements import split_element
+from compartc._model.expression import Floats, Ref
+from compartc._model.points import Ints
+from compartc._model.settings import assigned, setting
+from compartc._model.system import Compartment, Parameter, System
+from compartc._model.walk import nodes_through_formulas
+from compartc._simulation.columns import recording
+from compartc._simulation.options import Options
+from compartc._simulation.simulate import simulate
+from compartc._sweep.peaks import peaks
+from compartc._sweep.request import OF_A_RUN, Quantity
+
+
+class Job(NamedTuple):
+    system: System
+    axes: Mapping[str, Floats]
+    quantities: Sequence[Quantity]
+    at: float
+    # How runs are made: `until`, `step` and `threads`; and the rows on which peaks are first sought.
+    options: Options
+    rows: int
+
+    def values(self, points: Ints) -> dict[str, Floats]:
+        """What each point, counted with the last axis fastest, gives each name."""
+        positions = np.unravel_index(points, [len(axis) for axis in self.axes.values()])
+        return {name: axis[at] for (name, axis), at in zip(self.axes.items(), positions, strict=True)}
+
+    def model(self, point: int) -> System:
+        settings = []
+        for name, value in self.values(np.array([point])).items():
+            counted = isinstance(self.system.family[split_element(name)[0]], Compartment)
+            settings.append(setting(self.system, name, float(value[0]), Compartment if counted else Parameter))
+        return assigned(self.system, settings)
+
+
+class Measured(NamedTuple):
+    # Points by quantities, with NaN where a quantity is undefined.
+    values: Floats
+    # By point and the quantity's position: why it is undefined, or what a reader should know of its value.
+    remarks: dict[tuple[int, int], str | CompartcError]
+
+
+def measure(job: Job, points: range) -> Measured:
+    found = Measured(np.full((len(points), len(job.quantities)), np.nan), {})
+    for subject in dict.fromkeys(q.subject for q in job.quantities if q.kind in OF_A_RUN):
+        _of_runs(job, subject, np.array(points), points.start, found)
+    analysed = [(k, quantity) for k, quantity in enumerate(job.quantities) if quantity.kind not in OF_A_RUN]
+    for point in points if analysed else ():
+        model = cache(partial(job.model, point))
+        linear = cache(lambda name, model=model: linearise(model(), name, job.at))
+        for k, quantity in analysed:
+            try:
+                value, remark = _analysed(quantity, model(), linear, job.at)
+            except UsageError:
+                raise
+            except CompartcError as fault:
+                found.remarks[point, k] = fault
+                continue
+            found.values[point - points.start, k] = value
+            if remark:
+                found.remarks[point, k] = remark
+    return found
+
+
+def _analysed(
+    quantity: Quantity, model: System, linear: Callable[[str], Linearisation], at: float
+) -> tuple[float, str | None]:
+    if quantity.kind == "threshold":
+        return linear(quantity.subject).radius, None
+    if quantity.kind == "extinction":
+        process = Branching(linear(quantity.subject))
+        return math.exp(process.log_probability), None if process.counts.any() else "nobody is infected at the start"
+    from compartc._sweep.settled import at_equilibrium
+
+    return at_equilibrium(model, quantity.subject, at)
+
+
+def _of_runs(job: Job, subject: str, points: Ints, first: int, found: Measured) -> None:
+    """Runs go through the solver together. If one fails, they are halved until it stands alone."""
+    wanted = {k: q.kind for k, q in enumerate(job.quantities) if q.kind in OF_A_RUN and q.subject == subject}
+    try:
+        if len(points) == 1:
+            job.model(int(points[0]))
+        summaries, unfinished = _summaries(job, subject, points, set(wanted.values()) != {"final"})
+    except UsageError:
+        raise
+    except CompartcError as fault:
+        if len(points) == 1:
+            found.remarks.update({(int(points[0]), k): fault for k in wanted})
+        for half in np.array_split(points, 2) if len(points) > 1 else ():
+            _of_runs(job, subject, half, first, found)
+        return
+    for k, kind in wanted.items():
+        found.values[points - first, k] = summaries[kind]
+        marked = points[unfinished] if kind != "final" else points[:0]
+        found.remarks.update({(point, k): "highest at the end of the run" for point in marked.tolist()})
+
+
+def _summaries(job: Job, subject: str, points: Ints, with_peaks: bool) -> tuple[dict[str, Floats], Ints]:
+    """The quantities of each run, and which runs are at their highest when they end."""
+
+    def paths(runs: Ints, times: Floats | None) -> tuple[Floats, Floats]:
+        options = Options(until=until, step=job.options.step, threads=job.options.threads, times=times)
+        options.columns, options.samples = [subject], job.values(points[runs])
+        made = simulate(job.system, options)
+        return made.time, made[subject].reshape(len(runs), -1)
+
+    until, everyone = job.options.until or 0.0, np.arange(len(points))
+    if _counts_between_rows(job.system, subject):
+        times, values = paths(everyone, None)
+        highest, when = values.max(axis=1), times[values.argmax(axis=1)]
+    else:
+        times, values = paths(everyone, np.linspace(0, until, job.rows if with_peaks else 2))
+        if not with_peaks:
+            return {"final": values[:, -1]}, everyone[:0]
+        highest, when = peaks(times, values, lambda runs, finer: paths(runs, finer)[1])
+    # On a plateau, the solver's error would decide the time.
+    level = highest - 1e-7 * np.abs(highest)
+    unfinished = (values[:, -1] >= level) & (values[:, 0] < level)
+    summaries = {"final": values[:, -1], "peak": highest, "peak_time": np.where(unfinished, until, when)}
+    return summaries, np.flatnonzero(unfinished)
+
+
+def _counts_between_rows(system: System, subject: str) -> bool:
+    """Whether the subject reads `incidence`, which has no value apart from the grid."""
+    used = nodes_through_formulas(recording(system, [subject])[0], Ref(subject))
+    return any(isinstance(node, ex.Flowed) and node.kind == "incidence" for node in used)

@@ -1,0 +1,126 @@
+"""What a sweep varies and what it measures, checked before any work is done."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from compartc._analysis.targets import find_target, target_names
+from compartc._base import limits
+from compartc._base.errors import UsageError, suggestion
+from compartc._model.elements import element_name, element_positions, split_element
+from compartc._model.expression import Floats, canonical
+from compartc._model.system import Compartment, Parameter, System
+from compartc._simulation.columns import column_names, recording
+
+OF_A_RUN = ("peak", "peak_time", "final")
+_OF_A_FORMULA = (*OF_A_RUN, "equilibrium")
+
+
+class Quantity(NamedTuple):
+    """`kind` is `threshold`, `extinction` or a function such as `peak`; `subject` is its name or formula."""
+
+    name: str
+    kind: str
+    subject: str
+
+
+def wrong(message: str, hint: str | None = None) -> UsageError:
+    return UsageError._of("E470", message, hint=hint)
+
+
+def quantities(system: System, of: str | Iterable[str]) -> tuple[Quantity, ...]:
+    found = tuple(_quantity(system, name.strip()) for name in dict.fromkeys(column_names(of)))
+    if not found:
+        raise wrong("there is nothing to sweep", "name a quantity, such as `R0` or `peak(I)`")
+    return found
+
+
+def _quantity(system: System, name: str) -> Quantity:
+    if (call := re.fullmatch(r"(\w+)\s*\((.+)\)", name)) and call[1] in _OF_A_FORMULA:
+        column = next(iter(recording(system, [call[2].strip()])[1].columns.values()))
+        if column.indices:
+            element = element_name(column.name, column.labels[0])
+            hint = f"ask for {call[1]}({element})" + f", or {call[1]}(sum({column.name}))" * (
+                column.name in system.family
+            )
+            raise wrong(f"`{column.name}` is a family, and a sweep needs one number", hint)
+        return Quantity(name, call[1], column.name)
+    if name == "R0" or canonical(name) in target_names(system):
+        return Quantity(name, "threshold", find_target(system, name).name)
+    if name == "extinction":
+        return Quantity(name, name, find_target(system).name)
+    subject = call[2] if call else name if split_element(name)[0] in system.family else "I"
+    known = [*target_names(system), "extinction", *(f"{kind}({subject})" for kind in _OF_A_FORMULA)]
+    raise wrong(f"`{name}` is not a quantity that can be swept", f"choose from {', '.join(known)}")
+
+
+def axes(system: System, vary: Mapping[str, Any]) -> dict[str, Floats]:
+    """The values of each parameter, or of each compartment at the start."""
+    if not isinstance(vary, Mapping) or not vary:
+        raise wrong("a sweep needs something to vary", 'as in --vary beta=0.1:0.5:20, or {"beta": [0.1, 0.2]}')
+    found = {_element(system, name): _values(name, values) for name, values in vary.items()}
+    if len(found) < len(vary):
+        raise wrong("the same name is varied twice")
+    _check_size(math.prod(map(len, found.values())))
+    return found
+
+
+def check_plottable(count: int) -> None:
+    if count > 2:
+        raise wrong(f"a plot can show one or two varied names, not {count}", "fix the others with --set")
+
+
+def _check_size(points: int) -> None:
+    if points > limits.SWEEP_POINTS:
+        message = f"the grid has {points:,} points; the limit is {limits.SWEEP_POINTS:,}"
+        raise wrong(message, "use fewer values, or sample the space with `simulate --samples`")
+
+
+def _element(system: System, given: object) -> str:
+    name, labels = split_element(str(given).strip())
+    family = system.family.get(name) or system.family.get(canonical(name))
+    if not isinstance(family, Parameter | Compartment):
+        known = [each.name for each in (*system.parameters, *system.compartments)]
+        message = f"there is no parameter or compartment `{name}` to vary"
+        raise UsageError._of("E804", message, hint=suggestion(name, known))
+    if family.indices and not labels:
+        first = element_name(name, system.labels(family.domain, [0] * len(family.indices)))
+        raise wrong(f"`{name}` is a family", f"vary an element such as `{first}`, or a factor that multiplies them all")
+    element_positions(system, family.name, labels)
+    return element_name(family.name, labels)
+
+
+def _values(name: str, given: Any) -> Floats:
+    hint = f"write {name}=LO:HI:N, {name}=LO:HI:N:log or {name}=A,B,C"
+    try:
+        with np.errstate(all="ignore"):
+            values = _parsed(given) if isinstance(given, str) else np.array(given, dtype=np.float64)
+    except UsageError:
+        raise
+    except (TypeError, ValueError, ArithmeticError):
+        raise wrong(f"cannot read `{given}` as values of `{name}`", hint) from None
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
+        raise wrong(f"the values of `{name}` must be a list of finite numbers", hint)
+    return values
+
+
+def _parsed(text: str) -> Floats:
+    if ":" not in text:
+        return np.array([_number(part) for part in text.split(",")])
+    low, high, count, *scale = text.split(":")
+    if scale not in ([], ["log"]) or int(count) < 2:
+        raise ValueError
+    _check_size(int(count))
+    values = (np.geomspace if scale else np.linspace)(_number(low), _number(high), int(count))
+    # The fourth of 0, 0.1, ... is 0.3, and not 0.30000000000000004.
+    return np.array([float(f"{value:.15g}") for value in values.tolist()])
+
+
+def _number(text: str) -> float:
+    above, slash, below = text.partition("/")
+    return float(above) / float(below) if slash else float(above)

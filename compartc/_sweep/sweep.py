@@ -1,0 +1,112 @@
+"""Runs a sweep, here or on a cluster."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from compartc._analysis.jacobian import Dynamics
+from compartc._analysis.targets import caveats, frozen_time
+from compartc._base.errors import CompartcError, warn
+from compartc._model.system import System
+from compartc._model.values import initial_state
+from compartc._simulation import grid
+from compartc._simulation.options import Options, checked
+from compartc._simulation.progress import Progress
+from compartc._sweep.points import Job, Measured, measure
+from compartc._sweep.request import OF_A_RUN, axes, quantities
+from compartc._sweep.result import Sweep
+
+_FEWEST_ROWS, _MOST_ROWS = 400, 50_000
+# The values that one task holds, and the points in a task that analyses each on its own.
+_TASK_VALUES = 2**21
+_ANALYSED = 32
+
+
+def sweep(
+    system: System,
+    vary: Mapping[str, Any],
+    of: str | Iterable[str] = "R0",
+    at: float = 0.0,
+    options: Options | None = None,
+) -> Sweep:
+    """`options` gives `until`, `step`, `threads` and `client`."""
+    options = checked(options or Options())
+    options.until = options.until or grid.default_until(system)
+    job = Job(system, axes(system, vary), quantities(system, of), frozen_time(at), replace(options, client=None), 2)
+    kinds = {quantity.kind for quantity in job.quantities}
+    if kinds & {"peak", "peak_time"}:
+        job = job._replace(rows=_rows(job, options.until))
+    shape = tuple(len(axis) for axis in job.axes.values())
+    values, remarks = _gathered(job, math.prod(shape), options.client)
+    _report_faults(job, values, remarks)
+    notes = caveats(system, job.at) if kinds - set(OF_A_RUN) else []
+    notes += [f"Each run ends at t = {options.until:g}."] if kinds & set(OF_A_RUN) else []
+    texts = {q.name: np.full(len(values), "", dtype=object) for q in job.quantities}
+    for (point, k), remark in remarks.items():
+        texts[job.quantities[k].name][point] = remark if isinstance(remark, str) else remark.diagnostics[0].message
+    return Sweep(
+        job.axes,
+        {quantity.name: values[:, k].reshape(shape) for k, quantity in enumerate(job.quantities)},
+        {name: own.reshape(shape) for name, own in texts.items()},
+        tuple(notes),
+        job,
+    )
+
+
+def _gathered(job: Job, count: int, client: Any) -> Measured:
+    parts: list[Measured] = []
+    with Progress(count, "Sweeping") as progress:
+        for part in _measured(job, count, client):
+            parts.append(part)
+            progress.advance(len(part.values))
+    remarks = {key: remark for part in parts for key, remark in part.remarks.items()}
+    return Measured(np.vstack([part.values for part in parts]), remarks)
+
+
+def _measured(job: Job, count: int, client: Any) -> Iterator[Measured]:
+    only_runs = all(quantity.kind in OF_A_RUN for quantity in job.quantities)
+    size = min(2048, _TASK_VALUES // job.rows) if only_runs else _ANALYSED
+    if client is None:
+        return (measure(job, range(first, min(first + size, count))) for first in range(0, count, size))
+    from compartc._simulation.cluster import cluster_map, cluster_threads
+
+    with contextlib.suppress(AttributeError):
+        size = min(size, math.ceil(count / (4 * max(1, cluster_threads(client)))))
+    tasks = (range(first, min(first + size, count)) for first in range(0, count, size))
+    return cluster_map(client, measure, job._replace(options=replace(job.options, threads=1)), tasks)
+
+
+def _rows(job: Job, until: float) -> int:
+    """Two rows to the briefest stay at any corner of the grid, so that no peak fits between two."""
+    shape, fastest = [len(axis) for axis in job.axes.values()], 0.0
+    ends = [(axis.argmin(), axis.argmax()) for axis in job.axes.values()]
+    for corner in itertools.islice(itertools.product(*ends), 32):
+        with contextlib.suppress(CompartcError):
+            dynamics = Dynamics(job.model(int(np.ravel_multi_index(corner, shape))))
+            local = dynamics.rate_jacobian(initial_state(dynamics.system, dynamics.parameters))
+            rates = abs(dynamics.stoichiometry).multiply(abs(local).T).sum(axis=1)
+            fastest = max(fastest, float(rates[np.isfinite(rates)].max(initial=0.0)))
+    return math.ceil(min(max(2 * fastest * until, _FEWEST_ROWS), _MOST_ROWS)) + 1
+
+
+def _report_faults(job: Job, values: np.ndarray, remarks: Mapping[tuple[int, int], str | CompartcError]) -> None:
+    """A quantity that no point has is an error, and one that some lack is worth a warning."""
+    for k, quantity in enumerate(job.quantities):
+        if not len(undefined := np.flatnonzero(np.isnan(values[:, k]))):
+            continue
+        cause = remarks[int(undefined[0]), k]
+        if len(undefined) == len(values) and isinstance(cause, CompartcError):
+            raise cause
+        where = ", ".join(f"{name} = {value[0]:g}" for name, value in job.values(undefined[:1]).items())
+        reason = cause if isinstance(cause, str) else cause.diagnostics[0].message
+        warn(
+            "W470",
+            f"`{quantity.name}` is undefined at {len(undefined):,} of {len(values):,} points; at {where}, {reason}",
+        )
