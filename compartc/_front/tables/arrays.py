@@ -1,0 +1,159 @@
+"""Tables as arrays over indices, as lists of labels and as named columns."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from compartc._base.errors import CompartcWarning, Diagnostic
+from compartc._base.files import StrPath
+from compartc._front.tables import matching
+from compartc._front.tables.body import Body, body
+from compartc._front.tables.matching import Cell
+from compartc._front.tables.matrices import matrix, without_totals
+from compartc._front.tables.numbers import numbers
+from compartc._front.tables.sheet import Row, Sheet, is_number, key, read_sheet
+from compartc._model.elements import element_name
+from compartc._model.expression import Floats
+from compartc._model.system import Index
+
+_LABEL_HEADINGS = {"label", "labels", "name", "names", "group", "groups", "id"}
+
+
+def array(sheet: Sheet, indices: Sequence[Index], column: str | int | None, absent: float | None) -> Floats:
+    """The table's numbers, with an axis for each index.
+
+    With a column, each row is one element, and `absent` is the value of elements that have no row.
+    """
+    if column is None and len(indices) == 2 and not _is_long(sheet, indices):
+        return matrix(sheet, *indices)
+    if column is None and len(indices) == 1 and sheet.width > 2 and len(indices[0].labels) > 2:
+        sheet = _upright(sheet)
+    expected = {key(label) for index in indices for label in index.labels}
+    table = body(sheet, column if isinstance(column, str) else None, expected)
+    wanted = None if column is None else table.column(column)
+    keyed = _label_columns(table, indices, wanted, partial=absent is not None)
+    wanted = _only_numbers(table, keyed) if wanted is None else wanted
+    if len(keyed) == len(indices) > 0:
+        return _by_label(table, indices, keyed, wanted, absent)
+    if len(indices) > 1:
+        message = f"no column has the labels of `{indices[len(keyed)].name}`"
+        hint = "with a column named, each row needs a label for each index; for a matrix, leave the column out"
+        raise table.sheet.fault("E127", message, table.header or table.rows[0], 0, hint)
+    return _by_position(table, indices, wanted)
+
+
+def _is_long(sheet: Sheet, indices: Sequence[Index]) -> bool:
+    """Whether a table has a row for each pair, which a matrix with labels in its first column has not."""
+    return sheet.width == 3 and sum(not is_number(row.cell(1)) for row in sheet.rows) > len(sheet.rows) / 2 > 1.5
+
+
+def _upright(sheet: Sheet) -> Sheet:
+    """One row of numbers, perhaps under its labels, as a column."""
+    wide = [row for row in sheet.rows if row.filled >= sheet.width - 1]
+    if not 1 <= len(wide) <= 2:
+        return sheet
+    rows = [Row(wide[-1].line, [row.cell(column) for row in wide]) for column in range(sheet.width)]
+    return Sheet(sheet.source, sheet.delimiter, rows, sheet.warnings)
+
+
+def _label_columns(table: Body, indices: Sequence[Index], wanted: int | None, *, partial: bool) -> list[int]:
+    """For each index in turn, the leftmost column left that has its labels."""
+    keyed: list[int] = []
+    for index in indices:
+        for column in range(table.width):
+            if column in keyed or column == wanted or (wanted is None and column == table.width - 1):
+                continue
+            texts = [row.cell(column) for row in table.rows]
+            # Numbers could be data, so they count as labels only at the left or under the index's name.
+            likely = column <= len(keyed) or key(table.heading(column)) == key(index.name)
+            if not all(map(is_number, texts)) or likely or len(indices) > 1:
+                if matching.are_labels(texts, index) or (partial and likely):
+                    keyed.append(column)
+                    break
+        else:
+            break
+    return keyed
+
+
+def _only_numbers(table: Body, keyed: list[int]) -> int:
+    columns = [c for c in range(table.width) if c not in keyed and any(is_number(row.cell(c)) for row in table.rows)]
+    if len(columns) != 1:
+        hint = 'name the column, as in `read("file.csv", "count")` or `read("file.csv", 2)`'
+        hint += "; if its commas are decimal commas, give it a heading" if not table.header else ""
+        raise table.sheet.fault("E123", f"{len(columns)} columns hold numbers", table.rows[0], 0, hint)
+    return columns[0]
+
+
+def _by_label(table: Body, indices: Sequence[Index], keyed: list[int], wanted: int, absent: float | None) -> Floats:
+    sheet, rows = table.sheet, table.rows
+    values = numbers(sheet, rows, [wanted])[:, 0]
+    if len(rows) > 1 and not any(rows[-1].cell(column) for column in keyed):
+        values = without_totals(values, len(rows) - 1)
+        rows = rows[: len(values)]
+    axes = [matching.positions(sheet, [Cell(row, c) for row in rows], i) for c, i in zip(keyed, indices, strict=True)]
+    result = np.full([len(index.labels) for index in indices], np.nan)
+    for row, value, *element in zip(rows, values, *axes, strict=True):
+        if not np.isnan(result[tuple(element)]):
+            written = ", ".join(row.cell(column) for column in keyed)
+            raise sheet.fault("E127", f"`{written}` appears twice", row, keyed[0], "keep one row for each")
+        result[tuple(element)] = value
+    if absent is None and np.isnan(result).any():
+        first = np.unravel_index(np.isnan(result).argmax(), result.shape)
+        lacking = element_name("", [index.labels[at] for index, at in zip(indices, first, strict=True)])[1:-1]
+        hint = 'add the row, or give a value for absent rows: `read("file.csv", "column", 0)`'
+        raise sheet.fault("E127", f"the table ends without a row for `{lacking}`", rows[-1], 0, hint)
+    return np.where(np.isnan(result), absent or 0.0, result)
+
+
+def _by_position(table: Body, indices: Sequence[Index], wanted: int) -> Floats:
+    sheet, size = table.sheet, math.prod(len(index.labels) for index in indices)
+    values = numbers(sheet, table.rows, [wanted])[:, 0]
+    values = values if table.had_totals else without_totals(values, size)
+    if indices and wanted > 0:
+        matching.check_positional(sheet, [Cell(row, 0) for row in table.rows[: len(values)]], indices[0])
+    if len(values) != size:
+        needed = f"`{indices[0].name}` has {size} labels" if indices else "one number is expected"
+        raise sheet.fault("E125", f"the table has {len(values)} rows of data, but {needed}", table.rows[-1])
+    return values.reshape([len(index.labels) for index in indices])
+
+
+def labels(sheet: Sheet, column: str | int, index: str) -> tuple[str, ...]:
+    """The labels in a column, each once, in the table's order."""
+    if isinstance(column, str):
+        table = body(sheet, column)
+    elif any(is_number(cell) for cell in sheet.rows[-1].cells):
+        table = body(sheet)
+    else:
+        # With no numbers to go by, only its words can show that the first row is a header.
+        headings = {key(index), *_LABEL_HEADINGS}
+        table = body(sheet, is_data=lambda row: key(row.cell(column - 1)) not in headings)
+    position = table.column(column)
+    rows = table.rows if table.rows[-1].cell(position) else table.rows[:-1]
+    found: dict[str, str] = {}
+    for row in rows or table.rows:
+        if not (text := row.cell(position)):
+            raise table.sheet.fault("E124", f"column {position + 1} is blank", row, position, "write the label")
+        found.setdefault(key(text), key(text) if is_number(text) else text)
+    return tuple(found.values())
+
+
+def read_columns(path: StrPath) -> dict[str, Floats]:
+    """Every column of a table of numbers, by its heading. A first column with none is row names."""
+    found: list[Diagnostic] = []
+    table = body(read_sheet(Path(path), None, found))
+    for diagnostic in found:
+        warnings.warn(CompartcWarning(diagnostic), stacklevel=2)
+    if table.header is None:
+        raise table.sheet.fault("E123", "the table has no header", table.rows[0], 0, "name each column in a first row")
+    width = max(table.width, len(table.header.cells))
+    columns = [column for column in range(width) if column or table.heading(column)]
+    headings = [table.heading(column) for column in columns]
+    for column, heading in zip(columns, headings, strict=True):
+        if not heading or headings.count(heading) > 1:
+            raise table.sheet.fault("E123", f"column {column + 1} needs a heading of its own", table.header, column)
+    return dict(zip(headings, numbers(table.sheet, table.rows, columns).T.copy(), strict=True))

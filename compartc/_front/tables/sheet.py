@@ -1,1 +1,158 @@
-Sheet = read_sheet = None
+"""A delimited file as rows of text cells."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from collections import Counter
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+from compartc._base.errors import Diagnostic, Source, Span, SpecError, listing, suggestion
+from compartc._base.limits import TABLE_BYTES
+from compartc._front.decoding import decode, read_bytes
+from compartc._model.expression import canonical
+
+_SAMPLE_LINES = 200
+_TOTALS = re.compile(r"(grand ?)?(total[aes]*|sum(me|a)?|all(ages)?|overall|gesamt|insgesamt|totaal|jumlah)[:.]?")
+_NUMBER_LIKE = re.compile(r"[-+−–]?[0-9.,'’\s]*[0-9][.,]?([eE][-+−]?[0-9]+)?\s*%?")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+    @property
+    def filled(self) -> int:
+        return len(self.cells) - self.cells.count("")
+
+    def cell(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The rows that hold anything, without the columns that hold nothing at their left."""
+
+    source: Source
+    delimiter: str
+    rows: list[Row]
+    warnings: list[Diagnostic]
+
+    @cached_property
+    def width(self) -> int:
+        """The cells in a usual row, which a title or a footnote does not have."""
+        counts = Counter(len(row.cells) for row in self.rows)
+        return max(counts, key=lambda width: (counts[width] * min(width, 2), width))
+
+    def span(self, row: Row, column: int = 0) -> Span:
+        line, start = self.source.lines[row.line - 1], 0
+        for cell in row.cells[:column]:
+            start = max(line.find(cell, start), start) + len(cell)
+            start = max(line.find(self.delimiter, start) + 1, start)
+        cell = row.cell(column)
+        return Span(self.source, row.line, max(line.find(cell, start), start) + 1, len(cell))
+
+    def fault(self, code: str, message: str, row: Row, column: int = 0, hint: str | None = None) -> SpecError:
+        return SpecError._of(code, f"row {row.line}: {message}", self.span(row, column), hint)
+
+    def headed(self, heading: str) -> tuple[Sheet, int]:
+        """The table, and the position of the row that has a heading."""
+        wanted = key(heading)
+        for position, row in enumerate(self.rows[:_SAMPLE_LINES]):
+            columns = [column for column, cell in enumerate(row.cells) if cell == heading]
+            columns = columns or [column for column, cell in enumerate(row.cells) if key(cell) == wanted]
+            if len(columns) > 1:
+                raise self.fault("E123", f"two columns are headed `{heading}`", row, columns[1], "rename one of them")
+            below = self.rows[position + 1 :]
+            if columns and not any(wanted in map(key, other.cells) for other in below[:3]):
+                if len(row.cells) == 1 and self.delimiter == "," and all(_split_decimal(other) for other in below):
+                    # One column needs no delimiter, so its decimal commas were taken for one.
+                    joined = [Row(other.line, [",".join(other.cells)]) for other in below]
+                    return replace(self, delimiter=";", rows=[row, *joined]), 0
+                return self, position
+        raise self.unheaded(heading, next((row for row in self.rows if row.filled >= self.width), self.rows[0]))
+
+    def unheaded(self, heading: str, header: Row) -> SpecError:
+        headings = [cell for cell in header.cells if cell and not is_number(cell)]
+        hint = suggestion(heading, headings) or (headings and f"the headings are {listing(headings)}")
+        return self.fault("E123", f"no column is headed `{heading}`", header, 0, hint or "give the column's number")
+
+    def check_width(self, row: Row, width: int) -> None:
+        """A row that is too long has had its cells shifted, so no column of it can be trusted."""
+        if len(row.cells) > width:
+            hint = "a comma in a number or a label splits its cell: put the cell in quotes, or use decimal points"
+            raise self.fault("E125", f"it has {len(row.cells)} cells, but the table has {width}", row, width, hint)
+
+
+def _split_decimal(row: Row) -> bool:
+    return re.fullmatch(r"[-+]?[0-9.]+(,[0-9]+([eE][-+]?[0-9]+)?)?", ",".join(row.cells)) is not None
+
+
+def key(text: str) -> str:
+    """What labels and headings are matched by: not their case, spaces, kind of dash or trailing zeros."""
+    folded = re.sub("[‐-―−]", "-", re.sub(r"\s+", "", canonical(text).casefold()))
+    whole = re.fullmatch(r"(-?)0*([0-9]+)([.,]0{1,2}|[.,]0{4,})?", folded)
+    return whole[1] + whole[2] if whole else folded
+
+
+def is_number(cell: str) -> bool:
+    return len(cell) < 100 and _NUMBER_LIKE.fullmatch(cell) is not None
+
+
+def is_total(cell: str) -> bool:
+    return _TOTALS.fullmatch(key(cell)) is not None
+
+
+def read_sheet(path: Path, span: Span | None, warnings: list[Diagnostic]) -> Sheet:
+    """Read a table. `span` is the place in a spec that names it."""
+    name = _shown(path)
+    source = Source(name, decode(read_bytes(Path(name), TABLE_BYTES, span), name, warnings))
+    # Excel may name the delimiter on a line of its own.
+    declared = re.match(r'"?sep=(.)"?\n', source.text)
+    lines = ["" if line.lstrip().startswith("# ") else line for line in source.lines]
+    lines[0] = "" if declared else lines[0]
+    delimiter = declared[1] if declared and declared[1] != '"' else _delimiter(lines)
+    rows = [row for row in _rows(source, lines, delimiter) if row.cells]
+    if not rows:
+        raise SpecError._of("E122", f"`{name}` has no rows", span or Span(source, 1))
+    if margin := min(next(column for column, cell in enumerate(row.cells) if cell) for row in rows):
+        rows = [Row(row.line, row.cells[margin:]) for row in rows]
+    return Sheet(source, delimiter, rows, warnings)
+
+
+def _shown(path: Path) -> str:
+    here = Path().absolute()
+    return str(path.relative_to(here) if path.is_relative_to(here) else path)
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The first that splits most lines. `csv.Sniffer` is misled by titles and by decimal commas."""
+    sample = [re.sub(r'"[^"]*"', "x", line) for line in lines[:_SAMPLE_LINES] if line.strip()]
+    for delimiter in "\t;|":
+        if sum(delimiter in line for line in sample) * 2 >= len(sample) > 0:
+            return delimiter
+    spaced = [line.split() for line in sample if not re.search(r",\s|\s,|[^\W\d],|,[^\W\d]", line)]
+    columns = [cells for cells in spaced if len(cells) > 1 and all(map(is_number, cells[1:]))]
+    # Spaces also group thousands, as in `1 200`.
+    grouped = all(re.fullmatch(r"[0-9]{1,3}( [0-9]{3})+([.,][0-9]+)?", " ".join(cells)) for cells in columns)
+    commas = any(cell.count(",") > 1 or ("," in cell and "." in cell) for cells in columns for cell in cells)
+    return " " if len(columns) * 2 >= len(sample) and not grouped and not commas else ","
+
+
+def _rows(source: Source, lines: list[str], delimiter: str) -> list[Row]:
+    reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
+    rows, line = [], 1
+    try:
+        for written in reader:
+            cells = [cell.strip().strip("\u200b\ufeff") for cell in written]
+            while cells and not cells[-1]:
+                cells.pop()
+            rows.append(Row(line, cells))
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise SpecError._of("E122", f"row {line}: {error}", Span(source, line), "look for an unclosed quote") from None
+    return rows

@@ -1,0 +1,81 @@
+"""Tables as series in time, whose times are numbers or dates."""
+
+from __future__ import annotations
+
+import contextlib
+import datetime
+import re
+from itertools import pairwise
+
+from compartc._front.literals import elapsed
+from compartc._front.tables.body import body
+from compartc._front.tables.numbers import numbers
+from compartc._front.tables.sheet import Row, Sheet, is_number
+
+_CLOCK = r"(?:[T ]+(\d{1,2}):(\d\d)(?::(\d\d)(?:\.0+)?)?Z?)?"
+_DATE = re.compile(r"(\d{1,4}|[A-Za-z]{3,9})([-/. ])\s*(\d{1,2}|[A-Za-z]{3,9})(?:\2|, |\. )\s*(\d{1,4})" + _CLOCK, re.ASCII)
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+# The positions of year, month and day.
+_ORDERS = ((0, 1, 2), (2, 1, 0), (2, 0, 1))
+
+
+def series(
+    sheet: Sheet, time: str | int, value: str | int, start_date: str | None, unit: str | None
+) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """The times, in order, and the value at each."""
+    heading = next((column for column in (time, value) if isinstance(column, str)), None)
+    table = body(sheet, heading, is_data=lambda row: isinstance(time, int) and _is_time(row.cell(time - 1)))
+    sheet, rows, when = table.sheet, table.rows, table.column(time)
+    if _DATE.fullmatch(rows[0].cell(when)):
+        place = sheet.span(rows[0], when)
+        times = [float(elapsed(moment, start_date, unit, place)) for moment in _dates(sheet, rows, when)]
+    else:
+        times = numbers(sheet, rows, [when])[:, 0].tolist()
+    points = sorted(zip(times, numbers(sheet, rows, [table.column(value)])[:, 0].tolist(), rows, strict=True))
+    for earlier, later in pairwise(points):
+        if earlier[0] == later[0]:
+            first, second = sorted((earlier[2], later[2]))
+            message = f"the time `{second.cell(when)}` is also in row {first.line}"
+            raise sheet.fault("E128", message, second, when, "keep one row for each time")
+    if len(points) < 2:
+        raise sheet.fault("E128", "a series needs at least two times", rows[0], when, "use a `param` for one number")
+    return tuple(point[0] for point in points), tuple(point[1] for point in points)
+
+
+def _is_time(cell: str) -> bool:
+    return is_number(cell) or _DATE.fullmatch(cell) is not None
+
+
+def _dates(sheet: Sheet, rows: list[Row], column: int) -> list[datetime.datetime]:
+    """The dates in the one order of day, month and year that fits the whole column."""
+    readings: dict[tuple[int, int, int], list[datetime.datetime]] = {order: [] for order in _ORDERS}
+    for row in rows:
+        cell = row.cell(column)
+        moments = {order: moment for order in readings if (moment := _date(cell, order))}
+        if not moments:
+            problem = f"`{cell[:40]}` is not a date like those above it" if cell else f"column {column + 1} is blank"
+            problem = f"`{cell[:40]}` is not a date with a four-digit year" if row is rows[0] else problem
+            raise sheet.fault("E128", problem, row, column, "write dates as 2024-01-31")
+        for order, moment in moments.items():
+            readings[order].append(moment)
+        readings = {order: readings[order] for order in moments}
+    first, *others = readings.values()
+    for row, one, other in zip(rows, first, others[0] if others else first, strict=True):
+        if one != other:
+            message = f"`{row.cell(column)}` could be {one:%d %B} or {other:%d %B}"
+            raise sheet.fault("E126", message, row, column, "write dates as 2024-01-31")
+    return first
+
+
+def _date(cell: str, order: tuple[int, int, int]) -> datetime.datetime | None:
+    if not (found := _DATE.fullmatch(cell)):
+        return None
+    year, month, day = ((found[1], found[3], found[4])[position] for position in order)
+    # Dots are written only with the day first.
+    if len(year) != 4 or (found[2] == "." and order == (2, 0, 1)):
+        return None
+    with contextlib.suppress(ValueError):
+        number = _MONTHS.index(month[:3].lower()) + 1 if month.isalpha() else int(month)
+        hour, minute, second = (int(part or 0) for part in found.groups()[4:])
+        return datetime.datetime(int(year), number, int(day), hour, minute, second)
+    return None

@@ -1,0 +1,98 @@
+"""Where a table's data lie, among its title, header, totals and footnotes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+
+from compartc._front.tables.sheet import Row, Sheet, is_number, is_total, key
+
+
+@dataclass(frozen=True)
+class Body:
+    sheet: Sheet
+    header: Row | None
+    rows: list[Row]
+    # Whether totals below the rows were left out.
+    had_totals: bool
+
+    @property
+    def width(self) -> int:
+        return max(len(row.cells) for row in self.rows)
+
+    def column(self, wanted: str | int) -> int:
+        """The position, from 0, of a heading or of a column's number."""
+        if isinstance(wanted, str):
+            headings = self.header.cells if self.header else []
+            keys = [key(heading) for heading in headings]
+            if key(wanted) not in keys:
+                raise self.sheet.unheaded(wanted, self.header or self.rows[0])
+            return headings.index(wanted) if wanted in headings else keys.index(key(wanted))
+        if wanted > self.width:
+            raise self.sheet.fault("E123", f"there is no column {wanted}: the table has {self.width}", self.rows[0])
+        return wanted - 1
+
+    def heading(self, column: int) -> str:
+        return self.header.cell(column) if self.header else ""
+
+
+def body(
+    sheet: Sheet,
+    heading: str | None = None,
+    labels: Collection[str] = (),
+    is_data: Callable[[Row], bool] | None = None,
+) -> Body:
+    """The rows below `heading`, or else from the first that holds data.
+
+    `labels` are the keys of labels that the caller expects, so that one called "all" is not taken for totals.
+    """
+    if heading is not None:
+        sheet, position = sheet.headed(heading)
+        first = position + 1
+    else:
+        holds = is_data or (lambda row: _holds_numbers(sheet, row))
+        first = next((position for position, row in enumerate(sheet.rows) if holds(row)), len(sheet.rows))
+    above, rows = sheet.rows[:first], sheet.rows[first:]
+    header = above[-1] if above and (heading or len(above[-1].cells) >= min(sheet.width, 2)) else None
+    while rows and _is_footnote(sheet, rows[-1], labels):
+        rows = rows[:-1]
+    kept = [row for row in rows if not _is_totals(row, labels)]
+    if not kept:
+        raise sheet.fault("E122", "no rows of data follow", sheet.rows[-1])
+    width = _header_width(sheet, header) if header else sheet.width
+    if header and all(len(row.cells) == width + 1 and _line(sheet, row).startswith('"') for row in kept):
+        # R's write.table leaves out the heading above its row names.
+        header, width = Row(header.line, ["", *header.cells]), width + 1
+    for row in kept:
+        sheet.check_width(row, width)
+    return Body(sheet, header, kept, len(kept) < len(rows))
+
+
+def _line(sheet: Sheet, row: Row) -> str:
+    return sheet.source.lines[row.line - 1].rstrip(" ")
+
+
+def _header_width(sheet: Sheet, header: Row) -> int:
+    """A header may end in blank cells, which still count as columns."""
+    line = _line(sheet, header)
+    return len(header.cells) + len(line) - len(line.rstrip(sheet.delimiter))
+
+
+def _holds_numbers(sheet: Sheet, row: Row) -> bool:
+    if all(is_number(cell) for cell in row.cells if cell):
+        return row.filled > 1 or sheet.width == 1
+    # A title may hold a year, but is narrower than a wide table.
+    return sheet.width > 1 and any(map(is_number, row.cells)) and (row.filled > 2 or sheet.width < 4)
+
+
+def _is_footnote(sheet: Sheet, row: Row, labels: Collection[str]) -> bool:
+    """Several words and no number. A bare `NA` or a label is a row that lacks its value."""
+    first = row.cells[0]
+    if key(first) in labels or first[:1].isdigit() or (row.filled >= sheet.width > 1 and ":" not in first):
+        return False
+    return (" " in first or first.startswith(("#", "*")) or ":" in first) and not is_number(row.cell(1))
+
+
+def _is_totals(row: Row, labels: Collection[str]) -> bool:
+    named = next((cell for cell in row.cells if cell), "")
+    return not named[:1].isdigit() and is_total(named) and key(named) not in labels

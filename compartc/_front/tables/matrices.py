@@ -1,0 +1,89 @@
+"""Tables with a row for each label of one index and a column for each label of another."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from compartc._front.tables import matching
+from compartc._front.tables.body import Body, body
+from compartc._front.tables.matching import Cell
+from compartc._front.tables.numbers import numbers
+from compartc._front.tables.sheet import Row, Sheet, is_number, is_total, key
+from compartc._model.expression import Floats
+from compartc._model.system import Index
+
+
+def without_totals(values: Floats, size: int) -> Floats:
+    """`values` without a row past `size` that is the sum of the others, to the digits that sums are shown with."""
+    if len(values) == size + 1 > 2 and np.allclose(values[:-1].sum(axis=0), values[-1], rtol=1e-4, atol=0):
+        return values[:-1]
+    return values
+
+
+def matrix(sheet: Sheet, down: Index, across: Index) -> Floats:
+    table = _body(sheet, down, across)
+    rows, (height, width) = table.rows, (len(down.labels), len(across.labels))
+    keys = matching.label_keys(across)
+    columns = [c for c in range(table.width) if not is_total(table.heading(c)) or key(table.heading(c)) in keys]
+    first = [row.cell(0) for row in rows]
+    worded = not is_number(first[0]) and not all(map(is_number, first[1:] or first))
+    labelled = worded or (len(columns) == width + 1 and _could_label(first[:height], down))
+    columns = columns[1:] if labelled else columns
+    # A short row in a table with too few columns is one fault, not a blank cell.
+    if len(columns) not in (width, width + 1) and not table.header:
+        raise _misfit(table, f"{len(columns)} columns", across)
+    values = numbers(sheet, rows, columns)
+    values = values if table.had_totals else without_totals(values, height)
+    values = without_totals(values.T, width).T
+    rows, columns = rows[: len(values)], columns[: values.shape[1]]
+    row_order = _order(table, [Cell(row, 0) for row in rows] if labelled else [], down)
+    column_order = _order(table, [Cell(table.header, c) for c in columns] if table.header else [], across)
+    if row_order is None and len(rows) != height:
+        raise _misfit(table, f"{len(rows)} rows", down)
+    if column_order is None and len(columns) != width:
+        raise _misfit(table, f"{len(columns)} columns", across)
+    known = row_order or column_order
+    if down.name == across.name and known and None in (row_order, column_order) and known != sorted(known):
+        message = "only one side has labels, and they are not in the index's order, so the other's order is unknown"
+        raise sheet.fault("E127", message, table.header or rows[0], 0, "label both the rows and the columns")
+    return values[np.ix_(row_order or range(height), column_order or range(width))]
+
+
+def _body(sheet: Sheet, down: Index, across: Index) -> Body:
+    expected = {key(label) for label in (*down.labels, *across.labels)}
+    table = body(sheet, None, expected)
+    top = table.rows[0]
+    if table.header and len(table.header.cells) >= table.width - 1 and len(table.rows) <= len(down.labels):
+        return _aligned(table)
+    # Labels that are numbers make a header look like data.
+    numbered = _could_label(top.cells[-len(across.labels) :], across) or not top.cells[0]
+    if len(table.rows) > len(down.labels) and numbered:
+        return _aligned(Body(sheet, top, table.rows[1:], table.had_totals))
+    return _aligned(table)
+
+
+def _aligned(table: Body) -> Body:
+    """A header may leave out the corner above the row labels."""
+    if table.header and len(table.header.cells) == table.width - 1 and table.header.cells[0]:
+        return Body(table.sheet, Row(table.header.line, ["", *table.header.cells]), table.rows, table.had_totals)
+    return table
+
+
+def _could_label(texts: list[str], index: Index) -> bool:
+    count = len(index.labels)
+    numbering = [key(text) for text in texts] in ([str(n) for n in range(first, first + count)] for first in (0, 1))
+    return numbering or matching.are_labels(texts, index)
+
+
+def _order(table: Body, cells: list[Cell], index: Index) -> list[int] | None:
+    """Where each label of `index` lies among `cells`, or None if the table is matched by position."""
+    if cells and matching.are_labels([cell.text for cell in cells], index):
+        return matching.permutation(table.sheet, cells, index)
+    if cells:
+        matching.check_positional(table.sheet, cells, index)
+    return None
+
+
+def _misfit(table: Body, found: str, index: Index) -> Exception:
+    message = f"the table has {found} of numbers, but `{index.name}` has {len(index.labels)} labels"
+    return table.sheet.fault("E125", message, table.rows[-1], 0, "a matrix's rows are its first index")

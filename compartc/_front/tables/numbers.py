@@ -1,0 +1,72 @@
+"""Cells as numbers, in the notation that the table as a whole shows it uses."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from compartc._front.tables.sheet import Row, Sheet, is_number
+from compartc._model.expression import Floats
+
+_GROUPING = re.compile(r"(?<=[0-9])[\s'’](?=[0-9]{3}(?![0-9]))")
+# `1,234` or `1.234`: a thousand and more, or a little over one.
+_EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_FORMS = {
+    ".": re.compile(r"[-+]?([1-9][0-9]{0,2}(,[0-9]{2,3})*,[0-9]{3}|[0-9]*)(\.[0-9]*)?([eE][-+]?[0-9]+)?"),
+    ",": re.compile(r"[-+]?([1-9][0-9]{0,2}(\.[0-9]{3})+|[0-9]*)(,[0-9]*)?([eE][-+]?[0-9]+)?"),
+}
+
+
+def numbers(sheet: Sheet, rows: Sequence[Row], columns: Sequence[int]) -> Floats:
+    """The cells at `rows` and `columns`."""
+    cells = [[row.cell(column) for column in columns] for row in rows]
+    if sheet.delimiter == ",":
+        # Large matrices come from programs, in plain notation.
+        with contextlib.suppress(ValueError):
+            plain = np.array(cells, dtype=np.float64).reshape(len(rows), len(columns))
+            if np.isfinite(plain).all():
+                return plain
+    mark = _decimal_mark(cell for row in cells for cell in row)
+    mark = mark or _decimal_mark(cell for row in sheet.rows for cell in row.cells)
+    values = [[_number(sheet, row, column, mark) for column in columns] for row in rows]
+    return np.array(values, dtype=np.float64).reshape(len(rows), len(columns))
+
+
+def _plain(cell: str) -> str:
+    return _GROUPING.sub("", cell).replace("−", "-").replace("–", "-").removesuffix("%").strip()
+
+
+def _decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark that the first cell which can be read in one way only has for decimals."""
+    for cell in cells:
+        if ("," in cell or "." in cell) and is_number(cell):
+            fitting = [mark for mark, form in _FORMS.items() if form.fullmatch(_plain(cell))]
+            if len(fitting) == 1:
+                return fitting[0]
+    return None
+
+
+def _number(sheet: Sheet, row: Row, column: int, mark: str | None) -> float:
+    cell = row.cell(column)
+    if not cell:
+        raise sheet.fault("E124", f"column {column + 1} is blank", row, column, "write a number, and 0 if it is 0")
+    plain = _plain(cell)
+    if mark is None and _EITHER.fullmatch(plain) and ("," in plain or sheet.delimiter == ";"):
+        whole, decimal = re.sub("[.,]", "", plain), plain.replace(",", ".")
+        hint = f"write {whole} without a separator, or a fourth decimal: {cell}0"
+        raise sheet.fault("E126", f"`{cell}` could be {whole} or {decimal}", row, column, hint)
+    mark = mark or "."
+    other = "," if mark == "." else "."
+    if is_number(cell) and _FORMS[mark].fullmatch(plain):
+        with contextlib.suppress(ValueError):
+            value = float(plain.replace(other, "").replace(mark, ".") + ("e-2" if cell.endswith("%") else ""))
+            if math.isfinite(value):
+                return value
+    if is_number(cell) and _FORMS[other].fullmatch(plain) and other in plain:
+        message = f"`{cell}` has `{other}` for decimals, but other cells have `{mark}`"
+        raise sheet.fault("E126", message, row, column, "use one notation in the whole table")
+    raise sheet.fault("E124", f"`{cell[:40]}` in column {column + 1} is not a finite number", row, column)
