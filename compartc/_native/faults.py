@@ -49,16 +49,16 @@ class Scene:
         status, culprit = self.frame[STATUS], int(self.frame[CULPRIT])
         if status == Status.BAD_RATE:
             error = self.rate_fault()
-            return error or self._not_finite("a sum of rates", self.program.system.span, [], math.inf)
+            return error or self.not_finite("a sum of rates", self.program.system.span, [], math.inf)
         if status == Status.BAD_COLUMN:
             column = self.program.columns[culprit]
             name = self.member_name(column.name, column.domain, int(self.frame[PLACE]))
-            return self._not_finite(f"`{name}`", column.span, [Ref(column.name)], self.frame[AMOUNT])
+            return self.not_finite(f"`{name}`", column.span, [Ref(column.name)], self.frame[AMOUNT])
         event = None if culprit == STOP_CONDITION else self.program.system.events[culprit]
         if status == Status.BAD_CONDITION:
             subject = f"the condition of event `{event.name}`" if event else "the stopping condition"
             span = (event or self.program.system).span
-            return self._not_finite(subject, span, self.program.conditions, math.nan)
+            return self.not_finite(subject, span, self.program.conditions, math.nan)
         if status == Status.ENDLESS or event is None:
             return self._endless(event)
         return self._bad_action(event) if status == Status.BAD_ACTION else self._bad_timing(event)
@@ -71,13 +71,11 @@ class Scene:
             return None
         flow = self.program.system.flows[int(frame[CULPRIT])]
         name = self.member_name(flow.name, flow.domain, int(frame[PLACE]))
-        return self._not_finite(f"the rate of flow `{name}`", flow.span, [flow.rate], frame[AMOUNT])
+        return self.not_finite(f"the rate of flow `{name}`", flow.span, [flow.rate], frame[AMOUNT])
 
     def member_name(self, name: str, domain: Domain, member: int) -> str:
         system = self.program.system
-        return element_name(
-            name, system.labels(domain, map(int, np.unravel_index(member, system.shape(domain))))
-        )
+        return element_name(name, system.labels(domain, map(int, np.unravel_index(member, system.shape(domain)))))
 
     def element_at(self, slot: int) -> tuple[Family, str]:
         """The family that a slot belongs to, and the name of its element there."""
@@ -94,9 +92,7 @@ class Scene:
         shown = ", ".join(f"{name} = {self.frame[slots[name]]:.6g}" for name in names[:_SHOWN_VALUES])
         return f", with {shown}" if shown else ""
 
-    def _not_finite(
-        self, subject: str, span: Span | None, formulas: list[Expr], value: float
-    ) -> SimulationError:
+    def not_finite(self, subject: str, span: Span | None, formulas: list[Expr], value: float) -> SimulationError:
         read = {n.name for n in nodes_through_formulas(self.program.system, *formulas) if isinstance(n, Ref)}
         for number, series in enumerate(self.program.series):
             level = segment_names(number)[1]
@@ -109,8 +105,7 @@ class Scene:
                     "E502",
                     f"{subject} needs data outside `{series.origin[0]}`, which covers {covered}",
                     series.span or span,
-                    f"extend the data to {needed}"
-                    + ("" if early else ", or end the run sooner with --until"),
+                    f"extend the data to {needed}" + ("" if early else ", or end the run sooner with --until"),
                 )
         word = "undefined (NaN)" if math.isnan(value) else "infinite"
         message = f"{subject} is {word} {self.when}{self.state_read_by(*formulas)}"
@@ -123,16 +118,14 @@ class Scene:
             return SimulationError._of("E504", message, self.program.system.span, hint)
         hint = "leave a gap between the value that sets an event off and the one that its actions give"
         message = f"event `{event.name}` fires without end {self.when}"
-        return SimulationError._of(
-            "E504", message, event.span, hint if isinstance(event.trigger, When) else None
-        )
+        return SimulationError._of("E504", message, event.span, hint if isinstance(event.trigger, When) else None)
 
     def _bad_action(self, event: Event) -> SimulationError:
         place, amount = int(self.frame[PLACE]), self.frame[AMOUNT]
         family, name = self.element_at(max(place, -1 - place))
         if not math.isfinite(amount):
             subject = f"the amount that event `{event.name}` gives for `{name}`"
-            return self._not_finite(subject, event.span, list(event_formulas(event)), amount)
+            return self.not_finite(subject, event.span, list(event_formulas(event)), amount)
         if place < 0:
             deed, hint = f"moves {amount:.6g} from `{name}`", "an amount to move cannot be negative"
         elif isinstance(family, Parameter):

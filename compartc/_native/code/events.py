@@ -134,9 +134,7 @@ def _is_signed(frame: Frame, compartment: Ref) -> bool:
 
 def _whole(frame: Frame, target: Ref, amount: Value) -> Value:
     """A stochastic run holds whole numbers in its counts."""
-    counted = isinstance(frame.program.system.family[target.name], Compartment) and not _is_signed(
-        frame, target
-    )
+    counted = isinstance(frame.program.system.family[target.name], Compartment) and not _is_signed(frame, target)
     return maths.floor(amount + 0.5) if counted and frame.program.method != "ode" else amount
 
 

@@ -45,9 +45,7 @@ class Formulas:
                 self.remembered(own, at, lambda: value)  # noqa: B023
 
     @contextmanager
-    def members(
-        self, domain: Domain, at: Positions | None = None, body: Expr | None = None
-    ) -> Iterator[Positions]:
+    def members(self, domain: Domain, at: Positions | None = None, body: Expr | None = None) -> Iterator[Positions]:
         """Loop over `domain`. Given a flow's rate as `body`, it may leave out members where that is 0."""
         at = at or {}
         if not domain.bindings and domain.condition is None:

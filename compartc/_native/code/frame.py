@@ -55,9 +55,7 @@ class Frame:
         """Call a function that `routine` made, on this frame."""
         return self.fn.call(function, self.cells, self.data, self.index, *arguments)
 
-    def offset(
-        self, domain: Domain, at: Positions, subscripts: tuple[Subscript, ...] | None = None
-    ) -> Operand:
+    def offset(self, domain: Domain, at: Positions, subscripts: tuple[Subscript, ...] | None = None) -> Operand:
         """Where an element lies in its family: the member at `at`, unless `subscripts` choose another."""
         flat: Operand = 0
         subscripts = own_subscripts(domain) if subscripts is None else subscripts

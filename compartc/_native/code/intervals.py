@@ -1,4 +1,4 @@
-"""Interval arithmetic (Moore 1966) on formulas, at any lane width.
+"""Interval arithmetic on formulas, at any lane width.
 
 Bounds are computed by the same operations, in the same order, as values are. Rounding is monotone, so they
 enclose the computed value, and over a single point they are that value. They cover the part of an interval

@@ -43,14 +43,10 @@ class Routines:
     `stride` is the number of lanes, and `uniform` draws from a run's random stream.
     """
 
-    def __init__(
-        self, module: Module, program: Program, stride: int, uniform: events.Uniform | None = None
-    ) -> None:
+    def __init__(self, module: Module, program: Program, stride: int, uniform: events.Uniform | None = None) -> None:
         self.module, self.program, self.stride, self._uniform = module, program, stride, uniform
 
-    def new(
-        self, *parameters: Type, result: Type = VOID, name: str | None = None
-    ) -> tuple[Frame, list[Value]]:
+    def new(self, *parameters: Type, result: Type = VOID, name: str | None = None) -> tuple[Frame, list[Value]]:
         """A new function on one lane."""
         return routine(self.module, self.program, *parameters, result=result, stride=self.stride, name=name)
 

@@ -95,9 +95,7 @@ def set_stop(frame: Frame) -> None:
         with Formulas(frame).members(clock.domain) as at:
             alarm = first + frame.offset(clock.domain, at)
             with fn.when((frame[alarm] <= now) & (now < end)):
-                change = first_change(
-                    frame, clock, at, Enclosure, (now, limit), (end * _FINEST, end * _COARSEST)
-                )
+                change = first_change(frame, clock, at, Enclosure, (now, limit), (end * _FINEST, end * _COARSEST))
                 frame[alarm] = maths.minimum(change, limit)
             stop.value = maths.minimum(stop.value, frame[alarm])
     due = fn.variable(math.inf)

@@ -55,9 +55,7 @@ def _level(caller: Frame, switch: Switch, bounds: Bounds) -> Function:
 
 def _positions(frame: Frame, domain: Domain, member: Value) -> Positions:
     at: dict[str, Operand] = {}
-    for binding, size in reversed(
-        list(zip(domain.bindings, frame.program.system.shape(domain), strict=True))
-    ):
+    for binding, size in reversed(list(zip(domain.bindings, frame.program.system.shape(domain), strict=True))):
         at[binding.variable], member = member % size, member // size
     return at
 
@@ -92,9 +90,7 @@ def _search(module: Module, like: Frame) -> Function:
             passed.value = ~changed & ((b - a <= resolution.value) | (b <= nearest))
         left.value = select(passed.value, b, a)
         # Short of a known change, the next span is half of what is left.
-        onward = select(
-            found.value < math.inf, maths.minimum(2.0 * (b - a), 0.5 * (right.value - b)), 2.0 * (b - a)
-        )
+        onward = select(found.value < math.inf, maths.minimum(2.0 * (b - a), 0.5 * (right.value - b)), 2.0 * (b - a))
         width.value = select(passed.value, onward, 0.5 * (b - a))
     fn.ret(found.value)
     return fn

@@ -145,9 +145,7 @@ def _rewritten(
         return replace(event, trigger=trigger, actions=actions)
 
     for let in system.lets:
-        hoister.define(
-            replace(let, value=hoister.inside(counters.rewritten(let.value), scope_of(let.domain)))
-        )
+        hoister.define(replace(let, value=hoister.inside(counters.rewritten(let.value), scope_of(let.domain))))
     flows = tuple(replace(flow, rate=lowered(flow.rate, flow.domain)) for flow in system.flows)
     events = tuple(map(lowered_event, system.events))
     stop_when = stop_when and condition(stop_when, Domain())

@@ -120,9 +120,7 @@ class _Structure:
                 owners, terms = self._terms(node, points)
                 reads = self._reads(body, terms).tocoo()
                 return self._matrix(owners[reads.row], reads.col, points.count)
-        parts = [
-            self._reads(c, points).tocoo() for c in children(node) if self._program.reads(c) & Reads.STATE
-        ]
+        parts = [self._reads(c, points).tocoo() for c in children(node) if self._program.reads(c) & Reads.STATE]
         rows, columns = np.concatenate([p.row for p in parts]), np.concatenate([p.col for p in parts])
         return self._matrix(rows, columns, points.count)
 

@@ -85,17 +85,13 @@ class Course:
             with fn.when(~ignored), Formulas(frame).members(guard.domain) as at:
                 span = before, maths.minimum(earliest.value, now)
                 change = first_change(frame, guard, at, bounds, span, (resolution, resolution))
-                culprit.value = select(
-                    change < earliest.value, number if owner.is_rate else -1, culprit.value
-                )
+                culprit.value = select(change < earliest.value, number if owner.is_rate else -1, culprit.value)
                 earliest.value = maths.minimum(change, earliest.value)
         return earliest.value, culprit.value
 
     def _note_flip(self, frame: Frame, guard: Value, time: Value) -> None:
         slots, system = self.slots, self.program.system
-        members = sum(
-            system.size(g.domain) for g, owner in self.program.switches.guards.items() if owner.is_rate
-        )
+        members = sum(system.size(g.domain) for g, owner in self.program.switches.guards.items() if owner.is_rate)
         if not members:
             return
         # The lane may have gone on to another run.

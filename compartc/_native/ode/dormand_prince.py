@@ -73,9 +73,7 @@ class Stepper:
         # A step cut short by a stop says nothing against the longer one.
         proposal = select(taken & later.eq(stop), maximum(proposal, wanted), proposal)
         stalled = going & ~taken & cornered
-        frame[slots.step] = select(
-            stalled, step, select(sliding & taken, wanted, maximum(proposal, shortest))
-        )
+        frame[slots.step] = select(stalled, step, select(sliding & taken, wanted, maximum(proposal, shortest)))
         frame[STATUS] = select(stalled, float(STALLED), frame[STATUS])
         frame[slots.before] = now
         frame[slots.now] = frame[TIME] = select(taken, later, now)

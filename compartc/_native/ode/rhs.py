@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -48,11 +49,9 @@ class RightHandSide:
         return RightHandSide, (self._system,)
 
     def __call__(self, t: float, y: ArrayLike) -> Floats:
-        layout, state = self._program.layout, np.asarray(y)
+        layout = self._program.layout
         n = layout.state_size
-        if state.dtype.kind not in "fiub" or state.ndim not in (1, 2) or len(state) != n:
-            message = f"the state must be {n} real numbers, not {state.dtype} of shape {state.shape}"
-            raise UsageError._of("E507", message, hint="`model.initial_state()` has the right shape")
+        state = _checked(y, n)
         if state.ndim == 2:
             return np.array([self(t, column) for column in state.T]).reshape(state.shape[::-1]).T
         try:
@@ -72,6 +71,15 @@ class RightHandSide:
         fault = Scene(self._program, self._packed, frame, None).rate_fault() if self._program.series else None
         if fault and fault.diagnostics[0].code == "E502":
             raise fault
+
+
+def _checked(y: ArrayLike, n: int) -> Floats:
+    with suppress(ValueError):  # Rows of unequal length.
+        state = np.asarray(y)
+        if state.dtype.kind in "fiub" and state.ndim in (1, 2) and len(state) == n:
+            return state
+    message = f"the state must be {n} real numbers, one for each element of `model.initial_state()`"
+    raise UsageError._of("E507", message)
 
 
 def _module(program: Program) -> Module:

@@ -27,7 +27,7 @@ class Slots:
         self.forced = next(scalars)
         # Switches of a rate since `flips_start`, and how many more steps are of a fixed size because of them.
         self.flips, self.flips_start, self.sliding = (next(scalars) for _ in range(3))
-        # How often SciPy has failed in this run.
+        # How often SciPy has failed since it last reached a stop.
         self.failures = next(scalars)
         # The state at `now`; the stages; the quartic through the last step, as `interpolant` reads it.
         self.y = next(scalars)

@@ -26,10 +26,11 @@ from compartc._native.ode.slots import Slots
 
 # Up to this size LSODA's dense factorisation is quicker than a sparse one.
 _DENSE = 400
-# After a failure the explicit solver has a turn, and usually finds the cause.
-_MOST_FAILURES = 20
-# A solver that takes this many steps between two rows, or without the time changing, is stuck.
-_MOST_STEPS, _MOST_IDLE_STEPS = 100_000, 1_000
+# After a failure the explicit solver has a turn, which often finds the cause or gets past it. If LSODA
+# fails twice between two stops, the slower BDF takes its place.
+_LSODA_TRIES, _MOST_FAILURES = 2, 20
+# Progress is judged over this many evaluations.
+_WINDOW = 2_048
 _FINEST_RTOL = 1e-13
 _CALLS_BETWEEN_REPORTS, _SECONDS_BETWEEN_REPORTS = 64, 0.05
 # Where a step is sampled, and the terms of its quartic from the rises over the first sample.
@@ -37,6 +38,10 @@ _SAMPLES = (1 - np.cos(np.pi * np.arange(1, 5) / 4)) / 2
 _FIT = np.linalg.inv(np.cumprod([_SAMPLES, 1 - _SAMPLES, _SAMPLES, 1 - _SAMPLES], axis=0).T)
 # Older versions of SciPy keep LSODA's state in globals, and filters of warnings are global too.
 _LOCK = threading.Lock()
+
+
+class _Stuck(Exception):
+    """A solver is getting nowhere."""
 
 
 def solve_stiff(scene: Scene, slots: Slots, driver: Driver) -> None:
@@ -78,25 +83,35 @@ class _Run:
         self._entries = np.empty(len(coupling.rows))
         self._plan = len(coupling.group_starts) - 1, *map(address, (*coupling[1:], self._entries))
         self._next_report = 0.0
-        self._slope = self._slope_function()
 
     def solve(self) -> None:
         frame, slots = self.frame, self._slots
         frame[STATUS], step = Status.GOING, frame[slots.step]
-        whole_spans = slots.n <= _DENSE and not self._scene.program.switches.guards
         while frame[STATUS] == Status.GOING:
-            frame[TIME] = frame[slots.now]
-            if (whole_spans and self._to_stop()) or self._step_by_step():
+            if self._advance():
+                frame[slots.failures] = 0
                 continue
             frame[TIME], frame[slots.failures] = frame[slots.now], frame[slots.failures] + 1
             if frame[slots.failures] > _MOST_FAILURES:
-                message = (
-                    f"the problem is stiff, and the stiff solver cannot get past the state {self._scene.when}"
-                )
+                message = f"the problem is stiff, and the stiff solver cannot get past the state {self._scene.when}"
                 hint = "look for a rate that jumps or has no derivative there, or loosen --rtol and --atol"
                 raise SimulationError._of("E503", message, self._scene.program.system.span, hint)
             break
         frame[slots.step], frame[slots.fresh], frame[slots.strikes] = step, 1.0, 0.0
+
+    def _advance(self) -> bool:
+        """Go on to the next stop or crossing. False if the solver fails first."""
+        frame, slots = self.frame, self._slots
+        frame[TIME] = frame[slots.now]
+        self._lsoda = slots.n <= _DENSE and frame[slots.failures] < _LSODA_TRIES
+        self._slope = self._slope_function()
+        self._window_start, self._jacobians = 0.0, 0
+        try:
+            if self._lsoda and not self._scene.program.switches.guards:
+                return self._to_stop()
+            return self._step_by_step()
+        except _Stuck:
+            return False
 
     def _to_stop(self) -> bool:
         """With no guard to watch, one call covers all the rows up to the next stop."""
@@ -110,23 +125,20 @@ class _Run:
             Dfun=self._jacobian,
             tfirst=True,
             tcrit=elapsed[-1:],
-            mxstep=_MOST_STEPS,
+            mxstep=2**30,
             full_output=True,
             **self._tolerances,
         )
-        reached = report["message"] == "Integration successful." and report["tcur"][-1] >= elapsed[-1] * (
-            1 - 1e-12
-        )
+        reached = report["message"] == "Integration successful." and report["tcur"][-1] >= elapsed[-1] * (1 - 1e-12)
         if not reached or not np.isfinite(states).all():
             return False
         self._code["land"](*self._addresses, address(states[1:]))
         return True
 
     def _step_by_step(self) -> bool:
-        """Go on to the next stop or crossing. False if the solver fails first."""
         frame, slots, n = self.frame, self._slots, self._slots.n
-        start, stop, idle = frame[TIME], frame[STOP], 0
-        solver = (integrate.LSODA if n <= _DENSE else integrate.BDF)(
+        start, stop = frame[TIME], frame[STOP]
+        solver = (integrate.LSODA if self._lsoda else integrate.BDF)(
             lambda time, y: self._slope(time, y).copy(),
             *(0.0, self._y.copy(), stop - start),
             jac=self._jacobian,
@@ -135,14 +147,14 @@ class _Run:
         quartic = frame[slots.quartic[0] : slots.quartic[-1] + n].reshape(-1, n)
         frame[slots.fresh] = 0.0
         while not frame[slots.fresh]:
-            if not self._stepped(solver) or idle > _MOST_IDLE_STEPS:
+            if not self._stepped(solver):
                 return False
             before, now = (
                 frame[slots.now],
                 stop if solver.status == "finished" else min(start + solver.t, stop),
             )
             if now == before:
-                self._y[:], idle = solver.y, idle + 1
+                self._y[:] = solver.y
                 continue
             samples = solver.dense_output()(solver.t_old + _SAMPLES * (solver.t - solver.t_old)).T
             quartic[0], quartic[1:] = self._y, _FIT @ (samples - self._y)
@@ -154,7 +166,7 @@ class _Run:
     def _stepped(solver: Any) -> bool:
         try:
             solver.step()
-        except RuntimeError:  # The sparse factorisation of a Jacobian that is not finite.
+        except (RuntimeError, ValueError):  # The factorisation of a Jacobian that is not finite.
             return False
         return solver.status != "failed" and bool(np.isfinite(solver.y).all())
 
@@ -168,7 +180,7 @@ class _Run:
             nonlocal calls
             calls += 1
             if not calls % _CALLS_BETWEEN_REPORTS:
-                report(elapsed)
+                report(elapsed, calls)
             state[...] = y
             cells[step] = elapsed  # type: ignore[call-overload]
             native(addresses)
@@ -179,12 +191,20 @@ class _Run:
     def _jacobian(self, elapsed: float, y: Floats) -> Any:
         n, coupling = self._slots.n, self._coupling
         self._state[...] = y
+        self._jacobians += 1
         self._code["jacobian"](*self._addresses, elapsed, *self._plan)
         if n <= _DENSE:
             return self._entries.reshape(n, n).T.copy()
         return sparse.csc_matrix((self._entries.copy(), coupling.rows, coupling.starts), shape=(n, n))
 
-    def _report(self, elapsed: float) -> None:
+    def _report(self, elapsed: float, calls: int) -> None:
+        if not calls % _WINDOW:
+            # LSODA starts as an explicit method. From a state at rest it may never notice the stiffness.
+            crawling = self._lsoda and not self._jacobians
+            least = 0.02 * (self.frame[STOP] - self.frame[TIME]) if crawling else 1e-12 * elapsed
+            if not abs(elapsed - self._window_start) > least:
+                raise _Stuck
+            self._window_start, self._jacobians = elapsed, 0
         if (now := time.perf_counter()) >= self._next_report:
             self._next_report = now + _SECONDS_BETWEEN_REPORTS
             self._driver.check_cancel()

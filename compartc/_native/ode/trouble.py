@@ -42,14 +42,8 @@ def _runaway(scene: Scene, slots: Slots, element: int) -> SimulationError:
     flows = [flow for flow in system.flows if any(ref.name == family.name for ref in net_changes(flow))]
     frame[TIME] = frame[slots.now]
     value, slope = frame[slots.y + element], frame[slots.stages[0] + element]
-    message = (
-        f"the solution blows up {scene.when}: `{name}` is {value:.6g} and changes at the rate {slope:.3g}"
-    )
-    hint = (
-        f"look for a rate that grows without limit in {listing(flow.name for flow in flows)}"
-        if flows
-        else None
-    )
+    message = f"the solution blows up {scene.when}: `{name}` is {value:.6g} and changes at the rate {slope:.3g}"
+    hint = f"look for a rate that grows without limit in {listing(flow.name for flow in flows)}" if flows else None
     return SimulationError._of("E503", message, flows[0].span if len(flows) == 1 else family.span, hint)
 
 
@@ -72,8 +66,7 @@ def equality(program: Program) -> Owner | None:
         if owner.is_condition and isinstance(guard.level, ex.Compare) and guard.level.operator == "==":
             parts = list(nodes_through_formulas(system, guard.level.left, guard.level.right))
             whole = any(
-                isinstance(n, ex.Compare) or (isinstance(n, ex.Call) and n.function in ("floor", "ceil"))
-                for n in parts
+                isinstance(n, ex.Compare) or (isinstance(n, ex.Call) and n.function in ("floor", "ceil")) for n in parts
             )
             if not whole and any(isinstance(node, ex.Ref) and node.name in flowing for node in parts):
                 return owner
