@@ -13,6 +13,4 @@ def require(module: str, extra: str, purpose: str) -> Any:
     except ImportError:
         package = {"libsbml": "python-libsbml", "distributed": '"dask[distributed]"'}.get(module, module)
         hint = f'pip install {package.split(".")[0]}, or install compartc with its extra: ".[{extra}]"'
-        raise UsageError._of(
-            "E803", f"{purpose} needs `{module}`, which is not installed", hint=hint
-        ) from None
+        raise UsageError._of("E803", f"{purpose} needs `{module}`, which is not installed", hint=hint) from None

@@ -25,9 +25,7 @@ def extension(path: StrPath, known: Collection[str]) -> str:
     found = Path(path).suffix.lower().removeprefix(".")
     if found not in known:
         choices = listing((f".{name}" for name in known), most=len(known))
-        raise UsageError._of(
-            "E801", f"cannot tell a format from `{path}`", hint=f"end the name with {choices}"
-        )
+        raise UsageError._of("E801", f"cannot tell a format from `{path}`", hint=f"end the name with {choices}")
     return found
 
 

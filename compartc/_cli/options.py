@@ -20,12 +20,10 @@ if TYPE_CHECKING:
 Command = Callable[..., Any]
 
 
-class _Pair(click.ParamType):
+class _Pair(click.ParamType):  # type: ignore[type-arg]
     name = "NAME=VALUE"
 
-    def convert(
-        self, value: str, param: click.Parameter | None, ctx: click.Context | None
-    ) -> tuple[str, str]:
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> tuple[str, str]:
         # A label may hold `=`, as in `S[">=65"]=10`.
         after_labels = value.find("]") + 1 if "[" in value.partition("=")[0] else 0
         name, equals, given = value[after_labels:].partition("=")
@@ -49,9 +47,7 @@ class Settings:
         for scenario in self.scenarios:
             model = model.with_scenario(scenario)
         return (
-            model.with_values(dict(self.values)).with_init(dict(self.initial))
-            if self.values or self.initial
-            else model
+            model.with_values(dict(self.values)).with_init(dict(self.initial)) if self.values or self.initial else model
         )
 
 
@@ -67,9 +63,7 @@ def complete_model(ctx: click.Context, param: click.Parameter, incomplete: str) 
 def settings_options(function: Command) -> Command:
     """Add --scenario, --set, --init and --infected, which the function gets as one `settings`."""
 
-    @click.option(
-        "--scenario", "scenarios", multiple=True, metavar="NAME", help="Use a scenario of the spec."
-    )
+    @click.option("--scenario", "scenarios", multiple=True, metavar="NAME", help="Use a scenario of the spec.")
     @click.option("--set", "values", type=_Pair(), multiple=True, help="Set a parameter. Repeatable.")
     @click.option("--init", "initial", type=_Pair(), multiple=True, help="Set an initial value. Repeatable.")
     @click.option("--infected", metavar="A,B", help="The compartments that carry infection.")

@@ -62,9 +62,7 @@ def _missing_parts(system: System) -> list[Diagnostic]:
     if system.outputs or (system.compartments and (system.flows or system.events)):
         return []
     lacking, example = (
-        ("flows", "flow S -> I @ beta * S * I")
-        if system.compartments
-        else ("compartments", "compartments S, I, R")
+        ("flows", "flow S -> I @ beta * S * I") if system.compartments else ("compartments", "compartments S, I, R")
     )
     return [Diagnostic("E218", f"the model has no {lacking}", system.span, f"add a line such as `{example}`")]
 
@@ -105,9 +103,7 @@ class _Checker:
             lets=self._each(declarations.definition, items["let"]),
             outputs=self._each(declarations.definition, items["output"]),
             flows=_joined(self._each(lambda _, named: flows.flows(names, *named), named_flows)),
-            events=_joined(
-                self._each(lambda _, pair: events.events(names, pair[1], pair[0]), numbered_events)
-            ),
+            events=_joined(self._each(lambda _, pair: events.events(names, pair[1], pair[0]), numbered_events)),
             initial=self._assignments(self._listed("init"), "compartment"),
             disease_free=self._assignments(self._listed("disease_free"), "compartment"),
             infected=self._infected(),
@@ -197,9 +193,7 @@ class _Checker:
     def _scenario(self, names: Names, statement: Syntax) -> Scenario:
         name, listed, text = statement.parts
         assignments = self._assignments(listed.parts, "param", "compartment")
-        return Scenario(
-            names.declare(name, "scenario"), assignments, description=description(text), span=name.span
-        )
+        return Scenario(names.declare(name, "scenario"), assignments, description=description(text), span=name.span)
 
 
 def _joined(groups: Iterable[Iterable[T]]) -> tuple[T, ...]:

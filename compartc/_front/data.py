@@ -18,17 +18,16 @@ from compartc._model.walk import own_subscripts
 
 
 def table(names: Names, call: Syntax, bindings: tuple[Binding, ...]) -> Expr:
-    arguments = call.parts[1].parts if call.parts[1] else ()
+    arguments: tuple[Syntax, ...] = call.parts[1].parts if call.parts[1] else ()
     form = 'read("pop.csv", "count")'
     sheet, columns = _opened(names, call.parts[0], arguments[:2], form, 0, 1)
     if len(arguments) > 3 or any(argument.kind != "NUMBER" for argument in arguments[2:]):
-        raise fault(
-            "E204", "`read` takes a file, a column and a number for absent rows", call, f"write `{form}`"
-        )
+        raise fault("E204", "`read` takes a file, a column and a number for absent rows", call, f"write `{form}`")
     absent = [float(exact_number(argument)) for argument in arguments[2:]]
     indices = [names.indices[binding.index] for binding in bindings]
     cells = arrays.array(sheet, indices, next(iter(columns), None), next(iter(absent), None))
-    return ex.Table(cells, own_subscripts(Domain(bindings)), (arguments[0].text, *columns, *absent))
+    given: tuple[str | float, ...] = (*columns, *absent)
+    return ex.Table(cells, own_subscripts(Domain(bindings)), (str(arguments[0].text), *given))
 
 
 def literal_table(items: tuple[Expr, ...], bindings: tuple[Binding, ...]) -> ex.Table | None:
@@ -63,16 +62,12 @@ def _opened(
 ) -> tuple[Sheet, list[str | int]]:
     """The table that a call names, and its columns: by heading, or by number from 1."""
     if not fewest < len(arguments) <= most + 1 or arguments[0].kind != "STRING":
-        raise fault(
-            "E204", "a file's name in quotes, then its columns, are expected", function, f"write `{form}`"
-        )
+        raise fault("E204", "a file's name in quotes, then its columns, are expected", function, f"write `{form}`")
     columns: list[str | int] = []
     for argument in arguments[1:]:
         column = argument.text if argument.kind == "STRING" else whole_number(argument)
         if column is None or (isinstance(column, int) and column < 1):
-            raise fault(
-                "E204", "a column is a heading in quotes, or a number from 1", argument, f"write `{form}`"
-            )
+            raise fault("E204", "a column is a heading in quotes, or a number from 1", argument, f"write `{form}`")
         columns.append(column)
     return read_sheet(data_path(names.folder, arguments[0].text), arguments[0].span, names.faults), columns
 

@@ -51,9 +51,7 @@ def family_scope(names: Names, reference: Syntax) -> tuple[Domain, Scope]:
     brackets, scope = reference.parts[1], dict[str, Binding]()
     if brackets and brackets.parts[1]:
         hint = "a family has every element; use `if c then a else b` in its value"
-        raise fault(
-            "E205", "only flows, events, sums and assignments take a condition", brackets.parts[1], hint
-        )
+        raise fault("E205", "only flows, events, sums and assignments take a condition", brackets.parts[1], hint)
     return Domain(subscripts.bind_all(names, brackets, scope)), scope
 
 
@@ -61,9 +59,7 @@ def compartment(names: Names, item: Syntax, text: Syntax | None) -> Compartment:
     name, bounds = item.parts[0].parts[0], item.parts[1]
     lower, upper = _range(names, bounds)
     if upper is not None or lower not in (0, None):
-        hint = (
-            "leave the range out for a count, or write `in [-inf, inf]` for a quantity that may be negative"
-        )
+        hint = "leave the range out for a count, or write `in [-inf, inf]` for a quantity that may be negative"
         raise fault("E213", "a compartment cannot be kept inside a range", bounds, hint)
     return Compartment(
         name.text, names.families[name.text], lower is None, description=description(text), span=name.span
@@ -88,9 +84,7 @@ def definition(names: Names, item: Syntax) -> Formula:
 def _range(names: Names, bounds: Syntax | None) -> tuple[Fraction | None, Fraction | None]:
     if bounds is None:
         return Fraction(0), None
-    lower, upper = (
-        _bound(names, end, is_lower) for end, is_lower in zip(bounds.parts, (True, False), strict=True)
-    )
+    lower, upper = (_bound(names, end, is_lower) for end, is_lower in zip(bounds.parts, (True, False), strict=True))
     if lower is not None and upper is not None and lower > upper:
         raise fault("E213", "this range is empty", bounds, "write the lower bound first")
     return lower, upper
@@ -106,9 +100,7 @@ def _bound(names: Names, end: Syntax, is_lower: bool) -> Fraction | None:
     except OverflowError:
         raise too_many_digits(end.span) from None
     if value is None or abs(value) > 1e308:
-        raise fault(
-            "E213", "a bound is a plain number, `-inf` below or `inf` above", end, "write `in [0, 1]`"
-        )
+        raise fault("E213", "a bound is a plain number, `-inf` below or `inf` above", end, "write `in [0, 1]`")
     return value
 
 
@@ -131,9 +123,7 @@ def whole_compartments(names: Names, references: Syntax) -> tuple[str, ...]:
         with names.collecting():
             indices = of_kind(names, name, "compartment")
             if brackets and [(bare_name(e) or e).text for e in entries(brackets)] != list(indices):
-                raise fault(
-                    "E205", "whole families are listed here, not elements", brackets, f"write `{name.text}`"
-                )
+                raise fault("E205", "whole families are listed here, not elements", brackets, f"write `{name.text}`")
             listed.append(name.text)
     return tuple(dict.fromkeys(listed))
 
@@ -163,9 +153,7 @@ def static_condition(names: Names, brackets: Syntax | None, scope: Scope) -> Exp
     static, varying = formulas.split_condition(names, brackets and brackets.parts[1], scope)
     if brackets and varying:
         hint = "move the rest into the value, as `if c then a else b`"
-        raise fault(
-            "E209", "this condition may read index variables and labels only", brackets.parts[1], hint
-        )
+        raise fault("E209", "this condition may read index variables and labels only", brackets.parts[1], hint)
     return static
 
 
@@ -180,9 +168,7 @@ def assignment(names: Names, node: Syntax, *kinds: str) -> Assignment:
         assigned = Ref(name.text, own_subscripts(domain), name.span)
     else:
         domain, assigned = target(names, reference, scope, *kinds)
-    return Assignment(
-        domain, assigned, formulas.value(names, written, scope, domain.bindings), span=name.span
-    )
+    return Assignment(domain, assigned, formulas.value(names, written, scope, domain.bindings), span=name.span)
 
 
 def general_first(names: Names, assignments: list[Assignment]) -> tuple[Assignment, ...]:
@@ -190,9 +176,7 @@ def general_first(names: Names, assignments: list[Assignment]) -> tuple[Assignme
     seen: dict[object, Assignment] = {}
     for given in assignments:
         fixed = tuple(None if variable else offset for variable, offset in given.target.subscripts)
-        first = seen.setdefault(
-            (given.target.name, fixed, len(given.domain.bindings), given.domain.condition), given
-        )
+        first = seen.setdefault((given.target.name, fixed, len(given.domain.bindings), given.domain.condition), given)
         if first is not given and first.span:
             message = f"`{given.target.name}` already has a value, on line {first.span.line}"
             names.faults.append(Diagnostic("E202", message, given.span, "remove one of them"))

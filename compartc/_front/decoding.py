@@ -31,9 +31,7 @@ def read_bytes(path: Path, limit: int, span: Span | None = None) -> bytes:
 
 def too_long(name: str, limit: int, span: Span | None = None) -> SpecError:
     message = f"`{name}` is larger than the limit of {limit // 1_000_000} MB"
-    return SpecError._of(
-        "E230", message, span or Span(Source(name), 1), "use strata, and keep data in tables"
-    )
+    return SpecError._of("E230", message, span or Span(Source(name), 1), "use strata, and keep data in tables")
 
 
 def decode(data: bytes, name: str, warnings: list[Diagnostic]) -> str:
@@ -48,17 +46,11 @@ def decode(data: bytes, name: str, warnings: list[Diagnostic]) -> str:
             raise SpecError._of("E121", f"`{name}` is not valid {encoding.upper()} text", start) from None
         text = data.decode("cp1252", errors="replace")
         line = Span(start.source, data.count(b"\n", 0, error.start) + 1)
-        message = (
-            f"`{name}` is not UTF-8, so it was read as Windows-1252, which gives `{text[error.start]}` here"
-        )
-        warnings.append(
-            Diagnostic("W104", message, line, "if that is not the character meant, save the file as UTF-8")
-        )
+        message = f"`{name}` is not UTF-8, so it was read as Windows-1252, which gives `{text[error.start]}` here"
+        warnings.append(Diagnostic("W104", message, line, "if that is not the character meant, save the file as UTF-8"))
     if "\0" in text:
         kind = "a workbook or an archive" if data.startswith((b"PK", b"\xd0\xcf")) else "binary"
-        raise SpecError._of(
-            "E121", f"`{name}` is {kind}, not text", start, "save it as plain text, or a table as CSV"
-        )
+        raise SpecError._of("E121", f"`{name}` is {kind}, not text", start, "save it as plain text, or a table as CSV")
     return unix_lines(text)
 
 

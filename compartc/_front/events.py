@@ -30,9 +30,7 @@ def events(names: Names, statement: Syntax, number: int) -> list[Event]:
     trigger = _trigger(names, written, scope)
     if len(actions) < len(listed.parts):
         raise Excused
-    event = Event(
-        own, domain, trigger, tuple(actions), description=description(text), span=(name or statement).span
-    )
+    event = Event(own, domain, trigger, tuple(actions), description=description(text), span=(name or statement).span)
     if not brackets or isinstance(trigger, When):
         return [event]
     if any(map(free_variables, event_formulas(replace(event, actions=())))):

@@ -34,9 +34,7 @@ def flow_names(names: Names, statements: list[Syntax]) -> Iterator[tuple[Syntax,
     def unused(wanted: str) -> str:
         # Counting on from the last such name keeps thousands of like flows linear.
         counts[wanted] = counts.get(wanted, 0) + 1
-        name = unused_name(
-            wanted if counts[wanted] == 1 else f"{wanted}_{counts[wanted]}", taken.__contains__
-        )
+        name = unused_name(wanted if counts[wanted] == 1 else f"{wanted}_{counts[wanted]}", taken.__contains__)
         taken.add(name)
         return name
 
@@ -46,17 +44,12 @@ def flow_names(names: Names, statements: list[Syntax]) -> Iterator[tuple[Syntax,
             if name is None:
                 sides = [_side_name(side) for side in sources]
                 wanted = [
-                    f"{s}_to_{targets}" if s and targets else f"out_of_{s}" if s else f"into_{targets}"
-                    for s in sides
+                    f"{s}_to_{targets}" if s and targets else f"out_of_{s}" if s else f"into_{targets}" for s in sides
                 ]
                 own = [unused(each) for each in wanted]
             else:
                 names.declare(name, "flow")
-                own = (
-                    [unused(f"{name.text}.{_side_name(s)}") for s in sources]
-                    if len(sources) > 1
-                    else [name.text]
-                )
+                own = [unused(f"{name.text}.{_side_name(s)}") for s in sources] if len(sources) > 1 else [name.text]
             names.excused.update(own, [name.text] if name else [])
             domain = Domain(subscripts.bind_all(names, heading(statement.parts[0])[1], {}))
             for each in own:
@@ -70,9 +63,7 @@ def whole_flows(names: Names, reference: Syntax) -> list[str]:
     if name.text not in names.flows:
         raise names.unknown("flow", name, names.flows)
     if brackets:
-        raise fault(
-            "E205", "whole flows are listed here, not their members", brackets, f"write `{name.text}`"
-        )
+        raise fault("E205", "whole flows are listed here, not their members", brackets, f"write `{name.text}`")
     return [flow for flow, _ in names.flows[name.text]]
 
 
@@ -144,9 +135,7 @@ def _stay(law: Syntax, mean: Expr, varying: Expr | None) -> Stay:
         message = f"the number of stages is a whole number from 1 to {STAGES}, written out"
         raise fault("E216", message, law.parts[1], "it fixes the model's shape, so it cannot be a parameter")
     if varying:
-        raise fault(
-            "E209", "the condition of a flow with a stay may read index variables and labels only", law
-        )
+        raise fault("E209", "the condition of a flow with a stay may read index variables and labels only", law)
     return Stay(mean, stages)
 
 

@@ -15,7 +15,7 @@ from compartc._model import expression as ex
 from compartc._model.expression import Binding, Domain, Expr, Ref, Subscript
 from compartc._model.walk import conjunction, conjuncts, free_variables, is_static, own_subscripts
 
-_SPECIAL = ("sum", "incidence", "cumulative", "interpolate", "step", "read")
+SPECIAL_FUNCTIONS = ("sum", "incidence", "cumulative", "interpolate", "step", "read")
 _OTHER_SPELLINGS = {"ln": "log(x)", "pow": "a^b", "ceiling": "ceil(x)", "ifelse": "if c then a else b"}
 
 
@@ -54,9 +54,7 @@ def is_table(node: Syntax) -> bool:
 def split_condition(names: Names, node: Syntax | None, scope: Scope) -> tuple[Expr | None, Expr | None]:
     """The part of a domain's condition that index variables settle, and the part that needs values."""
     parts = conjuncts(formula(names, node, scope)) if node else []
-    return conjunction([p for p in parts if is_static(p)]), conjunction(
-        [p for p in parts if not is_static(p)]
-    )
+    return conjunction([p for p in parts if is_static(p)]), conjunction([p for p in parts if not is_static(p)])
 
 
 def reference(names: Names, node: Syntax, scope: Scope) -> Ref:
@@ -137,9 +135,7 @@ class _Resolver:
             case "list":
                 hint = "group a formula with round brackets; a list can only be the whole value of a `param` or `init`"
                 raise fault("E212", "a list cannot stand inside a formula", node, hint)
-        raise fault(
-            "E204", "text cannot stand in a formula", node, "quotes are for descriptions, labels and files"
-        )
+        raise fault("E204", "text cannot stand in a formula", node, "quotes are for descriptions, labels and files")
 
     def _name(self, node: Syntax, scope: Scope) -> Expr:
         name = bare_name(node)
@@ -149,12 +145,8 @@ class _Resolver:
                 message = f"`{name.text}` is both an index variable and a declared name"
                 raise fault("E202", message, name, "rename the variable")
             if not self.names.indices[binding.index].is_numeric:
-                message = (
-                    f"`{name.text}` runs over the labels of `{binding.index}`, which are not numbers in a row"
-                )
-                raise fault(
-                    "E206", message, name, f"use a `param` with one number for each `{binding.index}`"
-                )
+                message = f"`{name.text}` runs over the labels of `{binding.index}`, which are not numbers in a row"
+                raise fault("E206", message, name, f"use a `param` with one number for each `{binding.index}`")
             return ex.IndexValue(*binding)
         if name and name.text == "t":
             return ex.Time()
@@ -164,13 +156,7 @@ class _Resolver:
 
     def _addition(self, node: Syntax, scope: Scope) -> Expr:
         first, last = (self._variable(node.parts[end], scope) for end in (0, -1))
-        if (
-            len(node.parts) == 3
-            and node.parts[1].kind == "MINUS"
-            and first
-            and last
-            and first.index == last.index
-        ):
+        if len(node.parts) == 3 and node.parts[1].kind == "MINUS" and first and last and first.index == last.index:
             # How far apart two labels are has a meaning even where the labels are not numbers.
             return ex.Add((ex.IndexValue(*first), ex.Negate(ex.IndexValue(*last))))
         terms: list[Expr] = []
@@ -211,34 +197,28 @@ class _Resolver:
         return ex.Compare(operator, self.resolve(left, scope), self.resolve(right, scope))
 
     def _call(self, name: Syntax, arguments: tuple[Syntax, ...], scope: Scope) -> Expr:
-        function = name.text
+        function: Any = name.text
         if function == "sum":
             return self._family_total(name, arguments, scope)
-        if function == "incidence" or function == "cumulative":
+        if function in ("incidence", "cumulative"):
             if not arguments:
                 raise fault("E204", f"`{function}` needs a flow", name, f"write `{function}(infection)`")
             flows = [flow for argument in arguments for flow in self._flows(argument, scope)]
             return ex.Flowed(function, tuple(dict.fromkeys(flows)))
-        if function == "interpolate" or function == "step":
+        if function in ("interpolate", "step"):
             return data.series(self.names, function, name, arguments)
         if function == "read":
-            raise fault(
-                "E212", "`read` cannot stand inside a formula", name, "give the table a `param` of its own"
-            )
+            raise fault("E212", "`read` cannot stand inside a formula", name, "give the table a `param` of its own")
         if function not in ex.FUNCTIONS:
             if function in self.names.families:
                 indexed = bool(self.names.families[function].bindings)
                 hint = (
-                    f"write `{function}[...]` for an element"
-                    if indexed
-                    else f"write `{function} * (...)` to multiply"
+                    f"write `{function}[...]` for an element" if indexed else f"write `{function} * (...)` to multiply"
                 )
                 raise fault("E107", f"`{function}` is not a function", name, hint)
             if function in _OTHER_SPELLINGS:
-                raise fault(
-                    "E201", f"unknown function `{function}`", name, f"write `{_OTHER_SPELLINGS[function]}`"
-                )
-            raise self.names.unknown("function", name, (*ex.FUNCTIONS, *_SPECIAL))
+                raise fault("E201", f"unknown function `{function}`", name, f"write `{_OTHER_SPELLINGS[function]}`")
+            raise self.names.unknown("function", name, (*ex.FUNCTIONS, *SPECIAL_FUNCTIONS))
         fewest, most = ex.FUNCTIONS[function]
         if not fewest <= len(arguments) <= (most or len(arguments)):
             wanted = f"{fewest} argument{'s' * (fewest > 1)}" + ("" if most else " or more")
@@ -247,9 +227,7 @@ class _Resolver:
 
     def _flows(self, node: Syntax, scope: Scope) -> list[ex.FlowRef]:
         if node.kind != "reference":
-            raise fault(
-                "E204", "the name of a flow is expected here", node, "separate several flows with commas"
-            )
+            raise fault("E204", "the name of a flow is expected here", node, "separate several flows with commas")
         name, brackets = node.parts
         if name.text not in self.names.flows:
             raise self.names.unknown("flow", name, self.names.flows)

@@ -30,15 +30,9 @@ def unused(system: System, used: set[str]) -> Iterator[Diagnostic]:
     ):
         for declaration in declarations:
             if declaration.name not in used:
-                hint = "use it, or remove it" + (
-                    "; declare it with `output` to report it" if kind == "`let`" else ""
-                )
-                yield Diagnostic(
-                    "W101", f"the {kind} `{declaration.name}` is never used", declaration.span, hint
-                )
-    touched = {ref.name for flow in system.flows for _, ref in flow.sources + flow.targets} | set_by_events(
-        system
-    )
+                hint = "use it, or remove it" + ("; declare it with `output` to report it" if kind == "`let`" else "")
+                yield Diagnostic("W101", f"the {kind} `{declaration.name}` is never used", declaration.span, hint)
+    touched = {ref.name for flow in system.flows for _, ref in flow.sources + flow.targets} | set_by_events(system)
     moves = (action for event in system.events for action in event.actions if isinstance(action, Move))
     touched.update(ref.name for move in moves for ref in (move.source, move.target))
     for compartment in system.compartments:
@@ -50,15 +44,14 @@ def unused(system: System, used: set[str]) -> Iterator[Diagnostic]:
 def doubtful_flows(system: System) -> Iterator[Diagnostic]:
     for flow in system.flows:
         if not net_changes(flow):
-            yield Diagnostic(
-                "W103", f"the flow `{flow.name}` changes nothing", flow.span, "check its two sides"
-            )
+            yield Diagnostic("W103", f"the flow `{flow.name}` changes nothing", flow.span, "check its two sides")
     for flow, source in itertools.islice(_unproven(system), _MOST_PROBES):
         if _flows_when_empty(system, flow, source):
             name, rate = text(source, system), text(flow.rate, system)
             hint = f"`@` gives the total rate: multiply it by `{name}`, or add `per capita`"
             if len(rate) < 60 and len(flow.sources) == 1:
-                hint = f"`@` gives the total rate: write `@ {text(ex.multiply(flow.rate, source), system)}`, or `@ {rate} per capita`"
+                total = text(ex.multiply(flow.rate, source), system)
+                hint = f"`@` gives the total rate: write `@ {total}`, or `@ {rate} per capita`"
             yield Diagnostic(
                 "W102",
                 f"the rate of `{flow.name}` is not 0 when its source `{name}` is empty",

@@ -51,9 +51,7 @@ def date(token: Syntax) -> datetime.datetime:
         raise fault("E214", f"`{token.text}` is not a date", token, "a date is year-month-day") from None
 
 
-def elapsed(
-    moment: datetime.datetime, start_date: str | None, unit: str | None, span: Span | None
-) -> Fraction:
+def elapsed(moment: datetime.datetime, start_date: str | None, unit: str | None, span: Span | None) -> Fraction:
     """The value of `t` at a date."""
     if start_date is None:
         hint = f"say which date is t = 0: `time day from {moment:%Y-%m-%d}`"

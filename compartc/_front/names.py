@@ -18,7 +18,7 @@ from compartc._model.system import Index, System
 _MOST_SUGGESTIONS = 50
 
 
-class Excused(Exception):  # noqa: N818
+class Excused(Exception):
     """A statement cannot be checked because of a fault that is already reported."""
 
 
@@ -44,9 +44,7 @@ class Names:
         names = cls(Path(system.folder), system.time_unit, system.start_date, dict(system.index))
         names.families = {name: family.domain for name, family in system.family.items()}
         groups = ("compartment", system.compartments), ("param", system.parameters), ("let", system.lets)
-        names.kinds = {
-            f.name: kind for kind, families in (*groups, ("output", system.outputs)) for f in families
-        }
+        names.kinds = {f.name: kind for kind, families in (*groups, ("output", system.outputs)) for f in families}
         for flow in system.flows:
             names.add_flow(flow.name, flow.group, flow.domain)
         return names
@@ -89,9 +87,7 @@ class Names:
 
     def index(self, name: Syntax) -> Index:
         if name.text not in self.indices:
-            raise self.unknown(
-                "index", name, self.indices, f"declare it: `index {name.text} = first, second`"
-            )
+            raise self.unknown("index", name, self.indices, f"declare it: `index {name.text} = first, second`")
         self.used.add(name.text)
         return self.indices[name.text]
 
@@ -100,9 +96,7 @@ class Names:
         for binding in domain.bindings:
             size *= len(self.indices[binding.index].labels)
         if size > limit:
-            raise fault(
-                "E232", f"this has {size:,} elements; the limit is {limit:,}", place, "use fewer groups"
-            )
+            raise fault("E232", f"this has {size:,} elements; the limit is {limit:,}", place, "use fewer groups")
         return size
 
 

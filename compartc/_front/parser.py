@@ -74,7 +74,7 @@ def _reading(tokens: list[Syntax], start: str, choices: dict[int, bool]) -> Synt
         for position, token in enumerate(tokens):
             terminal = token.kind
             if terminal == "NAME" and (keyword := words.get(token.text)):
-                acceptable = parser.choices()
+                acceptable = parser.choices()  # type: ignore[no-untyped-call]
                 if token.text in RESERVED or (
                     keyword in acceptable and ("NAME" not in acceptable or choices.setdefault(position, True))
                 ):
@@ -83,7 +83,7 @@ def _reading(tokens: list[Syntax], start: str, choices: dict[int, bool]) -> Synt
             carrier.value = token
             parser.feed_token(carrier)
         position = len(tokens)
-        result = parser.feed_token(Token("$END", ""))  # type: ignore[func-returns-value]
+        result = parser.feed_token(Token("$END", ""))
     except UnexpectedToken as error:
         return _Stuck(position, frozenset(error.expected))
     tree: Syntax = getattr(result, "value", result)

@@ -72,9 +72,7 @@ class Reach:
         ):
             return node
         if self._size(node) > EXPANDED_NODES // 10:
-            raise SpecError._of(
-                "E232", "this formula is too large once its `let`s are written out", site.span
-            )
+            raise SpecError._of("E232", "this formula is too large once its `let`s are written out", site.span)
         return self._substituted(node, site, None)
 
     def _substituted(self, node: Expr, site: Site, through: Ref | None) -> Expr:
@@ -112,9 +110,7 @@ class Reach:
                 "E209", f"{reading}, but an event's times are fixed before the run", span, "use `when`"
             )
         hint = "use a `let` for what changes in a run, or a `param` for a number that several values share"
-        return SpecError._of(
-            "E209", f"{reading}, but a starting value is a formula of parameters", span, hint
-        )
+        return SpecError._of("E209", f"{reading}, but a starting value is a formula of parameters", span, hint)
 
     def _depth(self, node: Expr) -> int:
         if isinstance(node, Ref):

@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 from compartc._base.errors import Diagnostic, Span
 from compartc._front.grammar import Syntax
@@ -80,11 +81,7 @@ class _Place:
         for token, new in sorted(edits, key=lambda edit: -_span(edit[0]).column):
             _, number, column, length = _span(token)
             if number == self.span.line:
-                line = (
-                    line[: column - 1]
-                    + new.replace("{}", line[column - 1 :][:length])
-                    + line[column - 1 + length :]
-                )
+                line = line[: column - 1] + new.replace("{}", line[column - 1 :][:length]) + line[column - 1 + length :]
         return line
 
 
@@ -103,22 +100,20 @@ def slip(tokens: list[Syntax], position: int, expected: frozenset[str], *, state
         if found := near_miss(place):
             return found
     if place.at().kind == "END":
-        return place.fault(
-            "E101", "the statement ends too early" if statement else "the formula ends too early"
-        )
+        return place.fault("E101", "the statement ends too early" if statement else "the formula ends too early")
     shown = place.line[place.span.column - 1 :][: min(place.span.length, 40)]
     return place.fault("E101", f"`{shown}` is not expected here")
 
 
 def _equation(place: _Place) -> Diagnostic | None:
-    derivative = r"\s*(?:(?:let|flow)\s+)?(?:d\s*\(?(\w+)\)?\s*/\s*dt|d/dt\s*\(?(\w+)\)?|(\w+)\s*['’′]|deriv\((\w+)\))\s*(?:=|<-)"
-    if not (found := re.match(derivative, place.line[:200])):
+    derivative = r"d\s*\(?(\w+)\)?\s*/\s*dt|d/dt\s*\(?(\w+)\)?|(\w+)\s*['’′]|deriv\((\w+)\)"
+    if not (found := re.match(rf"\s*(?:(?:let|flow)\s+)?(?:{derivative})\s*(?:=|<-)", place.line[:200])):
         return None
     name = next(group for group in found.groups() if group)
-    hint = f"write each term once, as a flow: `flow {name} -> OTHER @ rate` for a loss, `flow -> {name} @ rate` for a gain"
-    return Diagnostic(
-        "E103", "a spec lists flows, and the equations are derived from them", place.tokens[0].span, hint
+    hint = (
+        f"write each term once, as a flow: `flow {name} -> OTHER @ rate` for a loss, `flow -> {name} @ rate` for a gain"
     )
+    return Diagnostic("E103", "a spec lists flows, and the equations are derived from them", place.tokens[0].span, hint)
 
 
 def _opening(place: _Place) -> Diagnostic | None:
@@ -134,9 +129,7 @@ def _opening(place: _Place) -> Diagnostic | None:
         return place.fault("E102", "a flow starts with `flow`", f"flow {place.line}")
     if first.kind == "NAME" and second.kind in ("EQUAL", "LSQB"):
         keyword = "let" if any(token.kind == "NAME" for token in place.tokens[1:]) else "param"
-        return place.fault(
-            "E102", "a declaration starts with `param`, `let` or `init`", f"{keyword} {place.line}"
-        )
+        return place.fault("E102", "a declaration starts with `param`, `let` or `init`", f"{keyword} {place.line}")
     if place.line.lstrip().startswith(("//", "%", "--", "/*", ";")):
         return place.fault("E102", "a comment starts with `#`", "# " + place.line.lstrip().lstrip("/%-*;"))
     if first.kind in ("_PLUS", "MINUS", "TIMES", "SLASH", "AT") or first.text in RESERVED:
@@ -151,12 +144,8 @@ def _arrow(place: _Place) -> Diagnostic | None:
         return None
     start = place.span.column - 1
     if place.line[start:].startswith(("<->", "<=>", "↔", "⇌", "⇄")):
-        return Diagnostic(
-            "E104", "a flow goes one way", place.span, "write two flows, one for each direction"
-        )
-    if "ARROW" in place.expected and (
-        found := re.match(r"=+>|[-−–—]+>+|~>|>+|[⇒⟹➔➝]|to\b", place.line[start:])
-    ):
+        return Diagnostic("E104", "a flow goes one way", place.span, "write two flows, one for each direction")
+    if "ARROW" in place.expected and (found := re.match(r"=+>|[-−–—]+>+|~>|>+|[⇒⟹➔➝]|to\b", place.line[start:])):
         return place.fault(
             "E104", "a flow's arrow is `->`", f"{place.line[:start]} -> {place.line[start + found.end() :]}"
         )
@@ -234,7 +223,7 @@ def _side_by_side(place: _Place) -> Diagnostic | None:
         if place.keyword in STATEMENTS and place.keyword != "event":
             return None
     rest = place.tokens[place.position - 1 :]
-    pairs = [(left, right) for left, right in zip(rest, rest[1:], strict=False) if adjacent(left, right)]
+    pairs = [(left, right) for left, right in pairwise(rest) if adjacent(left, right)]
     if listing:
         return place.fault("E101", "a list needs commas", place.edited(*((left, "{},") for left, _ in pairs)))
     return place.fault("E107", "a product needs `*`", place.edited(*((right, " * {}") for _, right in pairs)))
@@ -242,22 +231,15 @@ def _side_by_side(place: _Place) -> Diagnostic | None:
 
 def _character(place: _Place) -> Diagnostic | None:
     here = place.at()
-    if here.kind == "EQUAL" and "RELATION" in place.expected and place.has("NAME"):
-        if (
-            any(token.text in ("if", "when") for token in place.tokens[: place.position])
-            or place.keyword not in STATEMENTS
-        ):
-            return place.fault("E101", "a comparison takes `==`", place.edited((here, "==")))
+    testing = place.keyword not in STATEMENTS or any(t.text in ("if", "when") for t in place.tokens[: place.position])
+    if here.kind == "EQUAL" and "RELATION" in place.expected and testing:
+        return place.fault("E101", "a comparison takes `==`", place.edited((here, "==")))
     if here.kind == "MINUS" and place.keyword == "index":
-        return Diagnostic(
-            "E101", "a label with a dash needs quotes", here.span, 'write `index age = "0-4", "5-9"`'
-        )
+        return Diagnostic("E101", "a label with a dash needs quotes", here.span, 'write `index age = "0-4", "5-9"`')
     if here.kind != "STRAY":
         return None
     if here.text in '"“”„':
-        return Diagnostic(
-            "E109", "this quote is never closed", here.span, 'end the text with `"` on the same line'
-        )
+        return Diagnostic("E109", "this quote is never closed", here.span, 'end the text with `"` on the same line')
     if here.text in "'‘’":
         return place.fault("E109", "text takes double quotes", re.sub("['‘’]", '"', place.line))
     mended = None
@@ -266,9 +248,7 @@ def _character(place: _Place) -> Diagnostic | None:
     elif here.text == ";":
         return Diagnostic("E109", "`;` is not part of the language", here.span, "write one statement a line")
     elif here.text == "%":
-        return Diagnostic(
-            "E109", "`%` is not part of the language", here.span, "write 0.05 for 5%, or mod(a, b)"
-        )
+        return Diagnostic("E109", "`%` is not part of the language", here.span, "write 0.05 for 5%, or mod(a, b)")
     name = unicodedata.name(here.text[0], "an unnamed character").lower()
     return place.fault("E109", f"`{here.text}` ({name}) is not part of the language", mended)
 
@@ -281,16 +261,10 @@ def _bracket(place: _Place) -> Diagnostic | None:
         elif token.kind in CLOSING and opened:
             opened.pop()
     here = place.at()
-    if (
-        opened
-        and (here.kind in ("END", "STRING", *CLOSING) or here.text == "per")
-        and place.at(-1).kind in _OPERANDS
-    ):
+    if opened and (here.kind in ("END", "STRING", *CLOSING) or here.text == "per") and place.at(-1).kind in _OPERANDS:
         closing = ")" if opened[-1].kind == "LPAR" else "]"
         if here.text != closing:
-            return Diagnostic(
-                "E110", f"this `{opened[-1].text}` is never closed", opened[-1].span, f"add `{closing}`"
-            )
+            return Diagnostic("E110", f"this `{opened[-1].text}` is never closed", opened[-1].span, f"add `{closing}`")
     if not opened and here.kind in CLOSING:
         return Diagnostic(
             "E110", f"this `{here.text}` closes nothing", here.span, "remove it, or add its opening bracket"

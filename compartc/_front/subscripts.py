@@ -59,9 +59,7 @@ def check_count(name: Syntax, written: int, indices: tuple[str, ...]) -> None:
     if written == len(indices):
         return
     if not indices:
-        raise fault(
-            "E205", f"`{name.text}` has no index, so it takes no subscript", name, "remove the brackets"
-        )
+        raise fault("E205", f"`{name.text}` has no index, so it takes no subscript", name, "remove the brackets")
     form = f"`{name.text}[{', '.join(indices)}]`"
     problem = "is missing a subscript" if written < len(indices) else "has too many subscripts"
     hint = f"give a label or a variable for each index, or write `sum({name.text})` for the total"
@@ -83,12 +81,8 @@ def subscript(names: Names, entry: Syntax, index: Index, scope: Scope) -> Subscr
         hint = suggestion(label, index.labels) if len(index.labels) < 1_000 else None
         if name and not (hint or "").startswith("did you"):
             hint = f"to make it a variable, write `{label} in {index.name}` in the declaration's brackets or in a sum"
-        raise fault(
-            "E201", f"`{label}` is neither a label of `{index.name}` nor a variable here", entry, hint
-        )
-    raise fault(
-        "E205", "a subscript is a label, a variable, or a variable plus or minus a whole number", entry
-    )
+        raise fault("E201", f"`{label}` is neither a label of `{index.name}` nor a variable here", entry, hint)
+    raise fault("E205", "a subscript is a label, a variable, or a variable plus or minus a whole number", entry)
 
 
 def position(node: Syntax, index: Index, scope: Scope) -> Subscript | None:
@@ -101,11 +95,7 @@ def position(node: Syntax, index: Index, scope: Scope) -> Subscript | None:
         if base and base.variable and step is not None and abs(step) <= len(index.labels):
             return Subscript(base.variable, base.offset + (-step if subtracts else step))
     label = _label(node)
-    return (
-        None
-        if label is None or (at := index.positions.get(canonical(label))) is None
-        else Subscript(None, at)
-    )
+    return None if label is None or (at := index.positions.get(canonical(label))) is None else Subscript(None, at)
 
 
 def _label(node: Syntax) -> str | None:

@@ -82,11 +82,7 @@ def statements(source: Source) -> Iterator[list[Syntax]]:
             statement, depth = [], 0
         statement += code
         depth += sum((token.kind in OPENING) - (token.kind in CLOSING) for token in code)
-        if (
-            statement
-            and depth <= 0
-            and (statement[-1].kind == "STRING" or statement[-1].text not in _CONTINUING)
-        ):
+        if statement and depth <= 0 and (statement[-1].kind == "STRING" or statement[-1].text not in _CONTINUING):
             yield statement
             statement, depth = [], 0
     if statement:

@@ -99,9 +99,7 @@ class FormulaChecks:
                 for child in children(node):
                     self._in_range(child, points, site)
 
-    def _inside(
-        self, name: str, subscripts: tuple[ex.Subscript, ...], points: Points, span: Span | None
-    ) -> None:
+    def _inside(self, name: str, subscripts: tuple[ex.Subscript, ...], points: Points, span: Span | None) -> None:
         for variable, offset in subscripts:
             if variable is None or not offset:
                 continue
@@ -111,7 +109,8 @@ class FormulaChecks:
                 edge = label_text(index.labels[outside.min() if offset > 0 else outside.max()])
                 shifted = f"{variable} {'+' if offset > 0 else '-'} {abs(offset)}"
                 message = f"in `{name}`, `{shifted}` is outside `{index.name}` when `{variable}` is {edge}"
-                hint = f"leave that case out: `[{variable} in {index.name} if {variable} {'<' if offset > 0 else '>'} {edge}]`"
+                guard = f"{variable} {'<' if offset > 0 else '>'} {edge}"
+                hint = f"leave that case out: `[{variable} in {index.name} if {guard}]`"
                 raise SpecError._of("E217", message, span, hint)
 
     def _where(self, condition: Expr, truth: bool, points: Points) -> Points:
@@ -122,9 +121,7 @@ class FormulaChecks:
             return self._may_be(condition.operand, not truth, points)
         if isinstance(condition, ex.Logic):
             parts = np.array([self._may_be(operand, truth, points) for operand in condition.operands])
-            return np.asarray(
-                parts.all(axis=0) if truth == (condition.operator == "and") else parts.any(axis=0)
-            )
+            return np.asarray(parts.all(axis=0) if truth == (condition.operator == "and") else parts.any(axis=0))
         if is_static(condition):
             return np.asarray((self.evaluator.at(condition, points) != 0) == truth)
         return np.ones(points.count, np.bool_)
@@ -146,22 +143,16 @@ def _stay_faults(system: System) -> Iterator[Diagnostic]:
         elements = evaluator.members(flow.domain).offsets(source.subscripts, shape).tolist()
         seen, other = covered.setdefault(source.name, set()), first.setdefault(source.name, flow)
         if seen.intersection(elements) or len(set(elements)) < len(elements):
-            hint = "to branch at the end of a stay, give the targets shares in an ODE (`-> 0.7 I + 0.3 A`), or use a compartment for each branch"
-            yield Diagnostic(
-                "E216", f"`{source.name}` has two stays, and only one can set its length", flow.span, hint
-            )
+            hint = "to branch after a stay, choose the branch on the way in, with a compartment for each"
+            yield Diagnostic("E216", f"`{source.name}` has two stays, and only one can set its length", flow.span, hint)
         elif other.stay and other.stay.stages != flow.stay.stages:
-            yield Diagnostic(
-                "E216", f"every element of `{source.name}` needs the same number of stages", flow.span
-            )
+            yield Diagnostic("E216", f"every element of `{source.name}` needs the same number of stages", flow.span)
         seen.update(elements)
     for flow in system.flows if first else ():
         for count, source in flow.sources:
             if source.name in first and count != 1:
                 message = f"`{source.name}` has stages, so a flow takes from it one at a time"
-                yield Diagnostic(
-                    "E216", message, source.span, "write the stages as compartments of their own"
-                )
+                yield Diagnostic("E216", message, source.span, "write the stages as compartments of their own")
 
 
 def _check_values(system: System, faults: list[Diagnostic]) -> None:
@@ -191,9 +182,5 @@ def _duration_faults(system: System, values: dict[str, Floats]) -> Iterator[Diag
     for event in system.events:
         if isinstance(event.trigger, Every) and not least(event.trigger.period, Domain()) > 0:
             yield Diagnostic("E210", f"the period of `{event.name}` must be above 0", event.span)
-        if isinstance(event.trigger, At) and not all(
-            least(time, Domain()) >= 0 for time in event.trigger.times
-        ):
-            yield Diagnostic(
-                "W105", f"`{event.name}` has a time before t = 0, at which it will not fire", event.span
-            )
+        if isinstance(event.trigger, At) and not all(least(time, Domain()) >= 0 for time in event.trigger.times):
+            yield Diagnostic("W105", f"`{event.name}` has a time before t = 0, at which it will not fire", event.span)

@@ -66,8 +66,6 @@ def element_positions(system: System, name: str, labels: Sequence[str]) -> tuple
     for label, index in zip(labels, indices, strict=True):
         known = system.index[index].labels
         if label not in known:
-            raise UsageError._of(
-                "E804", f"`{label}` is not a label of `{index}`", hint=suggestion(label, known)
-            )
+            raise UsageError._of("E804", f"`{label}` is not a label of `{index}`", hint=suggestion(label, known))
         positions.append(known.index(label))
     return tuple(positions)

@@ -115,9 +115,7 @@ class _Expander:
                 for number in system.reproductions
             ),
             events=tuple(member for event in system.events for member in self._events(event)),
-            scenarios=tuple(
-                replace(s, assignments=self.assignments(s.assignments)) for s in system.scenarios
-            ),
+            scenarios=tuple(replace(s, assignments=self.assignments(s.assignments)) for s in system.scenarios),
         )
 
     def valued(self, families: tuple[Valued, ...]) -> tuple[Valued, ...]:
@@ -133,9 +131,7 @@ class _Expander:
         )
 
     def assignments(self, assignments: tuple[Assignment, ...]) -> tuple[Assignment, ...]:
-        return tuple(
-            self._assignment(given, at) for given in assignments for at in self._members(given.domain, {})
-        )
+        return tuple(self._assignment(given, at) for given in assignments for at in self._members(given.domain, {}))
 
     def formula(self, node: Expr, at: Positions) -> Expr:
         match node:
@@ -198,9 +194,7 @@ class _Expander:
             yield at | dict(zip(own, members.member(row), strict=True))
 
     def _named(self, name: str, domain: Domain, at: Positions) -> str:
-        return element_name(
-            name, self.system.labels(domain, (at[binding.variable] for binding in domain.bindings))
-        )
+        return element_name(name, self.system.labels(domain, (at[binding.variable] for binding in domain.bindings)))
 
     def _ref(self, ref: Ref, at: Positions) -> Ref:
         labels = self.system.labels(self.system.family[ref.name].domain, _positions(ref.subscripts, at))
@@ -212,9 +206,7 @@ class _Expander:
     def _members_of(self, flow: str) -> dict[str, None]:
         if flow not in self.flow_members:
             domain, scope = self.system.flow[flow].domain, dict(self.scope)
-            self.flow_members[flow] = {
-                self._named(flow, domain, at): None for at in self._members(domain, {})
-            }
+            self.flow_members[flow] = {self._named(flow, domain, at): None for at in self._members(domain, {})}
             self.scope = scope
         return self.flow_members[flow]
 
@@ -238,25 +230,19 @@ class _Expander:
             )
 
     def _assignment(self, given: Assignment, at: Positions) -> Assignment:
-        return replace(
-            given, domain=Domain(), target=self._ref(given.target, at), value=self.formula(given.value, at)
-        )
+        return replace(given, domain=Domain(), target=self._ref(given.target, at), value=self.formula(given.value, at))
 
     def _action(self, action: Assignment | Move, at: Positions) -> Assignment | Move:
         if isinstance(action, Assignment):
             return self._assignment(action, at)
         source, target = self._ref(action.source, at), self._ref(action.target, at)
-        return replace(
-            action, domain=Domain(), amount=self.formula(action.amount, at), source=source, target=target
-        )
+        return replace(action, domain=Domain(), amount=self.formula(action.amount, at), source=source, target=target)
 
     def _events(self, event: Event) -> Iterator[Event]:
         for at in self._members(event.domain, {}):
             actions = [self._action(a, inner) for a in event.actions for inner in self._members(a.domain, at)]
             name = self._named(event.name, event.domain, at)
-            yield replace(
-                event, name=name, domain=Domain(), trigger=self._trigger(event, at), actions=tuple(actions)
-            )
+            yield replace(event, name=name, domain=Domain(), trigger=self._trigger(event, at), actions=tuple(actions))
 
     def _trigger(self, event: Event, at: Positions) -> At | Every | When:
         match event.trigger:

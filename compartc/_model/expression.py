@@ -217,9 +217,7 @@ class Table:
 
     def __eq__(self, other: object) -> bool:
         return (
-            isinstance(other, Table)
-            and self.subscripts == other.subscripts
-            and np.array_equal(self.cells, other.cells)
+            isinstance(other, Table) and self.subscripts == other.subscripts and np.array_equal(self.cells, other.cells)
         )
 
     def __hash__(self) -> int:

@@ -43,9 +43,7 @@ def _rewritten(system: System, followers: list[Parameter]) -> System:
         assert follower.value is not None
         value = _without_lists(system, follower.value, dict(follower.domain.bindings))
         if follower.name in assigned:
-            flag, held = (
-                unused_name(follower.name + end, system.family.__contains__) for end in ("_is_set", "_set")
-            )
+            flag, held = (unused_name(follower.name + end, system.family.__contains__) for end in ("_is_set", "_set"))
             start = ex.number(follower.lower if follower.lower is not None else min(follower.upper or 0, 0))
             hidden[follower.name] = (
                 Parameter(flag, follower.domain, ex.ZERO),
@@ -54,9 +52,7 @@ def _rewritten(system: System, followers: list[Parameter]) -> System:
             here = own_subscripts(follower.domain)
             value = ex.If(Ref(flag, here), Ref(held, here), value)
         lets.append(
-            Formula(
-                follower.name, follower.domain, value, description=follower.description, span=follower.span
-            )
+            Formula(follower.name, follower.domain, value, description=follower.description, span=follower.span)
         )
 
     def redirected(action: Assignment | Move) -> list[Assignment | Move]:

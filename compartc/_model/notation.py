@@ -77,9 +77,7 @@ def label_text(label: str) -> str:
 def whole_family(node: ex.Sum) -> str | None:
     """The family that `node` totals, when it is just `sum(name)`."""
     whole = isinstance(node.body, ex.Ref) and node.body.subscripts == own_subscripts(node.domain)
-    return (
-        node.body.name if isinstance(node.body, ex.Ref) and whole and node.domain.condition is None else None
-    )
+    return node.body.name if isinstance(node.body, ex.Ref) and whole and node.domain.condition is None else None
 
 
 def text(node: Expr, system: System | None = None) -> str:
@@ -159,10 +157,7 @@ class _Writer:
         return f" + {self.write(term, Binds.PRODUCT)}"
 
     def _product(self, factors: tuple[Expr, ...], divisors: tuple[Expr, ...]) -> str:
-        if (
-            all(isinstance(part, ex.Number) for part in factors + divisors)
-            and len(factors) == len(divisors) == 1
-        ):
+        if all(isinstance(part, ex.Number) for part in factors + divisors) and len(factors) == len(divisors) == 1:
             return "/".join(self.write(part, Binds.POWER) for part in factors + divisors)
         above = " * ".join(self.write(factor, Binds.POWER) for factor in factors) or "1"
         below = " * ".join(self.write(divisor, Binds.POWER) for divisor in divisors)
@@ -179,9 +174,7 @@ class _Writer:
             if variable is None:
                 written.append(self._label(index, offset))
             else:
-                written.append(
-                    f"{variable} {'+' if offset > 0 else '-'} {abs(offset)}" if offset else variable
-                )
+                written.append(f"{variable} {'+' if offset > 0 else '-'} {abs(offset)}" if offset else variable)
         return f"{name}[{', '.join(written)}]" if written else name
 
     def _label(self, index: str, position: int) -> str:

@@ -32,13 +32,13 @@ def ordered(formulas: Sequence[Valued], faults: list[Diagnostic]) -> tuple[Value
             if not waiting:
                 done[name] = by_name[name]
                 path.popitem()
-            elif (read := waiting.pop()) in path:
+                continue
+            read = waiting.pop()
+            if read in path:
                 cycle = [*list(path)[list(path).index(read) :], read]
                 shown = " -> ".join(cycle if len(cycle) < 12 else [*cycle[:5], "...", *cycle[-5:]])
                 hint = "give one of them a value that does not depend on the others"
-                faults.append(
-                    Diagnostic("E203", f"`{read}` depends on itself: {shown}", by_name[read].span, hint)
-                )
+                faults.append(Diagnostic("E203", f"`{read}` depends on itself: {shown}", by_name[read].span, hint))
             elif read not in done:
                 path[read] = inputs(read)
     return tuple(done.values())

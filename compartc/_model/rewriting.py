@@ -30,14 +30,11 @@ Change = Callable[[Expr, Site], Expr]
 def rewritten(system: System, change: Change) -> System:
     def valued(families: tuple[Valued, ...], role: Role) -> tuple[Valued, ...]:
         return tuple(
-            replace(f, value=change(f.value, Site(role, f.domain, f.span))) if f.value else f
-            for f in families
+            replace(f, value=change(f.value, Site(role, f.domain, f.span))) if f.value else f for f in families
         )
 
     def settings(assignments: tuple[Assignment, ...]) -> tuple[Assignment, ...]:
-        return tuple(
-            _assignment(given, change, Site("setting", given.domain, given.span)) for given in assignments
-        )
+        return tuple(_assignment(given, change, Site("setting", given.domain, given.span)) for given in assignments)
 
     return replace(
         system,
@@ -67,9 +64,7 @@ def rewritten_event(event: Event, change: Change) -> Event:
         site = Site("dynamic", nested(event.domain, action.domain), action.span)
         if condition_of_action := action.domain.condition:
             every = site._replace(domain=Domain(site.domain.bindings))
-            action = replace(
-                action, domain=Domain(action.domain.bindings, change(condition_of_action, every))
-            )
+            action = replace(action, domain=Domain(action.domain.bindings, change(condition_of_action, every)))
         if isinstance(action, Move):
             source, target = _target(action.source, change, site), _target(action.target, change, site)
             actions.append(replace(action, amount=change(action.amount, site), source=source, target=target))
@@ -79,9 +74,7 @@ def rewritten_event(event: Event, change: Change) -> Event:
 
 
 def nested(outer: Domain, inner: Domain) -> Domain:
-    return Domain(
-        outer.bindings + inner.bindings, conjunction(conjuncts(outer.condition) + conjuncts(inner.condition))
-    )
+    return Domain(outer.bindings + inner.bindings, conjunction(conjuncts(outer.condition) + conjuncts(inner.condition)))
 
 
 def _target(ref: Ref, change: Change, site: Site) -> Ref:

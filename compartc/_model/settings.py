@@ -65,17 +65,13 @@ def setting(system: System, element: str, value: object, kind: type[Parameter | 
     name, labels = split_element(element)
     family = settable(system, name, kind)
     if labels:
-        fixed = tuple(
-            Subscript(None, position) for position in element_positions(system, family.name, labels)
-        )
+        fixed = tuple(Subscript(None, position) for position in element_positions(system, family.name, labels))
         return Assignment(Domain(), Ref(family.name, fixed), _formula(system, element, value, Domain()))
     formula = _formula(system, name, value, family.domain)
     if kind is Compartment and family.indices and isinstance(formula, ex.Number) and formula != ex.ZERO:
         first = element_name(name, system.labels(family.domain, [0] * len(family.indices)))
         hint = f"name an element, such as `{first}`, or give a list with a value for each"
-        raise UsageError._of(
-            "E805", f"`{name}` is a family, so one number could be its total or each part", hint=hint
-        )
+        raise UsageError._of("E805", f"`{name}` is a family, so one number could be its total or each part", hint=hint)
     return Assignment(family.domain, Ref(family.name, own_subscripts(family.domain)), formula)
 
 
@@ -88,15 +84,11 @@ def _formula(system: System, name: str, value: object, domain: Domain) -> Expr:
         return value
     shape = system.shape(domain)
     try:
-        cells = np.array(
-            float(value) if isinstance(value, Real) else _by_label(system, value, domain), np.float64
-        )
+        cells = np.array(float(value) if isinstance(value, Real) else _by_label(system, value, domain), np.float64)
     except (TypeError, ValueError, OverflowError) as error:
         if isinstance(error, UsageError):
             raise
-        raise UsageError._of(
-            "E805", f"the value for `{name}` is not a number or an array of numbers"
-        ) from None
+        raise UsageError._of("E805", f"the value for `{name}` is not a number or an array of numbers") from None
     if not np.isfinite(cells).all():
         raise UsageError._of("E805", f"the value for `{name}` is not finite")
     if cells.ndim == 0:
@@ -113,16 +105,10 @@ def _by_label(system: System, value: object, domain: Domain) -> object:
         return value
     if hasattr(value, "iterrows") and hasattr(value, "index"):
         rows = [row for _, row in value.iterrows()]
-        value = (
-            rows if type(value.index).__name__ == "RangeIndex" else dict(zip(value.index, rows, strict=True))
-        )
+        value = rows if type(value.index).__name__ == "RangeIndex" else dict(zip(value.index, rows, strict=True))
     index, inner = system.index[domain.bindings[0].index], Domain(domain.bindings[1:])
     if not hasattr(value, "items") or type(getattr(value, "index", None)).__name__ == "RangeIndex":
-        return (
-            [_by_label(system, row, inner) for row in value]
-            if inner.bindings and isinstance(value, list)
-            else value
-        )
+        return [_by_label(system, row, inner) for row in value] if inner.bindings and isinstance(value, list) else value
     given = {str(label): item for label, item in value.items()}
     for label in given.keys() - set(index.labels):
         raise UsageError._of(

@@ -53,9 +53,7 @@ class _Factoring:
             )
             for flow in self.system.flows
         )
-        outputs = tuple(
-            replace(o, value=self._rewritten(o.value, o.domain.bindings)) for o in self.system.outputs
-        )
+        outputs = tuple(replace(o, value=self._rewritten(o.value, o.domain.bindings)) for o in self.system.outputs)
         return replace(self.system, lets=tuple(self.lets), flows=flows, outputs=outputs)
 
     def _rewritten(self, node: Expr, scope: Scope) -> Expr:
@@ -70,9 +68,7 @@ class _Factoring:
         bindings, tests = node.domain.bindings, tuple(conjuncts(node.domain.condition))
         while len(bindings) > 1:
             first = min(bindings, key=lambda binding: self._work(binding, factors + divisors + tests, inside))
-            (near, factors), (under, divisors), (own, tests) = (
-                _parted(p, first) for p in (factors, divisors, tests)
-            )
+            (near, factors), (under, divisors), (own, tests) = (_parted(p, first) for p in (factors, divisors, tests))
             bindings = tuple(binding for binding in bindings if binding != first)
             inner = ex.Sum(Domain((first,), conjunction(list(own))), ex.multiply(*near, over=under))
             factors += (self._shared(inner, scope + bindings),)
@@ -87,18 +83,13 @@ class _Factoring:
         """A term's factors and divisors, with `I[b] / N[b]` shared: a division costs as much as the rest."""
         written = body if isinstance(body, ex.Product) else ex.Product((body,))
         factors, divisors = (
-            tuple(self._rewritten(part, scope) for part in side)
-            for side in (written.factors, written.divisors)
+            tuple(self._rewritten(part, scope) for part in side) for side in (written.factors, written.divisors)
         )
         read = set[str]().union(*map(free_variables, divisors))
         near = [free_variables(factor) <= read for factor in factors]
         varying = [not is_constant(self.system, factor) for factor in written.factors]
         # 0/0 is 0 only if the factor that empties with the divisor goes with it.
-        if (
-            not read
-            or not any(varying)
-            or any(moves and not goes for moves, goes in zip(varying, near, strict=True))
-        ):
+        if not read or not any(varying) or any(moves and not goes for moves, goes in zip(varying, near, strict=True)):
             return factors, divisors
         quotient = ex.Product(tuple(compress(factors, near)), divisors)
         if (shared := self._shared(quotient, scope)) is quotient:

@@ -109,9 +109,7 @@ def _constant_names(system: System) -> set[str]:
 
 def _reads_only(root: Expr, allowed: set[str]) -> bool:
     return all(
-        node.name in allowed
-        if isinstance(node, Ref)
-        else not isinstance(node, ex.Time | ex.Series | ex.Flowed)
+        node.name in allowed if isinstance(node, Ref) else not isinstance(node, ex.Time | ex.Series | ex.Flowed)
         for node in nodes(root)
     )
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from compartc._base.errors import CompartcWarning, Diagnostic
+from compartc._base.errors import CompartcWarning, Diagnostic, printable
 from compartc._base.files import StrPath
 from compartc._front.tables import matching
 from compartc._front.tables.body import Body, body
@@ -71,10 +72,10 @@ def _label_columns(table: Body, indices: Sequence[Index], wanted: int | None, *,
             texts = [row.cell(column) for row in table.rows]
             # Numbers could be data, so they count as labels only at the left or under the index's name.
             likely = column <= len(keyed) or key(table.heading(column)) == key(index.name)
-            if not all(map(is_number, texts)) or likely or len(indices) > 1:
-                if matching.are_labels(texts, index) or (partial and likely):
-                    keyed.append(column)
-                    break
+            possible = likely or len(indices) > 1 or not all(map(is_number, texts))
+            if possible and (matching.are_labels(texts, index) or (partial and likely)):
+                keyed.append(column)
+                break
         else:
             break
     return keyed
@@ -138,7 +139,12 @@ def labels(sheet: Sheet, column: str | int, index: str) -> tuple[str, ...]:
     for row in rows or table.rows:
         if not (text := row.cell(position)):
             raise table.sheet.fault("E124", f"column {position + 1} is blank", row, position, "write the label")
-        found.setdefault(key(text), key(text) if is_number(text) else text)
+        if row.filled == 1 < table.sheet.width and row is rows[-1]:
+            raise table.sheet.fault(
+                "E124", "it has a label and nothing else", row, position, "fill it in, or remove it"
+            )
+        tidy = " ".join(printable(unicodedata.normalize("NFC", text)).split())
+        found.setdefault(key(text), key(text) if is_number(text) else tidy)
     return tuple(found.values())
 
 

@@ -81,7 +81,9 @@ def check_positional(sheet: Sheet, cells: Sequence[Cell], index: Index) -> None:
     elif all(is_number(text) or not text for text in texts):
         return
     elif index.is_numeric:
-        message = f"row {cells[0].row.line}: `{cells[0].text[:40]}` is not a label of `{index.name}`, so the order is used"
+        message = (
+            f"row {cells[0].row.line}: `{cells[0].text[:40]}` is not a label of `{index.name}`, so the order is used"
+        )
         hint = "give the index the table's labels, with `labels(...)`"
         sheet.warnings.append(Diagnostic("W106", message, sheet.span(*cells[0]), hint))
         return

@@ -13,7 +13,9 @@ from compartc._front.tables.numbers import numbers
 from compartc._front.tables.sheet import Row, Sheet, is_number
 
 _CLOCK = r"(?:[T ]+(\d{1,2}):(\d\d)(?::(\d\d)(?:\.0+)?)?Z?)?"
-_DATE = re.compile(r"(\d{1,4}|[A-Za-z]{3,9})([-/. ])\s*(\d{1,2}|[A-Za-z]{3,9})(?:\2|, |\. )\s*(\d{1,4})" + _CLOCK, re.ASCII)
+_DATE = re.compile(
+    r"(\d{1,4}|[A-Za-z]{3,9})([-/. ])\s*(\d{1,2}|[A-Za-z]{3,9})(?:\2|, |\. )\s*(\d{1,4})" + _CLOCK, re.ASCII
+)
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 # The positions of year, month and day.
 _ORDERS = ((0, 1, 2), (2, 1, 0), (2, 0, 1))

@@ -1,0 +1,43 @@
+"""A Pygments lexer for specs, registered under the name `cmp`."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+from pygments.lexer import RegexLexer, bygroups, words
+from pygments.token import Comment, Keyword, Name, Number, Operator, Punctuation, String, Whitespace
+
+from compartc._front.formulas import SPECIAL_FUNCTIONS
+from compartc._front.tokens import STATEMENTS
+from compartc._model.expression import FUNCTIONS
+from compartc._model.notation import RESERVED
+
+_CLAUSES = "after|at|by|every|from|move|of|to|until|when"
+_INDENTED_KEYWORD = bygroups(Whitespace, Keyword)  # type: ignore[no-untyped-call]
+
+
+class CmpLexer(RegexLexer):
+    """Colours any text, even a spec with faults, which is why it does not go through the parser."""
+
+    name = "compartc"
+    aliases: ClassVar[list[str]] = ["cmp", "compartc"]
+    filenames: ClassVar[list[str]] = ["*.cmp"]
+
+    tokens: ClassVar[dict[str, list[Any]]] = {
+        "root": [
+            (r"#.*", Comment.Single),
+            (rf"^([^\S\n]*)({'|'.join(STATEMENTS)})\b(?![^\S\n]*[+*/,)=])", _INDENTED_KEYWORD),
+            (r'"([^"\\\n]|\\.)*"|[“„”][^“”"\n]*[“”"]', String),
+            (r"per\s+capita\b|stages?\b(?=\s*($|[\"#]))", Keyword),
+            (r"t\b", Name.Builtin),
+            (words(RESERVED, suffix=r"\b"), Keyword),
+            # These are also ordinary names, but a name is not followed by a value.
+            (rf"({_CLAUSES})\b(?=[^\S\n]+[\w(.])", Keyword),
+            (words((*FUNCTIONS, *SPECIAL_FUNCTIONS, "labels"), suffix=r"(?=\s*\()"), Name.Function),
+            (r"(\d+(_\d+)*(\.(?!\.)\d*)?|\.\d+)([eE][-+]?\d+)?", Number),
+            (r"\w+(\.[^\W\d]\w*)*", Name),
+            (r"[][(),:]", Punctuation),
+            (r"\n|[^\S\n]+", Whitespace),
+            (r"->|\.\.|.", Operator),
+        ]
+    }
