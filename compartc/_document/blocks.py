@@ -33,8 +33,15 @@ class Derivative:
     of: Math
 
 
+@dataclass(frozen=True)
+class Several:
+    """Formulas with commas between them."""
+
+    items: Sequence[Math]
+
+
 # None is an empty cell. A float is shown to the digits that people read.
-Cell = str | int | float | complex | Math | Derivative | None
+Cell = str | int | float | complex | Math | Derivative | Several | None
 
 
 @dataclass(frozen=True)

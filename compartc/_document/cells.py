@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator, Sequence
 from numbers import Integral
 
-from compartc._document.blocks import Cell, Derivative, Math, Table
+from compartc._document.blocks import Cell, Derivative, Math, Several, Table
 from compartc._model.notation import text
 
 _DIGITS = 6
@@ -36,6 +36,8 @@ def plain(cell: Cell) -> str:
             return text(formula, system)
         case Derivative(of):
             return f"d{plain(of)}/dt"
+        case Several(items):
+            return ", ".join(map(plain, items))
     if isinstance(cell, bool) or getattr(cell, "dtype", None) == "bool":
         return "yes" if cell else "no"
     if cell.imag:
@@ -44,7 +46,7 @@ def plain(cell: Cell) -> str:
 
 
 def is_number(cell: Cell) -> bool:
-    return not (cell is None or isinstance(cell, str | bool | Math | Derivative))
+    return not (cell is None or isinstance(cell, str | bool | Math | Derivative | Several))
 
 
 def numeric_columns(table: Table) -> list[bool]:

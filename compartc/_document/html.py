@@ -76,9 +76,7 @@ def _block(block: Heading | Paragraph | Note | Table | Matrix | list[Equation]) 
             return _table(block)
         case Matrix(labels=labels):
             order = ", ".join(math(name_box(label)) for label in labels)
-            return math(matrix_box(block)) + (
-                f'<p class="remark">Rows and columns: {order}</p>' * bool(labels)
-            )
+            return math(matrix_box(block)) + (f'<p class="remark">Rows and columns: {order}</p>' * bool(labels))
     return _equations(block)
 
 

@@ -62,9 +62,7 @@ def _equations(equations: Sequence[Equation]) -> str:
         first, *rest = equation_sides(equation)
         right = bx.row(*(part for side in rest for part in (EQUALS, side))) if rest else first
         head, *tail = bx.lines(right, _LINE)
-        lines.append(
-            f"{{}}{tex(first)} &{tex(head)}".removeprefix("{}" * _is_safe(first)) if rest else f"&{tex(head)}"
-        )
+        lines.append(f"{{}}{tex(first)} &{tex(head)}".removeprefix("{}" * _is_safe(first)) if rest else f"&{tex(head)}")
         for line in map(tex, tail):
             lines.append(f"&{line}" if line.startswith(" =") else f"&\\quad{line}")
         if equation.remark:

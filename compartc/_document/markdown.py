@@ -16,6 +16,7 @@ from compartc._document.blocks import (
     Matrix,
     Note,
     Paragraph,
+    Several,
     Table,
     grouped,
 )
@@ -62,6 +63,6 @@ def _prose(sentence: str) -> str:
 
 
 def _cell(cell: Cell) -> str:
-    if isinstance(cell, Math | Derivative):
+    if isinstance(cell, Math | Derivative | Several):
         return _code(plain(cell))
     return plain(cell) if is_number(cell) else _prose(plain(cell))

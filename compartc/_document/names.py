@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 from compartc._document.boxes import COMMA, Atom, Box, Scripted, joined
+from compartc._model.elements import split_element
 
 _SPELLINGS = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi "
@@ -37,9 +38,9 @@ def label_box(label: str) -> Box:
 @lru_cache(maxsize=4096)
 def _split(name: str) -> tuple[Box, tuple[Box, ...]]:
     element = _ELEMENT.fullmatch(name)
-    if element is None:
+    if element is None or split_element(name)[0] != element[1]:
         return Atom("text", name), ()
-    labels = [label_box(label.strip().strip('"')) for label in element[2].split(",")] if element[2] else []
+    labels = [label_box(label) for label in split_element(name)[1]]
     head, *rest = element[1].split("_")
     if run_on := _RUN_ON.fullmatch(head):
         head, suffix = filter(None, run_on.groups())

@@ -39,7 +39,9 @@ def _lines(block: Heading | Paragraph | Note | Table | Matrix | list[Equation]) 
 
 
 def _shown(cell: Cell) -> str:
-    return printable(plain(cell))
+    """Backticks set code apart from prose, and so are not needed round a whole cell."""
+    shown = printable(plain(cell))
+    return shown[1:-1] if shown.count("`") == 2 and shown[0] == shown[-1] == "`" else shown
 
 
 def _wrapped(sentence: str) -> list[str]:
@@ -78,4 +80,4 @@ def _equations(equations: Sequence[Equation]) -> Iterator[str]:
         line = " = ".join([_padded(first, width), *rest])
         if len(line) > _WIDTH:
             line = f"{_padded(first, width)} = " * bool(rest) + f"\n{' ' * width} = ".join(rest or [first])
-        yield f"{line}    ({printable(equation.remark)})" if equation.remark else line
+        yield f"{line}    # {printable(equation.remark)}" if equation.remark else line

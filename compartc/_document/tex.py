@@ -105,10 +105,7 @@ def plot_label(name: str) -> str:
         return literal_label(name)
     formula = tex(box)
     # Mathtext has neither escapes nor commands inside \text.
-    if any(
-        "\\" in part.partition("}")[0] or "{" in part.partition("}")[0]
-        for part in formula.split(r"\text{")[1:]
-    ):
+    if any("\\" in part.partition("}")[0] or "{" in part.partition("}")[0] for part in formula.split(r"\text{")[1:]):
         return literal_label(name)
     return f"${formula.strip()}$" if r"\text{}" not in formula else literal_label(name)
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from compartc._document import boxes as bx
-from compartc._document.blocks import Cell, Derivative, Equation, Math, Matrix
+from compartc._document.blocks import Cell, Derivative, Equation, Math, Matrix, Several
 from compartc._document.boxes import COMMA, MINUS, THIN, Atom, Box, Fenced, Scripted, joined, row
 from compartc._document.cells import digits, is_number, plain
 from compartc._document.names import is_name, label_box, name_box
@@ -14,6 +14,7 @@ from compartc._model import expression as ex
 from compartc._model.expression import Expr
 from compartc._model.notation import text
 from compartc._model.system import System
+from compartc._model.walk import is_static
 
 EQUALS = Atom("operator", "=")
 _RELATIONS = {"<=": "≤", ">=": "≥", "==": "=", "!=": "≠", "<": "<", ">": ">"}
@@ -29,6 +30,8 @@ def cell_box(cell: Cell) -> Box:
         case Derivative(of):
             d = Atom("letters", "d")
             return bx.Fraction(row(d, cell_box(of)), row(d, Atom("letters", "t")))
+        case Several(items):
+            return joined([cell_box(item) for item in items], COMMA, Atom("text", " "))
         case str():
             return _caption(cell)
     if cell is None or not is_number(cell):
@@ -84,6 +87,11 @@ def _raised(base: Box, exponent: Box) -> Box:
     return Scripted(base if isinstance(base, Atom | Fenced) else Fenced(base), above=exponent)
 
 
+def _is_indicated(node: Expr) -> bool:
+    """A term that only some members of a family have is written with its condition in square brackets."""
+    return isinstance(node, ex.If) and node.otherwise == ex.ZERO and is_static(node.condition)
+
+
 def _edge(box: Box, end: int) -> Box:
     """The first (0) or last (-1) thing on the baseline."""
     while isinstance(box, bx.Row | Scripted):
@@ -134,6 +142,8 @@ class Typesetter:
                 return self.value(operand)
             case ex.Compare() | ex.Logic() | ex.Not():
                 return Fenced(self.condition(node), "[", "]")
+            case ex.If(condition, then) if _is_indicated(node):
+                return row(Fenced(self.condition(condition), "[", "]"), THIN, self._term(then))
             case ex.If():
                 return self._cases(node)
             case ex.Sum(domain, body):
@@ -182,7 +192,8 @@ class Typesetter:
     def _term(self, node: Expr) -> Box:
         box = self.value(node)
         negative = _edge(box, 0) == Atom("sign", MINUS)
-        return Fenced(box) if isinstance(node, ex.Add | ex.If) or negative else box
+        loose = isinstance(node, ex.Add | ex.If) and not _is_indicated(node)
+        return Fenced(box) if loose or negative else box
 
     def _signed(self, node: Expr) -> Box:
         if isinstance(node, ex.Negate):

@@ -1,0 +1,34 @@
+"""compartc report"""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from compartc._base.errors import printable
+from compartc._cli.options import model_options
+from compartc._cli.views import default_file
+from compartc._cli.watch import watch_option
+
+if TYPE_CHECKING:
+    from compartc._api.model import Model
+
+_OUTPUT = "The HTML file. The default is the model's name with .html."
+
+
+@click.command("report")
+@model_options
+@click.option("-o", "--output", type=click.Path(path_type=Path), metavar="FILE", help=_OUTPUT)
+@click.option(
+    "--until", type=float, metavar="T", help="The end of the plots. The default is when the model has settled."
+)
+@click.option("--runs", type=int, metavar="N", help="Stochastic runs. The default is up to 200.")
+@click.option("--seed", type=int, default=1, show_default=True, help="The seed of the stochastic runs.")
+@watch_option
+def command(model: Model, output: Path | None, until: float | None, runs: int | None, seed: int) -> None:
+    """Put every analysis on one HTML page that works offline."""
+    path = output or default_file(model.name, "html")
+    model.report(path, until=until, runs=runs, seed=seed)
+    click.echo(printable(f"wrote {path}"), err=True)

@@ -1,0 +1,85 @@
+"""A diagram as Graphviz source, for those who want to restyle it and lay it out with `dot`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from html import escape
+
+import graphviz
+
+from compartc._base.errors import printable
+from compartc._diagram.arrows import Arrow
+from compartc._diagram.captions import box_caption
+from compartc._diagram.layout import Content
+from compartc._diagram.scene import FILL, INFECTED_FILL, INFECTED_INK
+from compartc._document import boxes as bx
+from compartc._document.boxes import Atom, Box
+
+_STYLES = {"production": "dashed", "event": "dotted"}
+
+
+def to_dot(shown: Content) -> str:
+    system, font = shown.shape.system, {"fontname": "Times"}
+    graph = graphviz.Digraph(
+        _identifier(system.name),
+        graph_attr={"rankdir": "LR", "label": _label(shown.key), "labeljust": "l", **font},
+        node_attr={"shape": "box", "style": "rounded,filled", "fillcolor": FILL, **font},
+        edge_attr={"fontsize": "12", "arrowsize": "0.7", **font},
+    )
+    infected = {"fillcolor": INFECTED_FILL, "color": INFECTED_INK, "penwidth": "1.6"}
+    for each in system.compartments:
+        style = (infected if each.name in system.infected else {}) | ({"peripheries": "2"} if each.indices else {})
+        graph.node(_identifier(each.name), _label([box_caption(each)]), **style)
+    for number, (arrow, lines) in enumerate(zip(shown.arrows, shown.captions, strict=True)):
+        _add_arrow(graph, arrow, _label(lines), f"flow {number}")
+    return str(graph.source)
+
+
+def _add_arrow(graph: graphviz.Digraph, arrow: Arrow, label: str, hub: str) -> None:
+    sources, targets = ([_identifier(name) for name in side] for side in (arrow.sources, arrow.targets))
+    style = {"style": _STYLES[arrow.kind]} if arrow.kind in _STYLES else {}
+    if len(arrow.pairs) == 1:
+        graph.edge(sources[0], targets[0], label, **style)
+    else:
+        graph.node(hub, "", shape="point", width="0.04", style="filled" if arrow.pairs else "invis")
+        for i, source in enumerate(sources):
+            graph.edge(source, hub, "" if i else label, arrowhead="none" if targets else "normal", **style)
+        for target in targets:
+            graph.edge(hub, target, "" if sources else label, **style)
+    for driver in arrow.drivers if arrow.pairs else ():
+        graph.edge(_identifier(driver), sources[0], style="dashed", color=INFECTED_INK, constraint="false")
+
+
+def _identifier(name: str) -> str:
+    """In an edge a colon starts a port, and a backslash or angle brackets would be markup."""
+    return "".join(f"%{ord(c):02X}" if c in ':\\<>%"' else c for c in printable(name))
+
+
+def _label(lines: Sequence[Box]) -> str:
+    return f"<{'<br/>'.join(map(_markup, lines))}>" if lines else ""
+
+
+def _markup(box: Box) -> str:
+    match box:
+        case Atom(kind, text):
+            # Graphviz expands backslash escapes even in HTML labels.
+            words = escape(printable(text)).replace("\\", "\\\\").replace("]", "&#93;")
+            return {"letters": f"<i>{words}</i>", "operator": f" {words} ", "space": "&#8201;"}.get(kind, words)
+        case bx.Row(items):
+            return "".join(map(_markup, items))
+        case bx.Fraction(above, below):
+            top = bx.Fenced(above) if len(bx.pieces(above)) > 1 else above
+            bottom = bx.Fenced(below) if isinstance(below, bx.Row | bx.Fraction) else below
+            return f"{_markup(top)}/{_markup(bottom)}"
+        case bx.Scripted(base, below, above):
+            if above and any(f"<{tag}>" in _markup(above) for tag in ("sub", "sup")):
+                return f"{_markup(bx.Scripted(base, below))}^({_markup(above)})"
+            scripts = ((tag, _markup(part)) for tag, part in (("sub", below), ("sup", above)) if part)
+            return _markup(base) + "".join(f"<{tag}>{inner}</{tag}>" for tag, inner in scripts if inner)
+        case bx.Fenced(body, opening, closing):
+            return _markup(bx.row(Atom("sign", opening), body, Atom("sign", closing)))
+        case bx.Root(body):
+            return f"√({_markup(body)})"
+        case bx.Summation(below):
+            return f"∑<sub>{_markup(below)}</sub> "
+    return "(" + ", ".join(" ".join(map(_markup, cells)) for cells in box.rows) + ")"

@@ -1,0 +1,40 @@
+"""The fonts that come with matplotlib, so that a figure is the same on a machine with no fonts."""
+
+from __future__ import annotations
+
+import contextlib
+from functools import cache
+from pathlib import Path
+
+import matplotlib
+from matplotlib.ft2font import FT2Font
+
+_FOLDER = Path(matplotlib.get_data_path(), "fonts", "ttf")
+# STIX has the widths of Times, which an SVG viewer will have if it lacks STIX.
+_UPRIGHT, _ITALIC, _SPARE = (str(_FOLDER / f"{n}.ttf") for n in ("STIXGeneral", "STIXGeneralItalic", "DejaVuSans"))
+
+
+@cache
+def _face(path: str) -> FT2Font:
+    return FT2Font(path)
+
+
+@cache
+def glyph(character: str, italic: bool) -> tuple[str, float]:
+    """The font file that has a character, and its advance as a share of the font's size."""
+    code = ord(character)
+    for path in (_ITALIC if italic else _UPRIGHT, _UPRIGHT, _SPARE):
+        if (face := _face(path)).get_char_index(code):
+            face.set_size(100, 72)
+            return path, face.load_char(code).linearHoriAdvance / 65536 / 100
+    return _installed_font(code), 1.0
+
+
+def _installed_font(code: int) -> str:
+    from matplotlib.font_manager import fontManager
+
+    for path in sorted({font.fname for font in fontManager.ttflist if "Last Resort" not in font.name}):
+        with contextlib.suppress(OSError, RuntimeError):
+            if FT2Font(path).get_char_index(code):
+                return path
+    return _SPARE

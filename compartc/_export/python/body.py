@@ -1,0 +1,142 @@
+"""The body of one generated function: it reads what its formulas need, then computes them."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterable, Sequence
+
+from compartc._base.errors import printable
+from compartc._export.python.formulas import Formulas, Names
+from compartc._model import expression as ex
+from compartc._model.expression import Binding, Domain, Expr
+from compartc._model.system import Assignment, Move, System
+from compartc._model.walk import nodes_through_formulas
+
+_WIDTH = 100
+
+
+def comment(words: str) -> str:
+    return f"  # {printable(words)}" if words else ""
+
+
+def bracketed(opening: str, items: Iterable[str], closing: str) -> list[str]:
+    """Lines that hold the items: one line if they fit."""
+    items = list(items)
+    if len(line := f"{opening}{', '.join(items)}{closing}") <= _WIDTH:
+        return [line]
+    lines = [""]
+    for item in items:
+        if lines[-1] and len(lines[-1]) + len(item) > _WIDTH - 10:
+            lines.append("")
+        lines[-1] += f" {item},"
+    return [opening, *(f"   {line}" for line in lines), closing]
+
+
+class Body:
+    """`given` are the index variables of an event, whose function is called for one member."""
+
+    def __init__(self, system: System, names: Names, data: dict[Expr, str], given: Sequence[Binding] = ()) -> None:
+        self.system, self.names = system, names
+        self._data, self._given = data, given
+        self._grid: list[Binding] = []
+        self.lines: list[str] = []
+
+    def function(self, signature: str, docstring: str) -> str:
+        body = textwrap.indent("\n".join([f'"""{docstring}"""', *self.lines]), "    ")
+        # NumPy's warnings would be about branches that are not taken; callers check what comes out.
+        decorator = '@np.errstate(all="ignore")\n' * (len(self.lines) > 1 or "(" in self.lines[0])
+        return f"{decorator}def {signature}:\n{body}"
+
+    def read(self, formulas: Iterable[Expr], skip: Iterable[str] = ()) -> None:
+        """Give a local name to each compartment, parameter and `let` that `formulas` read."""
+        system, local = self.system, self.names.of
+        needed = {node.name for node in nodes_through_formulas(system, *formulas) if isinstance(node, ex.Ref)}
+        if needed & system.slots.keys():
+            self.lines += bracketed("[", map(local, system.slots), "] = unpack(y)")
+        self.lines += [f"{local(p.name)} = p[{p.name!r}]" for p in system.parameters if p.name in needed]
+        needed -= set(skip)
+        for let in (*system.lets, *system.outputs):
+            if let.name in needed:
+                self.define(let.name, let.value, let.domain, let.description)
+
+    def take_member(self) -> None:
+        """Name the given variables. The `let`s come first, as they may use the same names for a grid."""
+        if self._given:
+            self.lines.append(f"[{', '.join(map(self.names.variable, self._given))}] = member")
+            self._grid = []
+
+    def define(self, name: str, value: Expr, domain: Domain, description: str) -> None:
+        code = self.array(value, domain)
+        self.lines.append(f"{self.names.of(name)} = {code}{comment(description)}")
+
+    def array(self, node: Expr, domain: Domain, truth: bool = False) -> str:
+        """Code for `node` in the shape of `domain`. It must go on the next line, after its variables."""
+        formulas = self.formulas()
+        variables = formulas.enter(domain)
+        code = formulas.condition(node) if truth else formulas.value(node)
+        self._declare(formulas)
+        return f"over({', '.join([code, *variables])})" if formulas.bindings else code
+
+    def action(self, action: Assignment | Move) -> str:
+        """Code for an action's members, which must go on the next line."""
+        formulas = self.formulas()
+        variables = formulas.enter(action.domain)
+
+        def place(ref: ex.Ref) -> str:
+            return (
+                f"({', '.join([repr(ref.name), *formulas.positions(ref.subscripts)])})"
+                if ref.subscripts
+                else repr(ref.name)
+            )
+
+        if isinstance(action, Move):
+            call, arguments = (
+                "move",
+                [formulas.value(action.amount), place(action.source), place(action.target)],
+            )
+        else:
+            call, arguments = "assign", [place(action.target), formulas.value(action.value)]
+        arguments += [f"each=[{', '.join(variables)}]"] if variables else []
+        arguments += [f"where={formulas.condition(action.domain.condition)}"] if action.domain.condition else []
+        self._declare(formulas)
+        return f"{call}({', '.join(arguments)})"
+
+    def collect(
+        self,
+        name: str,
+        codes: Iterable[str],
+        comments: Sequence[str] = (),
+        keys: Sequence[str] | None = None,
+        result: str = "{}",
+    ) -> None:
+        """Return a list or, with `keys`, a dict, inside the template `result`.
+
+        `codes` is lazy, since each may first add a line for its variables. Items are then added one by one.
+        """
+        entries = [(len(self.lines), code) for code in codes]
+        opening, closing = "[]" if keys is None else "{}"
+        notes = [comment(words) for words in comments] or [""] * len(entries)
+        if not entries:
+            self.lines.append(f"return {result.format(opening + closing)}")
+        elif entries[0][0] == entries[-1][0]:
+            before, after = result.split("{}")
+            heads = [f"{key!r}: " for key in keys] if keys else [""] * len(entries)
+            rows = (f"    {head}{code},{note}" for head, (_, code), note in zip(heads, entries, notes, strict=True))
+            self.lines += [f"return {before}{opening}", *rows, f"{closing}{after}"]
+        else:
+            for i, (line, code) in reversed(list(enumerate(entries))):
+                statement = f"{name}[{keys[i]!r}] = {code}" if keys else f"{name}.append({code})"
+                self.lines.insert(line, statement + notes[i])
+            self.lines.insert(entries[0][0], f"{name} = {opening}{closing}")
+            self.lines.append(f"return {result.format(name)}")
+
+    def formulas(self) -> Formulas:
+        return Formulas(self.system, self.names, self._data, self._given)
+
+    def _declare(self, formulas: Formulas) -> None:
+        """A domain's own variables come first, in its order, which is the order of its axes."""
+        needed = list(formulas.bindings)
+        if needed and self._grid[: len(needed)] != needed:
+            self._grid = needed
+            variables, indices = map(self.names.variable, needed), (repr(index) for _, index in needed)
+            self.lines.append(f"[{', '.join(variables)}] = grid({', '.join(indices)})")

@@ -1,0 +1,192 @@
+"""Formulas as NumPy code, in which an index variable is an array of positions on an axis of its own."""
+
+from __future__ import annotations
+
+import keyword
+import re
+from collections.abc import Collection, Iterable, Sequence
+
+from compartc._model import expression as ex
+from compartc._model.expression import Binding, Domain, Expr, Subscript
+from compartc._model.notation import Binds, decimal, whole_family
+from compartc._model.system import System
+from compartc._model.walk import unused_name
+
+_CALLS = {"factorial": "factorial", "min": "np.minimum", "max": "np.maximum"}
+# Python's compiler recurses on a chain of operators.
+_LONGEST_CHAIN = 30
+Code = tuple[str, Binds]
+
+
+class Names:
+    """Python identifiers for the model's names, clear of each other and of the module's own."""
+
+    def __init__(self, system: System, reserved: Collection[str]) -> None:
+        self._reserved = {*reserved, *keyword.kwlist, "__debug__"}
+        self._taken = self._reserved | set(system.family)
+        self._chosen = {name: name for name in system.family if self._is_usable(name)}
+
+    def _is_usable(self, name: str) -> bool:
+        return name.isidentifier() and name not in self._reserved and ex.canonical(name) == name
+
+    def fresh(self, wanted: str) -> str:
+        wanted = ex.canonical(wanted)
+        if not wanted.isidentifier():
+            wanted = "_" + re.sub(r"\W", "_", wanted, flags=re.ASCII)
+        name = unused_name(f"{wanted}_" if wanted in self._taken else wanted, self._taken.__contains__)
+        self._taken.add(name)
+        return name
+
+    def of(self, name: str) -> str:
+        if name not in self._chosen:
+            self._chosen[name] = self.fresh(name)
+        return self._chosen[name]
+
+    def variable(self, binding: Binding) -> str:
+        key = " in ".join(binding)
+        if key not in self._chosen:
+            self._chosen[key] = self.fresh(binding.variable)
+        return self._chosen[key]
+
+
+class Formulas:
+    """Writes the formulas of one statement, and notes in `bindings` the variables that it needs."""
+
+    def __init__(self, system: System, names: Names, data: dict[Expr, str], scope: Iterable[Binding] = ()) -> None:
+        self._system, self._names, self._data = system, names, data
+        self._scope = dict(scope)
+        self.bindings: dict[Binding, None] = {}
+
+    def enter(self, domain: Domain) -> list[str]:
+        """Bring a domain's variables into reach, and give their identifiers."""
+        self._scope.update(domain.bindings)
+        self.bindings.update(dict.fromkeys(domain.bindings))
+        return [self._names.variable(binding) for binding in domain.bindings]
+
+    def value(self, node: Expr, least: int = Binds.IF) -> str:
+        code, binds = self._code(node)
+        return f"({code})" if binds < least else code
+
+    def condition(self, node: Expr) -> str:
+        match node:
+            case ex.Compare(operator, left, right):
+                return f"{self.value(left)} {operator} {self.value(right)}"
+            case ex.Logic(connective, operands):
+                parts = [f"({self.condition(operand)})" for operand in operands]
+                if len(parts) > _LONGEST_CHAIN:
+                    return f"functools.reduce(np.logical_{connective}, [{', '.join(parts)}])"
+                return (" & " if connective == "and" else " | ").join(parts)
+            case ex.Not(operand):
+                return f"np.logical_not({self.condition(operand)})"
+        return f"{self.value(node)} != 0"
+
+    def positions(self, subscripts: Sequence[Subscript], sizes: Sequence[int] | None = None) -> list[str]:
+        """With `sizes`, positions are kept in range, as both branches of a choice are computed."""
+        written = []
+        for axis, (variable, offset) in enumerate(subscripts):
+            if variable is None:
+                written.append(str(min(max(offset, 0), sizes[axis] - 1) if sizes else offset))
+                continue
+            name = self._names.variable(Binding(variable, self._scope[variable]))
+            moved = f"shift({name}, {offset}, {self._scope[variable]!r})" if sizes else f"{name} + {offset}"
+            written.append(moved.replace("+ -", "- ") if offset else name)
+        return written
+
+    def _at(self, array: str, subscripts: Sequence[Subscript], sizes: Sequence[int]) -> str:
+        return f"{array}[{', '.join(self.positions(subscripts, sizes))}]" if subscripts else array
+
+    def _code(self, node: Expr) -> Code:
+        match node:
+            case ex.Number(value):
+                written = decimal(value) or f"{value.numerator} / {value.denominator}"
+                # Products of Python's integers can outgrow NumPy's.
+                written += ".0" * (written.isdigit() and len(written) > 4)
+                return written, Binds.PRODUCT if "/" in written or value < 0 else Binds.ATOM
+            case ex.Negate(operand):
+                return f"-{self.value(operand, Binds.PRODUCT)}", Binds.PRODUCT
+            case ex.Add(terms):
+                return self._sum(terms)
+            case ex.Product(factors, divisors):
+                return self._quotient(factors, divisors)
+            case ex.Power(ex.Ref() | ex.Time() as base, ex.Number(value) as exponent) if value in (2, 3, 4):
+                return f"{self.value(base)} ** {self.value(exponent, Binds.ATOM)}", Binds.POWER
+            case ex.Compare() | ex.Logic() | ex.Not():
+                return f"1.0 * ({self.condition(node)})", Binds.PRODUCT
+            case ex.IndexValue(variable, index):
+                name, first = self._names.variable(Binding(variable, index)), self._system.index[index].first
+                return (f"{name} + {first}", Binds.ADD) if first else (name, Binds.ATOM)
+            case ex.Label(index, position):
+                return self._code(ex.number(self._system.index[index].first + position))
+            case ex.Flowed(kind, flows):
+                return " + ".join(self._flowed(kind, flow) for flow in flows), Binds.ADD
+        return self._atom(node), Binds.ATOM
+
+    def _atom(self, node: Expr) -> str:
+        match node:
+            case ex.Pi():
+                return "np.pi"
+            case ex.Time():
+                return "t"
+            case ex.Ref(name, subscripts):
+                return self._at(self._names.of(name), subscripts, self._system.shape(self._system.family[name].domain))
+            case ex.Power(base, exponent):
+                return f"np.float_power({self.value(base)}, {self.value(exponent)})"
+            case ex.Call(function, arguments):
+                name, listed = _CALLS.get(function, f"np.{function}"), ", ".join(map(self.value, arguments))
+                return f"functools.reduce({name}, [{listed}])" if len(arguments) > 2 else f"{name}({listed})"
+            case ex.Rounded(operand, dithered):
+                return f"rounded({self.value(operand)}, luck{', dithered=True' * dithered})"
+            case ex.If(condition, then, otherwise):
+                return f"np.where({self.condition(condition)}, {self.value(then)}, {self.value(otherwise)})"
+            case ex.Sum():
+                return self._total(node)
+            case ex.Series(kind):
+                return f"{'held' if kind == 'step' else kind}({self.stored(node)}, t)"
+            case ex.Table(cells, subscripts):
+                return self._at(self.stored(node), subscripts, cells.shape)
+            case ex.Listed(items, subscript):
+                return f"pick({self.positions([subscript])[0]}, [{', '.join(map(self.value, items))}])"
+        raise TypeError(f"{type(node).__name__} is not an atom")
+
+    def stored(self, node: ex.Series | ex.Table) -> str:
+        """The name of the constant that holds a node's numbers."""
+        if node not in self._data:
+            self._data[node] = self._names.fresh(f"{type(node).__name__.upper()}_{len(self._data) + 1}")
+        return self._data[node]
+
+    def _sum(self, terms: Sequence[Expr]) -> Code:
+        if len(terms) > _LONGEST_CHAIN:
+            return f"sum([{', '.join(map(self.value, terms))}])", Binds.ATOM
+        code = self.value(terms[0])
+        for term in terms[1:]:
+            sign, size = ("-", term.operand) if isinstance(term, ex.Negate) else ("+", term)
+            code += f" {sign} {self.value(size, Binds.PRODUCT)}"
+        return code, Binds.ADD
+
+    def _product(self, factors: Sequence[Expr]) -> str:
+        if len(factors) > _LONGEST_CHAIN:
+            return f"math.prod([{', '.join(map(self.value, factors))}])"
+        return " * ".join(self.value(factor, Binds.POWER) for factor in factors) or "1"
+
+    def _quotient(self, factors: Sequence[Expr], divisors: Sequence[Expr]) -> Code:
+        above, below = self._product(factors), self._product(divisors)
+        if not divisors:
+            return above, Binds.PRODUCT
+        if all(isinstance(divisor, ex.Number) and float(divisor.value) for divisor in divisors):
+            return f"{above} / {below if len(divisors) == 1 else f'({below})'}", Binds.PRODUCT
+        above, below = (self.value(s[0]) if len(s) == 1 else self._product(s) for s in (factors, divisors))
+        return f"divide({above}, {below})", Binds.ATOM
+
+    def _total(self, node: ex.Sum) -> str:
+        name = whole_family(node)
+        if name and self._system.family[name].indices == tuple(index for _, index in node.domain.bindings):
+            return f"{self._names.of(name)}.sum()"
+        outer = dict(self._scope)
+        variables = self.enter(node.domain)
+        term = self.value(ex.If(node.domain.condition, node.body, ex.ZERO) if node.domain.condition else node.body)
+        self._scope = outer
+        return f"total({term}, {', '.join(variables)})"
+
+    def _flowed(self, kind: str, flow: ex.FlowRef) -> str:
+        counts, sizes = f"{kind}[{flow.name!r}]", self._system.shape(self._system.flow[flow.name].domain)
+        return self._at(counts, flow.subscripts, sizes) if flow.subscripts else counts + ".sum()" * bool(sizes)

@@ -1,0 +1,201 @@
+"""The part of the module that says what the model is: its constants and its functions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from compartc._export.python.body import Body, bracketed, comment
+from compartc._export.python.formulas import Formulas, Names
+from compartc._export.python.switches import switches
+from compartc._model import expression as ex
+from compartc._model.elements import element_name
+from compartc._model.expression import Binding, Domain, Expr, Floats
+from compartc._model.system import At, Event, Every, Flow, Parameter, System, Term, When
+from compartc._model.walk import depends_on_time, event_formulas, nodes, own_subscripts, unused_name
+
+_SCALAR = Domain()
+
+
+class ModelSource:
+    """`system` has no stays, and no parameters that follow events."""
+
+    def __init__(self, system: System, names: Names) -> None:
+        self._system, self._names = system, names
+        self._data: dict[Expr, str] = {}
+        self._conditions = {e.name: e.trigger.condition for e in system.events if isinstance(e.trigger, When)}
+
+    def sections(self) -> list[str]:
+        """Blocks of top-level code, in order."""
+        functions = [
+            self._parameters(),
+            self._initial(),
+            *self._transitions(),
+            self._rates(),
+            *self._outputs(),
+        ]
+        functions += [*self._events(), self._event_times(), self._triggers(), self._switches()]
+        return [self._constants(), *functions, *(_stored(name, node) for node, name in self._data.items())]
+
+    def _body(self, formulas: Iterable[Expr] = (), given: Sequence[Binding] = ()) -> Body:
+        body = Body(self._system, self._names, self._data, given)
+        body.read(formulas)
+        return body
+
+    def _constants(self) -> str:
+        system = self._system
+        labels = {i.name: [element_name("", [label])[1:-1] for label in i.labels] for i in system.indices}
+        indices = (f"{family.name!r}: {family.indices!r}" for family in system.family.values() if family.indices)
+        signed = (repr(each.name) for each in system.compartments if each.signed)
+        late = [e.name for e in system.events if isinstance(e.trigger, When) and not e.trigger.at_start]
+        return "\n".join([
+            f"NAME = {system.name!r}{comment(system.description)}",
+            f"TIME = {unused_name('time', system.family.__contains__)!r}{comment(system.time_unit or '')}",
+            *bracketed("COMPARTMENTS = [", map(repr, system.slots), "]"),
+            *bracketed("SIGNED = [", signed, "]  # may be negative"),
+            *bracketed("LABELS = {", (f"{name!r}: {each!r}" for name, each in labels.items()), "}"),
+            *bracketed("INDICES = {", indices, "}"),
+            f"RATES_DEPEND_ON_TIME = {depends_on_time(system, *(flow.rate for flow in system.flows))}",
+            f"TRIGGERS_DEPEND_ON_TIME = {depends_on_time(system, *self._conditions.values())}",
+            f"NOT_AT_START = {late!r}  # events that wait for their condition to turn true",
+        ])  # fmt: skip
+
+    def _parameters(self) -> str:
+        body, system = self._body(), self._system
+        body.lines.append("given = dict(given or {})")
+        for parameter in system.parameters:
+            arguments = ["given", repr(parameter.name), self._default(body, parameter)]
+            if parameter.lower != 0 or parameter.upper is not None:
+                lower, upper = parameter.lower, parameter.upper
+                arguments += ["-np.inf" if lower is None else repr(float(lower))]
+                arguments += ["np.inf" if upper is None else repr(float(upper))]
+            local = self._names.of(parameter.name)
+            body.lines.append(f"{local} = setting({', '.join(arguments)}){comment(parameter.description)}")
+        body.lines += ["if given:", '    raise ValueError(f"not parameters that can be set: {list(given)}")']
+        body.lines += bracketed("return {", (f"{p.name!r}: {self._names.of(p.name)}" for p in system.parameters), "}")
+        return body.function("parameters(given=None)", "Every parameter's value. `given` is a dict of new values.")
+
+    def _default(self, body: Body, parameter: Parameter) -> str:
+        value = parameter.value
+        if isinstance(value, ex.Table) and value.subscripts == own_subscripts(parameter.domain):
+            return repr(value.cells.tolist()) if value.cells.size < 10 else body.formulas().stored(value)
+        return "None" if value is None else body.array(value, parameter.domain)
+
+    def _initial(self) -> str:
+        body = self._body(given.value for given in self._system.initial)
+        body.collect("values", (body.action(given) for given in self._system.initial))
+        return body.function("initial_values(p)", "What starts above 0. A later value wins.")
+
+    def _transitions(self) -> Iterator[str]:
+        flows, body = self._system.flows, self._body()
+        body.lines.append("MEMBERS = {}  # which members exist, of flows that lack some")
+        for flow in flows:
+            if flow.domain.condition:
+                mask = body.array(flow.domain.condition, flow.domain, truth=True)
+                body.lines.append(f"MEMBERS[{flow.name!r}] = {mask}")
+        rows = (f"    {self._transition(flow)},{comment(flow.description)}" for flow in flows)
+        yield "\n".join([*body.lines, "TRANSITIONS = [", *rows, "]"])
+
+    def _transition(self, flow: Flow) -> str:
+        formulas = Formulas(self._system, self._names, self._data)
+        variables = formulas.enter(flow.domain)
+
+        def term(part: Term) -> str:
+            name, positions = repr(part.compartment.name), formulas.positions(part.compartment.subscripts)
+            place = f"element({', '.join([name, *positions])})" if positions else name
+            return place if part.count == 1 else f"({formulas.value(ex.number(part.count))}, {place})"
+
+        sides = ", ".join(f"[{', '.join(map(term, side))}]" for side in (flow.sources, flow.targets))
+        if not variables:
+            return f"Transition({flow.name!r}, {sides})"
+        indices = [index for _, index in flow.domain.bindings]
+        return f"*family({flow.name!r}, {indices!r}, lambda {', '.join(variables)}: ({sides}))"
+
+    def _rates(self) -> str:
+        flows = self._system.flows
+        body = self._body(flow.rate for flow in flows)
+
+        def code(flow: Flow) -> str:
+            members = f"[MEMBERS[{flow.name!r}]]" if flow.domain.condition else ""
+            return body.array(flow.rate, flow.domain) + members
+
+        joined = "flat({})" if any(flow.domain.bindings for flow in flows) else "np.array({}, dtype=float)"
+        body.collect("flows", map(code, flows), [flow.name for flow in flows], result=joined)
+        return body.function("rates(t, y, p)", "The total rate of each of TRANSITIONS.")
+
+    def _outputs(self) -> Iterator[str]:
+        system, body = self._system, self._body()
+        counts = [node for output in system.outputs for node in nodes(output.value) if isinstance(node, ex.Flowed)]
+        counted = {flow.name for node in counts for flow in node.flows}
+        shapes = (f"{f.name!r}: {system.shape(f.domain)!r}" for f in system.flows if f.name in counted)
+        yield "\n".join([
+            *bracketed("COUNTS = {", shapes, "}  # the shapes of the flows that outputs count"),
+            'COUNTED = [i for i, each in enumerate(TRANSITIONS) if each.name.partition("[")[0] in COUNTS]',
+        ])  # fmt: skip
+        body.lines += [f"{kind} = by_flow({kind})" for kind in sorted({node.kind for node in counts})]
+        body.read([ex.Ref(output.name) for output in system.outputs])
+        body.lines += bracketed("return {", (f"{o.name!r}: {self._names.of(o.name)}" for o in system.outputs), "}")
+        docstring = "The outputs, given what has flowed since the start and since the last row."
+        yield body.function("outputs(t, y, p, cumulative, incidence)", docstring)
+
+    def _events(self) -> Iterator[str]:
+        functions = {event.name: self._names.fresh(f"event_{event.name}") for event in self._system.events}
+        for event in self._system.events:
+            values = list(event_formulas(event))[-len(event.actions) :]
+            body = self._body(values, event.domain.bindings)
+            body.take_member()
+            body.collect("actions", (body.action(action) for action in event.actions))
+            signature = f"{functions[event.name]}(t, y, p, luck, member)"
+            yield body.function(signature, "The event's actions. `luck` is for rounding in a stochastic run.")
+        yield "\n".join(bracketed("EVENTS = {", (f"{name!r}: {f}" for name, f in functions.items()), "}"))
+
+    def _event_times(self) -> str:
+        timed = [event for event in self._system.events if event.name not in self._conditions]
+        body = self._body(f for event in timed for f in list(event_formulas(event))[: -len(event.actions)])
+        body.collect("times", (self._times(body, event) for event in timed), keys=[e.name for e in timed])
+        return body.function("event_times(p)", "When each timed event fires, in order.")
+
+    def _times(self, body: Body, event: Event) -> str:
+        match event.trigger:
+            case At(times):
+                return f"sorted(map(tidy, [{', '.join(body.array(time, _SCALAR) for time in times)}]))"
+            case Every(period, start, end):
+                last = "np.inf" if end is None else f"tidy({body.array(end, _SCALAR)})"
+                return f"every({body.array(period, _SCALAR)}, {body.array(start, _SCALAR)}, {last})"
+        raise TypeError("a conditional event has no times")
+
+    def _triggers(self) -> str:
+        body = self._body(self._conditions.values())
+        domains = {event.name: event.domain for event in self._system.events}
+
+        def holds(name: str) -> str:
+            whole = ex.Logic("and", tuple(filter(None, (domains[name].condition, self._conditions[name]))))
+            return body.array(whole if len(whole.operands) > 1 else whole.operands[0], domains[name], truth=True)
+
+        body.collect("holds", map(holds, self._conditions), keys=list(self._conditions))
+        return body.function("triggers(t, y, p)", "Whether the condition of each `when` event holds.")
+
+    def _switches(self) -> str:
+        found = switches(self._system)
+        body = self._body(switch for switch, _ in found)
+
+        def code(switch: Expr, domain: Domain) -> str:
+            if isinstance(switch, ex.Series):
+                return f'np.searchsorted({body.formulas().stored(switch)}[0], t, "right")'
+            return body.array(switch, domain, truth=isinstance(switch, ex.Compare))
+
+        body.collect("values", (code(*each) for each in found))
+        return body.function("switches(t, p)", "Values that change where a formula of time jumps or bends.")
+
+
+def _stored(name: str, node: Expr) -> str:
+    assert isinstance(node, ex.Series | ex.Table)
+    cells = node.cells if isinstance(node, ex.Table) else np.array([node.times, node.values])
+    return "\n".join(_literal(cells, f"{name} = np.array([", "])"))
+
+
+def _literal(cells: Floats, opening: str, closing: str) -> list[str]:
+    if cells.ndim == 1:
+        return bracketed(opening, map(repr, cells.tolist()), closing)
+    return [opening, *(f"    {line}" for row in cells for line in _literal(row, "[", "],")), closing]

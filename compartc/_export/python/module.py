@@ -1,0 +1,89 @@
+"""The whole module: the helpers that this model needs, the model, and the simulators."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import re
+from pathlib import Path
+
+from compartc._export.python.formulas import Names
+from compartc._export.python.model import ModelSource
+from compartc._model.following import follow_events
+from compartc._model.stages import unstage
+from compartc._model.sums import factor_sums
+from compartc._model.system import System
+
+_HEAD = '''"""A compartmental model, written by compartc. It needs only NumPy and SciPy.
+
+    p = parameters({name: value})           every parameter, with some replaced
+    rhs(t, y, p), initial_state(p)          for scipy.integrate.solve_ivp; STATE names the elements of y
+    TRANSITIONS, rates(t, y, p)             the Markov chain
+    simulate_ode(until, step)               a dict of arrays: the time, compartments and outputs
+    simulate_exact(until, step, seed=1)     the same for one exact stochastic run
+
+As a script it prints a CSV table; see --help.
+"""
+
+import argparse
+import csv
+import functools
+import itertools
+import math
+import sys
+import warnings
+
+import numpy as np
+import scipy
+'''
+# What the model's functions use besides the helpers, and what they define.
+_OWN_NAMES = """
+    argparse csv functools itertools math sys warnings np scipy
+    parameters initial_values rates outputs event_times triggers switches
+    t y p luck member given values flows actions times holds cumulative incidence MEMBERS TRANSITIONS
+"""
+
+
+def python_module(system: System) -> str:
+    lowered = factor_sums(follow_events(unstage(system)))
+    helpers, simulators = _template("helpers"), _template("simulators")
+    trees = [ast.parse(helpers), ast.parse(simulators)]
+    reserved = {
+        *_OWN_NAMES.split(),
+        *dir(builtins),
+        *(name for tree in trees for name in _global_names(tree)),
+    }
+    model = "\n\n\n".join(ModelSource(lowered, Names(lowered, reserved)).sections())
+    parts = {
+        "Helpers": "\n\n\n".join(_needed(helpers, trees[0], model + simulators)),
+        "The model": model,
+        "Simulators": simulators,
+    }
+    head = _HEAD if "functools." in model else _HEAD.replace("import functools\n", "")
+    return "\n\n".join([head, *(f"# {f'{title} ':-<98}\n\n\n{code.strip()}\n" for title, code in parts.items())])
+
+
+def _template(name: str) -> str:
+    return Path(__file__).with_name(f"{name}.py.in").read_text(encoding="utf-8")
+
+
+def _global_names(tree: ast.Module) -> set[str]:
+    """What a template defines at its top level, and the capitalised constants that it reads."""
+    defined = {node.name for node in tree.body if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+    return defined | {node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and node.id.isupper()}
+
+
+def _needed(source: str, tree: ast.Module, user: str) -> list[str]:
+    """The definitions in `source` that `user` calls, directly or not."""
+    lines = source.split("\n")
+    definitions = {
+        node.name: "\n".join(lines[node.lineno - 1 : node.end_lineno])
+        for node in tree.body
+        if isinstance(node, ast.FunctionDef | ast.ClassDef)
+    }
+    needed, pending = set[str](), [user]
+    while pending:
+        called = set(re.findall(r"(?<![\w.])(\w+)\(", pending.pop())) & definitions.keys() - needed
+        needed |= called
+        pending += (definitions[name] for name in called)
+    return [code for name, code in definitions.items() if name in needed]

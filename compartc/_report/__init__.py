@@ -1,0 +1,1 @@
+"""Every view and analysis of a model on one HTML page."""

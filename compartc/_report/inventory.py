@@ -1,0 +1,75 @@
+"""Tables of a model's compartments and parameters, with their values."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from compartc._document.blocks import Block, Cell, Heading, Math, Table, named
+from compartc._document.cells import digits
+from compartc._model import expression as ex
+from compartc._model.elements import element_name
+from compartc._model.expression import Floats
+from compartc._model.system import Family, Parameter, System
+from compartc._model.values import assigned_state, parameter_values, range_text, state_values
+from compartc._model.walk import names, nodes
+
+_MOST_LISTED = 8
+
+
+def inventory(system: System) -> list[Block]:
+    values = parameter_values(system)
+    parameters = [
+        [_name(p), _value(values.get(p.name)), _formula(p, system), _range(p), p.description] for p in system.parameters
+    ]
+    blocks: list[Block] = _table(["parameter", "value", "formula", "range", "description"], parameters)
+    start: dict[str, Floats] = {}
+    if names(*(given.value for given in system.initial)) & {p.name for p in system.parameters} <= values.keys():
+        start = state_values(system, assigned_state(system, system.initial, values))
+    compartments = [
+        [_name(c), _value(start.get(c.name)), "yes" * (c.name in system.infected), c.description]
+        for c in system.compartments
+    ]
+    blocks += [
+        Heading("Compartments"),
+        *_table(["compartment", "at the start", "infected", "description"], compartments),
+    ]
+    strata = [[index.name, len(index.labels), _listed(index.labels)] for index in system.indices]
+    return [*blocks, Heading("Strata"), *_table(["index", "size", "labels"], strata)] if strata else blocks
+
+
+def _table(header: Sequence[str], rows: Sequence[Sequence[Cell]]) -> list[Block]:
+    """A table without its empty columns."""
+    kept = [i for i in range(len(header)) if any(row[i] not in (None, "") for row in rows)]
+    return [Table([header[i] for i in kept], [[row[i] for i in kept] for row in rows])] if rows else []
+
+
+def _name(family: Family) -> Cell:
+    return named(element_name(family.name, family.indices))
+
+
+def _listed(items: Sequence[str]) -> str:
+    return ", ".join(items if len(items) <= 2 * _MOST_LISTED else [*items[:3], "…", items[-1]])
+
+
+def _value(value: Floats | None) -> Cell:
+    if value is None:
+        return "not given"
+    if value.ndim == 0:
+        return float(value)
+    least, most = float(value.min()), float(value.max())
+    if least == most:
+        return f"{digits(least)} each"
+    if value.ndim == 1 and value.size <= _MOST_LISTED:
+        return _listed([digits(item) for item in value.tolist()])
+    return f"{' × '.join(map(str, value.shape))} values, from {digits(least)} to {digits(most)}"
+
+
+def _formula(parameter: Parameter, system: System) -> Cell:
+    value = parameter.value
+    if value is None or isinstance(value, ex.Number) or isinstance(getattr(value, "operand", None), ex.Number):
+        return None
+    return None if any(isinstance(node, ex.Table | ex.Listed) for node in nodes(value)) else Math(value, system)
+
+
+def _range(parameter: Parameter) -> str:
+    return "" if parameter.lower == 0 and parameter.upper is None else range_text(parameter)

@@ -1,0 +1,74 @@
+"""The page round the sections."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from compartc._base import files
+from compartc._document import html
+from compartc._model.system import System
+
+FORMATS = ("html", "htm")
+
+
+@dataclass(frozen=True)
+class Report:
+    """One HTML page with every analysis of a model. It needs no other file and no network."""
+
+    _page: str = field(repr=False)
+
+    def to_html(self) -> str:
+        """The text of the page."""
+        return self._page
+
+    def save(self, path: files.StrPath) -> None:
+        """Write an .html file."""
+        files.extension(path, FORMATS)
+        files.write(path, self._page)
+
+    def _repr_html_(self) -> str:
+        from html import escape
+
+        # A frame keeps the page's styles out of the notebook.
+        return f'<iframe srcdoc="{escape(self._page)}" style="width: 100%; height: 80vh; border: 0"></iframe>'
+
+
+def report(system: System, path: files.StrPath | None, until: float | None, runs: int | None, seed: int) -> Report:
+    from compartc._report.runs import Runs
+    from compartc._report.sections import attempted, notes, sections
+    from compartc._simulation.options import Options, checked
+    from compartc._simulation.simulate import check_writable
+
+    # A wrong call is the caller's to hear of, not a reason for the page to give.
+    checked(Options("ssa", until, runs=1 if runs is None else runs, seed=seed))
+    if path is not None:
+        check_writable(path, FORMATS)
+    parts = sections(system, Runs(system, until, runs, seed))
+    links = "".join(f'<a href="#{part.anchor}">{part.title}</a>' for part in parts)
+    body = [_header(system), f"<nav>{links}</nav>", "<main>", html.to_html(notes("Warning", system.warnings))]
+    for anchor, title, write in parts:
+        body.append(f'<section id="{anchor}">\n<h2>{title}</h2>\n{attempted(write)}\n</section>')
+    body += ["</main>", f"<script>\n{_asset('report.js')}</script>"]
+    made = Report(html.page(system.description or system.name, "\n".join(body), _asset("report.css")))
+    if path is not None:
+        made.save(path)
+    return made
+
+
+def _asset(name: str) -> str:
+    return Path(__file__).with_name(name).read_text(encoding="utf-8")
+
+
+def _header(system: System) -> str:
+    counts = {
+        "compartment": system.state_size,
+        "flow": len(system.flows),
+        "parameter": len(system.parameters),
+        "event": len(system.events),
+    }
+    facts = [system.name] * bool(system.description)
+    facts += [f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in counts.items() if count]
+    facts += [f"time unit: {system.time_unit}"] * bool(system.time_unit)
+    title = html.text(system.description or system.name)
+    return f"<header><h1>{title}</h1><p>{html.text(' · '.join(facts))}</p></header>"

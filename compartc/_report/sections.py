@@ -1,0 +1,147 @@
+"""The sections of a report, each as HTML. One that does not apply says why."""
+
+from __future__ import annotations
+
+import base64
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+from pygments import highlight
+from pygments.formatters.html import HtmlFormatter
+
+from compartc._analysis.equilibria import equilibria
+from compartc._analysis.extinction import extinction
+from compartc._analysis.reproduction import reproduction
+from compartc._analysis.sensitivity import sensitivity
+from compartc._analysis.targets import target_names
+from compartc._base.errors import CompartcError, CompartcWarning, Diagnostic
+from compartc._diagram.diagram import diagram
+from compartc._document import html
+from compartc._document.blocks import Block, Heading, Note, Paragraph
+from compartc._front.highlight import CmpLexer
+from compartc._model.system import System
+from compartc._plots.figure import Figure, image
+from compartc._report.abridge import abridged
+from compartc._report.inventory import inventory
+from compartc._report.runs import Plot, Runs
+from compartc._views.equations import Equations
+from compartc._views.transitions import Transitions
+
+_MOST_SOURCE = 100_000
+_MOST_NOTES = 10
+
+
+class Section(NamedTuple):
+    anchor: str
+    title: str
+    write: Callable[[], str]
+
+
+def sections(system: System, runs: Runs) -> list[Section]:
+    return [
+        Section("diagram", "Diagram", partial(_diagram, system)),
+        Section("parameters", "Parameters", lambda: _shown(inventory(system), "compile --to cmp")),
+        Section("equations", "Equations", lambda: _shown(Equations(system)._blocks(), "equations")),
+        Section("transitions", "Transitions", lambda: _shown(Transitions(system)._blocks(), "transitions")),
+        Section("r0", "Reproduction number", partial(_reproduction, system)),
+        Section("equilibria", "Equilibria", lambda: _shown(equilibria(system)._blocks(), "equilibria")),
+        Section("sensitivity", "Sensitivity", partial(_sensitivity, system)),
+        Section("extinction", "Extinction", lambda: _shown(extinction(system)._blocks(), "extinction")),
+        Section("ode", "ODE solution", lambda: _plot(runs.ode())),
+        Section("stochastic", "Stochastic runs", lambda: _plot(runs.stochastic())),
+        Section("source", "Source", partial(_source, system)),
+    ]
+
+
+def attempted(write: Callable[[], str]) -> str:
+    """What `write` gives and what it warns of, or the reason why it gives nothing."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", CompartcWarning)
+        try:
+            body = write()
+        except CompartcError as error:
+            body = f'<div class="absent">{html.to_html(notes("Not available", error.diagnostics, Paragraph))}</div>'
+    found = [each.message.diagnostic for each in caught if isinstance(each.message, CompartcWarning)]
+    for other in (each for each in caught if not isinstance(each.message, CompartcWarning)):
+        warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
+    return body + html.to_html(notes("Warning", found))
+
+
+def notes(lead: str, diagnostics: Iterable[Diagnostic], kind: type[Note | Paragraph] = Note) -> list[Block]:
+    sentences = dict.fromkeys(
+        f"{lead}: {each.message} ({each.code})." + (f" Hint: {each.hint}" if each.hint else "") for each in diagnostics
+    )
+    return [kind(sentence) for sentence in list(sentences)[:_MOST_NOTES]]
+
+
+def _shown(blocks: Iterable[Block], command: str) -> str:
+    return html.to_html(abridged(blocks, command), copyable=True)
+
+
+def _figure(picture: str, caption: str) -> str:
+    legend = f"<figcaption>{html.sentence(caption)}</figcaption>" if caption else ""
+    return f'<figure><div class="scroll">{picture}</div>{legend}</figure>'
+
+
+def _diagram(system: System) -> str:
+    drawn = diagram(system)
+    return _figure(
+        drawn.to_svg(),
+        " ".join(
+            _legend(
+                system,
+                {a.kind for a in drawn._content.arrows},
+                any(a.drivers and a.pairs for a in drawn._content.arrows),
+            )
+        ),
+    )
+
+
+def _legend(system: System, kinds: set[str], driven: bool) -> Iterator[str]:
+    yield "Arrows show total rates."
+    if system.infected:
+        yield "Red boxes are infected."
+    if driven:
+        yield "A red dashed arrow comes from a compartment that drives an infection."
+    if "production" in kinds:
+        yield "A black dashed arrow adds to its target and leaves its source as it was."
+    if "event" in kinds:
+        yield "A dotted arrow is an event."
+    if any(compartment.indices for compartment in system.compartments):
+        yield "A pile of boxes is a family of strata."
+
+
+def _reproduction(system: System) -> str:
+    def number(name: str | None) -> str:
+        return _shown(reproduction(system, name, steps=True)._blocks(), "r0 --steps")
+
+    names = target_names(system)
+    if len(names) < 2:
+        return number(next(iter(names), None))
+    return "\n".join(html.to_html([Heading(f"`{name}`")]) + attempted(partial(number, name)) for name in names)
+
+
+def _sensitivity(system: System) -> str:
+    result = sensitivity(system)
+    return _shown(result._blocks(), "sensitivity") + attempted(
+        lambda: _figure(_picture(result.plot(), "Sensitivity indices"), "")
+    )
+
+
+def _picture(figure: Figure, description: str) -> str:
+    data = base64.b64encode(image(figure, "svg")).decode()
+    return f'<img alt="{html.text(description)}" src="data:image/svg+xml;base64,{data}">'
+
+
+def _plot(plot: Plot) -> str:
+    return _figure(_picture(plot.figure, plot.caption), plot.caption)
+
+
+def _source(system: System) -> str:
+    source = system.span.source if system.span else None
+    if source is None or not source.text or len(source.text) > _MOST_SOURCE:
+        return html.to_html([Paragraph("The source is too long to show, or is not a spec.")])
+    remark = Paragraph("The spec as it was read. The table of parameters has the values that this page uses.")
+    return html.to_html([remark]) + str(highlight(source.text, CmpLexer(), HtmlFormatter(cssclass="source")))

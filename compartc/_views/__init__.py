@@ -1,0 +1,1 @@
+"""A model as its differential equations and as its Markov chain."""
