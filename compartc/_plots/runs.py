@@ -34,7 +34,7 @@ class Panel(NamedTuple):
 
 
 def plot_runs(time: Floats, panels: Sequence[Panel], time_label: str, caption: str, log: bool) -> Figure:
-    columns = 1 if len(panels) == 1 else 2 if len(panels) in (2, 4) else 3 if len(panels) <= 9 else 4
+    columns = 1 if len(panels) == 1 else 2 if len(panels) in (2, 4) else 3 if len(panels) in (3, 5, 6, 9) else 4
     rows = math.ceil(len(panels) / columns)
     width, height = (6.4, 3.8) if columns == 1 else (max(8.0, 3.2 * columns), 0.7 + 2.4 * rows)
     figure, places = new_figure(rows, columns, width=width, height=height)
@@ -62,14 +62,12 @@ def _draw_lines(axes: Axes, time: Floats, panel: Panel, legend: bool) -> None:
     handles = []
     for position, colour in enumerate(COLOURS[: len(panel.labels)]):
         for lower, upper in panel.bands:
-            axes.fill_between(
-                time, lower[:, position], upper[:, position], color=colour, alpha=0.18, linewidth=0
-            )
+            axes.fill_between(time, lower[:, position], upper[:, position], color=colour, alpha=0.18, linewidth=0)
         handles.append(axes.plot(time, panel.paths[:, :, position].T, color=colour, **style)[0])
     if legend and len(handles) > 1:
         labels = list(map(literal_label if panel.name else plot_label, panel.labels))
         title = literal_label(panel.index) or None
-        axes.legend(handles, labels, title=title, loc="best", frameon=False, fontsize=9, title_fontsize=9)
+        axes.legend(handles, labels, title=title, loc="best", edgecolor="none", fontsize=9, title_fontsize=9)
 
 
 def _draw_graded(axes: Axes, time: Floats, panel: Panel) -> None:
@@ -85,9 +83,7 @@ def _draw_graded(axes: Axes, time: Floats, panel: Panel) -> None:
     bar = axes.figure.colorbar(lines, ax=axes, fraction=0.05, pad=0.02)
     ticks = np.linspace(0, count - 1, 5).round().astype(int)
     bar.set_ticks(ticks.tolist(), labels=[literal_label(panel.labels[tick]) for tick in ticks], fontsize=8)
-    bar.set_label(
-        literal_label(panel.index + (f" (one in {stride} drawn)" if stride > 1 else "")), fontsize=9
-    )
+    bar.set_label(literal_label(panel.index + (f" (one in {stride} drawn)" if stride > 1 else "")), fontsize=9)
     bar.ax.spines[:].set_visible(False)
 
 

@@ -10,8 +10,9 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
-from compartc._base.errors import CompartcError, SimulationError, UsageError, warn
+from compartc._base.errors import CompartcError, SimulationError, warn
 from compartc._base.extras import require
+from compartc._simulation.options import wrong
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
@@ -33,9 +34,7 @@ def connected(address: str | None) -> Iterator[Any]:
         client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         hint = "give the address that `dask scheduler` printed, such as tcp://127.0.0.1:8786"
-        raise SimulationError._of(
-            "E570", f"cannot reach a scheduler at `{address}`: {error}", hint=hint
-        ) from None
+        raise SimulationError._of("E570", f"cannot reach a scheduler at `{address}`: {error}", hint=hint) from None
     with client:
         yield client
 
@@ -48,27 +47,21 @@ def cluster_map(
     Each worker holds one copy of `shared`, so a model in it is compiled once there. The scheduler runs a
     lost task again, so `function` must give the same outcome wherever it runs.
     """
-    distributed = require("distributed", "cluster", "a cluster")
-    if not isinstance(client, distributed.Client):
-        raise UsageError._of(
-            "E560", f"`client` must be a dask.distributed Client, not {type(client).__name__}"
-        )
+    threads = cluster_threads(client)
     pending: deque[Any] = deque()
     try:
-        # A task, since the scheduler cannot make scattered data again when its worker dies.
-        held = client.submit(pickle.loads, pickle.dumps(shared), pure=False)
-        for item in items:
-            pending.append(client.submit(_attempt, function, held, _Opaque(item), pure=False))
-            # Enough to keep every thread busy, and no more: finished outcomes wait in the workers' memory.
-            while len(pending) > 2 * max(1, cluster_threads(client)):
+        with _coded_faults():
+            # A task, since the scheduler cannot make scattered data again when its worker dies.
+            held = client.submit(pickle.loads, pickle.dumps(shared), pure=False)
+            for position, item in enumerate(items, 1):
+                pending.append(client.submit(_attempt, function, held, _Opaque(item), pure=False))
+                if position % threads == 0:
+                    threads = cluster_threads(client)
+                # Enough to keep every thread busy, and no more: outcomes wait in the workers' memory.
+                while len(pending) > 2 * threads:
+                    yield _outcome(client, pending.popleft())
+            while pending:
                 yield _outcome(client, pending.popleft())
-        while pending:
-            yield _outcome(client, pending.popleft())
-    except (distributed.KilledWorker, CancelledError, OSError, ImportError) as error:
-        hint = "each worker needs this version of compartc, and enough memory; see the workers' logs"
-        raise SimulationError._of(
-            "E570", f"the cluster could not finish the work: {error}", hint=hint
-        ) from None
     finally:
         # Dropping a future withdraws its task, and does not wait for a scheduler that may be gone.
         for future in pending:
@@ -76,8 +69,22 @@ def cluster_map(
 
 
 def cluster_threads(client: Any) -> int:
-    """The threads that the workers now have between them."""
-    return sum(client.nthreads().values())
+    """The threads that the workers now have between them, or 1 while there are none."""
+    if not isinstance(client, require("distributed", "cluster", "a cluster").Client):
+        raise wrong(f"`client` must be a dask.distributed Client, not {type(client).__name__}")
+    with _coded_faults():
+        return max(1, sum(client.nthreads().values()))
+
+
+@contextmanager
+def _coded_faults() -> Iterator[None]:
+    killed = require("distributed", "cluster", "a cluster").KilledWorker
+    try:
+        yield
+    except (killed, CancelledError, OSError, ImportError, RuntimeError) as error:
+        hint = "check the scheduler, and that each worker has this version of compartc and enough memory"
+        message = f"the cluster could not finish the work: {str(error) or type(error).__name__}"
+        raise SimulationError._of("E570", message, hint=hint) from None
 
 
 class _Opaque:
@@ -96,12 +103,12 @@ def _attempt(function: Callable[[Any, Any], Any], shared: Any, wrapped: _Opaque)
 
 
 def _outcome(client: Any, future: Any) -> Any:
-    wait = require("distributed", "cluster", "a cluster").wait
     overdue: float | None = time.monotonic() + IDLE_SECONDS
     while not future.done():
         with suppress(TimeoutError):
-            wait([future], timeout=0.5)
-        if overdue is not None and time.monotonic() > overdue and not cluster_threads(client):
+            # It waits for the task alone, where `result` would time out in a slow transfer too.
+            future.exception(timeout=0.5)
+        if overdue is not None and time.monotonic() > overdue and not client.nthreads():
             overdue = None
             warn(
                 "W570",

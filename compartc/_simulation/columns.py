@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,6 +15,8 @@ from compartc._model.elements import element_name, element_positions, split_elem
 from compartc._model.expression import ZERO, Domain, Expr, If, Ref, Subscript, canonical
 from compartc._model.system import Compartment, Formula, Index, System
 from compartc._simulation.options import wrong
+
+_QUOTED = re.compile(r'"(?:[^"\\]|\\.)*"')
 
 
 class Column(NamedTuple):
@@ -100,10 +103,7 @@ def _recording(system: System, names: tuple[str, ...] | None) -> tuple[System | 
     families = (
         [*system.compartments, *system.outputs]
         if names is None
-        else [
-            system.family.get(name) or system.family.get(canonical(name)) or _output(system, name)
-            for name in names
-        ]
+        else [system.family.get(name) or system.family.get(canonical(name)) or _output(system, name) for name in names]
     )
     columns: dict[str, Column] = {}
     width = 0
@@ -129,20 +129,20 @@ def _output(system: System, text: str) -> Formula:
         return Formula(text, Domain(bindings), rate, description=flow.description, span=flow.span)
     name, labels = split_element(text)
     name = canonical(name)
-    if name in system.family and not any("]" in label for label in labels if f'"{label}"' not in text):
+    if name in system.family and _QUOTED.sub("", text).count("[") < 2:
         at = tuple(Subscript(None, position) for position in element_positions(system, name, labels))
         description = system.family[name].description
         return Formula(element_name(name, labels), Domain(), Ref(name, at), description=description)
-    if name.isidentifier() and name not in ("t", "pi"):
+    if text.isidentifier() and name not in ("t", "pi"):
         message = f"there is no compartment, output, `let` or parameter `{name}` to record"
         raise UsageError._of("E804", message, hint=suggestion(name, system.family))
-    return Formula(text, Domain(), parsed(system, text))
+    return Formula(text, Domain(), parsed(system, text, "--columns"))
 
 
-def parsed(system: System, text: str) -> Expr:
+def parsed(system: System, text: str, origin: str) -> Expr:
     def parse() -> Expr:
         from compartc._front.loading import formula
 
-        return formula(system, text)
+        return formula(system, text, origin)
 
     return system.memo.get(("formula", text), parse)

@@ -75,9 +75,7 @@ def _fill(plan: Plan, first: int, rows: Rows, advance: Callable[[float], None]) 
     cancel = threading.Event()
 
     def run(part: slice) -> None:
-        native.run(
-            inputs.runs(first + part.start, part.stop - part.start), _part(rows, part), cancel, advance
-        )
+        native.run(inputs.runs(first + part.start, part.stop - part.start), _part(rows, part), cancel, advance)
 
     # Several calls for each thread even out runs of unequal length.
     calls = plan.threads * max(1, min(8, count // (plan.threads * _FULL_CALL))) if plan.threads > 1 else 1
@@ -89,7 +87,7 @@ def _remote_rows(plan: Plan, size: int) -> Generator[Rows, None, None]:
     """Rows from the cluster, in tasks that never straddle two batches."""
     from compartc._simulation.cluster import cluster_map, cluster_threads
 
-    share = math.ceil(plan.runs / (4 * max(1, cluster_threads(plan.client))))
+    share = math.ceil(plan.runs / (4 * cluster_threads(plan.client)))
     task = max(1, min(share, BATCH_VALUES // max(1, plan.cells), 2**16))
     starts = range(0, plan.runs, size)
     tasks = (runs for first in starts for runs in spans(first, min(first + size, plan.runs), task))

@@ -27,8 +27,8 @@ _LEAVING = 0.05
 _MOST_LEAPS = 1e10
 
 
-def default_until(system: System) -> float:
-    """The end of the model's data, if it has any."""
+def default_until(system: System, step: float | None) -> float:
+    """The end of the model's data, if it has any, cut to whole steps so that incidences compare."""
 
     def find() -> float:
         formulas = [flow.rate for flow in system.flows] + [output.value for output in system.outputs]
@@ -37,7 +37,10 @@ def default_until(system: System) -> float:
         usual = _HORIZONS.get((system.time_unit or "").removesuffix("s"), _HORIZON)
         return min((node.times[-1] for node in series if node.times[-1] > 0), default=usual)
 
-    return system.memo.get("default until", find)
+    until = system.memo.get("default until", find)
+    if step is None or step > until:
+        return until
+    return float(ex.exact(until) // ex.exact(step) * ex.exact(step))
 
 
 def default_step(until: float) -> float:

@@ -34,9 +34,7 @@ class _Target(NamedTuple):
 class Inputs:
     """Run i takes set i // `repeats` of the samples. Parameters and `init` formulas follow that set."""
 
-    def __init__(
-        self, system: System, samples: Mapping[str, Floats] | None, repeats: int, whole: bool
-    ) -> None:
+    def __init__(self, system: System, samples: Mapping[str, Floats] | None, repeats: int, whole: bool) -> None:
         self.system, self.repeats, self.whole = system, repeats, whole
         self.samples: dict[str, Floats] = {}
         self.sets = 1
@@ -114,10 +112,7 @@ class Inputs:
         self._targets.sort(key=lambda target: order.get(target.family.name, 0))
         # Once set, a parameter has a value and follows nothing, not even during a run.
         try:
-            first = [
-                setting(self.system, t.column, self.samples[t.column][0], type(t.family))
-                for t in self._targets
-            ]
+            first = [setting(self.system, t.column, self.samples[t.column][0], type(t.family)) for t in self._targets]
             self.system = assigned(self.system, first)
         except SpecError as error:
             raise _in_set(error, 0) from None
@@ -125,9 +120,7 @@ class Inputs:
     def _check_sets(self) -> None:
         parameters, initial = self._checked(slice(0, 1))
         self.values_per_run = initial.size * (initial.ndim > 1) + sum(
-            value.size
-            for name, value in parameters.items()
-            if value.ndim > len(self.system.family[name].indices)
+            value.size for name, value in parameters.items() if value.ndim > len(self.system.family[name].indices)
         )
         warned = not self.whole
         for sets in spans(0, self.sets, max(1, _CHECKED_VALUES // self.values_per_run)):
@@ -158,9 +151,7 @@ def _target(system: System, column: str, values: Floats) -> _Target:
     shape = () if labels else system.shape(family.domain)
     if values.shape[1:] != shape:
         first = element_name(family.name, system.labels(family.domain, [0] * len(family.indices)))
-        hint = (
-            f"give a column for each element, such as `{first}`, or sample a factor that multiplies them all"
-        )
+        hint = f"give a column for each element, such as `{first}`, or sample a factor that multiplies them all"
         message = f"the samples of `{column}` have shape {values.shape}, not {(len(values), *shape)}"
         raise unfit(message, hint if shape else None)
     if not np.isfinite(values).all():
@@ -175,6 +166,4 @@ def _each(values: Floats, count: int, shape: tuple[int, ...]) -> Floats:
 
 
 def _in_set(error: SpecError, position: int) -> SpecError:
-    return SpecError(
-        *(replace(d, message=f"in sample {position + 1:,}, {d.message}") for d in error.diagnostics)
-    )
+    return SpecError(*(replace(d, message=f"in sample {position + 1:,}, {d.message}") for d in error.diagnostics))

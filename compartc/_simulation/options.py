@@ -135,7 +135,5 @@ def _for_method(name: str, value: Any, method: Method, owner: Method) -> float |
     number = _positive(name, value)
     if number is None or method == owner:
         return number
-    warn(
-        "W560", f"`{name}` has no effect on the method `{method}`", hint=f"it belongs to the method `{owner}`"
-    )
+    warn("W560", f"`{name}` has no effect on the method `{method}`", hint=f"it belongs to the method `{owner}`")
     return None

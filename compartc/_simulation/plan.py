@@ -47,7 +47,8 @@ def plan(system: System, given: Options) -> Plan:
     elif seed is None:
         # Short enough to type again, and to pass through R or a spreadsheet unchanged.
         seed = int.from_bytes(os.urandom(4)) >> 1
-    until = (options.until or grid.default_until(system)) if options.times is None else options.times[-1]
+    until = options.until if options.times is None else float(options.times[-1])
+    until = until or grid.default_until(system, options.step)
     step = options.step or grid.default_step(until)
     times = grid.output_times(until, step) if options.times is None else options.times
     stop_when = _condition(system, options.stop_when)
@@ -58,9 +59,7 @@ def plan(system: System, given: Options) -> Plan:
     inputs = Inputs(system, samples, options.runs, whole=method != "ode")
     runs = inputs.sets * inputs.repeats
     if runs > MOST_RUNS:
-        raise wrong(
-            f"{inputs.sets:,} samples with {inputs.repeats:,} `runs` each make more than {MOST_RUNS:,} runs"
-        )
+        raise wrong(f"{inputs.sets:,} samples with {inputs.repeats:,} `runs` each make more than {MOST_RUNS:,} runs")
     dt = _leap(inputs, options.dt, step, until) if method == "tau" else None
     rtol = options.rtol or Request.rtol
     atol = options.atol or Request.atol
@@ -72,7 +71,7 @@ def plan(system: System, given: Options) -> Plan:
 
 def _condition(system: System, given: object) -> Expr | None:
     if isinstance(given, str):
-        return parsed(system, given)
+        return parsed(system, given, "--stop-when")
     if given is None or isinstance(given, Expr):
         return given
     raise wrong(f'`stop_when` must be a condition as text, such as "I == 0", not {given!r}')

@@ -120,9 +120,7 @@ class Recorded(Result):
     @property
     def samples(self) -> dict[str, Floats]:
         """For each name that `samples` or `vary` gave, its value in each run."""
-        return {
-            name: sets.repeat(self._setting.repeats, axis=0) for name, sets in self._setting.samples.items()
-        }
+        return {name: sets.repeat(self._setting.repeats, axis=0) for name, sets in self._setting.samples.items()}
 
     def to_pandas(self) -> pandas.DataFrame:
         """A data frame with the rows and columns of the CSV file."""
@@ -160,17 +158,13 @@ class Recorded(Result):
         if form == "csv":
             return b"".join(csv_pieces([self._sheet()])).decode()
         # Indenting would give each number a line, and is many times slower.
-        return (
-            json.dumps(self.to_dict(), allow_nan=False) + "\n" if form == "json" else super()._rendered(form)
-        )
+        return json.dumps(self.to_dict(), allow_nan=False) + "\n" if form == "json" else super()._rendered(form)
 
     def _blocks(self) -> list[Block]:
         sheet, setting = self._sheet(), self._setting
         rows, columns = min(sheet.length, self._window[0]), int(min(len(sheet.header), self._window[1]))
         require_text(rows * columns)
-        shown = (
-            np.arange(sheet.length) if rows == sheet.length else np.r_[:10, sheet.length - 10 : sheet.length]
-        )
+        shown = np.arange(sheet.length) if rows == sheet.length else np.r_[:10, sheet.length - 10 : sheet.length]
         body = [row[:columns] for row in _cells(sheet.parts(shown))]
         blocks: list[Block] = [Table(sheet.header[:columns], body)]
         if len(body) < sheet.length:
@@ -206,9 +200,7 @@ class Recorded(Result):
 
 
 def require_text(numbers: float) -> None:
-    require_memory(
-        _BYTES_AS_TEXT * numbers, f"{numbers:,.0f} numbers as text", "write a .csv or .parquet file"
-    )
+    require_memory(_BYTES_AS_TEXT * numbers, f"{numbers:,.0f} numbers as text", "write a .csv or .parquet file")
 
 
 def listed(values: Floats) -> Any:

@@ -26,7 +26,7 @@ def sample_columns(options: Options, seed: int) -> dict[str, Floats]:
         count = whole("samples", given, 1, MOST_RUNS)
         return _design(choice("design", options.design or "lhs", DESIGNS), options.vary, count, seed)
     if isinstance(given, str | os.PathLike):
-        from compartc._front.tables import read_columns
+        from compartc._front.tables.arrays import read_columns
 
         return read_columns(given)
     return _arrays(given)
@@ -47,9 +47,7 @@ def _arrays(given: Any) -> dict[str, Floats]:
         try:
             if np.iscomplexobj(values):
                 raise TypeError
-            columns[name] = np.ma.filled(np.array(values, dtype=np.float64, subok=True), np.nan).view(
-                np.ndarray
-            )
+            columns[name] = np.ma.filled(np.array(values, dtype=np.float64, subok=True), np.nan).view(np.ndarray)
         except (TypeError, ValueError, OverflowError):
             raise unfit(f"the samples of `{name}` are not an array of real numbers") from None
         if columns[name].ndim == 0:

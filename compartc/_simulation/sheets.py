@@ -75,9 +75,7 @@ def _write_parquet(file: Any, sheets: Iterable[Sheet], facts: Mapping[str, Any])
         for sheet in sheets:
             for parts in sheet.pieces(_PARQUET_CELLS):
                 arrays = [arrow.array(column, from_pandas=True) for part in parts for column in part.filled.T]
-                table = arrow.table(
-                    arrays, names=list(sheet.header), metadata={"compartc": json.dumps(facts)}
-                )
+                table = arrow.table(arrays, names=list(sheet.header), metadata={"compartc": json.dumps(facts)})
                 writer = writer or parquet.ParquetWriter(file, table.schema)
                 writer.write_table(table)
     finally:

@@ -36,9 +36,7 @@ def summarise(system: System, options: Options) -> Summary:
     return summarised(plan(system, options))
 
 
-def simulated(
-    system: System, options: Options, summary: bool, path: StrPath | None
-) -> Trajectories | Summary:
+def simulated(system: System, options: Options, summary: bool, path: StrPath | None) -> Trajectories | Summary:
     """What `Model.simulate` does."""
     if path is None:
         if options.quantiles is not None and not summary:
@@ -134,9 +132,7 @@ class _Tally:
                 self._exact = statistics.exact(_cells(rows), self._plan.quantiles, self._plan.threads)
                 self._note(rows.stop_times)
             else:
-                self.add(
-                    statistics.digest(_cells(rows), first, self.size, self._plan.threads), rows.stop_times
-                )
+                self.add(statistics.digest(_cells(rows), first, self.size, self._plan.threads), rows.stop_times)
             yield first, rows
 
     def add(self, digest: statistics.Digest, stop_times: Floats) -> None:
@@ -161,7 +157,7 @@ def _digests_remotely(plan: Plan, size: int) -> bool:
         return False
     from compartc._simulation.cluster import cluster_threads
 
-    return math.ceil(plan.runs / size) >= 2 * max(1, cluster_threads(plan.client))
+    return math.ceil(plan.runs / size) >= 2 * cluster_threads(plan.client)
 
 
 def _digest_task(plan: Plan, first: int) -> tuple[statistics.Digest, Floats]:
@@ -184,9 +180,7 @@ def _cells(rows: Rows) -> Floats:
 
 
 def _extent(plan: Plan, runs: int) -> str:
-    return (
-        f"{runs:,} run{'s' * (runs > 1)} of {len(plan.request.times):,} rows by {plan.layout.width:,} columns"
-    )
+    return f"{runs:,} run{'s' * (runs > 1)} of {len(plan.request.times):,} rows by {plan.layout.width:,} columns"
 
 
 def _require_room(plan: Plan, runs: int, hint: str) -> None:

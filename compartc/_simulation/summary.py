@@ -36,9 +36,7 @@ class Summary(Recorded):
     """The quantile at level p lies between the exact ones at p minus this and p plus this. 0 is exact."""
 
     @classmethod
-    def _of(
-        cls, setting: Setting, stop_times: Floats, found: Statistics, levels: tuple[float, ...]
-    ) -> Summary:
+    def _of(cls, setting: Setting, stop_times: Floats, found: Statistics, levels: tuple[float, ...]) -> Summary:
         values = found.values.reshape(len(found.values), len(setting.time), setting.layout.width)
         return cls(setting, stop_times, values, levels, found.rank_error)
 
@@ -77,19 +75,15 @@ class Summary(Recorded):
             [level for level in self.quantiles if level > 0.5],
         )
         pairs = list(zip(sides[0], reversed(sides[1]), strict=False))
-        bands = [
-            (self._values[self._position(low)], self._values[self._position(high)]) for low, high in pairs
-        ]
+        bands = [(self._values[self._position(low)], self._values[self._position(high)]) for low, high in pairs]
         caption = f"{'Mean' if median is None else 'Median'} of {self._setting.described}"
         ranges = " and ".join(f"{100 * low:.6g}–{100 * high:.6g}%" for low, high in reversed(pairs))
-        return plot(
-            self._setting, self._values[None, median or 0], bands, caption, path, columns, log, ranges
-        )
+        return plot(self._setting, self._values[None, median or 0], bands, caption, path, columns, log, ranges)
 
     def to_xarray(self) -> xarray.Dataset:
         """A dataset with a variable for each column, over `statistic`, `time` and the model's indices."""
-        extras = {"stopped": ("time", self.stopped), "stop_time": ("run", self.stop_times)}
-        found = dataset(self, ("statistic", self._statistics), extras if self._setting.stops else {})
+        stops = {"stopped": ("time", self.stopped), "stop_time": ("run", self.stop_times)}
+        found = dataset(self, ("statistic", self._statistics), stops, {})
         found.attrs["rank_error"] = self.rank_error
         return found
 
@@ -113,28 +107,23 @@ class Summary(Recorded):
         return next((at for at, own in enumerate(self.quantiles, 2) if math.isclose(own, level)), None)
 
     def _sheet(self) -> Sheet:
-        setting, stopped = self._setting, self.stopped
+        setting, stopped, width = self._setting, self.stopped, self._setting.layout.width
         elements = np.array(setting.layout.elements, dtype=object)
 
         def parts(chosen: Positions) -> list[Part]:
-            time, element = np.divmod(chosen, len(elements))
-            found = [
-                repeated(self.time, time),
-                repeated(elements, element),
-                Part(self._values[:, time, element].T),
-            ]
+            time, element = np.divmod(chosen, max(1, width))
+            found = [repeated(self.time, time)]
+            if width:
+                found += [repeated(elements, element), Part(self._values[:, time, element].T)]
             return found + [repeated(stopped, time)] * setting.stops + self._date_parts(time)
 
-        header = (
-            ["time", "variable", *self._statistics] + ["stopped"] * setting.stops + ["date"] * setting.dated
-        )
-        return Sheet(header, len(self.time) * len(elements), parts)
+        header = ["time"] + ["variable", *self._statistics] * (width > 0)
+        header += ["stopped"] * setting.stops + ["date"] * setting.dated
+        return Sheet(header, len(self.time) * max(1, width), parts)
 
     def _notes(self) -> list[Note]:
         if not self.rank_error:
             return super()._notes()
         points = f"{math.ceil(1e4 * self.rank_error) / 100:g}"
-        text = (
-            f"Quantiles were accumulated in batches. Each is within {points} percentage points of its level"
-        )
+        text = f"Quantiles were accumulated in batches. Each is within {points} percentage points of its level"
         return [*super()._notes(), Note(f"{text}; means and standard deviations are exact.")]

@@ -22,7 +22,7 @@ def for_each(
 
     `cancel` is set when the calls still under way are no longer wanted.
     """
-    if threads == 1 or len(items) == 1:
+    if threads == 1 or len(items) < 2:
         for item in items:
             work(item)
         return

@@ -67,13 +67,9 @@ class Trajectories(Recorded):
     def to_xarray(self) -> xarray.Dataset:
         """A dataset with a variable for each column, over `run`, `time` and the model's indices."""
         if not self._setting.has_runs:
-            return dataset(self, None, {"stop_time": ((), self.stop_times[0])} if self._setting.stops else {})
-        extras: dict[str, Any] = {
-            name: ("run", values) for name, values in self._sampled(0, self.runs).items()
-        }
-        if self._setting.stops:
-            extras["stop_time"] = ("run", self.stop_times)
-        return dataset(self, ("run", np.arange(self.runs)), extras)
+            return dataset(self, None, {"stop_time": ((), self.stop_times[0])}, {})
+        stops = {"stop_time": ("run", self.stop_times)}
+        return dataset(self, ("run", np.arange(self.runs)), stops, self._sampled(0, self.runs))
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `--json` prints. `values` has a list for each element, as in the CSV file."""

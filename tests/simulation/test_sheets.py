@@ -11,9 +11,7 @@ from compartc._simulation.sheets import Part, Sheet, csv_pieces
 
 
 def as_csv(table, header=None):
-    sheet = Sheet(
-        header or [f"c{i}" for i in range(table.shape[1])], len(table), lambda rows: [Part(table[rows])]
-    )
+    sheet = Sheet(header or [f"c{i}" for i in range(table.shape[1])], len(table), lambda rows: [Part(table[rows])])
     return b"".join(csv_pieces([sheet])).decode()
 
 
@@ -23,9 +21,7 @@ numbers = st.floats(allow_nan=False) | st.integers(-5, 5).map(float) | st.intege
 @settings(max_examples=150, derandomize=True, deadline=None)
 @given(arrays.arrays(float, arrays.array_shapes(min_dims=2, max_dims=2, max_side=12), elements=numbers))
 def test_every_number_reads_back_exactly(table):
-    np.testing.assert_array_equal(
-        np.loadtxt(io.StringIO(as_csv(table)), delimiter=",", skiprows=1, ndmin=2), table
-    )
+    np.testing.assert_array_equal(np.loadtxt(io.StringIO(as_csv(table)), delimiter=",", skiprows=1, ndmin=2), table)
 
 
 def test_numbers_are_short_and_a_missing_one_is_blank():

@@ -51,9 +51,7 @@ def test_one_run_has_no_standard_deviation():
     assert set(np.delete(found, 1)) == {3}
 
 
-@pytest.mark.parametrize(
-    ("runs", "size"), [(65, 64), (1024, 64), (20_001, 64), (70_000, 1024), (16_384, 1024)]
-)
+@pytest.mark.parametrize(("runs", "size"), [(65, 64), (1024, 64), (20_001, 64), (70_000, 1024), (16_384, 1024)])
 def test_accumulated_quantiles_keep_their_stated_bound(runs, size):
     values = awkward_cells(runs, seed=runs)
     found = accumulated(values, size)
