@@ -59,11 +59,7 @@ class Phrases:
             mean, stages = flow.stay
             law = f"after {self.formula(mean)} in {stages} stage{'s' * (stages > 1)}"
         else:
-            law = (
-                f"@ {self.formula(flow.per_capita)} per capita"
-                if flow.per_capita
-                else f"@ {self.formula(flow.rate)}"
-            )
+            law = f"@ {self.formula(flow.per_capita)} per capita" if flow.per_capita else f"@ {self.formula(flow.rate)}"
         return _words("flow", heading and f"{heading}:", sources, "->", self._side(flow.targets), law)
 
     def event(self, event: Event) -> str:
@@ -108,13 +104,7 @@ class Phrases:
         if not entries:
             return ""
         written = condition and self.formula(condition)
-        guard = (
-            ""
-            if condition is None
-            else f" if ({written})"
-            if isinstance(condition, ex.If)
-            else f" if {written}"
-        )
+        guard = "" if condition is None else f" if ({written})" if isinstance(condition, ex.If) else f" if {written}"
         return f"[{', '.join(entries)}{guard}]"
 
     def _target(self, target: Ref, domain: Domain, outer: tuple[Binding, ...] = ()) -> str:
@@ -130,9 +120,7 @@ class Phrases:
             else:
                 # The bare name of an index would bind a new variable here.
                 plain = not offset and variable not in self._system.index
-                entries.append(
-                    variable if plain else f"{variable} {'-' if offset < 0 else '+'} {abs(offset)}"
-                )
+                entries.append(variable if plain else f"{variable} {'-' if offset < 0 else '+'} {abs(offset)}")
         return target.name + self._brackets(entries, domain.condition)
 
     def _side(self, terms: tuple[Term, ...]) -> str:
@@ -145,9 +133,7 @@ class Phrases:
                 return f"at {', '.join(map(self.formula, times))}"
             case Every(period, start, end):
                 since = "" if start == ZERO else f"from {self.formula(start)}"
-                return _words(
-                    "every", self.formula(period), since, f"until {self.formula(end)}" if end else ""
-                )
+                return _words("every", self.formula(period), since, f"until {self.formula(end)}" if end else "")
             case When(condition, at_start):
                 return _words("when", self.formula(condition), "" if at_start else "not at start")
 

@@ -5,21 +5,28 @@ from __future__ import annotations
 import itertools
 import os
 import re
-from collections.abc import Iterator
+from bisect import bisect
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from compartc._base.errors import Span
 from compartc._base.files import StrPath
+from compartc._front.declarations import general_first
+from compartc._front.names import Names
 from compartc._front.phrases import Phrases
 from compartc._model.elements import quoted
+from compartc._model.evaluate import Evaluator
+from compartc._model.expression import Domain, Ref, Subscript
 from compartc._model.notation import RESERVED, label_text
-from compartc._model.system import Declaration, Flow, Formula, Index, Parameter, System
+from compartc._model.system import Assignment, Declaration, Flow, Formula, Index, Parameter, System
 from compartc._model.values import range_text
+from compartc._model.walk import rebound
 
 _WIDTH = 100
-# A line may end after an operator or a comma, outside any string.
-_BREAK = re.compile(r'"(?:[^"\\]|\\.)*"|(?P<end>, | [-+] | and | or )')
+# What a line may end with, from the loosest to the tightest.
+_JOINTS = (" @ ", ": ", ", ", " else ", " or ", " and ", " + ", " - ", " / ", " * ")
+_PIECE = re.compile(r'"(?:[^"\\]|\\.)*"|[][()]|' + "|".join(map(re.escape, _JOINTS)))
 
 
 class Statement(NamedTuple):
@@ -40,9 +47,7 @@ def spec_text(system: System, folder: StrPath | None = None) -> str:
 class Writer:
     def __init__(self, system: System, folder: StrPath | None = None) -> None:
         self._system = system
-        self._phrases = Phrases(
-            system, lambda path: _moved(Path(system.folder, path.replace("\\", "/")), folder)
-        )
+        self._phrases = Phrases(system, lambda path: _moved(Path(system.folder, path.replace("\\", "/")), folder))
 
     def sections(self) -> list[list[Statement]]:
         system = self._system
@@ -54,7 +59,7 @@ class Writer:
             [self._definition("let", formula) for formula in system.lets],
             [*self._flows()],
             [_stated(event, self._phrases.event(event)) for event in system.events],
-            [_stated(given, f"init {self._phrases.start(given)}") for given in system.initial],
+            [_stated(given, f"init {self._phrases.start(given)}") for given in self._initial()],
             [*self.outputs(), *self.analyses()],
             self.scenarios(),
         ]
@@ -86,18 +91,23 @@ class Writer:
         system = self._system
         yield _stated(system, f"model {system.name}" if is_name(system.name) else "model")
         if system.time_unit:
-            yield Statement(
-                f"time {system.time_unit}" + (f" from {system.start_date}" if system.start_date else "")
-            )
+            yield Statement(f"time {system.time_unit}" + (f" from {system.start_date}" if system.start_date else ""))
+
+    def _initial(self) -> Sequence[Assignment]:
+        """Reading lets an element override its family, whereas a value that was set later overrides both."""
+        system = self._system
+        by_name: dict[str, list[Assignment]] = {}
+        for given in system.initial:
+            by_name.setdefault(given.target.name, []).append(given)
+        unclear = {name for name, own in by_name.items() if not _reads_in_order(own)}
+        parts = (part for given in system.initial if given.target.name in unclear for part in _elements(system, given))
+        last = {part.target: part for part in parts}
+        return [*(given for given in system.initial if given.target.name not in unclear), *last.values()]
 
     def _compartments(self) -> Iterator[Statement]:
-        for _, alike in itertools.groupby(
-            self._system.compartments, lambda compartment: compartment.description
-        ):
+        for _, alike in itertools.groupby(self._system.compartments, lambda compartment: compartment.description):
             members = list(alike)
-            listed = (
-                self._phrases.declared(c.name, c.domain) + " in [-inf, inf]" * c.signed for c in members
-            )
+            listed = (self._phrases.declared(c.name, c.domain) + " in [-inf, inf]" * c.signed for c in members)
             yield _stated(members[0], f"compartments {', '.join(listed)}")
 
     def _parameter(self, parameter: Parameter) -> Statement:
@@ -122,6 +132,19 @@ class Writer:
 def is_name(text: str) -> bool:
     """A model that states no name has its file's, which may not be one."""
     return text.isidentifier() and text not in RESERVED
+
+
+def _reads_in_order(assignments: list[Assignment]) -> bool:
+    names = Names(Path())
+    return list(general_first(names, assignments)) == assignments and not names.faults
+
+
+def _elements(system: System, given: Assignment) -> Iterator[Assignment]:
+    members = Evaluator(system, {}).members(given.domain)
+    for row in range(members.count):
+        pairs = zip(given.domain.bindings, members.member(row), strict=True)
+        fixed = {binding.variable: Subscript(None, position) for binding, position in pairs}
+        yield Assignment(Domain(), cast(Ref, rebound(given.target, fixed)), rebound(given.value, fixed))
 
 
 def _shared(flow: Flow) -> object:
@@ -161,10 +184,24 @@ def _wrapped(text: str) -> str:
 
 
 def _broken(line: str) -> Iterator[str]:
-    ends = [found.end() for found in _BREAK.finditer(line) if found["end"]]
-    first, indent = 0, ""
-    for end, following in itertools.pairwise([*ends, len(line)]):
-        if len(indent) + following - first > _WIDTH:
-            yield indent + line[first:end].rstrip()
-            first, indent = end, "    "
+    """Each piece ends at the loosest joint that fits and leaves it a third full, or else at the next one."""
+    tightness = dict(_joints(line))
+    ends, first, indent = list(tightness), 0, ""
+    while len(indent) + len(line) - first > _WIDTH:
+        room = first + _WIDTH - len(indent)
+        low, high = bisect(ends, first + _WIDTH // 3), bisect(ends, room)
+        if low == len(ends):
+            break
+        end = min(reversed(ends[low : max(high, low + 1)]), key=tightness.__getitem__)
+        yield indent + line[first:end].rstrip()
+        first, indent = end, "    "
     yield indent + line[first:]
+
+
+def _joints(line: str) -> Iterator[tuple[int, tuple[int, int]]]:
+    """Where a line may end, and how tightly it holds together there."""
+    depth = 0
+    for found in _PIECE.finditer(line):
+        depth += (found[0] in "([") - (found[0] in ")]")
+        if found[0] in _JOINTS:
+            yield found.end(), (depth, _JOINTS.index(found[0].replace("-", "+")))

@@ -37,9 +37,7 @@ def description(element: Element) -> str:
     return "" if re.sub(r"\W", "_", name) == element.getId() else name
 
 
-def interval(
-    document: Document, element: Element, key: str
-) -> tuple[Fraction | None, Fraction | None] | None:
+def interval(document: Document, element: Element, key: str) -> tuple[Fraction | None, Fraction | None] | None:
     """Two ends, of which an open one is None."""
     if (stated := about(element).get(key)) is None:
         return None
@@ -54,9 +52,7 @@ def statements(document: Document) -> Iterator[Statement]:
     for node in _ours(document.model, "statement"):
         stated, span = _attributes(node), document.span(node)
         line = stated.get("text", "")
-        if not _STATEMENT.fullmatch(line) or not all(
-            f"_{word}".isidentifier() for word in _WORD.findall(line)
-        ):
+        if not _STATEMENT.fullmatch(line) or not all(f"_{word}".isidentifier() for word in _WORD.findall(line)):
             hint = "remove the `<statement>` element"
             raise SpecError._of("E601", f"the annotation `{line}` is not one that export writes", span, hint)
         yield Statement(line, _one_line(stated.get("description", "")), span)

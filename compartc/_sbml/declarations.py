@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from fractions import Fraction
 
 from compartc._model import expression as ex
@@ -34,9 +34,7 @@ class Declarations:
         self.lets: list[Formula] = []
         self.outputs: list[Formula] = []
         self.initial: list[Assignment] = []
-        self._rules = {
-            name: quantities.amount(q, q.rule) for name, q in self._named.items() if q.rule is not None
-        }
+        self._rules = {name: quantities.amount(q, q.rule) for name, q in self._named.items() if q.rule is not None}
         self._starts = {
             name: quantities.given(q) if q.initial is None else quantities.amount(q, q.initial)
             for name, q in self._named.items()
@@ -53,9 +51,7 @@ class Declarations:
         found |= {name: self._starts[name] or ONE for name, q in self._named.items() if is_fixed_count(q)}
         # A flow's name is a column for its rate, so only the other reactions need a `let`.
         flows = {flow.name: flow.rate for flow in reactions.flows}
-        found |= {
-            n: rate for n, rate in reactions.rates.items() if n in quantities.used or flows.get(n) != rate
-        }
+        found |= {n: rate for n, rate in reactions.rates.items() if n in quantities.used or flows.get(n) != rate}
         terms: dict[str, list[Expr]] = {name: [] for name in quantities.rates}
         for flow in self.flows if terms else ():
             for ref, count in net_changes(flow).items():
@@ -64,21 +60,20 @@ class Declarations:
 
     def declare(self, formulas: Mapping[str, Expr]) -> None:
         moving = self._moving(formulas)
-        self._changing = _readers(
-            formulas, moving | {n for n, q in self._named.items() if q.event is not None}
-        )
+        self._changing = _readers(formulas, moving | {n for n, q in self._named.items() if q.event is not None})
         self._refuse_varying_sizes()
         for name, formula in formulas.items():
             if name in moving:
                 self._formula(name, formula)
         starts = {name: value and self._at_start(value) for name, value in self._starts.items()}
-        self._first_values(formulas)
+        first_values = list(self._first_values(formulas))
         for name, quantity in self._named.items():
             start = Ref(self._first[name]) if name in self._first else starts.get(name)
             if quantity.is_state:
                 self._compartment(quantity, start)
             elif name not in moving and self._is_needed(quantity, start):
                 self._parameter(name, quantity, formulas.get(name, start))
+        self.parameters += first_values
 
     def _rate_rules(self) -> Iterable[Flow]:
         ruled = [quantity for quantity in self._named.values() if quantity.rate_rule is not None]
@@ -106,11 +101,7 @@ class Declarations:
 
     def _refuse_varying_sizes(self) -> None:
         for name, size in self._named.items():
-            if (
-                size.kind == "compartment"
-                and name in self._changing
-                and name not in self._quantities.unit_sizes
-            ):
+            if size.kind == "compartment" and name in self._changing and name not in self._quantities.unit_sizes:
                 raise self._document.uncovered(size.rule, "varying compartments", f"a rule changes `{name}`")
 
     def _formula(self, name: str, value: Expr) -> None:
@@ -140,7 +131,7 @@ class Declarations:
             self._first[node.name] = self._quantities.fresh_name(f"{node.name}_0")
         return Ref(self._first[node.name])
 
-    def _first_values(self, formulas: Mapping[str, Expr]) -> None:
+    def _first_values(self, formulas: Mapping[str, Expr]) -> Iterator[Parameter]:
         done = 0
         # Each value may ask for further ones.
         while pending := list(self._first.items())[done:]:
@@ -150,9 +141,7 @@ class Declarations:
                 quantity = self._named.get(name)
                 span = self._document.span(quantity.element) if quantity else None
                 start = value and self._at_start(value)
-                self.parameters.append(
-                    Parameter(first, Domain(), start, description=f"Initial {name}", span=span)
-                )
+                yield Parameter(first, Domain(), start, description=f"Initial {name}", span=span)
 
     def _compartment(self, quantity: Quantity, start: Expr | None) -> None:
         name, element = quantity.name, quantity.element
@@ -170,9 +159,7 @@ class Declarations:
     def _is_needed(self, quantity: Quantity, start: Expr | None) -> bool:
         if quantity.kind == "reaction":
             if quantity.name in self._quantities.used:
-                raise self._document.invalid(
-                    quantity.element, f"the reaction `{quantity.name}` has no kinetic law"
-                )
+                raise self._document.invalid(quantity.element, f"the reaction `{quantity.name}` has no kinetic law")
             return False
         unknown = start is None and quantity.rule is None
         return not (quantity.kind == "compartment" and unknown) or quantity.name in self._quantities.used

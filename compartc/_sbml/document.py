@@ -78,7 +78,7 @@ def _decoded(data: bytes, name: str) -> str:
         encoding = "utf-16"
     elif encoding.lower().startswith("utf"):
         # A declaration that reads as ASCII is not in UTF-16, whatever it says.
-        encoding = "utf-8"
+        encoding = "utf-8-sig"
     try:
         text = data.decode(encoding)
         text.encode()
@@ -142,9 +142,7 @@ class _Screen:
     def _start(self, name: str, attributes: dict[str, str]) -> None:
         tag = name.rpartition(" ")[2]
         if not self._open and tag != "sbml":
-            raise SpecError._of(
-                "E601", f"the file is XML but not SBML: it starts with `<{tag}>`", self._here()
-            )
+            raise SpecError._of("E601", f"the file is XML but not SBML: it starts with `<{tag}>`", self._here())
         self._open.append(tag)
         self._comments += tag in ("annotation", "notes")
         if len(self._open) > _DEEPEST:

@@ -43,9 +43,7 @@ class _Read:
 class Events:
     def __init__(self, quantities: Quantities) -> None:
         self._quantities, self._document = quantities, quantities.document
-        self._read = [
-            read for element in self._document.model.getListOfEvents() if (read := self._event(element))
-        ]
+        self._read = [read for element in self._document.model.getListOfEvents() if (read := self._event(element))]
         # What the companion events write to.
         self.parameters: list[Parameter] = []
 
@@ -113,23 +111,17 @@ class Events:
         if read.element.getUseValuesFromTriggerTime() and read.value_reads & disturbed:
             kept = f"The value that {event.name} assigns"
             notes += [replace(a, target=self._note(event, a.target.name, kept)) for a in actions]
-            actions = [
-                replace(action, value=note.target) for action, note in zip(actions, notes, strict=True)
-            ]
+            actions = [replace(action, value=note.target) for action, note in zip(actions, notes, strict=True)]
         if not read.element.getTrigger().getPersistent() and read.trigger_reads & disturbed:
             due = self._note(event, "due", f"1 from the trigger of {event.name} until it fires")
             notes.append(Assignment(Domain(), due, ONE))
             standing = ex.Logic("and", (due, read.condition))
-            actions = [
-                replace(action, value=ex.If(standing, action.value, action.target)) for action in actions
-            ]
+            actions = [replace(action, value=ex.If(standing, action.value, action.target)) for action in actions]
             actions.append(Assignment(Domain(), due, ZERO))
         if not notes:
             return None, event
         name = self._quantities.fresh_name(f"before_{event.name}")
-        return replace(event, name=name, actions=tuple(notes), description=""), replace(
-            event, actions=tuple(actions)
-        )
+        return replace(event, name=name, actions=tuple(notes), description=""), replace(event, actions=tuple(actions))
 
     def _note(self, event: Event, what: str, description: str) -> Ref:
         name = self._quantities.fresh_name(f"{event.name}_{what}")
@@ -141,6 +133,8 @@ def _trigger(condition: Expr, at_start: bool) -> At | When:
     match _threshold(condition):
         case (ex.Time(), ">=" | "==", time) if time > 0 or (time == 0 and at_start):
             return At((ex.number(time),))
+        case (ex.Time(), ">", time) if time >= 0:
+            return When(condition)
     return When(condition, at_start)
 
 

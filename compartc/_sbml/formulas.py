@@ -101,9 +101,7 @@ class Formulas:
             case "scientific":
                 return self.number(_scientific(node), scope.where)
             case "rational":
-                return self._arithmetic.product(
-                    [ex.number(node.getNumerator())], [ex.number(node.getDenominator())]
-                )
+                return self._arithmetic.product([ex.number(node.getNumerator())], [ex.number(node.getDenominator())])
             case "name":
                 return self._name(node.getName(), scope)
             case "function":
@@ -159,9 +157,7 @@ class Formulas:
             bound[argument] = _Bound(self._formula(child, scope), self._size - before)
         if names == ["a", "b"] and (operation := self._exported_operation(function)):
             return operation(bound["a"].formula, bound["b"].formula)
-        return self._formula(
-            function.getBody(), _Scope(scope.where, bound, (*scope.calls, name), scope.depth)
-        )
+        return self._formula(function.getBody(), _Scope(scope.where, bound, (*scope.calls, name), scope.depth))
 
     def _exported_operation(self, function: Element) -> Callable[[Expr, Expr], Expr] | None:
         """Export spells two operations of the language as functions. Their bodies give them away."""
@@ -289,11 +285,21 @@ def _joined(operator: Literal["and", "or"], operands: Sequence[Expr]) -> Expr:
     return operands[0] if is_truth else ex.Compare("!=", operands[0], ZERO)
 
 
+def _any(conditions: Sequence[Expr]) -> Expr:
+    """Where the conditions are `x < a`, `x < b` and so on, as in a table, the widest stands for all."""
+    tests = [test for test in conditions if isinstance(test, ex.Compare)]
+    bounds = [bound for test in tests if (bound := literal(test.right)) is not None]
+    alike = {(test.operator, test.left) for test in tests}
+    if len(bounds) == len(conditions) and len(alike) == 1 and tests[0].operator in ("<", "<="):
+        return tests[bounds.index(max(bounds))]
+    return _joined("or", conditions)
+
+
 def _choice(pieces: Sequence[tuple[Expr, Expr]], otherwise: Expr) -> Expr:
     """The value of the first piece whose condition holds."""
     if len(pieces) > _LONGEST_CHAIN:
         first, second = pieces[: len(pieces) // 2], pieces[len(pieces) // 2 :]
-        in_first = _joined("or", [condition for condition, _ in first])
+        in_first = _any([condition for condition, _ in first])
         return ex.If(in_first, _choice(first[:-1], first[-1][1]), _choice(second, otherwise))
     for condition, value in reversed(pieces):
         otherwise = ex.If(condition, value, otherwise)

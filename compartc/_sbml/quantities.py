@@ -111,9 +111,7 @@ class Quantities:
             case "species" if element.isSetInitialConcentration():
                 concentration = number(element.getInitialConcentration(), element)
                 return (
-                    ZERO
-                    if concentration == ZERO
-                    else self.arithmetic.product([concentration, *self._size(quantity)])
+                    ZERO if concentration == ZERO else self.arithmetic.product([concentration, *self._size(quantity)])
                 )
         return None
 

@@ -29,20 +29,12 @@ def with_ranges(draft: System, stated: Mapping[str, Range]) -> System:
     negative = {name for name, value in values.items() if value < 0}
     negative |= {compartment.name for compartment in draft.compartments if compartment.signed}
     negative |= {
-        a.target.name
-        for a in draft.initial
-        if names(a.value) <= values.keys() and evaluator.number(a.value) < 0
+        a.target.name for a in draft.initial if names(a.value) <= values.keys() and evaluator.number(a.value) < 0
     }
-    for action in (
-        action for event in draft.events for action in event.actions if isinstance(action, Assignment)
-    ):
+    for action in (action for event in draft.events for action in event.actions if isinstance(action, Assignment)):
         # A count that an event takes below 0 stops the run with an error, which is the likelier help.
         is_parameter = isinstance(draft.family[action.target.name], Parameter)
-        if (
-            _may_be_negative(draft, action.value, negative)
-            if is_parameter
-            else isinstance(action.value, ex.Negate)
-        ):
+        if _may_be_negative(draft, action.value, negative) if is_parameter else isinstance(action.value, ex.Negate):
             negative.add(action.target.name)
 
     def ranged(parameter: Parameter) -> Parameter:
@@ -61,9 +53,6 @@ def _may_be_negative(system: System, formula: Expr, negative: set[str]) -> bool:
     return any(
         isinstance(node, ex.Negate)
         or (isinstance(node, ex.Call) and node.function not in ("exp", "abs", "sqrt", "min", "max"))
-        or (
-            isinstance(node, ex.Ref)
-            and (node.name in negative or isinstance(system.family.get(node.name), Formula))
-        )
+        or (isinstance(node, ex.Ref) and (node.name in negative or isinstance(system.family.get(node.name), Formula)))
         for node in nodes(formula)
     )

@@ -66,9 +66,7 @@ def _terms(formula: Expr, arithmetic: Arithmetic) -> Iterator[tuple[int, Expr]]:
 
 def _are_rates(terms: SignedTerms) -> bool:
     """`mu + gamma` and `beta * S - gamma` are two rates; `1 - p` and `N - I` are one quantity."""
-    return all(sign > 0 for sign, _ in terms) or any(
-        sign > 0 and isinstance(t, ex.Product) for sign, t in terms
-    )
+    return all(sign > 0 for sign, _ in terms) or any(sign > 0 and isinstance(t, ex.Product) for sign, t in terms)
 
 
 def _opened(term: Expr, opens: Callable[[SignedTerms], bool], arithmetic: Arithmetic) -> SignedTerms:
@@ -78,9 +76,7 @@ def _opened(term: Expr, opens: Callable[[SignedTerms], bool], arithmetic: Arithm
     for factor in factors:
         parts = list(signed_terms(factor))
         if len(parts) > 1 and opens(parts):
-            parts = [
-                (s * inner, piece) for s, part in parts for inner, piece in _opened(part, opens, arithmetic)
-            ]
+            parts = [(s * inner, piece) for s, part in parts for inner, piece in _opened(part, opens, arithmetic)]
         else:
             parts = [(1, factor)]
         if len(parts) * len(found) > _MOST_TERMS:

@@ -44,7 +44,7 @@ class Reactions:
         local = {p.getId(): self._local(reaction, p) for p in _local_parameters(element)}
         rate = self.rates[reaction.name] = self._quantities.formulas.of(law, local)
         if set(groups) - {ONE}:
-            message = f"a stoichiometry or conversion factor of `{element.getId()}` is not a fixed number"
+            message = f"a stoichiometry or conversion factor of `{element.getId()}` is a formula"
             hint = "the ODEs are exact, but it is one flow for each such factor, and has no stochastic form"
             self._document.warn("W602", element, message, hint)
         for number, (scale, sides) in enumerate(groups.items()):
@@ -63,9 +63,7 @@ class Reactions:
         sid, quantities = parameter.getId(), self._quantities
         unique = self._local_ids[sid] == 1 and quantities.is_free(sid)
         name = quantities.fresh_name(sid if unique else f"{reaction.name}_{sid}")
-        value = (
-            quantities.formulas.number(parameter.getValue(), parameter) if parameter.isSetValue() else None
-        )
+        value = quantities.formulas.number(parameter.getValue(), parameter) if parameter.isSetValue() else None
         description, span = annotation.description(parameter), self._document.span(parameter)
         self.local_parameters.append(Parameter(name, Domain(), value, description=description, span=span))
         return Ref(name)
@@ -121,9 +119,7 @@ class Reactions:
             forward, back = ([term for sign, term in terms if sign == wanted] for wanted in (1, -1))
             if forward and back and all(names(term) & products for term in back):
                 there, home = (
-                    arithmetic.product(
-                        [*factors[:position], ex.add(*part), *factors[position + 1 :]], divisors
-                    )
+                    arithmetic.product([*factors[:position], ex.add(*part), *factors[position + 1 :]], divisors)
                     for part in (forward, back)
                 )
                 name = self._quantities.fresh_name(f"{flow.name}_reverse")

@@ -44,9 +44,7 @@ def _uncovered(quantities: Quantities) -> Iterator[SpecError]:
     document = quantities.document
     for rule in document.model.getListOfRules():
         if rule.isAlgebraic() and rule.isSetMath():
-            yield document.uncovered(
-                rule, "algebraic rules", "write it as an assignment rule if it can be solved"
-            )
+            yield document.uncovered(rule, "algebraic rules", "write it as an assignment rule if it can be solved")
     for reaction in document.model.getListOfReactions():
         if reaction.isSetFast() and reaction.getFast():
             yield document.uncovered(reaction, "fast reactions", f"`{reaction.getId()}` is one")
@@ -94,7 +92,7 @@ def _heading(document: Document) -> System:
         (),
         time_unit=unit if is_name(unit) else _time_unit(model),
         start_date=date if re.fullmatch(r"[\d-]+", date) else None,
-        description=annotation.description(model),
+        description=annotation.description(model) if stated else " ".join(model.getName().split()),
         span=document.span(model),
     )
 
@@ -119,9 +117,7 @@ def _checked(document: Document, statements: list[Statement]) -> System:
     """The model of `statements`, in which every place, of a fault too, is one in the XML."""
     texts, whole = list(map(str, statements)), document.span(document.model)
     places = [
-        statement.span or whole
-        for statement, text in zip(statements, texts, strict=True)
-        for _ in text.split("\n")
+        statement.span or whole for statement, text in zip(statements, texts, strict=True) for _ in text.split("\n")
     ]
 
     def located(span: Span) -> Span:
@@ -130,9 +126,7 @@ def _checked(document: Document, statements: list[Statement]) -> System:
     try:
         system = check(Source(document.source.name, "\n".join(texts)), Path())
     except SpecError as error:
-        raise SpecError(
-            *(_moved(found, located) for found in error.diagnostics if found.code != _UNUSED)
-        ) from None
+        raise SpecError(*(_moved(found, located) for found in error.diagnostics if found.code != _UNUSED)) from None
     system = cast(System, _moved(system, located))
     warnings: list[Diagnostic] = [*document.warnings, *(w for w in system.warnings if w.code != _UNUSED)]
     return replace(system, warnings=tuple(sorted(warnings, key=lambda warning: warning.line or 0)))

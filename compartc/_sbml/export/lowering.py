@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
+from itertools import pairwise
 
 from compartc._model import expression as ex
 from compartc._model.expression import ONE, ZERO, Domain, Expr, Ref
@@ -17,25 +18,17 @@ _SLACK = ex.Number(Fraction(1, 10**9))
 
 
 def piecewise(series: ex.Series) -> Expr:
-    """A search by halves, so that it is shallow and quick. Outside the data it holds the end values."""
-    times, values = series.times, series.values
-
-    def between(first: int, last: int) -> Expr:
-        """The value from point `first` until point `last`; point -1 is all earlier time."""
-        if last - first > 1:
-            middle = (first + last) // 2
-            return ex.If(
-                ex.Compare("<", ex.Time(), ex.number(times[middle])),
-                between(first, middle),
-                between(middle, last),
-            )
-        if series.kind == "step" or first < 0 or last == len(times):
-            return ex.number(values[max(first, 0)])
-        rise, run = (ex.exact(column[last]) - ex.exact(column[first]) for column in (values, times))
-        elapsed = ex.add(ex.Time(), negated(ex.number(times[first])))
-        return ex.add(ex.number(values[first]), ex.multiply(ex.number(rise), elapsed, over=(ex.number(run),)))
-
-    return between(-1, len(times))
+    """One piece for each row. Outside the data it holds the end values, since solvers step past the end."""
+    points = [(ex.exact(time), ex.exact(value)) for time, value in zip(series.times, series.values, strict=True)]
+    formula = ex.number(points[-1][1])
+    for (start, first), (end, last) in reversed(list(pairwise(points))):
+        piece = ex.number(first)
+        if series.kind == "interpolate" and last != first:
+            elapsed = ex.add(ex.Time(), negated(ex.number(start)))
+            rise = ex.multiply(ex.number(last - first), elapsed, over=(ex.number(end - start),))
+            piece = ex.add(piece, rise)
+        formula = ex.If(ex.Compare("<", ex.Time(), ex.number(end)), piece, formula)
+    return ex.If(ex.Compare("<", ex.Time(), ex.number(points[0][0])), ex.number(points[0][1]), formula)
 
 
 def with_plain_events(system: System) -> System:
@@ -79,9 +72,7 @@ class _Lowering:
         count = Ref(self._name(f"{event.name}_count"))
         skipped = ex.Call("max", (ex.Call("ceil", (periods(negated(every.start)),)), ZERO))
         first = ZERO if _is_from_start(every.start) else _folded(skipped)
-        self.counters.append(
-            Parameter(count.name, Domain(), first, description=f"Periods of {event.name} so far")
-        )
+        self.counters.append(Parameter(count.name, Domain(), first, description=f"Periods of {event.name} so far"))
         valid = []
         if every.end is not None:
             last = ex.Call("floor", (ex.add(periods(ex.add(every.end, negated(every.start))), _SLACK),))

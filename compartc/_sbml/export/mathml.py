@@ -142,9 +142,7 @@ def _apply(operator: str, *operands: Element) -> Element:
 
 
 def _piecewise(pieces: list[tuple[Element, Element]], otherwise: Element) -> Element:
-    return element(
-        "piecewise", *(element("piece", *piece) for piece in pieces), element("otherwise", otherwise)
-    )
+    return element("piecewise", *(element("piece", *piece) for piece in pieces), element("otherwise", otherwise))
 
 
 def _cn(value: Fraction | int) -> Element:

@@ -110,9 +110,7 @@ class _Export:
         unit = element("unit", kind="second", exponent="1", scale="0", multiplier=str(SECONDS[name]))
         return element("unitDefinition", list_of("Units", [unit]), id="time" if name == "second" else name)
 
-    def _named(
-        self, tag: str, name: str, facts: dict[str, str | None], **attributes: str | bool | None
-    ) -> Element:
+    def _named(self, tag: str, name: str, facts: dict[str, str | None], **attributes: str | bool | None) -> Element:
         sid = self._ids.family[name]
         original = name if name != sid else None
         facts |= {"description": self._system.family[name].description, "name": original}
@@ -125,9 +123,7 @@ class _Export:
                 return repr(float(number)).removesuffix(".0")
             case ex.Negate(ex.Number() as size):
                 return f"-{self._start(name, size)}"
-        self._assignments.append(
-            element("initialAssignment", self._math.number(value), symbol=self._ids.family[name])
-        )
+        self._assignments.append(element("initialAssignment", self._math.number(value), symbol=self._ids.family[name]))
         return None
 
     def _species(self, compartment: Compartment, start: Expr) -> Element:
@@ -140,9 +136,7 @@ class _Export:
     def _parameter(self, parameter: Parameter, constant: bool) -> None:
         value = self._start(parameter.name, parameter.value) if parameter.value else None
         facts: dict[str, str | None] = {"range": interval(parameter.lower, parameter.upper)}
-        self._parameters.append(
-            self._named("parameter", parameter.name, facts, value=value, constant=constant)
-        )
+        self._parameters.append(self._named("parameter", parameter.name, facts, value=value, constant=constant))
 
     def _let(self, formula: Formula) -> None:
         # A parameter that follows one which an event sets has become a `let`, and comes back as it was.
@@ -207,9 +201,7 @@ class _Export:
         notes = about(kind="let", times=interval(first, last))
         self._parameters.append(element("parameter", *notes, id=sid, constant=False))
         self._rules.append(element("assignmentRule", self._math.number(piecewise(series)), variable=sid))
-        self._constraints.append(
-            element("constraint", *about(kind=DERIVED), self._math.truth(during(first, last)))
-        )
+        self._constraints.append(element("constraint", *about(kind=DERIVED), self._math.truth(during(first, last))))
         return sid
 
     def _reaction(self, flow: Flow) -> Element:
@@ -260,9 +252,7 @@ class _Export:
             "event",
             *about(description=event.description),
             element("trigger", condition, initialValue=not event.trigger.at_start, persistent=True),
-            element("priority", self._math.number(ex.number(priority)))
-            if len(self._system.events) > 1
-            else None,
+            element("priority", self._math.number(ex.number(priority))) if len(self._system.events) > 1 else None,
             list_of("EventAssignments", assignments),
             id=self._ids.fresh(event.name),
             useValuesFromTriggerTime=False,

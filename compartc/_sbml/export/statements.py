@@ -18,9 +18,7 @@ from compartc._sbml.export.xml import element
 Named = TypeVar("Named", bound=Family)
 
 
-def statements(
-    system: System, outputs: list[Formula], ids: Ids, series: Callable[[ex.Series], str]
-) -> list[Element]:
+def statements(system: System, outputs: list[Formula], ids: Ids, series: Callable[[ex.Series], str]) -> list[Element]:
     def renamed(node: Expr) -> Expr:
         match node:
             case Ref(name):
@@ -54,9 +52,7 @@ def statements(
             outputs=scalars(tuple(replace(output, value=renamed(output.value)) for output in outputs)),
             disease_free=assignments(system.disease_free),
             reproductions=tuple(
-                replace(
-                    n, compartments=listed(n.compartments), flows=tuple(ids.flow[name] for name in n.flows)
-                )
+                replace(n, compartments=listed(n.compartments), flows=tuple(ids.flow[name] for name in n.flows))
                 for n in system.reproductions
             ),
             scenarios=tuple(replace(s, assignments=assignments(s.assignments)) for s in system.scenarios),

@@ -16,9 +16,7 @@ Attribute = str | bool | None
 
 def element(tag: str, /, *children: Element | None, **attributes: Attribute) -> Element:
     """Children and attributes that are None are left out, and so is an empty string."""
-    given = {
-        key: str(value).lower() if isinstance(value, bool) else value for key, value in attributes.items()
-    }
+    given = {key: str(value).lower() if isinstance(value, bool) else value for key, value in attributes.items()}
     made = Element(tag, {key: _FORBIDDEN.sub(" ", value) for key, value in given.items() if value})
     made.extend(child for child in children if child is not None)
     return made
