@@ -52,6 +52,8 @@ class DiseaseFreeFormulas:
         self._known = {symbols[name]: value for name, value in (stated | empty).items()}
         self._known |= {symbols[name]: self._start[name] for name in layout.counters}
         self._taken: list[Symbolic] = []
+        # The Jacobians of the sets of compartments that return to this state by themselves.
+        self.stability: list[list[list[Symbolic]]] = []
         self._changes = self._rates_of_change()
         self._solve()
         self.state = {c.name: self._known[symbols[c.name]] for c in system.compartments}
@@ -60,9 +62,8 @@ class DiseaseFreeFormulas:
         compartments = [self._symbols[c.name] for c in self._system.compartments]
         terms: dict[Symbolic, list[Symbolic]] = {c: [] for c in compartments if c not in self._known}
         for flow in self._system.flows:
-            rate = self._reference.active(
-                self._free_of_infection.formula(flow.rate), compartments, self._taken
-            )
+            rate = self._reference.active(self._free_of_infection.formula(flow.rate), compartments, self._taken)
+            self._reference.fix_exponents(rate)
             for ref, change in net_changes(flow).items() if rate != 0 else ():
                 if ref.name in self._layout.watched:
                     self._refuse_feeding(rate, compartments)
@@ -71,9 +72,7 @@ class DiseaseFreeFormulas:
 
     def _refuse_feeding(self, rate: Symbolic, compartments: list[Symbolic]) -> None:
         """The numbers found no imports or relapse, so a parameter switches this flow off."""
-        self._reference.require_zero(
-            rate.xreplace({c: rational(1.0 + k / 7) for k, c in enumerate(compartments)})
-        )
+        self._reference.require_zero(rate.xreplace({c: rational(1.0 + k / 7) for k, c in enumerate(compartments)}))
 
     def _solve(self) -> None:
         reference = self._reference
@@ -83,6 +82,7 @@ class DiseaseFreeFormulas:
                 raise NoClosedForm
             for compartment, value in zip(block, self._solved(block, equations), strict=True):
                 self._known[compartment] = reference.forms.tidy(value)
+        self.stability = [[[cell.xreplace(self._known) for cell in row] for row in rows] for rows in self.stability]
         for condition in self._taken:
             reference.assume(condition.xreplace(self._known))
 
@@ -91,6 +91,8 @@ class DiseaseFreeFormulas:
         slopes = _jacobian(equations, block)
         linear = all(cell.free_symbols.isdisjoint(block) for row in slopes for cell in row)
         if not linear and not any(map(reference.value, block)):
+            reference.assume(sympy.Eq(block[0], 0, evaluate=False))
+            self.stability.append(slopes)
             return list(zeros.values())
         if reference.vanishes(determinant(slopes)):
             laws = self._conserved(block)
@@ -99,13 +101,12 @@ class DiseaseFreeFormulas:
             if reference.vanishes(singular := determinant(slopes)):
                 reference.require_zero(singular.xreplace(self.totals))
                 raise NoClosedForm
+        else:
+            self.stability.append(slopes)
         if linear:
             return cramer(slopes, [-equation.xreplace(zeros) for equation in equations])
         for values in _solutions(block, equations):
-            if all(
-                reference.agrees(value, reference.value(c), 1e-6)
-                for c, value in zip(block, values, strict=True)
-            ):
+            if all(reference.agrees(value, reference.value(c), 1e-6) for c, value in zip(block, values, strict=True)):
                 for value in values:
                     reference.assume(sympy.Ge(value, 0, evaluate=False))
                 return values
@@ -146,14 +147,13 @@ class DiseaseFreeFormulas:
     def _named(self, held: Symbolic, total: Symbolic) -> Symbolic:
         """The spec's name for the total of the compartments in `held`, where it has one."""
         reference = self._reference
-        if total.is_Symbol or not reference.value(total) > 0:
+        simple = total.is_Symbol and all(start.is_Symbol or start == 0 for start in self._start.values())
+        if simple or not reference.value(total) > 0:
             return total
         nobody = {c: 0 for c in self._changes if self._start[c.name] == 0 and reference.value(c) == 0}
         for let in self._system.lets:
             read = {n.name for n in nodes_through_formulas(self._system, let.value) if isinstance(n, Ref)}
-            whole = not read.isdisjoint(self._layout.absent) and any(
-                s.name in read for s in held.free_symbols
-            )
+            whole = not read.isdisjoint(self._layout.absent) and any(s.name in read for s in held.free_symbols)
             if whole and (self._free_of_infection.formula(let.value) - held).xreplace(nobody) == 0:
                 name = sympy.Symbol(let.name, positive=True)
                 reference.values[let.name], self.totals[name] = reference.value(total), total
@@ -168,9 +168,7 @@ class DiseaseFreeFormulas:
         """The parameters that stand for a population, as N does in `beta * S * I / N`."""
         formula, parameters = self._free_of_infection.formula, {p.name for p in self._system.parameters}
         contacts = (
-            f
-            for f in self._system.flows
-            if f.sources and f.sources[0].compartment.name not in self._layout.absent
+            f for f in self._system.flows if f.sources and f.sources[0].compartment.name not in self._layout.absent
         )
         for node in nodes_through_formulas(self._system, *(flow.rate for flow in contacts)):
             if isinstance(node, Product) and formula(node) == 0:
@@ -209,6 +207,4 @@ def _radicals(branch: Branch) -> Iterator[dict[Symbolic, Symbolic]]:
         roots = [(-b + sign * sympy.sqrt(b**2 - 4 * a * c)) / (2 * a) for sign in (1, -1)]
         choices = [chosen | {unknown: root.xreplace(chosen)} for chosen in choices for root in roots]
     for chosen in choices:
-        yield chosen | {
-            unknown: value.expression().xreplace(chosen) for unknown, value in branch.values.items()
-        }
+        yield chosen | {unknown: value.expression().xreplace(chosen) for unknown, value in branch.values.items()}

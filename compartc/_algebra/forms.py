@@ -150,12 +150,14 @@ class Forms:
         terms = [multiplied([term, common.to_power(-1)]) for term in terms]
         while len(terms) > 2:
             counts = Counter((base, power > 0) for term in terms for base, power in term.powers.items())
-            savings = {
-                key: (count - 1) * self._length(key[0]) for key, count in counts.items() if count < len(terms)
-            }
+            savings = {key: (count - 1) * self._length(key[0]) for key, count in counts.items() if count < len(terms)}
             if not any(savings.values()):
                 break
-            base, above = max(savings, key=savings.__getitem__)
+            # Among equals, a group of one sign reads best: a b - c (d + e).
+            signs = {(key, term.coefficient > 0) for term in terms for key in term.powers}
+            base, above = max(
+                savings, key=lambda key: (savings[key], (key[0], True) not in signs, (key[0], False) not in signs)
+            )
             inside = [term.powers.get(base, 0) * (1 if above else -1) > 0 for term in terms]
             group = [term for term, chosen in zip(terms, inside, strict=True) if chosen]
             terms = [term for term, chosen in zip(terms, inside, strict=True) if not chosen]
@@ -165,7 +167,9 @@ class Forms:
 
     def _oriented(self, total: Symbolic) -> Factors:
         """A difference the way round in which it is positive."""
-        direction = self.sign(total) or (self._value(total) if self._value else 0)
+        direction = self._value(total) if self._value else 0.0
+        if not abs(direction) > 1e-12:
+            direction = self.sign(total) or direction
         if direction < 0 or (not direction > 0 and total.could_extract_minus_sign()):
             return Factors(sympy.S.NegativeOne, {-total: 1})
         return Factors(sympy.S.One, {total: 1})

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import sympy
 
-from compartc._algebra.factoring import Field, coefficients
+from compartc._algebra.factoring import Field, NotRational, coefficients
 from compartc._algebra.forms import Factors, multiplied
 from compartc._algebra.reference import Reference
 from compartc._algebra.symbols import Symbolic
@@ -20,9 +21,7 @@ class Roots(NamedTuple):
     formulas: list[Symbolic]
 
 
-def inverted(
-    formula: Symbolic, variable: Symbolic, wanted: Symbolic, reference: Reference
-) -> Iterator[Symbolic]:
+def inverted(formula: Symbolic, variable: Symbolic, wanted: Symbolic, reference: Reference) -> Iterator[Symbolic]:
     """The values of `variable` at which `formula` may equal `wanted`, by undoing one operation at a time."""
     tidy = reference.forms.tidy
     if formula == variable:
@@ -32,7 +31,17 @@ def inverted(
     if isinstance(formula, sympy.Max | sympy.Min):
         for part in holding:
             yield from inverted(part, variable, wanted, reference)
-    elif len(holding) == 1:
+    elif len(holding) > 1:
+        # The rest stays one symbol meanwhile, so that it is not multiplied out into the roots.
+        rest, varying = formula.as_independent(variable)
+        level = wanted - rest if formula.is_Add else wanted / rest
+        if sympy.numer(varying) == 1:
+            varying, level = 1 / varying, 1 / level
+        side, level = sympy.Dummy(), tidy(level)
+        with contextlib.suppress(NotRational):
+            for root in polynomial_roots(varying - side, variable, reference).formulas:
+                yield root.xreplace({side: level})
+    elif holding:
         (part,) = holding
         rest = [other for other in formula.args if other is not part]
         if formula.is_Add:
@@ -70,8 +79,6 @@ def _low_degree(terms: list[Symbolic], reference: Reference) -> list[Symbolic]:
     if len(terms) > 3:
         return []
     a, b, c = terms
-    spread = min(
-        forms.tidy(b**2 - 4 * a * c), forms.tidy(b) ** 2 - 4 * forms.tidy(a * c), key=sympy.count_ops
-    )
+    spread = min(forms.tidy(b**2 - 4 * a * c), forms.tidy(b) ** 2 - 4 * forms.tidy(a * c), key=sympy.count_ops)
     below = multiplied([Factors(sympy.Integer(2), {}), forms.factors(a)]).joined()
     return [(forms.tidy(-b) + sign * sympy.sqrt(spread)) / below for sign in (1, -1)]

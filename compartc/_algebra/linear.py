@@ -48,8 +48,7 @@ def determinant(rows: Sequence[Sequence[Symbolic]]) -> Symbolic:
 def cramer(rows: Sequence[Sequence[Symbolic]], right: Sequence[Symbolic]) -> list[Symbolic]:
     below = determinant(rows)
     return [
-        determinant([[*row[:k], value, *row[k + 1 :]] for row, value in zip(rows, right, strict=True)])
-        / below
+        determinant([[*row[:k], value, *row[k + 1 :]] for row, value in zip(rows, right, strict=True)]) / below
         for k in range(len(rows))
     ]
 
@@ -75,9 +74,7 @@ def solved(
             right.get(i, zero) + sympy.Add(*(-cell * found[j] for j, cell in cells.items()))
             for i, cells in zip(block, known, strict=True)
         ]
-        found.update(
-            zip(block, cramer([[rows[i].get(j, zero) for j in block] for i in block], sides), strict=True)
-        )
+        found.update(zip(block, cramer([[rows[i].get(j, zero) for j in block] for i in block], sides), strict=True))
         if len(block) == 1 and len(known[0]) <= 1:
             (i,) = block
             first = right.get(i, zero) / rows[i][i]
@@ -88,5 +85,5 @@ def solved(
                 if j in series and series[j].first == first and series[j].ratio in (None, ratio):
                     series[i] = _Series(first, ratio, series[j].terms + 1)
                     if series[i].terms >= _SERIES and not vanishes(1 - ratio):
-                        found[i] = first * (1 - ratio ** series[i].terms) / (1 - ratio)
+                        found[i] = right.get(i, zero) * (1 - ratio ** series[i].terms) / (rows[i][i] + cell)
     return found

@@ -35,12 +35,10 @@ class Linearised:
         self.reference, self.symbols = reference, reference.symbols
         self.infected, self.new = tuple(infected), tuple(new)
         disease_free = DiseaseFreeFormulas(reference, layout, fixed)
-        self.state, self.totals = disease_free.state, disease_free.totals
+        self.state, self.totals, self.stability = disease_free.state, disease_free.totals, disease_free.stability
         self._values = {self.symbols[name]: value for name, value in self.state.items()}
         empty = {name: value for name, value in self.state.items() if value == 0}
-        self._one_type = {
-            name: self.symbols.at({**fixed, **empty, name: self.symbols[name]}) for name in infected
-        }
+        self._one_type = {name: self.symbols.at({**fixed, **empty, name: self.symbols[name]}) for name in infected}
         reference.values |= dict.fromkeys(infected, _TRACE)
         # For each flow that changes the infected: the derivative of its rate by each of them.
         self.slopes: dict[str, dict[str, Symbolic]] = {}
@@ -70,9 +68,7 @@ class Linearised:
         for condition in taken:
             if not condition.has(variable) or condition.is_Relational:
                 reference.assume(condition.xreplace(self._values))
-        for power in rate.atoms(sympy.Pow):
-            if power.exp.free_symbols and power.base.xreplace({variable: 0}) == 0:
-                reference.fix(power.exp)
+        reference.fix_exponents(rate, variable)
         slope = rate.diff(variable).xreplace({variable: sympy.S.Zero}).xreplace(self._values)
         if slope.has(sympy.nan, sympy.zoo, sympy.Derivative, sympy.Subs):
             raise NoClosedForm
@@ -118,15 +114,18 @@ class Linearised:
         except NoClosedForm:
             return None
 
+    def terms(self) -> list[Symbolic]:
+        """The formulas whose signs make F non-negative and V a non-singular M-matrix."""
+        rows = (*self.slopes.values(), *self._offspring.values())
+        return [formula for row in rows for formula in row.values() if formula != 0]
+
     def growth_rate(self) -> Symbolic:
         return perron.growth_rate((self.F - self.V).tolist(), self.reference)
 
     def type_number(self, chosen: Collection[str]) -> Symbolic:
         """The cases of the chosen types that one gives, directly or through the other types."""
         cells, others = self._offspring, [name for name in self.types if name not in chosen]
-        passing = {
-            i: {j: int(i == j) - cells[i][j] for j in others if i == j or cells[i][j] != 0} for i in others
-        }
+        passing = {i: {j: int(i == j) - cells[i][j] for j in others if i == j or cells[i][j] != 0} for i in others}
         own = [name for name in self.types if name in chosen]
         through = {j: solved(passing, {i: cells[i][j] for i in others}, self.reference.vanishes) for j in own}
         rows = [[cells[i][j] + sum(cells[i][k] * through[j][k] for k in others) for j in own] for i in own]

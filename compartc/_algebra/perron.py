@@ -35,9 +35,7 @@ def growth_rate(jacobian: Rows, reference: Reference) -> Symbolic:
     if any(len(block) > 2 for block in blocks):
         raise NoClosedForm
     tidy = reference.forms.tidy
-    return _largest(
-        [_two_by_two(block, reference) if len(block) == 2 else tidy(block[0][0]) for block in blocks]
-    )
+    return _largest([_two_by_two(block, reference) if len(block) == 2 else tidy(block[0][0]) for block in blocks])
 
 
 def _largest(roots: list[Symbolic]) -> Symbolic:
@@ -53,9 +51,7 @@ def _root(block: Rows, reference: Reference) -> Symbolic:
         # Infection goes round the classes, as from host to vector and back, so a power of K has blocks.
         whole = sympy.Matrix(block).applyfunc(tidy)
         steps = [whole.extract(rows, columns) for rows, columns in itertools.pairwise([*classes, classes[0]])]
-        return radical(
-            _root(math.prod(steps[1:], start=steps[0]).tolist(), reference), len(classes), reference
-        )
+        return radical(_root(math.prod(steps[1:], start=steps[0]).tolist(), reference), len(classes), reference)
     rank = _generic_rank(block)
     trace = sympy.Add(*(row[i] for i, row in enumerate(block)))
     if rank == 1:

@@ -100,8 +100,13 @@ class _Printer:
     def _sum(self, formula: Symbolic) -> Expr:
         def place(term: Symbolic) -> tuple[Any, ...]:
             # 1 - p and 1 + x, but x + 2 and x - 1.
-            return _is_negative(term), term.is_number and term != 1, self._order(term)
+            rooted = any(f.is_Pow and f.exp == sympy.S.Half for f in sympy.Mul.make_args(term))
+            return _is_negative(term), rooted, term.is_number and term != 1, self._order(term)
 
+        sizes = [abs(term.as_coeff_Mul()[0]) for term in formula.args]
+        if all(size.is_Rational for size in sizes) and sum(size.q == 2 for size in sizes) > 1:
+            # SymPy spreads the half of a quadratic's root over its terms.
+            return ex.Product((self.tree(2 * formula),), (ex.number(2),))
         terms = sorted(formula.args, key=place)
         return ex.Add(tuple(ex.Negate(self.tree(-t)) if _is_negative(t) else self.tree(t) for t in terms))
 
@@ -111,7 +116,7 @@ class _Printer:
         powers.sort(key=lambda power: (not power[0].is_number, not power[0].is_Atom, self._order(power[0])))
         if coefficient < 0 and _turn_a_difference(powers):
             coefficient = -coefficient
-        size = abs(coefficient)
+        size = _raise_together(abs(coefficient), powers)
         top, bottom = (size, 1) if _is_decimal(size) else (size.p, size.q)
         above = [] if top == 1 else [_number(sympy.S(top))]
         below = [] if bottom == 1 else [ex.number(bottom)]
@@ -121,9 +126,7 @@ class _Printer:
                 side, exponent = (below, -exponent) if _is_negative(exponent) else (above, exponent)
                 side.append(self._power(base, exponent))
         if len(roots) > 1:
-            above.append(
-                self._power(sympy.Mul(*(base**exponent.p for base, exponent in roots)), sympy.S.Half)
-            )
+            above.append(self._power(sympy.Mul(*(base**exponent.p for base, exponent in roots)), sympy.S.Half))
         whole = ex.Product(tuple(above or [ex.ONE]), tuple(below)) if below or len(above) > 1 else above[0]
         return ex.Negate(whole) if coefficient < 0 else whole
 
@@ -158,12 +161,31 @@ def _turn_a_difference(powers: list[tuple[Symbolic, Symbolic]]) -> bool:
     differences = [
         place
         for place, (base, exponent) in enumerate(powers)
-        if base.is_Add and exponent.is_odd and any(map(_is_negative, base.args))
+        if base.is_Add and exponent.is_odd and _reads_backwards(base, exponent)
     ]
     if differences:
         place = min(differences, key=lambda place: not powers[place][0].as_coeff_Add()[0].is_negative)
         powers[place] = (-powers[place][0], powers[place][1])
     return bool(differences)
+
+
+def _reads_backwards(difference: Symbolic, exponent: Symbolic) -> bool:
+    """A difference may be turned to absorb a sign, but not 1 - p, nor a divisor that was made positive."""
+    constant = difference.as_coeff_Add()[0]
+    return bool(constant < 0 or (constant == 0 and exponent > 0 and any(map(_is_negative, difference.args))))
+
+
+def _raise_together(size: Symbolic, powers: list[tuple[Symbolic, Symbolic]]) -> Symbolic:
+    """Write 10000000000 g^10 / (10 g + m)^10 as (10 g / (10 g + m))^10. Returns the coefficient left."""
+    degree = max((abs(exponent) for _, exponent in powers if exponent.is_Integer), default=0)
+    if degree < 4 or not size.is_Integer or size == 1:
+        return size
+    root, exact = sympy.integer_nthroot(int(size), int(degree))
+    if not exact:
+        return size
+    together = sympy.Mul(*(base ** (e / degree) for base, e in powers if abs(e) == degree), root)
+    powers[:] = [*((base, e) for base, e in powers if abs(e) != degree), (together, degree)]
+    return sympy.S.One
 
 
 def _is_decimal(size: Symbolic) -> bool:

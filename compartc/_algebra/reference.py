@@ -78,9 +78,7 @@ class Reference:
         return value, abs(value)
 
     def _numeric(self, formula: Symbolic) -> Symbolic:
-        return formula.xreplace(
-            {s: sympy.Float(self.values.get(s.name, math.nan)) for s in formula.free_symbols}
-        )
+        return formula.xreplace({s: sympy.Float(self.values.get(s.name, math.nan)) for s in formula.free_symbols})
 
     def require_zero(self, formula: Symbolic) -> None:
         """Return if `formula` is 0 for all values; raise `Special` if it is for the given ones."""
@@ -110,6 +108,12 @@ class Reference:
                 raise Special(symbol.name, rational(self.values[symbol.name]))
         raise NoClosedForm
 
+    def fix_exponents(self, formula: Symbolic, variable: Symbolic | None = None) -> None:
+        """Raise `Special` for the p of I^p: at I = 0, its value and slope jump as p changes."""
+        for power in formula.atoms(sympy.Pow):
+            if power.exp.free_symbols and power.base.xreplace({variable: 0}) == 0:
+                self.fix(power.exp)
+
     def active(self, formula: Symbolic, variables: Collection[Symbolic], taken: list[Symbolic]) -> Symbolic:
         """`formula` with each choice that reads `variables` made as it is here. `taken` gets the conditions."""
         if formula.is_Atom or not formula.has(*_BRANCHING) or formula.free_symbols.isdisjoint(variables):
@@ -127,18 +131,14 @@ class Reference:
         parts += [-parts[0]] if isinstance(formula, sympy.Abs) else []
         direction = -1 if isinstance(formula, sympy.Min) else 1
         chosen = max(parts, key=lambda part: direction * self.value(part))
-        taken += [
-            sympy.Ge(direction * (chosen - part), 0, evaluate=False) for part in parts if part is not chosen
-        ]
+        taken += [sympy.Ge(direction * (chosen - part), 0, evaluate=False) for part in parts if part is not chosen]
         return chosen
 
     def assume(self, condition: Symbolic) -> None:
         """Record a condition, as briefly as may be, unless the declared ranges imply it."""
         if isinstance(condition, sympy.Ge | sympy.Gt | sympy.Le | sympy.Lt):
             factors = self.forms.factors(condition.gts - condition.lts)
-            unsure = [
-                base for base, power in factors.powers.items() if power % 2 and not self.forms.sign(base)
-            ]
+            unsure = [base for base, power in factors.powers.items() if power % 2 and not self.forms.sign(base)]
             parts = [self._sides(base if self.value(base) >= 0 else -base) for base in unsure]
         else:
             parts = [condition] if condition.free_symbols else []
@@ -148,12 +148,8 @@ class Reference:
         terms = sympy.Add.make_args(positive)
         smaller = -sympy.Add(*(term for term in terms if term.could_extract_minus_sign()))
         larger = (
-            positive + smaller
-            if smaller == 0
-            else sympy.Add(*(t for t in terms if not t.could_extract_minus_sign()))
+            positive + smaller if smaller == 0 else sympy.Add(*(t for t in terms if not t.could_extract_minus_sign()))
         )
         return (
-            sympy.Le(smaller, larger, evaluate=False)
-            if larger.is_number
-            else sympy.Ge(larger, smaller, evaluate=False)
+            sympy.Le(smaller, larger, evaluate=False) if larger.is_number else sympy.Ge(larger, smaller, evaluate=False)
         )

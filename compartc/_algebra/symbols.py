@@ -63,9 +63,7 @@ class Symbols:
         if node not in self._opaque:
             detail = str(node.origin[2]) if isinstance(node, ex.Series) else node.flows[0].name
             name = re.sub(r"\W", "_", f"{node.kind}_{detail}", flags=re.ASCII)
-            name += "_" * sum(
-                known.__name__.rstrip("_") == name.rstrip("_") for known in self._opaque.values()
-            )
+            name += "_" * sum(known.__name__.rstrip("_") == name.rstrip("_") for known in self._opaque.values())
             numeric = {"_imp_": _Lookup(node)} if isinstance(node, ex.Series) else {}
             self._opaque[node] = sympy.Function(name, real=True, node=node, **numeric)
         return self._opaque[node]
@@ -133,9 +131,7 @@ class Translation:
     def _named(self, name: str) -> Symbolic:
         if name not in self._values:
             family = self._symbols.system.family.get(name)
-            self._values[name] = (
-                self.formula(family.value) if isinstance(family, Formula) else self._symbols[name]
-            )
+            self._values[name] = self.formula(family.value) if isinstance(family, Formula) else self._symbols[name]
         return self._values[name]
 
 

@@ -35,9 +35,7 @@ class Crossings:
     def find(self, present: float, guesses: Iterable[float]) -> list[float]:
         found = [value for value in map(self._clipped, guesses) if abs(self.excess(value)) <= 1e-8]
         # Either side of each known root, so that it cannot hide another in the same interval.
-        points = sorted(
-            {*self._grid(present), *(value * (1 + side * 1e-6) for value in found for side in (-1, 1))}
-        )
+        points = sorted({*self._grid(present), *(value * (1 + side * 1e-6) for value in found for side in (-1, 1))})
         if self._fine:
             points = sorted({*points, *self._edges(points), *self._turns(points)})
         self.tried = [point for point in points if not math.isnan(self.excess(point))]
@@ -45,9 +43,7 @@ class Crossings:
             known = any(left <= value <= right for value in found)
             if not known and self.excess(left) * self.excess(right) < 0:
                 try:
-                    found.append(
-                        optimize.brentq(self.excess, left, right, xtol=1e-300, rtol=1e-13, disp=False)
-                    )
+                    found.append(optimize.brentq(self.excess, left, right, xtol=1e-300, rtol=1e-13, disp=False))
                 except ValueError:
                     continue  # It is undefined somewhere between.
         level = [point for point in self.tried if abs(self.excess(point)) <= 1e-14]
@@ -69,9 +65,7 @@ class Crossings:
         points = [present, 0.0, self.lower, self.upper, *sizes, *-sizes]
         if math.isfinite(self.upper - self.lower):
             points = [*points[:4], *sizes[::3], *np.linspace(self.lower, self.upper, 61 if self._fine else 5)]
-        return [
-            float(point) for point in points if self.lower <= point <= self.upper and math.isfinite(point)
-        ]
+        return [float(point) for point in points if self.lower <= point <= self.upper and math.isfinite(point)]
 
     def _edges(self, points: list[float]) -> Iterable[float]:
         """Points that close in on where the function stops being defined."""

@@ -22,6 +22,7 @@ from compartc._analysis.variation import following
 from compartc._model.elements import element_names, split_element, state_names
 from compartc._model.expand import expand, expanded_size
 from compartc._model.expression import Floats, Ref
+from compartc._model.settings import with_values
 from compartc._model.system import Parameter, System
 from compartc._model.walk import nodes_through_formulas
 
@@ -56,20 +57,25 @@ class Derivation:
         """`number`, unless it rests on a stand-in for a missing value."""
         if not self.open:
             return number
-        if formula is None or self.formulas is None:
+        if formula is None or self.formulas is None or self.numbers.disease_free.emptied.any():
             return None
         parts = [formula.xreplace(self.formulas.totals), *self.formulas.reference.conditions]
         read = {split_element(symbol.name)[0] for part in parts for symbol in part.free_symbols}
         return None if read & self.open else number
 
+    def numeric_system(self, system: System) -> System | None:
+        """`system` with any stand-ins as its values, or None if the number depends on one."""
+        if not self.open:
+            return system
+        if self.known(self.formulas and self.formulas.radius, 0.0) is None:
+            return None
+        filled, values = self.numbers.dynamics.system, self.numbers.dynamics.parameters
+        return with_values(filled, {p.name: values[p.name] for p in filled.parameters if p.value is None})
+
     def checked(self, derive: Callable[[Linearised], Symbolic], number: float) -> Symbolic | None:
         formulas = self.formulas
         formula = self.attempt(lambda: derive(formulas)) if formulas else None
-        return (
-            formula
-            if formulas and formula is not None and formulas.reference.agrees(formula, number)
-            else None
-        )
+        return formula if formulas and formula is not None and formulas.reference.agrees(formula, number) else None
 
 
 def formulas(system: System, name: str | None = None, time: float = 0.0) -> Linearised | None:
@@ -112,9 +118,7 @@ def _checked(numbers: Linearisation) -> Linearised | None:
     """For generic values if that gives the number, and else with the parameters that are 0 left out."""
     system = expand(numbers.dynamics.system)
     values = element_values(numbers.dynamics.system, numbers.dynamics.parameters)
-    used = nodes_through_formulas(
-        system, *(flow.rate for flow in system.flows), *(a.value for a in system.initial)
-    )
+    used = nodes_through_formulas(system, *(flow.rate for flow in system.flows), *(a.value for a in system.initial))
     read = (node.name for node in used if isinstance(node, Ref))
     zeros = {name: sympy.S.Zero for name in read if values.get(name) == 0}
     values |= dict(zip(state_names(system), numbers.state.tolist(), strict=True))
@@ -132,35 +136,26 @@ def _derived(
     numbers: Linearisation, system: System, values: dict[str, float], fixed: dict[str, Symbolic]
 ) -> Linearised | None:
     symbols, dynamics = Symbols(system), numbers.dynamics
-    families = {dynamics.flow_of(row).name for row in np.flatnonzero(numbers.new)}
-    counted = {dynamics.member_name(row) for row in np.flatnonzero(numbers.new)}
-    present = (
-        {dynamics.member_name(row) for row in range(len(numbers.new))} if dynamics.system.indices else None
-    )
+    counted = {dynamics.member_name(row) for row in np.flatnonzero(numbers.new).tolist()}
+    families = {split_element(member)[0] for member in counted}
+    present = {dynamics.member_name(row) for row in range(len(numbers.new))} if dynamics.system.indices else None
     # A member that a table's 0 switches off has no row among the numbers, but is in a generic formula.
     new = [
         flow.name
         for flow in system.flows
-        if flow.name in counted
-        or (present and flow.name not in present and split_element(flow.name)[0] in families)
+        if flow.name in counted or (present and flow.name not in present and split_element(flow.name)[0] in families)
     ]
     while True:
         reference = Reference(symbols, values)
         try:
-            found = Linearised(
-                reference, _layout(numbers), numbers.names, new, {**fixed, "t": rational(dynamics.time)}
-            )
+            found = Linearised(reference, _layout(numbers), numbers.names, new, {**fixed, "t": rational(dynamics.time)})
         except Special as special:
             given = {symbols[special.name]: special.value}
-            fixed = {name: value.xreplace(given) for name, value in fixed.items()} | {
-                special.name: special.value
-            }
+            fixed = {name: value.xreplace(given) for name, value in fixed.items()} | {special.name: special.value}
         except (NoClosedForm, ZeroDivisionError):
             return None
         else:
-            reference.conditions += [
-                sympy.Eq(symbols[n], value, evaluate=False) for n, value in fixed.items()
-            ]
+            reference.conditions += [sympy.Eq(symbols[n], value, evaluate=False) for n, value in fixed.items()]
             return found
 
 

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from compartc._analysis.feeding import refuse_feeding, refuse_relapse
 from compartc._analysis.jacobian import Dynamics
-from compartc._analysis.matrices import Mask, changes, dense, slopes
+from compartc._analysis.matrices import Mask, changes
 from compartc._analysis.populations import NOWHERE, Populations, populations
 from compartc._analysis.settling import Point, Settled, Unsettled, settle, unread
 from compartc._analysis.targets import Target, state_mask
@@ -51,59 +52,6 @@ def disease_free(dynamics: Dynamics, target: Target, thorough: bool = True) -> D
     return _Derivation(dynamics, target).result(thorough)
 
 
-def refuse_feeding(dynamics: Dynamics, target: Target, state: Floats, rates: Floats) -> None:
-    """Raise if the compartments that should stay empty do not at `state`, which has no infection."""
-    system = dynamics.system
-    if not np.isfinite(rates).all():
-        row = int(np.argmin(np.isfinite(rates)))
-        hint = "look for a division by 0, the logarithm of 0, or a time outside the data (--at)"
-        message = f"the rate of `{dynamics.member_name(row)}` is {rates[row]} without infection, at t = {dynamics.time:g}"
-        raise AnalysisError._of("E405", message, dynamics.flow_of(row).span, hint)
-    watched = np.flatnonzero(
-        state_mask(system, target.absent if target.of_infection else target.compartments)
-    )
-    moved = changes(dynamics)[watched]
-    if not (feeding := np.flatnonzero((abs(moved).sum(axis=0) > 0) & (rates != 0))).size:
-        return
-    row = int(feeding[0])
-    change = dense(moved[:, [row]])[:, 0] * rates[row]
-    flow, compartment = dynamics.member_name(row), state_names(system)[watched[np.argmax(np.abs(change))]]
-    if change.max() <= 0:
-        message = (
-            f"`{flow}` takes from `{compartment}` even when it is empty, so there is no disease-free state"
-        )
-        hint = f"make the rate vanish with `{compartment}`, for example with `per capita`"
-        raise AnalysisError._of("E401", message, dynamics.flow_of(row).span, hint)
-    message = f"`{flow}` feeds `{compartment}` when nobody is infected, so there is no disease-free state"
-    hint = f"for {target.name} without imports, set this flow's rate to 0 with --set or a scenario"
-    read = np.flatnonzero(dense(slopes(dynamics, state, np.arange(len(state)))[[row]])[0] * state)
-    if len(read):
-        drivers = listing(dict.fromkeys(split_element(state_names(system)[at])[0] for at in read))
-        hint += f"; if infection is carried in one of the compartments it reads ({drivers}), list that as infected"
-    raise AnalysisError._of("E401", message, dynamics.flow_of(row).span, hint)
-
-
-def refuse_relapse(dynamics: Dynamics, target: Target, groups: Populations) -> None:
-    """Raise if infection comes back by itself from a compartment that is not listed."""
-    absent = state_mask(dynamics.system, target.absent)
-    if not (unlisted := ~groups.kept & ~absent).any():
-        return
-    watched = absent if target.of_infection else state_mask(dynamics.system, target.compartments)
-    moved = changes(dynamics)[np.flatnonzero(watched)]
-    rates = dynamics.rates(np.where(unlisted, 0.37, groups.probe))
-    feeding = np.flatnonzero(
-        (abs(moved).sum(axis=0) > 0) & (rates != groups.probe_rates) & (groups.probe_rates == 0)
-    )
-    if len(feeding):
-        row, columns = int(feeding[0]), np.flatnonzero(unlisted)
-        driven = dense(slopes(dynamics, np.where(unlisted, 0.37, groups.probe), columns)[[row]])[0]
-        driver = split_element(state_names(dynamics.system)[columns[np.argmax(driven)]])[0]
-        flow = dynamics.member_name(row)
-        message = f"`{flow}` brings infection back from `{driver}`, which is not listed as infected"
-        hint = f"add `{driver}` to `{'reproduction' if target.flows else 'infected'}`, as it still carries infection"
-        raise AnalysisError._of("E402", message, dynamics.flow_of(row).span, hint)
-
-
 class _Derivation:
     def __init__(self, dynamics: Dynamics, target: Target) -> None:
         self.dynamics, self.target, self.system = dynamics, target, dynamics.system
@@ -133,9 +81,7 @@ class _Derivation:
             self._check_other_states(start, settled)
         if settled.counters.any():
             counters = self._names(settled.counters)
-            self.notes.append(
-                f"Shown at its initial value, as it keeps filling but affects no rate: {counters}."
-            )
+            self.notes.append(f"Shown at its initial value, as it keeps filling but affects no rate: {counters}.")
         return DiseaseFree(settled.state, groups, home, settled.counters, self.notes)
 
     def _names(self, where: Mask | list[int]) -> str:
@@ -151,9 +97,7 @@ class _Derivation:
         if not self.system.disease_free:
             return np.full(self.system.state_size, np.nan)
         stated = assigned_state(self.system, self.system.disease_free, self.dynamics.parameters, np.nan)
-        if (
-            wrong := self.absent & state_mask(self.system, self.system.infected) & (np.abs(stated) > 0)
-        ).any():
+        if (wrong := self.absent & state_mask(self.system, self.system.infected) & (np.abs(stated) > 0)).any():
             message = f"{self._names(wrong)} is infected, so it is 0 in a disease-free state"
             raise AnalysisError._of("E403", message, self._span(int(np.argmax(wrong))), "leave it out")
         return np.where(self.absent, np.nan, stated)
@@ -174,7 +118,9 @@ class _Derivation:
         placed = home != NOWHERE
         start = np.bincount(home[placed], surplus[placed], len(home))
         if (short := (start < -1e-9 * np.abs(surplus).max()) & self.groups.primary & ~self.given).any():
-            message = f"the stated state holds more than the initial population, which leaves {self._names(short)} negative"
+            message = (
+                f"the stated state holds more than the initial population, which leaves {self._names(short)} negative"
+            )
             raise AnalysisError._of("E403", message, self.system.disease_free[0].span, "state that too")
         return np.where(self.given, self.stated, np.where(self.groups.primary, np.maximum(start, 0), start))
 
@@ -197,6 +143,7 @@ class _Derivation:
                 "balance births and deaths, or limit the growth, as a logistic term does",
             ),
             "falls": ("is driven below 0", "make every flow out of it vanish when it is empty"),
+            "dies": ("dies out", "add births that balance the deaths, or follow the run with `compartc effective`"),
             "cycles": ("does not settle", f"if an unstable equilibrium will do, {_STATE_IT}"),
             "undefined": (
                 "changes at a rate that is not finite",
@@ -206,7 +153,7 @@ class _Derivation:
         if self.given.any():
             message = f"with the stated disease-free values, {name} {what}"
             return AnalysisError._of("E403", message, self.system.disease_free[0].span, "correct them")
-        message = f"without infection, {name} {what}, so there is no stable disease-free state"
+        message = f"without infection, {name} {what}, so no disease-free state follows"
         return AnalysisError._of("E404", message, self._span(fault.where), hint)
 
     def _check_stated(self, state: Floats) -> None:
@@ -219,9 +166,7 @@ class _Derivation:
                 f"by {digits(point.change[at])} per {self.system.time_unit or 'unit of time'}"
             )
             span = self._span(free[at]) if self.given[free[at]] else self.system.disease_free[0].span
-            raise AnalysisError._of(
-                "E403", message, span, "correct it, or remove it to have the state derived"
-            )
+            raise AnalysisError._of("E403", message, span, "correct it, or remove it to have the state derived")
 
     def _check_someone_is_left(self, start: Floats, state: Floats) -> None:
         """An empty population would give 0, which says nothing about the infection."""
@@ -232,26 +177,22 @@ class _Derivation:
         unfilled = abs(changes(self.dynamics)) @ np.abs(self.groups.probe_rates) == 0
         gone = empty & ~transfers.reached(state > 0) & (transfers.origins(np.flatnonzero(empty)) != NOWHERE)
         never = [name for name, slot in families.items() if not start[slot].any() and gone[slot].all()]
-        if (
-            never
-            and not (start[transfers.reached(empty)].any())
-            and (not state.any() or unfilled[empty].all())
-        ):
+        if never and not (start[transfers.reached(empty)].any()) and (not state.any() or unfilled[empty].all()):
             hint = "give the size of the population with `init`, or with `disease_free`"
             message = f"nobody starts in {listing(never)}, so the size of the population is unknown"
             error = NoPopulation._of("E406", message, self.system.family[never[0]].span, hint)
             error.empty = tuple(never)
             raise error
         if not state[transfers.reached(primary)].any():
-            message = f"without infection, {self._names(empty)} dies out, so there is nobody to infect"
-            hint = "add births that balance the deaths, or follow the epidemic with `compartc effective`"
-            raise AnalysisError._of("E404", message, self._span(int(np.argmax(empty))), hint)
+            raise self._refusal(Unsettled("dies", int(np.argmax(empty))))
         self.notes.append(f"Without infection, nobody is left in {self._names(empty)}.")
 
     def _check_homes(self, state: Floats) -> None:
         """Those who start infected may have come from several compartments, and it may matter which."""
         groups = self.groups
-        if not (unsure := (groups.home != groups.other_home) & (self.initial != 0) & ~self.given).any():
+        rival = (self.initial[groups.other_home] != 0) | (self.initial[groups.home] == 0)
+        unsure = (groups.home != groups.other_home) & rival & (self.initial != 0) & ~self.given
+        if not unsure.any():
             return
         try:
             other = self._settled(self._start(self._with_surplus(groups.other_home))).state
@@ -260,7 +201,7 @@ class _Derivation:
         at = int(np.argmax(unsure))
         who, here, there = (self._names([place]) for place in (at, groups.home[at], groups.other_home[at]))
         differs = np.abs(other - state) > 1e-9 * np.abs(state)
-        if np.abs(other - state).sum() > 2 * _GUESSED * state[differs].sum():
+        if np.abs(other - state)[differs].sum() > 2 * _GUESSED * state[differs].sum():
             message = f"no single disease-free state follows: those who start in {who} may belong to {here} or {there}"
             raise AnalysisError._of("E407", message, self._span(at), _STATE_IT)
         if differs.any():
@@ -292,6 +233,4 @@ class _Derivation:
                 )
                 raise AnalysisError._of("E407", message, self._span(at), _STATE_IT)
             if differs.any():
-                self.notes.append(
-                    f"Extinction of {self._names(differs)} is stable too; it is taken to persist."
-                )
+                self.notes.append(f"Extinction of {self._names(differs)} is stable too; it is taken to persist.")

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartc._analysis.disease_free import refuse_relapse
+from compartc._analysis.feeding import refuse_relapse
 from compartc._analysis.jacobian import Dynamics
 from compartc._analysis.linearisation import Splitting, finite_slopes, new_infections
 from compartc._analysis.matrices import Matrix, changes, scaled_rows, slopes
@@ -85,17 +85,11 @@ class EffectiveReproduction(Result):
 
     def _blocks(self) -> list[Block]:
         times = [digits(time) for time in self.crossings]
-        passes = (
-            f"passes 1 near t = {', '.join(times[:8])}{', ...' * (len(times) > 8)}"
-            if times
-            else "does not pass 1"
-        )
+        passes = f"passes 1 near t = {', '.join(times[:8])}{', ...' * (len(times) > 8)}" if times else "does not pass 1"
         every = -(-(len(self.time) - 1) // (_ROWS - 1)) or 1
         blocks: list[Block] = [Paragraph(f"The effective `{self.of}` {passes}."), self._table(every)]
         if every > 1:
-            blocks.append(
-                Paragraph(f"This is one row in {every}; --json and -o FILE.csv have all {len(self.time):,}.")
-            )
+            blocks.append(Paragraph(f"This is one row in {every}; --json and -o FILE.csv have all {len(self.time):,}."))
         return blocks
 
     def _csv_blocks(self) -> list[Block]:
@@ -109,9 +103,7 @@ def effective(
     target, parameters = find_target(system, name), parameter_values(system)
     start, absent = Dynamics(system), state_mask(system, target.absent)
     refuse_relapse(start, target, populations(start, absent, initial_state(system, parameters)))
-    moving = [
-        p.name for p in system.parameters if p.name in parameters and not is_constant(system, Ref(p.name))
-    ]
+    moving = [p.name for p in system.parameters if p.name in parameters and not is_constant(system, Ref(p.name))]
     run = simulate(system, Options(until=until, step=step, columns=[*system.slots, *moving]))
     states = np.concatenate([run[name].reshape(len(run.time), -1) for name in system.slots], axis=1)
     shadowed, values = _shadowed(system, target), np.empty(len(run.time))
@@ -135,11 +127,7 @@ def _shadowed(system: System, target: Target) -> System:
             shadows[name] = unused_name(f"{name} held", system.family.__contains__)
 
     def held(node: Expr) -> Expr:
-        return (
-            replace(node, name=shadows.get(node.name, node.name))
-            if isinstance(node, Ref)
-            else rebuilt(node, held)
-        )
+        return replace(node, name=shadows.get(node.name, node.name)) if isinstance(node, Ref) else rebuilt(node, held)
 
     def live(node: Expr) -> Expr:
         match node:
@@ -156,9 +144,7 @@ def _shadowed(system: System, target: Target) -> System:
         if formula.name in shadows:
             lets.append(replace(formula, name=shadows[formula.name], value=held(formula.value)))
     flows = tuple(replace(flow, rate=live(flow.rate)) for flow in system.flows)
-    return replace(
-        system, compartments=(*system.compartments, *copies), lets=tuple(lets), outputs=(), flows=flows
-    )
+    return replace(system, compartments=(*system.compartments, *copies), lets=tuple(lets), outputs=(), flows=flows)
 
 
 def _splitting(dynamics: Dynamics, target: Target, state: Floats) -> Splitting:
@@ -175,9 +161,7 @@ def _splitting(dynamics: Dynamics, target: Target, state: Floats) -> Splitting:
     linear = weights @ cases
     with np.errstate(all="ignore"):
         scale = np.where((linear != 0) & ((driven != 0) | (imported == 0)), driven / linear, 1.0)
-    found = Splitting(
-        dynamics, target, infected, new_infections(dynamics, target), scaled_rows(weights, scale)
-    )
+    found = Splitting(dynamics, target, infected, new_infections(dynamics, target), scaled_rows(weights, scale))
     found.check()
     return found
 

@@ -13,7 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from compartc._analysis import spectra
-from compartc._analysis.disease_free import DiseaseFree, disease_free, refuse_feeding
+from compartc._analysis.disease_free import DiseaseFree, disease_free
+from compartc._analysis.feeding import refuse_feeding
 from compartc._analysis.jacobian import Dynamics
 from compartc._analysis.matrices import (
     Mask,
@@ -67,8 +68,12 @@ class Splitting:
         return self._changes[1] @ self.rate_jacobian
 
     @cached_property
+    def dominant(self) -> spectra.Dominant:
+        return spectra.dominant(self.F, self.V)
+
+    @property
     def radius(self) -> float:
-        return spectra.spectral_radius(self.F, self.V)
+        return self.dominant.radius
 
     @cached_property
     def growth_rate(self) -> float:
@@ -87,9 +92,7 @@ class Splitting:
     def check(self) -> None:
         for moved, matrix, sign in zip(self._changes, (self.F, self.V), (1, -1), strict=True):
             rows, columns, values = entries(matrix)
-            wrong = (sign * values < -1e-13 * np.abs(values).max(initial=0.0)) & (
-                (rows != columns) | (sign > 0)
-            )
+            wrong = (sign * values < -1e-13 * np.abs(values).max(initial=0.0)) & ((rows != columns) | (sign > 0))
             if wrong.any():
                 raise self._wrong_sign(moved, rows[wrong][0], columns[wrong][0], sign)
         if not drains(self.V):
@@ -103,9 +106,7 @@ class Splitting:
             message = f"`{flow}` gives a negative number of new infections for each one in `{cause}`"
             hint = "look for a proportion above 1, and write a net rate as two flows"
         else:
-            message = (
-                f"`{flow}` takes from `{effect}` at a rate that `{cause}` sets, even when `{effect}` is empty"
-            )
+            message = f"`{flow}` takes from `{effect}` at a rate that `{cause}` sets, even when `{effect}` is empty"
             hint = "make the rate positive, and proportional to the compartment that it leaves"
         message += f", so {self.target.name} is not defined"
         return AnalysisError._of("E408", message, self.dynamics.flow_of(member).span, hint)
@@ -169,21 +170,23 @@ def new_infections(dynamics: Dynamics, target: Target) -> Mask:
     system = dynamics.system
     moved = changes(dynamics)[np.flatnonzero(state_mask(system, target.compartments))]
     chosen = np.zeros(moved.shape[1], dtype=bool)
-    for name in target.flows or system.memo.get(
-        ("driven flows", target.name), lambda: _driven(system, target)
-    ):
+    driven = system.memo.get(("driven flows", target.name), lambda: _driven(system, target))
+    for name in target.flows or driven:
         chosen[dynamics.flow_slots[name]] = True
     if not target.flows:
         raising = np.asarray(moved.sum(axis=0) > 1e-12)
         if not (chosen & raising).any() and not _switched_off(dynamics, target):
-            message = f"no flow is a new infection: none raises the total of {listing(target.compartments)} at a rate that depends on it"
+            total = listing(target.compartments)
+            message = f"no flow is a new infection: none raises the total of {total} at a rate that depends on it"
             hint = "list every compartment that carries infection, and check that the rate of infection reads one"
             raise AnalysisError._of("E410", message, target.span, hint)
         return np.asarray(chosen & raising)
     arriving = np.asarray((moved + abs(moved)).sum(axis=0) > 0)
     for name in target.flows:
         if (members := arriving[dynamics.flow_slots[name]]).size and not members.any():
-            message = f"`{name}` brings nobody into {listing(target.compartments)}, so it cannot count for {target.name}"
+            message = (
+                f"`{name}` brings nobody into {listing(target.compartments)}, so it cannot count for {target.name}"
+            )
             raise AnalysisError._of("E410", message, target.span, "list the compartment that it leads to")
     return np.asarray(chosen & arriving)
 
@@ -193,10 +196,7 @@ def _driven(system: System, target: Target) -> list[str]:
     return [
         flow.name
         for flow in system.flows
-        if any(
-            isinstance(node, Ref) and node.name in infected
-            for node in nodes_through_formulas(system, flow.rate)
-        )
+        if any(isinstance(node, Ref) and node.name in infected for node in nodes_through_formulas(system, flow.rate))
     ]
 
 
@@ -233,9 +233,7 @@ def _checked_slopes(dynamics: Dynamics, target: Target, found: DiseaseFree, infe
             # A power above 1 approaches its slope slowly, and rounding makes 0 of 1 - exp(-x) for a tiny x.
             wrong &= ~(error < 0.5 * np.abs(rates(1e-30)[0] / 1e-30 - expected))
             for size in (1e-12, 1e-9, 1e-6, 1e-3):
-                wrong &= ~(
-                    (np.abs(rates(size)[0] / size - expected) <= 100 * allowed) & np.isfinite(expected)
-                )
+                wrong &= ~((np.abs(rates(size)[0] / size - expected) <= 100 * allowed) & np.isfinite(expected))
     if wrong.any():
         member = int(np.argmax(wrong.any(axis=0)))
         message = (
@@ -266,7 +264,5 @@ def _check_routes_outside(result: Linearisation) -> None:
     others = listing(dict.fromkeys(split_element(names[at])[0] for at in outside))
     if target.name == R0:
         message = f"infection also passes through {others}, which `reproduction R0` leaves out"
-        raise AnalysisError._of(
-            "E402", message, target.span, "list it there, or give the number another name"
-        )
+        raise AnalysisError._of("E402", message, target.span, "list it there, or give the number another name")
     result.disease_free.notes.append(f"{target.name} leaves out transmission through {others}.")

@@ -57,9 +57,7 @@ class Transfers:
     def cycles(self) -> Ints:
         """A number for each compartment, the same for those that lead to each other."""
         size = len(self.following)
-        return block_labels(
-            sparse.csr_array((np.ones(len(self.sources)), (self.sources, self.targets)), (size,) * 2)
-        )
+        return block_labels(sparse.csr_array((np.ones(len(self.sources)), (self.sources, self.targets)), (size,) * 2))
 
 
 @dataclass(frozen=True)
@@ -115,10 +113,7 @@ def _primary(dynamics: Dynamics, transfers: Transfers, susceptibles: Ints, initi
         first, cycles = origin[later], transfers.cycles()
         downstream = (family[first] < family[later]) & (cycles[first] != cycles[later])
         primary[
-            later[
-                downstream
-                | ((initial[later] == 0) & (initial[first] != 0) & (family[first] != family[later]))
-            ]
+            later[downstream | ((initial[later] == 0) & (initial[first] != 0) & (family[first] != family[later]))]
         ] = False
     return primary
 

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import sympy
+
 from compartc._algebra.symbols import Symbolic, from_sympy, plain
+from compartc._base.errors import CompartcError, listing
 from compartc._document.blocks import Cell, Math
 from compartc._model.notation import text
 from compartc._model.system import System
@@ -32,14 +35,16 @@ def shown(formula: Symbolic | None, system: System) -> Math | None:
 def sides(name: Cell, formula: Symbolic | None, value: float | None, system: System) -> list[Cell]:
     """`name = formula = value`, without what is missing or says the same twice."""
     repeated = formula is not None and formula.is_Number and value is not None
-    return [
-        side
-        for side in (name, None if repeated else shown(formula, system), value)
-        if side is not None
-    ]
+    return [side for side in (name, None if repeated else shown(formula, system), value) if side is not None]
+
+
+def lack_note(lack: CompartcError) -> str:
+    return f"There are formulas only: {lack.diagnostics[0].message.removesuffix(', and this needs numbers')}."
 
 
 def condition_notes(conditions: Sequence[Symbolic], system: System) -> list[str]:
-    if not conditions:
-        return []
-    return [f"The formulas hold where {' and '.join(str(written(c, system)) for c in conditions)}."]
+    zeros = [c for c in conditions if isinstance(c, sympy.Eq) and c.lhs.is_Symbol and c.rhs == 0]
+    parts = [str(written(c, system)).replace("==", "=") for c in conditions if c not in zeros]
+    if zeros:
+        parts.append(f"{listing(sorted(c.lhs.name for c in zeros))} {'is' if len(zeros) == 1 else 'are'} 0")
+    return [f"The formulas hold where {' and '.join(parts)}."] if parts else []

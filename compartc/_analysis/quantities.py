@@ -23,6 +23,7 @@ EXTINCTION = "extinction"
 
 @dataclass(frozen=True)
 class Quantity:
+    system: System
     name: str
     # How prose refers to it.
     title: str
@@ -55,7 +56,9 @@ def _threshold_number(system: System, name: str, time: float, budget: Budget) ->
     derivation = Derivation(system, name, time, budget)
     formulas = derivation.formulas
     formula = formulas.radius.xreplace(formulas.totals) if formulas and formulas.radius is not None else None
+    numeric = derivation.numeric_system(system)
     return Quantity(
+        numeric or system,
         name,
         f"`{name}`",
         derivation.numbers.radius,
@@ -63,7 +66,7 @@ def _threshold_number(system: System, name: str, time: float, budget: Budget) ->
         formula,
         formulas.reference if formulas else None,
         derivation.notes,
-        derivation.lack,
+        None if numeric else derivation.lack,
     )
 
 
@@ -74,7 +77,7 @@ def _extinction(system: System, time: float) -> Quantity:
         return extinction_probability(varied, time)
 
     value, formula = at(system), _adopted(system, extinction(system, time).expression)
-    return Quantity(EXTINCTION, "the probability of extinction", value, at, *formula, caveats(system, time))
+    return Quantity(system, EXTINCTION, "the probability of extinction", value, at, *formula, caveats(system, time))
 
 
 def _endemic_value(system: System, name: str, labels: tuple[str, ...], time: float) -> Quantity:
@@ -88,10 +91,10 @@ def _endemic_value(system: System, name: str, labels: tuple[str, ...], time: flo
         values = continued(varied, equilibrium, time)
         return sum(values[part] for part in parts)
 
-    formulas = [equilibrium.expressions[part] for part in parts]
+    formulas: list[Symbolic] = [equilibrium.expressions[part] for part in parts]
     formula = _adopted(system, None if any(f is None for f in formulas) else sum(formulas))
     name = element_name(name, labels)
-    return Quantity(name, f"the endemic value of `{name}`", at(system), at, *formula, caveats(system, time))
+    return Quantity(system, name, f"the endemic value of `{name}`", at(system), at, *formula, caveats(system, time))
 
 
 def _adopted(system: System, formula: Symbolic | None) -> tuple[Symbolic | None, Reference | None]:

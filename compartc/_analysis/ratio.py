@@ -68,9 +68,7 @@ def ratio(
     lack = top.lack or bottom.lack
     if bottom.numbers.radius == 0:
         message = f"`{top.name}` is 0 in the baseline, so the ratio is not defined"
-        raise lack or AnalysisError._of(
-            "E413", message, baseline.span, "swap the two, or choose another baseline"
-        )
+        raise lack or AnalysisError._of("E413", message, baseline.span, "swap the two, or choose another baseline")
     value, formula = top.numbers.radius / bottom.numbers.radius, None
     if (above := top.formulas) and (below := bottom.formulas):
         formula = top.attempt(lambda: _quotient(above, below))
@@ -80,9 +78,7 @@ def ratio(
     changed = _changed(system, baseline)
     notes = [budget.note("there is no formula")] if budget.ran_out else []
     if moving := [name for name in following(system, changed) if name in baseline.family]:
-        notes.append(
-            f"In each, the formula of {listing(moving)} is followed; --hold keeps the model's value in both."
-        )
+        notes.append(f"In each, the formula of {listing(moving)} is followed; --hold keeps the model's value in both.")
     notes += dict.fromkeys(top.notes + bottom.notes)
     notes += condition_notes(above.reference.conditions, system) if above and formula is not None else []
     numbers = [d.known(d.formulas and d.formulas.radius, d.numbers.radius) for d in (top, bottom)]

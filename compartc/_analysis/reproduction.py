@@ -12,10 +12,10 @@ from compartc._algebra.symbols import Symbolic, plain
 from compartc._analysis import spectra
 from compartc._analysis.derivation import Derivation
 from compartc._analysis.linearisation import Linearisation, drains
-from compartc._analysis.matrices import Mask, scaled_rows
-from compartc._analysis.presentation import condition_notes, public
+from compartc._analysis.matrices import Mask, changes, scaled_rows
+from compartc._analysis.presentation import condition_notes, lack_note, public
 from compartc._analysis.reproduction_result import SHOWN, Reproduction
-from compartc._base.errors import AnalysisError, UsageError, listing, suggestion
+from compartc._base.errors import AnalysisError, UsageError, listing, suggestion, warn
 from compartc._model.elements import element_name, split_element, state_names
 from compartc._model.stages import stage_names
 from compartc._model.system import System
@@ -30,6 +30,7 @@ def reproduction(
 ) -> Reproduction:
     derivation = Derivation(system, name, time)
     numbers, formulas = derivation.numbers, derivation.formulas
+    _warn_if_drained(numbers)
     whole = _Unstaged(system)
     receiving = [whole.name(element) for element in np.array(numbers.names, dtype=object)[numbers.receiving]]
     if types:
@@ -40,20 +41,23 @@ def reproduction(
     matrices = derivation.attempt(lambda: _matrices(formulas)) if formulas else None
     conditions = [plain(condition) for condition in formulas.reference.conditions] if formulas else []
     state, state_formulas = _state(derivation, whole)
+    gains, losses, generation = matrices or (None, None, None)
     known = derivation.known(formula, value)
     if known is None and formula is None and derivation.lack and not matrices:
         raise derivation.lack
     return Reproduction(
-        "T" if types else derivation.name,
-        known,
-        public(formula),
-        tuple(conditions),
-        {name.name: plain(total) for name, total in formulas.totals.items()} if formulas else {},
-        state,
-        state_formulas,
-        tuple(name for name, slot in numbers.dynamics.flow_slots.items() if numbers.new[slot].any()),
-        tuple(numbers.names),
-        *(matrices or (None, None, None)),
+        name="T" if types else derivation.name,
+        value=known,
+        expression=public(formula),
+        conditions=tuple(conditions),
+        totals={name.name: plain(total) for name, total in formulas.totals.items()} if formulas else {},
+        disease_free=state,
+        disease_free_expressions=state_formulas,
+        new_infections=tuple(name for name, slot in numbers.dynamics.flow_slots.items() if numbers.new[slot].any()),
+        infected=tuple(numbers.names),
+        F=gains,
+        V=losses,
+        K=generation,
         growth_rate=derivation.known(growth, numbers.growth_rate),
         growth_expression=public(growth),
         type_numbers={} if derivation.open or types else _type_numbers(numbers, whole, receiving),
@@ -63,6 +67,19 @@ def reproduction(
         _numeric=derivation.lack or (numbers.F, numbers.V),
         _steps=steps,
     )
+
+
+def _warn_if_drained(numbers: Linearisation) -> None:
+    """A 0 that comes from forgotten births, or from vaccinating everyone in the end, is seldom what is meant."""
+    found, dynamics = numbers.disease_free, numbers.dynamics
+    moved = changes(dynamics)
+    rates = np.abs(found.populations.probe_rates)
+    drained = found.emptied & ((abs(moved) + moved) @ rates == 0) & (abs(moved) @ rates > 0)
+    if numbers.radius == 0 and drained.any():
+        name = state_names(dynamics.system)[int(np.argmax(drained))]
+        message = f"{numbers.target.name} is 0 because, without infection, `{name}` empties and nothing refills it"
+        hint = "add births or waning; for the number at the start of a run, use `compartc effective`"
+        warn("W401", message, dynamics.system.family[split_element(name)[0]].span, hint)
 
 
 class _Unstaged:
@@ -84,9 +101,7 @@ def _matrices(formulas: Linearised) -> tuple[Symbolic, Symbolic, Symbolic] | Non
     return plain(formulas.F), plain(formulas.V), plain(formulas.K)
 
 
-def _state(
-    derivation: Derivation, whole: _Unstaged
-) -> tuple[dict[str, float | None], dict[str, Symbolic | None]]:
+def _state(derivation: Derivation, whole: _Unstaged) -> tuple[dict[str, float | None], dict[str, Symbolic | None]]:
     numbers, formulas = derivation.numbers, derivation.formulas
     values: dict[str, float] = {}
     found: dict[str, Symbolic | None] = {}
@@ -101,7 +116,7 @@ def _state(
 def _distribution(numbers: Linearisation, receiving: list[str]) -> dict[str, float]:
     if not numbers.radius > 0:
         return {}
-    shares = spectra.stable_distribution(numbers.F, numbers.V, numbers.radius)[numbers.receiving]
+    shares = spectra.stable_distribution(numbers.F, numbers.V, numbers.dominant)[numbers.receiving]
     found = dict.fromkeys(receiving, 0.0)
     for name, share in zip(receiving, shares.tolist(), strict=True):
         found[name] += share
@@ -114,13 +129,9 @@ def _chosen(numbers: Linearisation, whole: _Unstaged, types: Sequence[str]) -> M
     chosen = np.zeros(len(elements), dtype=bool)
     for wanted in types:
         family, labels = split_element(wanted)
-        found = (
-            np.array([name == family and labels in ((), own) for name, own in elements]) & numbers.receiving
-        )
+        found = np.array([name == family and labels in ((), own) for name, own in elements]) & numbers.receiving
         if not found.any():
-            known = dict.fromkeys(
-                name for (name, _), fed in zip(elements, numbers.receiving, strict=True) if fed
-            )
+            known = dict.fromkeys(name for (name, _), fed in zip(elements, numbers.receiving, strict=True) if fed)
             hint = suggestion(wanted, known) if labels else f"new infections arrive in {listing(known)}"
             raise UsageError._of("E804", f"`{wanted}` is not a type of new infection", hint=hint)
         chosen |= found
@@ -130,7 +141,7 @@ def _chosen(numbers: Linearisation, whole: _Unstaged, types: Sequence[str]) -> M
 def _through_others(numbers: Linearisation, chosen: Mask) -> float:
     """The spectral radius once infections of the other types count as mere transitions."""
     losses = numbers.V - scaled_rows(numbers.F, ~chosen)
-    return spectra.spectral_radius(scaled_rows(numbers.F, chosen), losses) if drains(losses) else math.inf
+    return spectra.dominant(scaled_rows(numbers.F, chosen), losses).radius if drains(losses) else math.inf
 
 
 def _type_numbers(numbers: Linearisation, whole: _Unstaged, receiving: list[str]) -> dict[str, float]:
@@ -150,21 +161,12 @@ def _type_number(derivation: Derivation, chosen: Mask, types: Sequence[str]) -> 
     return value, derivation.checked(lambda formulas: formulas.type_number(names), value)
 
 
-def _notes(
-    derivation: Derivation, formula: Symbolic | None, value: float | None, types: Sequence[str]
-) -> list[str]:
+def _notes(derivation: Derivation, formula: Symbolic | None, value: float | None, types: Sequence[str]) -> list[str]:
     notes = [f"`T` is the type reproduction number of {listing(types)}."] if types else []
     if derivation.budget.ran_out:
-        notes.append(
-            derivation.budget.note("there is no formula" if formula is None else "some formulas are missing")
-        )
+        notes.append(derivation.budget.note("there is no formula" if formula is None else "some formulas are missing"))
     elif formula is None:
-        notes.append(
-            "No closed form was found." if derivation.small else "The model is too large for a formula."
-        )
+        notes.append("No closed form was found." if derivation.small else "The model is too large for a formula.")
     if value is None and derivation.lack:
-        lack = derivation.lack.diagnostics[0]
-        notes.append(
-            f"There is no number: {lack.message.removesuffix(', and this needs numbers')}; {lack.hint}."
-        )
+        notes.append(lack_note(derivation.lack))
     return notes + derivation.notes

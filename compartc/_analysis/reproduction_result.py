@@ -94,12 +94,8 @@ class Reproduction(Result):
         }
         if self._steps:
             document["infected"] = list(self.infected)
-            for key, formulas, numbers in zip(
-                "FVK", (self.F, self.V, self.K), self._arrays(_LISTED), strict=True
-            ):
-                document[key] = (
-                    None if formulas is None else [list(map(text, row)) for row in formulas.tolist()]
-                )
+            for key, formulas, numbers in zip("FVK", (self.F, self.V, self.K), self._arrays(_LISTED), strict=True):
+                document[key] = None if formulas is None else [list(map(text, row)) for row in formulas.tolist()]
                 document[f"{key}_values"] = numbers
         return document
 
@@ -114,10 +110,7 @@ class Reproduction(Result):
         blocks: list[Block] = (
             [] if missing else [Equation(sides(named(self.name), self.expression, self.value, system))]
         )
-        blocks += [
-            Equation([named(name), Notation(system).cell(total)], "conserved")
-            for name, total in self._totals()
-        ]
+        blocks += self._totals(in_formula=True)
         blocks += map(Note, self.notes)
         blocks.append(Paragraph(f"Counted as new: {listing(self.new_infections, most=SHOWN)}."))
         blocks += self._growth()
@@ -127,24 +120,20 @@ class Reproduction(Result):
         blocks += self._matrices() if self._steps else []
         return blocks
 
-    def _totals(self) -> Iterator[tuple[str, Symbolic]]:
-        formulas = (self.expression, *self.disease_free_expressions.values())
-        used = {symbol.name for formula in formulas if formula is not None for symbol in formula.free_symbols}
-        return ((name, total) for name, total in self.totals.items() if name in used)
+    def _totals(self, in_formula: bool) -> Iterator[Block]:
+        """The totals that the main formula reads, or the others, unless the state shows their values."""
+        used = set() if self.expression is None else {s.name for s in self.expression.free_symbols}
+        for name, total in self.totals.items():
+            if (name in used) == in_formula and (in_formula or self._steps):
+                yield Equation([named(name), Notation(self._system).cell(total)], "conserved")
 
     def _growth(self) -> Iterator[Block]:
         if self._steps and self.growth_expression is not None:
-            yield Equation(
-                sides("r", self.growth_expression, self.growth_rate, self._system), "early growth rate"
-            )
+            yield Equation(sides("r", self.growth_expression, self.growth_rate, self._system), "early growth rate")
         if self.growth_rate is not None:
             unit = self._system.time_unit or "unit of time"
             kind = "doubling" if self.growth_rate > 0 else "halving"
-            pace = (
-                f", a {kind} time of {digits(math.log(2) / abs(self.growth_rate))}"
-                if self.growth_rate
-                else ""
-            )
+            pace = f", a {kind} time of {digits(math.log(2) / abs(self.growth_rate))}" if self.growth_rate else ""
             yield Paragraph(f"Early growth rate: {digits(self.growth_rate)} per {unit}{pace}.")
 
     def _state(self) -> Iterator[Block]:
@@ -154,6 +143,7 @@ class Reproduction(Result):
         if len(held) <= SHOWN:
             for name in held:
                 yield Equation(sides(named(name), formulas[name], self.disease_free[name], self._system))
+            yield from self._totals(in_formula=False)
         else:
             sums = Counter[str]()
             for name in held:
@@ -163,7 +153,7 @@ class Reproduction(Result):
             yield Paragraph("The other compartments are empty." if held else "Every compartment is empty.")
 
     def _types(self) -> Iterator[Block]:
-        if any(map(math.isfinite, self.type_numbers.values())):
+        if any(0 < number < math.inf for number in self.type_numbers.values()):
             yield Heading("Type reproduction numbers")
             yield Paragraph(
                 f"`{self.name}` counts every step from one type to another as a generation. A type's own "
@@ -193,14 +183,10 @@ class Reproduction(Result):
     def _matrices(self) -> Iterator[Block]:
         yield Heading("Next-generation matrix")
         if len(self.infected) > SHOWN:
-            yield Paragraph(
-                f"With {len(self.infected):,} infected compartments, the matrices are too large to print."
-            )
+            yield Paragraph(f"With {len(self.infected):,} infected compartments, the matrices are too large to print.")
             return
         titles = ("F", "V", "F V^-1")
-        for title, formulas, numbers in zip(
-            titles, (self.F, self.V, self.K), self._arrays(SHOWN), strict=True
-        ):
+        for title, formulas, numbers in zip(titles, (self.F, self.V, self.K), self._arrays(SHOWN), strict=True):
             if formulas is not None:
                 cells = [list(map(Notation(self._system).cell, row)) for row in formulas.tolist()]
                 yield Matrix(title, cells, self.infected)

@@ -14,7 +14,7 @@ from compartc._algebra.budget import Budget
 from compartc._algebra.reference import Reference
 from compartc._algebra.symbols import Symbolic
 from compartc._analysis.derivation import followers
-from compartc._analysis.presentation import condition_notes, public
+from compartc._analysis.presentation import condition_notes, lack_note, public
 from compartc._analysis.quantities import Quantity, quantity
 from compartc._analysis.sensitivity_result import Sensitivity
 from compartc._analysis.targets import R0
@@ -49,20 +49,18 @@ def sensitivity(system: System, of: str = R0, time: float = 0.0, elements: bool 
         raise found.lack
     if found.value == 0:
         message = f"{found.title} is 0, so a relative change in it is not defined"
-        raise found.lack or AnalysisError._of(
-            "E413", message, system.span, "choose values at which it is positive"
-        )
+        raise found.lack or AnalysisError._of("E413", message, system.span, "choose values at which it is positive")
     varied = list(_varied(system, elements))
-    indices, total = ({}, {}) if found.lack else _numbers(system, found, varied)
-    formulas, total_formulas = (
-        _formulas(found, varied, n, budget, f) for n, f in ((indices, False), (total, True))
-    )
+    indices, total = ({}, {}) if found.lack else _numbers(found.system, found, varied)
+    formulas = _formulas(found, varied, indices, budget, follow=False)
+    leading = [change for change in varied if following(system, [change.parameter])]
+    total_formulas = formulas | _formulas(found, leading, total, budget, follow=True)
     # Where nothing follows a parameter, rounding must not make its two numbers differ.
     total |= {name: indices[name] for name in indices if abs(total.get(name, np.inf) - indices[name]) < 1e-7}
     order = sorted(formulas, key=lambda name: -abs(indices.get(name, total.get(name, 0.0))))
     notes = [] if found.lack else _undefined(found, order, indices, total)
     notes += [budget.note()] if budget.ran_out else []
-    notes += [f"There are no numbers: {found.lack.diagnostics[0].message}."] if found.lack else []
+    notes += [lack_note(found.lack)] if found.lack else []
     return Sensitivity(
         found.name,
         None if found.lack else found.value,
@@ -93,9 +91,7 @@ def _varied(system: System, elements: bool) -> Iterator[_Varied]:
             yield _Varied(name, parameter.name, [name], np.eye(1, size, place).reshape(shape))
 
 
-def _numbers(
-    system: System, found: Quantity, varied: list[_Varied]
-) -> tuple[dict[str, float], dict[str, float]]:
+def _numbers(system: System, found: Quantity, varied: list[_Varied]) -> tuple[dict[str, float], dict[str, float]]:
     values = parameter_values(system)
     fixed = holding(system, (p.name for p in system.parameters if p.value and names(p.value)))
     formulas = [f.rate for f in system.flows] + [a.value for a in (*system.initial, *system.disease_free)]
@@ -108,12 +104,12 @@ def _numbers(
             return 0.0
         return _slope(
             lambda step: (
-                found.at(with_values(start, {change.parameter: value * (1 + step * change.cells)}))
-                / found.value
+                found.at(with_values(start, {change.parameter: value * (1 + step * change.cells)})) / found.value
             )
         )
 
-    indices, total = {}, {}
+    indices: dict[str, float] = {}
+    total: dict[str, float] = {}
     for change in (change for change in varied if change.parameter in values):
         alone = index(fixed, change) if change.parameter in read else 0.0
         followed = index(system, change) if following(system, [change.parameter]) else alone
@@ -187,9 +183,7 @@ def _index(formula: Symbolic, elements: list[str], reference: Reference, follow:
     return reference.forms.tidy(sympy.Add(*terms))
 
 
-def _undefined(
-    found: Quantity, order: list[str], indices: dict[str, float], total: dict[str, float]
-) -> list[str]:
+def _undefined(found: Quantity, order: list[str], indices: dict[str, float], total: dict[str, float]) -> list[str]:
     if not (lacking := [name for name in order if name not in indices or name not in total]):
         return []
     return [

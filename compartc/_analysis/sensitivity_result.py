@@ -62,42 +62,30 @@ class Sensitivity(Result):
                 "E413", "there are no numbers to plot, as parameters lack values", self._system.span
             )
         shown = self._influential()
-        series = {"others fixed": self.indices} | (
-            {"formulas followed": self.total} if self._differ() else {}
-        )
+        series = {"others fixed": self.indices} | ({"formulas followed": self.total} if self._differ() else {})
         bars = {label: [numbers.get(name, np.nan) for name in shown] for label, numbers in series.items()}
         return plot_tornado(shown, bars, self.of)
 
     def _influential(self) -> list[str]:
         if self.value is None:
             return [
-                name
-                for name, formula in self.expressions.items()
-                if formula != 0 or self.total_expressions[name] != 0
+                name for name, formula in self.expressions.items() if formula != 0 or self.total_expressions[name] != 0
             ]
         return [name for name in self.expressions if self.indices.get(name) or self.total.get(name)]
 
     def _differ(self) -> bool:
-        return self.indices != self.total or (
-            self.value is None and self.expressions != self.total_expressions
-        )
+        return self.indices != self.total or (self.value is None and self.expressions != self.total_expressions)
 
-    def _row(self, name: str) -> list[Cell]:
-        notation, formula = Notation(self._system), self.expressions[name]
-        index, total = self.indices.get(name), self.total.get(name)
-        cell = (
-            notation.cell(formula)
-            if formula is None or self.value is None or sympy.count_ops(formula) <= _SHORT
-            else "(long; see --json)"
-        )
+    def _rows(self, shown: list[str]) -> list[list[Cell]]:
+        """Beside numbers, only the formulas that fit in a row."""
+        cell, differ = Notation(self._system).cell, self._differ()
         if self.value is None:
-            return [
-                named(name),
-                None,
-                notation.cell(self.total_expressions[name]) if self._differ() else None,
-                cell,
-            ]
-        return [named(name), index, total if self._differ() else None, cell]
+            totals = self.total_expressions if differ else {}
+            return [[named(n), cell(self.expressions[n]), cell(totals.get(n)), None] for n in shown]
+        short = {n: f for n, f in self.expressions.items() if f is not None and sympy.count_ops(f) <= _SHORT}
+        return [
+            [named(n), self.indices.get(n), self.total.get(n) if differ else None, cell(short.get(n))] for n in shown
+        ]
 
     def _blocks(self) -> list[Block]:
         shown = self._influential()
@@ -106,21 +94,17 @@ class Sensitivity(Result):
             Paragraph(f"Per cent change in {self._title}{value} for each per cent change in a parameter.")
         ]
         if shown:
-            blocks += Notation.tables(
-                ["parameter", "index", "total", "formula of the index"], list(map(self._row, shown))
-            )
+            blocks += Notation.tables(["parameter", "index", "total", "formula of the index"], self._rows(shown))
+        if self.value is not None and any(sympy.count_ops(self.expressions[n] or 0) > _SHORT for n in shown):
+            blocks.append(Paragraph("Longer formulas are in --json."))
         if self._differ():
             blocks.append(
-                Paragraph(
-                    "The index holds all other parameters fixed. The total lets them follow their formulas."
-                )
+                Paragraph("The index holds all other parameters fixed. The total lets them follow their formulas.")
             )
         if idle := [name for name in self.indices if name not in shown]:
             blocks.append(Paragraph(f"The index is 0 for {listing(idle, most=20)}."))
         return [*blocks, *map(Note, self.notes)]
 
     def _csv_blocks(self) -> list[Block]:
-        rows: list[list[Cell]] = [
-            [name, self.indices.get(name), self.total.get(name)] for name in self.expressions
-        ]
+        rows: list[list[Cell]] = [[name, self.indices.get(name), self.total.get(name)] for name in self.expressions]
         return [Table(["parameter", "index", "total"], rows)]

@@ -33,7 +33,7 @@ _UNBOUNDED = 1e25
 class Unsettled(Exception):
     """No stable equilibrium was reached. `where` is the compartment that shows it best."""
 
-    cause: Literal["grows", "falls", "cycles", "undefined"]
+    cause: Literal["grows", "falls", "dies", "cycles", "undefined"]
     where: int
 
 
@@ -184,9 +184,7 @@ class _Continuation:
                     break
             self.duration /= 4
         else:
-            raise self._fault(
-                "falls" if negative.any() else "cycles", negative if negative.any() else here.moving
-            )
+            raise self._fault("falls" if negative.any() else "cycles", negative if negative.any() else here.moving)
         self.here, self.peaks = there, np.maximum(self.peaks, np.abs(there.values))
         if (huge := self.read & (self.peaks > _UNBOUNDED * self.scale)).any():
             raise self._fault("grows", huge)

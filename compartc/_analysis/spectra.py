@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from compartc._analysis.matrices import Matrix, block_labels, blocks, entries, identity, solver
+from compartc._analysis.matrices import Matrix, block_labels, blocks, identity, solver
 from compartc._model.expression import Floats
 
 _AGREEMENT = 1e-12
@@ -21,27 +22,33 @@ _FLOOR = 1e-250
 _LARGEST_DENSE = 1500
 
 
-def spectral_radius(gains: Matrix, losses: Matrix) -> float:
-    """That of F V^-1, for F >= 0 and a non-singular M-matrix V."""
-    radius = 0.0
-    for _, (f, v) in blocks(block_labels(abs(gains) + abs(losses)), gains, losses):
+class Dominant(NamedTuple):
+    radius: float
+    # The eigenvector, if it came with the root.
+    shares: Floats | None
+
+
+def dominant(gains: Matrix, losses: Matrix) -> Dominant:
+    """The spectral radius of F V^-1, for F >= 0 and a non-singular M-matrix V."""
+    radius, shares, fed = 0.0, None, np.flatnonzero(gains.sum(axis=1))
+    for members, (f, v) in blocks(block_labels(abs(gains) + abs(losses)), gains, losses):
         if not isinstance(f, np.ndarray):
-            radius = max(radius, _perron(f, v)[0])
+            root, vector = _perron(f, v)
+            radius = max(radius, root)
+            if np.isin(fed, members).all():
+                shares = np.zeros(gains.shape[0])
+                shares[members[0]] = vector
         elif f.any():
             radius = max(radius, float(np.linalg.eigvals(np.linalg.solve(v, f)).real.max()))
-    return radius
+    # The last bit is rounding, and would make 2.9999999999999996 of 0.3 / 0.1.
+    return Dominant(float(f"{radius:.15g}"), shares)
 
 
-def stable_distribution(gains: Matrix, losses: Matrix, radius: float) -> Floats:
+def stable_distribution(gains: Matrix, losses: Matrix, found: Dominant) -> Floats:
     """The shares that new cases approach, generation by generation, from one case of each type."""
-    fed = np.unique(entries(gains)[0])
-    labels = block_labels(abs(gains) + abs(losses))
-    if not isinstance(gains, np.ndarray) and (labels == labels[fed[0]]).all():
-        shares = _perron(gains, losses)[1]
-    else:
-        shares = np.zeros(gains.shape[0])
-        shares[fed] = 1.0
-        step = _inverse_step(gains, losses, radius * (1 + 1e-8))
+    if (shares := found.shares) is None:
+        shares = np.asarray(gains.sum(axis=1) > 0, dtype=np.float64)
+        step = _inverse_step(gains, losses, found.radius * (1 + 1e-8))
         for _ in range(4):
             shares = step(shares)
     return np.asarray(np.where(shares > 1e-15, shares, 0.0) / shares.sum())
@@ -102,7 +109,7 @@ def _perron(gains: Matrix, losses: Matrix) -> tuple[float, Floats]:
     inverse iteration is quick on chains and lattices, where Arnoldi's stalls. Either way the answer is
     the upper Collatz-Wielandt bound, max(K x / x).
     """
-    fed = np.unique(entries(gains)[0])
+    fed = np.flatnonzero(gains.sum(axis=1))
     size, stay = gains.shape[0], solver(losses)
     if not len(fed):
         return 0.0, np.zeros(size)
@@ -134,7 +141,7 @@ def _perron(gains: Matrix, losses: Matrix) -> tuple[float, Floats]:
 def _arnoldi(generation: Callable[[Floats], Floats], start: Floats) -> Floats | None:
     operator = linalg.LinearOperator((len(start), len(start)), matvec=generation, dtype=np.float64)
     with contextlib.suppress(linalg.ArpackError):
-        vector = np.abs(linalg.eigs(operator, k=1, which="LR", v0=start, ncv=24, maxiter=12)[1][:, 0])
+        vector = np.abs(linalg.eigs(operator, k=1, which="LR", v0=start, ncv=24, maxiter=6)[1][:, 0])
         # Plain generations restore the relative accuracy of the smallest shares.
         for _ in range(20):
             vector = generation(vector)

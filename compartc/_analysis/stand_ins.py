@@ -88,6 +88,6 @@ def _draws(system: System) -> Iterator[dict[str, Floats]]:
                 if upper is None:
                     given[parameter.name] = max(float(lower or 0), 0) + share * (1000 if large else 1)
                 else:
-                    start = float(upper - 1 if lower is None else lower if upper <= 0 else max(lower, 0))
+                    start = float(upper - 1 if lower is None else lower if upper <= 0 or lower > 0 else 0)
                     given[parameter.name] = start + (float(upper) - start) * (1 - share if large else share)
         yield given

@@ -61,9 +61,7 @@ class Threshold(Result):
     def _blocks(self) -> list[Block]:
         values = self.values or [None] * len(self.expressions)
         rows = zip(self.expressions, values, self._remarks, strict=True)
-        equations = [
-            Equation(sides(named(self.parameter), f, v, self._system), remark) for f, v, remark in rows
-        ]
+        equations = [Equation(sides(named(self.parameter), f, v, self._system), remark) for f, v, remark in rows]
         return [Paragraph(self._summary), *equations, *map(Note, self.notes)]
 
 
@@ -85,12 +83,8 @@ def threshold(
     formulas, numbers = derivation.formulas, derivation.numbers
     present = np.unique(numbers.dynamics.parameters[declared.name][position])
     if len(present) > 1 and declared.value is not None:
-        hint = (
-            f"name one, such as `{element_names(system, label)[0]}`, or multiply them all by a new parameter"
-        )
-        raise UsageError._of(
-            "E805", f"the elements of `{label}` differ, so it has no single threshold", hint=hint
-        )
+        hint = f"name one, such as `{element_names(system, label)[0]}`, or multiply them all by a new parameter"
+        raise UsageError._of("E805", f"the elements of `{label}` differ, so it has no single threshold", hint=hint)
     elements = [label] if position else element_names(system, label)
     candidates = _Candidates()
     if formulas:
@@ -98,23 +92,18 @@ def threshold(
         derivation.attempt(lambda: _propose(formulas, label, elements, candidates))
     notes = [derivation.budget.note()] if derivation.budget.ran_out else []
     if moving := following(system, [declared.name]):
-        notes.append(
-            f"As `{label}` changes, the formula of {listing(moving)} is followed; --hold keeps a value fixed."
-        )
+        notes.append(f"As `{label}` changes, the formula of {listing(moving)} is followed; --hold keeps a value fixed.")
     notes += derivation.notes + condition_notes(formulas.reference.conditions if formulas else [], system)
     lower = -math.inf if declared.lower is None else float(declared.lower)
     upper = math.inf if declared.upper is None else float(declared.upper)
+    numeric = derivation.numeric_system(system) or system
     crossings = Crossings(
-        lambda value: linearise(with_values(system, {label: value}), name, time, thorough=False).radius,
+        lambda value: linearise(with_values(numeric, {label: value}), name, time, thorough=False).radius,
         lower,
         upper,
         fine=system.state_size <= 300,
     )
-    if (
-        derivation.lack
-        and math.isnan(crossings.excess(float(present[0])))
-        and derivation.open - {label, *moving}
-    ):
+    if derivation.lack and math.isnan(crossings.excess(float(present[0]))) and derivation.open - {label, *moving}:
         return _formulas_only(system, derivation, label, candidates, notes)
     values = crossings.find(float(present[0]), candidates.numbers)
     complete = candidates.complete and bool(formulas and not formulas.reference.conditions)
@@ -143,9 +132,7 @@ def _propose(formulas: Linearised, label: str, elements: list[str], found: _Cand
     def varying(formula: Symbolic) -> Symbolic:
         formula = formula.xreplace(moving)
         totals = {name: total.xreplace(moving) for name, total in formulas.totals.items()}
-        return formula.xreplace({n: total for n, total in totals.items() if total.has(*alike)}).xreplace(
-            alike
-        )
+        return formula.xreplace({n: total for n, total in totals.items() if total.has(*alike)}).xreplace(alike)
 
     if formulas.radius is not None:
         radius = varying(formulas.radius)

@@ -69,9 +69,7 @@ class ThresholdMethods(ModelBase):
 
         if not isinstance(baseline, ModelBase):
             hint = "make it with `with_scenario` or `with_values`"
-            raise UsageError._of(
-                "E805", f"the baseline must be a model, not a {type(baseline).__name__}", hint=hint
-            )
+            raise UsageError._of("E805", f"the baseline must be a model, not a {type(baseline).__name__}", hint=hint)
         return ratio(self._system, baseline._system, of, frozen_time(at), _listed(hold))
 
     def effective(
