@@ -234,8 +234,10 @@ def _character(place: _Place) -> Diagnostic | None:
     testing = place.keyword not in STATEMENTS or any(t.text in ("if", "when") for t in place.tokens[: place.position])
     if here.kind == "EQUAL" and "RELATION" in place.expected and testing:
         return place.fault("E101", "a comparison takes `==`", place.edited((here, "==")))
-    if here.kind == "MINUS" and place.keyword == "index":
-        return Diagnostic("E101", "a label with a dash needs quotes", here.span, 'write `index age = "0-4", "5-9"`')
+    if place.keyword == "index" and (place.has("MINUS") or place.has("_PLUS")):
+        return Diagnostic(
+            "E101", "a label with a dash or a plus needs quotes", place.span, 'write `index age = "0-4", "5-9"`'
+        )
     if here.kind != "STRAY":
         return None
     if here.text in '"“”„':

@@ -33,9 +33,9 @@ def ordered(formulas: Sequence[Valued], faults: list[Diagnostic]) -> tuple[Value
                 done[name] = by_name[name]
                 path.popitem()
                 continue
-            read = waiting.pop()
+            read: str = waiting.pop()
             if read in path:
-                cycle = [*list(path)[list(path).index(read) :], read]
+                cycle: list[str] = [*list(path)[list(path).index(read) :], read]
                 shown = " -> ".join(cycle if len(cycle) < 12 else [*cycle[:5], "...", *cycle[-5:]])
                 hint = "give one of them a value that does not depend on the others"
                 faults.append(Diagnostic("E203", f"`{read}` depends on itself: {shown}", by_name[read].span, hint))

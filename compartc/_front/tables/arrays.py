@@ -72,7 +72,7 @@ def _label_columns(table: Body, indices: Sequence[Index], wanted: int | None, *,
             texts = [row.cell(column) for row in table.rows]
             # Numbers could be data, so they count as labels only at the left or under the index's name.
             likely = column <= len(keyed) or key(table.heading(column)) == key(index.name)
-            possible = likely or len(indices) > 1 or not all(map(is_number, texts))
+            possible = likely or len(indices) > 1 or not all(is_number(text) for text in texts if text)
             if possible and (matching.are_labels(texts, index) or (partial and likely)):
                 keyed.append(column)
                 break

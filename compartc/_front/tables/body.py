@@ -60,9 +60,11 @@ def body(
     if not kept:
         raise sheet.fault("E122", "no rows of data follow", sheet.rows[-1])
     width = _header_width(sheet, header) if header else sheet.width
-    if header and all(len(row.cells) == width + 1 and _line(sheet, row).startswith('"') for row in kept):
-        # R's write.table leaves out the heading above its row names.
-        header, width = Row(header.line, ["", *header.cells]), width + 1
+    if header and all(len(row.cells) == width + 1 for row in kept):
+        # R leaves out the heading above its row names. Decimal commas would also make every row longer.
+        from_r = sheet.delimiter != "," and all(_line(sheet, row).startswith('"') for row in kept)
+        if from_r or key(header.cells[0]) in labels:
+            header, width = Row(header.line, ["", *header.cells]), width + 1
     for row in kept:
         sheet.check_width(row, width)
     return Body(sheet, header, kept, len(kept) < len(rows))

@@ -35,7 +35,7 @@ def are_labels(texts: Sequence[str], index: Index) -> bool:
     """Whether cells are meant as labels of `index`. Numbers must match in full, as they may be data."""
     keys = label_keys(index)
     matches = [found(keys, text) for text in texts]
-    if all(map(is_number, texts)):
+    if all(is_number(text) for text in texts if text):
         return None not in matches and len(set(matches)) == len(index.labels)
     return any(match is not None for match in matches)
 
