@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -131,8 +133,29 @@ class CompartcWarning(UserWarning):
         self.diagnostic = diagnostic
 
 
+_SINK: ContextVar[list[Diagnostic] | None] = ContextVar("warnings", default=None)
+
+
+@contextlib.contextmanager
+def diverted() -> Iterator[list[Diagnostic]]:
+    """Collect this thread's warnings, to be given elsewhere. `catch_warnings` would take every thread's."""
+    collected: list[Diagnostic] = []
+    token = _SINK.set(collected)
+    try:
+        yield collected
+    finally:
+        _SINK.reset(token)
+
+
 def warn(code: str, message: str, span: Span | None = None, hint: str | None = None) -> None:
-    warnings.warn(CompartcWarning(Diagnostic(code, message, span, hint)), stacklevel=2)
+    announce(Diagnostic(code, message, span, hint))
+
+
+def announce(diagnostic: Diagnostic) -> None:
+    if (sink := _SINK.get()) is not None:
+        sink.append(diagnostic)
+    else:
+        warnings.warn(CompartcWarning(diagnostic), stacklevel=3)
 
 
 def suggestion(name: str, known: Iterable[str]) -> str | None:

@@ -18,18 +18,9 @@ from compartc._cli.output import reporting
 
 # In the order of a model's life, which is the order of `--help`.
 COMMANDS = (
-    *("list", "new", "check", "fmt", "diagram", "equations", "transitions", "r0", "equilibria"),
-    *(
-        "sensitivity",
-        "threshold",
-        "extinction",
-        "simulate",
-        "sweep",
-        "compile",
-        "report",
-        "explain",
-        "completion",
-    ),
+    *("list", "new", "check", "fmt", "diagram", "equations", "transitions", "r0", "equilibria", "sensitivity"),
+    *("threshold", "ratio", "effective", "extinction", "simulate", "sweep", "compile", "report"),
+    *("explain", "completion"),
 )
 
 

@@ -5,8 +5,6 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Literal
 
-import numpy as np
-
 from compartc._front.grammar import Syntax
 from compartc._front.literals import exact_number, whole_number
 from compartc._front.names import Names, fault
@@ -28,20 +26,6 @@ def table(names: Names, call: Syntax, bindings: tuple[Binding, ...]) -> Expr:
     cells = arrays.array(sheet, indices, next(iter(columns), None), next(iter(absent), None))
     given: tuple[str | float, ...] = (*columns, *absent)
     return ex.Table(cells, own_subscripts(Domain(bindings)), (str(arguments[0].text), *given))
-
-
-def literal_table(items: tuple[Expr, ...], bindings: tuple[Binding, ...]) -> ex.Table | None:
-    """A list as a table, if floats hold all its items exactly as they were written."""
-    rows: list[object] = []
-    for item in items:
-        size = item.operand if isinstance(item, ex.Negate) else item
-        if isinstance(item, ex.Table):
-            rows.append(item.cells)
-        elif isinstance(size, ex.Number) and ex.exact(float(size.value)) == size.value:
-            rows.append(float(size.value) if size is item else -float(size.value))
-        else:
-            return None
-    return ex.Table(np.array(rows, dtype=np.float64), own_subscripts(Domain(bindings)))
 
 
 def labels(names: Names, call: Syntax, index: str) -> tuple[str, ...]:

@@ -14,6 +14,7 @@ from compartc._front.names import Names, description, fault
 from compartc._front.subscripts import Scope, bare_name, entries
 from compartc._model.exact import exact_value
 from compartc._model.expression import Binding, Domain, Expr, Ref, Subscript, canonical
+from compartc._model.settings import narrowness
 from compartc._model.system import Assignment, Compartment, Formula, Index, Parameter
 from compartc._model.walk import own_subscripts
 
@@ -180,8 +181,5 @@ def general_first(names: Names, assignments: list[Assignment]) -> tuple[Assignme
         if first is not given and first.span:
             message = f"`{given.target.name}` already has a value, on line {first.span.line}"
             names.faults.append(Diagnostic("E202", message, given.span, "remove one of them"))
-
-    def narrowness(given: Assignment) -> tuple[int, bool]:
-        return len(given.target.subscripts) - len(given.domain.bindings), given.domain.condition is not None
 
     return tuple(sorted(assignments, key=narrowness))

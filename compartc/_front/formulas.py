@@ -13,6 +13,7 @@ from compartc._front.names import Excused, Names, fault
 from compartc._front.subscripts import Scope, bare_name, entries
 from compartc._model import expression as ex
 from compartc._model.expression import Binding, Domain, Expr, Ref, Subscript
+from compartc._model.lists import gathered
 from compartc._model.walk import conjunction, conjuncts, free_variables, is_static, own_subscripts
 
 SPECIAL_FUNCTIONS = ("sum", "incidence", "cumulative", "interpolate", "step", "read")
@@ -44,7 +45,7 @@ def value(names: Names, node: Syntax, scope: Scope, bindings: tuple[Binding, ...
         hint = "give a list of rows, such as `[[1, 2], [3, 4]]`"
         raise fault("E212", f"a list over `{bindings[1].index}` is expected here", flat, hint)
     items = tuple(value(names, item, scope, bindings[1:]) for item in node.parts)
-    return data.literal_table(items, bindings) or ex.Listed(items, Subscript(bindings[0].variable))
+    return gathered(items, bindings)
 
 
 def is_table(node: Syntax) -> bool:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import unicodedata
 from dataclasses import dataclass, field
+from decimal import Decimal
 from fractions import Fraction
 from typing import Literal, NamedTuple
 
@@ -243,7 +244,7 @@ ONE = Number(Fraction(1))
 
 def exact(value: float | Fraction) -> Fraction:
     """The number that a float's shortest decimal form shows: 0.1 is 1/10."""
-    return Fraction(repr(float(value))) if isinstance(value, float) else Fraction(value)
+    return Fraction(*Decimal(float.__repr__(value)).as_integer_ratio()) if isinstance(value, float) else Fraction(value)
 
 
 def number(value: float | Fraction) -> Expr:
@@ -266,14 +267,6 @@ def multiply(*factors: Expr, over: tuple[Expr, ...] = ()) -> Expr:
     above = [factor for factor in above if factor != ONE] or [ONE]
     below += over
     return Product(tuple(above), tuple(below)) if below or len(above) > 1 else above[0]
-
-
-def listed(table: Table) -> Expr:
-    """A table's numbers as nested lists, in which an item can be replaced by a formula."""
-    if not table.subscripts:
-        return number(float(table.cells))
-    rows = (listed(Table(row, table.subscripts[1:])) for row in table.cells)
-    return Listed(tuple(rows), table.subscripts[0])
 
 
 def canonical(name: str) -> str:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from compartc._model import expression as ex
 from compartc._model.expression import Expr, Ref
+from compartc._model.lists import listed
 from compartc._model.system import Assignment, Formula, Move, Parameter, System
 from compartc._model.walk import names, own_subscripts, rebuilt, set_by_events, unused_name
 
@@ -77,7 +78,7 @@ def _rewritten(system: System, followers: list[Parameter]) -> System:
 def _without_lists(system: System, node: Expr, indices: dict[str, str]) -> Expr:
     """A `let` holds no list, so each becomes a choice on its subscript."""
     if isinstance(node, ex.Table):
-        node = ex.listed(node)
+        node = listed(node)
     node = rebuilt(node, lambda child: _without_lists(system, child, indices))
     if not isinstance(node, ex.Listed):
         return node

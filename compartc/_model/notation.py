@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from decimal import Decimal
 from enum import IntEnum
 from fractions import Fraction
@@ -80,6 +81,12 @@ def whole_family(node: ex.Sum) -> str | None:
     return node.body.name if isinstance(node.body, ex.Ref) and whole and node.domain.condition is None else None
 
 
+def _shorthand(node: ex.Sum) -> str | None:
+    """`whole_family`, where the variables are those that the parser would choose for `sum(name)`."""
+    chosen = all(re.fullmatch(rf"{re.escape(index)}(_[0-9]+)?", variable) for variable, index in node.domain.bindings)
+    return whole_family(node) if chosen else None
+
+
 def text(node: Expr, system: System | None = None) -> str:
     """`node` in the syntax of a spec. `system` supplies labels, so a formula with strata needs it."""
     return _Writer(system or System("", (), ())).write(node)
@@ -140,7 +147,7 @@ class _Writer:
                 return f"if {write(condition, Binds.OR)} then {write(then, Binds.OR)} else {write(otherwise)}"
             case ex.Sum(domain, body):
                 loops = "".join(f" for {variable} in {index}" for variable, index in domain.bindings)
-                return f"sum({whole_family(node) or write(body, Binds.OR) + loops + self.condition(domain)})"
+                return f"sum({_shorthand(node) or write(body, Binds.OR) + loops + self.condition(domain)})"
             case ex.Series(kind, origin=origin):
                 return f"{kind}({_arguments(origin)})"
             case ex.Flowed(kind, flows):

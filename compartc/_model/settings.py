@@ -14,7 +14,8 @@ from compartc._base.errors import Diagnostic, SpecError, UsageError, suggestion
 from compartc._model import expression as ex
 from compartc._model.elements import element_name, element_positions, split_element
 from compartc._model.evaluate import Evaluator
-from compartc._model.expression import Domain, Expr, Ref, Subscript
+from compartc._model.expression import Binding, Domain, Expr, Ref, Subscript
+from compartc._model.lists import gathered, picked
 from compartc._model.ordering import ordered
 from compartc._model.system import Assignment, Compartment, Family, Parameter, System
 from compartc._model.values import initial_state, parameter_values
@@ -127,7 +128,7 @@ def assigned(system: System, assignments: Iterable[Assignment]) -> System:
     for given in assignments:
         old = changed.get(given.target.name) or system.family[given.target.name]
         if not isinstance(old, Parameter):
-            initial = (*(a for a in initial if (a.domain, a.target) != (given.domain, given.target)), given)
+            initial = _overridden(initial, given)
             continue
         value = _merged(system, old, given)
         changed[old.name] = Parameter(
@@ -151,6 +152,28 @@ def assigned(system: System, assignments: Iterable[Assignment]) -> System:
     if initial is not system.initial and len(values) == len(parameters):
         initial_state(result, values)
     return result
+
+
+def narrowness(given: Assignment) -> tuple[int, bool]:
+    """The order of initial values: those for fewer elements come later, and so win."""
+    return len(given.target.subscripts) - len(given.domain.bindings), given.domain.condition is not None
+
+
+def _overridden(initial: tuple[Assignment, ...], given: Assignment) -> tuple[Assignment, ...]:
+    def covered(old: Assignment) -> bool:
+        if old.target.name != given.target.name or given.domain.condition:
+            return False
+        pairs = zip(old.target.subscripts, given.target.subscripts, strict=True)
+        return all(new.variable or new == earlier for earlier, new in pairs)
+
+    kept = [old for old in initial if not covered(old)]
+    # It takes its place in the order of a spec, unless an earlier value for a part of it would then win.
+    place = len(kept)
+    while (
+        place and kept[place - 1].target.name != given.target.name and narrowness(kept[place - 1]) > narrowness(given)
+    ):
+        place -= 1
+    return (*kept[:place], given, *kept[place:])
 
 
 def _merged(system: System, old: Parameter, given: Assignment) -> Expr:
@@ -190,4 +213,16 @@ def _merged(system: System, old: Parameter, given: Assignment) -> Expr:
     if isinstance(old.value, ex.Table | ex.Number) and not names(value):
         # Many settings of single elements must not nest ever deeper.
         return ex.Table(np.array(Evaluator(system, {}).over(merged, old.domain)), own_subscripts(old.domain))
+    if isinstance(old.value, ex.Table | ex.Listed) or isinstance(value, ex.Table | ex.Listed):
+        return _item_by_item(system, merged, own, {})
     return merged
+
+
+def _item_by_item(system: System, merged: ex.If, bindings: tuple[Binding, ...], at: dict[str, Subscript]) -> Expr:
+    """A choice that involves a list, as the one list that a spec could hold."""
+    if not bindings:
+        chosen = Evaluator(system, {}).number(rebound(merged.condition, at))
+        return picked(rebound(merged.then if chosen else merged.otherwise, at))
+    variable, index = bindings[0]
+    positions = (Subscript(None, position) for position in range(len(system.index[index].labels)))
+    return gathered(tuple(_item_by_item(system, merged, bindings[1:], at | {variable: p}) for p in positions), bindings)

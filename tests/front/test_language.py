@@ -75,7 +75,7 @@ def test_precedence_is_pythons(formula):
     assert value(formula) == pytest.approx(expected, abs=1e-9)
 
 
-WORDS = "flow param let init model time index rate lambda pi move after at every when from to until of by labels stages sum β"
+WORDS = "flow param let init model time index rate lambda pi move after at every when from to until of by labels sum β"
 
 
 @pytest.mark.parametrize("word", WORDS.split())

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 import unicodedata
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from compartc._base.errors import CompartcWarning, Diagnostic, printable
+from compartc._base.errors import Diagnostic, announce, printable
 from compartc._base.files import StrPath
 from compartc._front.tables import matching
 from compartc._front.tables.body import Body, body
@@ -153,7 +152,7 @@ def read_columns(path: StrPath) -> dict[str, Floats]:
     found: list[Diagnostic] = []
     table = body(read_sheet(Path(path), None, found))
     for diagnostic in found:
-        warnings.warn(CompartcWarning(diagnostic), stacklevel=2)
+        announce(diagnostic)
     if table.header is None:
         raise table.sheet.fault("E123", "the table has no header", table.rows[0], 0, "name each column in a first row")
     width = max(table.width, len(table.header.cells))
