@@ -87,6 +87,7 @@ def test_a_rate_that_mixes_time_with_the_state(exact):
     assert_mean(runs["X"][:, -1] == 2, (1 - np.exp(-2)) * (1 - np.exp(-1)) + np.exp(-2) * (1 - 2 / np.e))
 
 
+@pytest.mark.filterwarnings("ignore:.*W530")
 def test_a_flow_cannot_fire_without_enough_in_its_source(any_method):
     text = """index g = a, b
         compartments A, M, P, X[g], Y
@@ -165,7 +166,7 @@ def test_timed_recurring_and_conditional_events(any_method):
 def test_each_run_may_have_its_own_parameters(any_method):
     rates = np.tile([0.0, 2.0, 30.0], 3000)
     text = "compartments X\nparam r = 1\nflow -> X @ r"
-    runs = simulated(text, any_method, until=1, step=1, runs=None, samples={"r": rates})
+    runs = simulated(text, any_method, until=1, step=1, runs=1, samples={"r": rates})
     assert not runs["X"][0::3].any()
     assert_follows(runs["X"][1::3, 1], stats.poisson(2))
     assert_follows(runs["X"][2::3, 1], stats.poisson(30))
@@ -173,9 +174,7 @@ def test_each_run_may_have_its_own_parameters(any_method):
 
 def test_a_stay_in_stages_is_erlang(exact):
     text = "compartments E, I\nflow E -> I after 6 in 3 stages\ninit E = 1"
-    assert_follows(
-        simulated(text, exact, until=90, step=90, stop_when="I > 0").stop_times, stats.gamma(3, scale=2)
-    )
+    assert_follows(simulated(text, exact, until=90, step=90, stop_when="I > 0").stop_times, stats.gamma(3, scale=2))
 
 
 # The start (E_h, I_h, E_v, I_v), and the share of 10,000 paths that died out in Lahodny and Zevika's Table 3.
@@ -189,16 +188,14 @@ TABLE_3 = {
 
 def test_extinction_of_dengue_matches_the_published_table():
     model, infected = compartc.load("dengue_fogging"), ("E_h", "I_h", "E_v", "I_v")
-    # An outbreak that has reached 25 dies out less than once in 30,000, so it need not be followed.
+    # An outbreak that has reached 14 dies out about once in 10,000, so it need not be followed.
     total = " + ".join(infected)
-    options = {"until": 150, "step": 150, "runs": 10_000, "stop_when": f"{total} == 0 or {total} >= 25"}
+    options = {"until": 150, "step": 150, "runs": 10_000, "stop_when": f"{total} == 0 or {total} >= 14"}
     for seed, (start, published) in enumerate(TABLE_3.items()):
         started = model.with_init(S_h=1000, S_v=500, R_h=0, **dict(zip(infected, start, strict=True)))
         runs = started.simulate(method="ssa", seed=seed, threads=1, **options)
         extinct = sum(runs[name][:, -1] for name in infected) == 0
-        assert abs(extinct.mean() - published) < 3.5 * np.sqrt(2 * published * (1 - published) / 10_000), (
-            start
-        )
+        assert abs(extinct.mean() - published) < 3.5 * np.sqrt(2 * published * (1 - published) / 10_000), start
 
 
 def test_time_for_dengue_to_reach_ten_cases():

@@ -17,13 +17,15 @@ FORMULAS = {
     "binomial": lambda words, stream, a, b: samplers.binomial(words, a, b),
     "poisson": lambda words, stream, a, b: samplers.poisson(words, a),
     "uniform": lambda words, stream, a, b: stream.uniform(),
-    "wait": lambda words, stream, a, b: streams.wait_and_pick(stream.bits())[0],
-    "pick": lambda words, stream, a, b: streams.wait_and_pick(stream.bits())[1],
+    "wait": lambda words, stream, a, b: (
+        streams.Draws(a, a, a, a).following(stream.bits()).following(stream.bits()).wait
+    ),
+    "pick": lambda words, stream, a, b: [streams.Draws(a, a, a, a).following(stream.bits()).pick, stream.bits()][0],
     "log": lambda words, stream, a, b: elementary.log(a),
     "log1p": lambda words, stream, a, b: elementary.log1p(a),
     "exp": lambda words, stream, a, b: elementary.exp(a),
     "chance": lambda words, stream, a, b: elementary.chance(a),
-    "coarse": lambda words, stream, a, b: elementary.coarse_negative_log(a),
+    "coarse": lambda words, stream, a, b: elementary.end_negative_log(*elementary.begin_negative_log(a)),
 }
 
 
@@ -81,7 +83,7 @@ def test_a_stream_is_xoshiro256_plus_plus_started_by_splitmix64():
         assert draw == ((next(stream) >> 12) + 0.5) / 2**52
 
 
-def test_wait_and_pick_are_independent_with_the_right_laws():
+def test_the_wait_and_the_pick_of_one_output_are_independent_with_the_right_laws():
     wait, pick = computed("wait"), computed("pick")
     assert_follows(wait, stats.expon())
     assert_follows(pick, stats.uniform())

@@ -43,13 +43,17 @@ def _exponent_plus_2_to_52(bits: Value) -> Value:
     return ((bits >> 52) | ((1023 + 52) << 52)).reinterpret()
 
 
-def coarse_negative_log(u: Value) -> Value:
-    """-log u for u in (0, 1], within 2.5e-10 and never negative: the wait of every exact step."""
+def begin_negative_log(u: Value) -> tuple[Value, Value]:
+    """The first half of the work of -log u, for u in (0, 1]."""
     bits = u.reinterpret()
     m = mantissa(bits)
-    s = (math.sqrt(2) - m) / (math.sqrt(2) + m)
     halvings = (2.0**52 + 1023) - _exponent_plus_2_to_52(bits)
-    return (halvings * _LOG_2 + (_COARSE_ERROR - _LOG_2 / 2)) + s * polynomial(s * s, _COARSE)
+    return halvings * _LOG_2 + (_COARSE_ERROR - _LOG_2 / 2), (math.sqrt(2) - m) / (math.sqrt(2) + m)
+
+
+def end_negative_log(base: Value, s: Value) -> Value:
+    """The result is within 2.5e-10, and never negative. It is the wait of every exact step."""
+    return base + s * polynomial(s * s, _COARSE)
 
 
 def log(x: Value) -> Value:

@@ -67,9 +67,7 @@ def _poisson(module: Module, lanes: int) -> Function:
     return fn
 
 
-def _invert(
-    stream: Stream, count: Variable, mask: Value, at_zero: Value, a: Value, b: Operand, most: Operand
-) -> None:
+def _invert(stream: Stream, count: Variable, mask: Value, at_zero: Value, a: Value, b: Operand, most: Operand) -> None:
     """Search up from 0 through the distribution with P(k) = (a / k - b) P(k - 1)."""
     fn = mask.fn
     pending = fn.variable(mask)

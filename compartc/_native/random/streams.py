@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from compartc._native.llvm import maths
 from compartc._native.llvm.memory import Pointer
@@ -41,14 +42,22 @@ def successor(words: Sequence[Value]) -> list[Value]:
     return [a ^ d ^ b, b ^ c ^ a, c ^ a ^ (b << 17), _rotated(d ^ b, 45)]
 
 
-def wait_and_pick(bits: Value) -> tuple[Value, Value]:
-    """A standard exponential and a uniform in [0, 1) from one output.
+class Draws(NamedTuple):
+    """What an exact step needs, a standard exponential and a uniform in [0, 1), and half of the next wait.
 
-    Each has 52 bits, and they share none of their leading 32. So each is right by itself, and they are
-    independent down to 2^-32.
+    A logarithm is a long chain of operations. Spread over the two steps before it, it holds none up.
     """
-    wait = elementary.coarse_negative_log(2 - elementary.mantissa(bits))
-    return wait, elementary.mantissa(_rotated(bits, 32)) - 1
+
+    wait: Value
+    pick: Value
+    base: Value
+    ratio: Value
+
+    def following(self, bits: Value) -> Draws:
+        """One output gives this pick and the next wait. Each has 52 bits, and their leading 32 differ."""
+        wait = elementary.end_negative_log(self.base, self.ratio)
+        pick = elementary.mantissa(_rotated(bits, 32)) - 1
+        return Draws(wait, pick, *elementary.begin_negative_log(2 - elementary.mantissa(bits)))
 
 
 class Stream:

@@ -74,7 +74,7 @@ class Cells:
         for name in reversed(cells):
             if name in needed and name not in known and not is_stored(name):
                 needed.update(children(cells[name].operation))
-        for name, (operation, _, _) in cells.items():
+        for name, (operation, *_) in cells.items():
             if name in needed and name not in known and not is_stored(name):
                 if all(len(of(operand).ends) == 1 for operand in children(operation)):
                     known[name] = point(evaluated(fn, operation, lambda leaf: of(leaf).low))

@@ -25,7 +25,7 @@ from compartc._native.llvm.memory import Pointer
 from compartc._native.llvm.values import ADDRESS, BOOL, INT, REAL, Value, select
 from compartc._native.lowering.layout import AMOUNT, END, ROW_TIME, ROWS_BEFORE, STATUS, STOP, TIME, Status
 from compartc._native.lowering.program import Program
-from compartc._native.random.streams import wait_and_pick
+from compartc._native.random.streams import Draws
 from compartc._native.stochastic.drift import Drift
 from compartc._native.stochastic.runs import resume, stochastic_batch, stream
 from compartc._native.stochastic.slots import RUNAWAY, ExactSlots
@@ -73,7 +73,9 @@ class Course(ABC):
         """Bound the rates over a span of time, and give the total doubt."""
 
     def draw(self, frame: Frame) -> None:
-        frame[self.slots.wait], frame[self.slots.pick] = wait_and_pick(stream(frame, self.slots).bits())
+        draws = Draws(*(frame[slot] for slot in self.slots.draws)).following(stream(frame, self.slots).bits())
+        for slot, value in zip(self.slots.draws, draws, strict=True):
+            frame[slot] = value
 
     @cached_property
     def restart(self) -> Function:
@@ -147,23 +149,29 @@ class Course(ABC):
 
     def begin(self, frame: Frame) -> None:
         frame[self.slots.width], frame[self.slots.steps], frame[self.slots.counted_from] = 1.0, 0.0, 0.0
+        # The first draw only begins a wait.
+        self.draw(frame)
         self.draw(frame)
 
     def _size_window(self, frame: Frame) -> None:
         """Shrink the window until little is in doubt. That closes in on a pulse, a pole or a fault."""
-        fn, slots, now = frame.fn, self.slots, frame[TIME]
-        nearest = maths.maximum(neighbour(now, 1), now + _INSTANT)
+        fn, slots, now, stop = frame.fn, self.slots, frame[TIME], frame[STOP]
+        nearest, width = maths.maximum(neighbour(now, 1), now + _INSTANT), fn.variable(frame[slots.width])
+        # Bounds may reach past STOP, so that a longer run begins with the path of a shorter one.
+        limit = fn.variable(math.inf)
         with fn.loop() as loop:
-            width = frame[slots.width]
-            end = maths.minimum(maths.maximum(now + width, nearest), frame[STOP])
+            end = maths.minimum(maths.maximum(now + width.value, nearest), limit.value)
             last = select(end > nearest, neighbour(end, -1), now)
             inherent = self.sample(frame, last)
+            with fn.when(~maths.is_finite(inherent) & (end > stop)):
+                limit.value = stop
+                loop.repeat_if(fn.value(True))
             expected = (self.bound(frame, now, last) - inherent) * (end - now)
-            sound = maths.is_finite(inherent) & (expected <= self.allowance(frame))
-            roomy = (expected <= self.allowance(frame) / 4) & (end < frame[STOP])
-            frame[slots.window_end] = end
-            frame[slots.width] = select(sound, select(roomy, 2 * (end - now), width), (end - now) / 2)
-            loop.exit_if(sound | (end <= nearest))
+            loop.exit_if((maths.is_finite(inherent) & (expected <= self.allowance(frame))) | (end <= nearest))
+            width.value = (end - now) / 2
+        roomy = (expected <= self.allowance(frame) / 4) & (end < stop)
+        frame[slots.width] = select(roomy, 2 * (end - now), width.value)
+        frame[slots.window_end] = maths.minimum(end, stop)
         with fn.when(~maths.is_finite(inherent)):
             frame[STATUS] = Status.BAD_RATE
 

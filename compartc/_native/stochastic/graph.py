@@ -16,10 +16,11 @@ from compartc._native.llvm.function import Function, Module
 from compartc._native.llvm.values import ADDRESS, INT, REAL, Value, select
 from compartc._native.lowering.layout import STATUS, TIME, Status
 from compartc._native.lowering.program import Program
+from compartc._native.stochastic.arrays import Graph, GraphSlots
 from compartc._native.stochastic.course import HUGE_RATE, Course
 from compartc._native.stochastic.drift import Drift
-from compartc._native.stochastic.nodes import Graph, GraphSlots, Nodes
-from compartc._native.stochastic.tables import Array, Size
+from compartc._native.stochastic.nodes import Nodes
+from compartc._native.stochastic.tables import Array, Bounds, Size
 
 # How much too wide bounds are shown at first, and the least that is worth it.
 _SPREAD, _LEAST_SPREAD = 0.03, 1e-4
@@ -40,7 +41,7 @@ class GraphMethod(Course):
         frame[self.graph_slots.spread] = _SPREAD
 
     def settle(self, frame: Frame) -> None:
-        for array in Array.OWN, Array.SHOWN:
+        for array in Bounds.OWN, Bounds.SHOWN:
             self._graph(frame).set_bounds(array, frame.fn.value(0), (frame[TIME], frame[TIME]))
         frame.call(self.nodes.refresh)
 
@@ -54,13 +55,13 @@ class GraphMethod(Course):
         return Graph(frame, self.graph_slots)
 
     def _rates(self, graph: Graph) -> Value:
-        return graph.entry(Array.SIZES, Size.NODES) - graph.entry(Array.SIZES, Size.FIRST_RATE)
+        return graph.size(Size.NODES) - graph.size(Size.FIRST_RATE)
 
     @cached_property
     def _bound(self) -> Function:
         frame, (first, last) = self.new(REAL, REAL, result=REAL)
         graph, fn = self._graph(frame), frame.fn
-        graph.set_bounds(Array.OWN, fn.value(0), Interval(first, last))
+        graph.set_bounds(Bounds.OWN, fn.value(0), Interval(first, last))
         frame.call(self.nodes.show, 0)
         frame.call(self.nodes.propagate)
         certain, parts = fn.variable(0.0), graph[Array.CERTAIN]
@@ -96,14 +97,12 @@ class GraphMethod(Course):
             graph.integers[slots.work] += 1
             frame[slots.steps] += 1.0
             if self.program.conditions:
-                watch = graph.bounds(Array.OWN, graph.entry(Array.SIZES, Size.WATCH)).high
+                watch = graph.bounds(Bounds.OWN, graph.size(Size.WATCH)).high
                 with fn.when(watch.ne(0.0) | bool(self.drift.conditions)), fn.when(alert(frame)):
                     frame.call(self.restart, job)
                     loop.repeat_if(fn.value(True))
             total = graph[Array.TREE][1]
-            with fn.when(
-                ~(total < HUGE_RATE) | (frame[slots.doubts] > 4 * self.allowance(frame)), rarely=True
-            ):
+            with fn.when(~(total < HUGE_RATE) | (frame[slots.doubts] > 4 * self.allowance(frame)), rarely=True):
                 frame.call(self.review)
                 loop.repeat_if(fn.value(True))
             arrival = frame[TIME] + frame[slots.wait] / total
@@ -119,7 +118,7 @@ class GraphMethod(Course):
 
     def _picked(self, graph: Graph, target: Value) -> tuple[Value, Value]:
         """The rate in whose share of the total `target` lies, and how far in."""
-        fn, tree, first_leaf = graph.fn, graph[Array.TREE], graph.entry(Array.SIZES, Size.FIRST_LEAF)
+        fn, tree, first_leaf = graph.fn, graph[Array.TREE], graph.size(Size.FIRST_LEAF)
         place, rest = fn.variable(1), fn.variable(target)
         with fn.loop() as loop:
             left = tree[place.value * 2]
@@ -136,7 +135,7 @@ class GraphMethod(Course):
         frame, slots = graph.frame, self.graph_slots
         frame[slots.candidates] += 1.0
         frame[slots.doubts] += 1.0
-        value = frame.call(self.nodes.exact, graph.entry(Array.SIZES, Size.FIRST_RATE) + rate)
+        value = frame.call(self.nodes.exact, graph.size(Size.FIRST_RATE) + rate)
         sound = (value >= frame[slots.least_rate]) & (value < HUGE_RATE)
         frame[STATUS] = select(sound, frame[STATUS], float(Status.BAD_RATE))
         return select(sound, value, 0.0)
@@ -149,6 +148,6 @@ class GraphMethod(Course):
             frame[slot] = count = frame[slot] + graph[Array.AMOUNTS][change]
             for copy in range(1, 3):
                 with fn.when((leaf := triple[copy].to_int()).ne(0)):
-                    graph.set_bounds(Array.OWN, leaf, (count, count))
+                    graph.set_bounds(Bounds.OWN, leaf, (count, count))
                     frame.call(self.nodes.show, leaf)
         frame.call(self.nodes.propagate)

@@ -34,7 +34,7 @@ from compartc._native.stochastic.unrolled import Pace, Unrolled
 # No sound total rate gives a gap as short as this, and one that is negative or NaN fails to exceed it.
 _SHORTEST_GAP = 1e-20 / HUGE_RATE
 # Why a lane needs attention, the most urgent last.
-_OBSTACLE, _TROUBLE, _ALERT = 0.0, 1.0, 2.0
+_FREE, _OBSTACLE, _TROUBLE, _ALERT = 0.0, 1.0, 2.0, 3.0
 # What attending to a lane costs, in steps.
 _ATTENTION = 8
 
@@ -98,31 +98,29 @@ class DirectMethod(Course):
                 certain.append(sure)
                 doubts.append(doubt)
         sums = list(accumulate(certain or [frame.fn.value(0.0)], add))
-        return _Totals(
-            sums, reduce(add, doubts) if doubts else None, reduce(maths.minimum, risky) if risky else None
-        )
+        return _Totals(sums, reduce(add, doubts) if doubts else None, reduce(maths.minimum, risky) if risky else None)
 
     def _write_kernel(self, module: Module, lanes: int) -> None:
         frame, (job, budget) = routine(module, self.program, ADDRESS, INT, lanes=lanes, name="simulate")
-        fn, spent = frame.fn, frame.fn.variable(0)
+        fn, spent, race = frame.fn, frame.fn.variable(0), self._race(module, lanes)
         with fn.each_lane(has_status(frame, Status.IDLE)) as lane:
             frame.lane(lane).call(self.restart, job)
         with fn.loop() as loop:
             loop.exit_if(~is_busy(frame) | (spent.value >= budget))
-            steps, blocked = self._race(frame, budget - spent.value)
-            frame[self.slots.steps] = frame[self.slots.steps] + (steps + 1).to_real()
+            steps = frame.call(race, budget - spent.value)
             spent.value += steps + _ATTENTION
-            with fn.each_lane(blocked) as lane:
+            with fn.each_lane(frame[self.cause].ne(_FREE)) as lane:
                 frame.lane(lane).call(self._attend, job)
         self.check_pace(frame)
 
-    def _race(self, frame: Frame, most: Value) -> tuple[Value, Value]:
-        """Step, with the state in registers, until lanes are blocked. Gives the steps and those lanes."""
+    def _race(self, module: Module, lanes: int) -> Function:
+        """(most) -> steps taken before a lane was blocked. With no calls in it, the state stays in registers."""
+        frame, (most,) = routine(module, self.program, INT, result=INT, lanes=lanes)
         fn, slots, transitions = frame.fn, self.slots, self.unrolled.transitions
         going = has_status(frame, Status.GOING)
         state = {slot: fn.variable(frame[slot]) for t in transitions for slot in t.changes}
-        held = {slot: fn.variable(frame[slot]) for slot in (TIME, slots.wait, slots.pick)}
-        time, wait, pick = held.values()
+        held = {slot: fn.variable(frame[slot]) for slot in (TIME, *slots.draws)}
+        time, *draws = held.values()
         words, steps = [fn.variable(word) for word in stream(frame, slots).words], fn.variable(0)
         with fn.loop() as loop:
             counts = {slot: count.value for slot, count in state.items()}
@@ -130,7 +128,8 @@ class DirectMethod(Course):
             total = totals.total.spread(frame.lanes)
             # A sum of rates that were not shown to be positive may be -0.
             total = total if totals.lowest is None else maths.absolute(total)
-            gap, target = wait.value / total, pick.value * total
+            drawn = streams.Draws(*(variable.value for variable in draws))
+            gap, target = drawn.wait / total, drawn.pick * total
             sound, arrival = gap > _SHORTEST_GAP, time.value + gap
             if totals.lowest is not None:
                 sound &= totals.lowest >= frame[slots.least_rate]
@@ -143,18 +142,19 @@ class DirectMethod(Course):
             for slot, change in _chosen([t.changes for t in transitions], totals.certain, target).items():
                 state[slot].value = counts[slot] + change
             time.value, steps.value = arrival, steps.value + 1
-            # Drawing a step ahead takes the logarithm off the path that each step must wait for.
             before = [word.value for word in words]
-            wait.value, pick.value = streams.wait_and_pick(streams.output(before))
-            for word, after in zip(words, streams.successor(before), strict=True):
-                word.value = after
+            after = [*drawn.following(streams.output(before)), *streams.successor(before)]
+            for variable, value in zip((*draws, *words), after, strict=True):
+                variable.value = value
         for slot, variable in (state | held).items():
             frame[slot] = variable.value
         stream(frame, slots).words = [word.value for word in words]
         cause = select(sound, _OBSTACLE, _TROUBLE)
-        frame[self.cause] = cause if alerted is None else select(alerted, _ALERT, cause)
+        frame[self.cause] = select(blocked, cause if alerted is None else select(alerted, _ALERT, cause), _FREE)
         frame[self.total], frame[self.certain] = total, totals.certain[-1]
-        return steps.value, blocked
+        frame[slots.steps] += (steps.value + 1).to_real()
+        fn.ret(steps.value)
+        return fn
 
     def _alerted(self, frame: Frame, held: Mapping[int, Variable]) -> Value | None:
         if not self.program.conditions:
@@ -195,14 +195,12 @@ class DirectMethod(Course):
             frame[slot] = frame[slot] + change
         self.draw(frame)
         # The state may have grown since the window was sized.
-        expected = (total - frame[self.certain]) * (frame[slots.window_end] - now)
+        expected = (total - frame[self.certain]) * frame[slots.width]
         with fn.when(expected > 2 * self.allowance(frame)):
             frame.call(self.open_window)
 
 
-def _chosen(
-    outcomes: Sequence[Mapping[int, float]], sums: Sequence[Value], target: Value
-) -> dict[int, Operand]:
+def _chosen(outcomes: Sequence[Mapping[int, float]], sums: Sequence[Value], target: Value) -> dict[int, Operand]:
     """The changes of the first outcome whose running sum is above `target`, or else of the last."""
     within = [target < running for running in sums[: len(outcomes) - 1]]
     found: dict[int, Operand] = {}

@@ -85,9 +85,7 @@ class Leaping:
         self._write_kernel()
 
     def _write_kernel(self) -> None:
-        frame, (job, budget) = routine(
-            self.module, self.program, ADDRESS, INT, lanes=self.lanes, name="simulate"
-        )
+        frame, (job, budget) = routine(self.module, self.program, ADDRESS, INT, lanes=self.lanes, name="simulate")
         fn, dt = frame.fn, Pointer(job, REAL)[Job.DT]
         with fn.each_lane(has_status(frame, Status.IDLE)) as lane:
             frame.lane(lane).call(self._restart, job)
@@ -186,17 +184,13 @@ class Leaping:
             if source := _exit_of(flow):
                 count = frame.call(self._share, frame.place(source, at), frame[slot])
             else:
-                count = self._capped_count(
-                    formulas, flow, at, select(length > 0.0, frame[slot] * length, 0.0)
-                )
+                count = self._capped_count(formulas, flow, at, select(length > 0.0, frame[slot] * length, 0.0))
             for element, change in changes(self.program, flow).items():
                 if change > 0:
                     frame[frame.place(element, at) + slots.arriving] += count * change
         for slot in self._elements(frame):
             frame[slot] = held = frame[slot] + frame[slot + slots.leaving] + frame[slot + slots.arriving]
-            with frame.fn.when(
-                (large := (held > LARGEST_COUNT) & (frame[slot + slots.arriving] > 0.0)).any()
-            ):
+            with frame.fn.when((large := (held > LARGEST_COUNT) & (frame[slot + slots.arriving] > 0.0)).any()):
                 frame[STATUS] = select(large, float(TOO_LARGE), frame[STATUS])
                 frame[PLACE] = select(large, slot.to_real(), frame[PLACE])
         return frame.fn
@@ -219,9 +213,7 @@ class Leaping:
         # Past this mean the count is reported as too large, whatever it is.
         count = poisson(frame.cells + self.slots.words, maths.minimum(mean, 2 * LARGEST_COUNT))
         for _, source in taken:
-            needed, each = (
-                formulas.value(count_of(system, terms, source), at) for terms in (flow.sources, taken)
-            )
+            needed, each = (formulas.value(count_of(system, terms, source), at) for terms in (flow.sources, taken))
             most = maths.floor((frame[frame.place(source, at)] - needed) / each) + 1.0
             count = maths.maximum(maths.minimum(count, most), 0.0)
         for each_time, source in taken:

@@ -99,9 +99,7 @@ class Network:
         for event, slots in zip(self._system.events, self._program.layout.events, strict=True):
             if isinstance(event.trigger, When):
                 at = self._evaluator.members(event.domain)
-                memory = slots.memory + at.offsets(
-                    own_subscripts(event.domain), self._system.shape(event.domain)
-                )
+                memory = slots.memory + at.offsets(own_subscripts(event.domain), self._system.shape(event.domain))
                 sides = self._nodes(event.trigger.condition, at, True), self._leaves(memory, True)
                 differences.append(self._add(shape, np.stack(sides, axis=1)))
         if self._program.stop_when:
@@ -125,9 +123,7 @@ class Network:
                 if (name, sharp) not in self._families:
                     members = grid(self._system, let.domain.bindings)
                     self._families[name, sharp] = self._nodes(let.value, members, sharp)
-                return self._families[name, sharp][
-                    at.offsets(node.subscripts, self._system.shape(let.domain))
-                ]
+                return self._families[name, sharp][at.offsets(node.subscripts, self._system.shape(let.domain))]
             case Ref():
                 return self._leaves(self._slots(node, at), sharp)
         sharp |= self._drift.is_clock(node)
@@ -182,9 +178,7 @@ class Network:
         own = Domain(tuple(binding for binding in at.bindings if binding.variable in read))
         if own.bindings == at.bindings:
             return at, np.arange(at.count)
-        offsets, copies = np.unique(
-            at.offsets(own_subscripts(own), self._system.shape(own)), return_inverse=True
-        )
+        offsets, copies = np.unique(at.offsets(own_subscripts(own), self._system.shape(own)), return_inverse=True)
         return grid(self._system, own.bindings, offsets), copies
 
     def _slots(self, ref: Ref, at: Points) -> Ints:
@@ -204,9 +198,7 @@ class Network:
         return self._numbers[value].repeat(count)
 
     def _given(self, values: Floats) -> Ints:
-        distinct, copies = (
-            np.unique(values, return_inverse=True) if len(values) > 1 else (values, slice(None))
-        )
+        distinct, copies = np.unique(values, return_inverse=True) if len(values) > 1 else (values, slice(None))
         self.given.append((self._add(Shape.GIVEN, np.zeros((len(distinct), 0), np.int64)), distinct))
         return self.given[-1][0][copies]
 
@@ -214,14 +206,10 @@ class Network:
         return self.formulas.setdefault(formula, Shape.FORMULA + len(self.formulas))
 
     def _add_sums(self, counts: Ints, weights: Ints, terms: Ints, may_widen: bool) -> Ints:
-        return self._append(
-            Group(Shape.SUM, 2 * counts, np.stack([weights, terms], axis=1).ravel(), may_widen)
-        )
+        return self._append(Group(Shape.SUM, 2 * counts, np.stack([weights, terms], axis=1).ravel(), may_widen))
 
     def _add(self, shape: int, operands: Ints, may_widen: bool = False) -> Ints:
-        return self._append(
-            Group(shape, np.full(len(operands), operands.shape[1]), operands.ravel(), may_widen)
-        )
+        return self._append(Group(shape, np.full(len(operands), operands.shape[1]), operands.ravel(), may_widen))
 
     def _append(self, group: Group) -> Ints:
         self.groups.append(group)

@@ -9,78 +9,25 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from functools import cached_property
 from operator import add
 
 from compartc._model.expression import Expr, Ref
 from compartc._model.walk import names
 from compartc._native.code.arithmetic import evaluated
-from compartc._native.code.frame import Frame
 from compartc._native.code.intervals import Interval, enclosed, point
 from compartc._native.code.routines import Routines
 from compartc._native.llvm import maths
 from compartc._native.llvm.function import Function
-from compartc._native.llvm.memory import Pointer
-from compartc._native.llvm.values import INT, REAL, SHORT, Operand, Value, select
+from compartc._native.llvm.values import INT, REAL, Value, select
 from compartc._native.lowering.layout import TIME
-from compartc._native.lowering.program import Program
+from compartc._native.stochastic.arrays import Graph, GraphSlots
 from compartc._native.stochastic.course import split
-from compartc._native.stochastic.network import LONG_SUM, Shape
-from compartc._native.stochastic.slots import ExactSlots
-from compartc._native.stochastic.tables import Array, Size
+from compartc._native.stochastic.network import Shape
+from compartc._native.stochastic.tables import Array, Bounds, Field, Size
 
 # A sum is added up afresh when its wear is this many times its size, so rounding stays below 1e-10 of it.
 _MOST_WEAR = 1e6
-
-
-class GraphSlots(ExactSlots):
-    def __init__(self, program: Program) -> None:
-        super().__init__(program)
-        self.addresses = self.reserve(len(Array))
-        # How much too wide, relatively, bounds are shown.
-        self.spread = self.reserve()
-        # Candidates in doubt: in all, and since the rates were last reviewed.
-        self.candidates, self.doubts = self.reserve(), self.reserve()
-        # Integers: where the queue ends, and the nodes computed in this call of the kernel.
-        self.queue_end, self.work = self.reserve(), self.reserve()
-
-
-class Graph:
-    """The arrays, as one function sees them."""
-
-    def __init__(self, frame: Frame, slots: GraphSlots) -> None:
-        self.frame, self.fn, self.slots = frame, frame.fn, slots
-        self.integers = frame.cells.cast(INT)
-
-    def __getitem__(self, array: Array) -> Pointer:
-        type = SHORT if array < Array.AMOUNTS else REAL if array < Array.QUEUE else INT
-        return self.frame.cells.pointer(self.slots.addresses + array, type)
-
-    def entry(self, array: Array, index: Operand) -> Value:
-        return self[array][index].to_int()
-
-    @contextmanager
-    def items(self, array: Array, owner: Value, width: int = 1, step: int = 1) -> Iterator[Pointer]:
-        """Loop over the items that belong to a node or rate, which are `width` integers each."""
-        starts, items = self[Array(array - 1)] + owner, self[array]
-        with self.fn.range(starts[0].to_int(), starts[1].to_int(), step) as position:
-            yield items + position * width
-
-    def bounds(self, array: Array, node: Value) -> Interval:
-        pair = self[array] + node * 2
-        return Interval(pair[0], pair[1])
-
-    def set_bounds(self, array: Array, node: Value, bounds: Sequence[Value]) -> None:
-        pair = self[array] + node * 2
-        pair[0], pair[1] = bounds
-
-    def enqueue(self, node: Value) -> None:
-        # With no branch: a node that is already waiting is written past the end.
-        end, queued = self.integers[self.slots.queue_end], self[Array.QUEUED] + node
-        self[Array.QUEUE][end & self.entry(Array.SIZES, Size.QUEUE_MASK)] = node
-        self.integers[self.slots.queue_end] = end + 1 - queued[0]
-        queued[0] = 1
 
 
 class Nodes:
@@ -92,12 +39,10 @@ class Nodes:
         """(). Computes every node from the frame, and shows each as it is."""
         frame, _ = self._new()
         graph, fn = Graph(frame, self._slots), frame.fn
-        first_rate, first_leaf = (
-            graph.entry(Array.SIZES, size) for size in (Size.FIRST_RATE, Size.FIRST_LEAF)
-        )
-        with fn.range(0, count := graph.entry(Array.SIZES, Size.NODES)) as node:
+        first_rate, first_leaf = (graph.size(size) for size in (Size.FIRST_RATE, Size.FIRST_LEAF))
+        with fn.range(0, count := graph.size(Size.NODES)) as node:
             frame.call(self._compute, node)
-            graph.set_bounds(Array.SHOWN, node, own := graph.bounds(Array.OWN, node))
+            graph.set_bounds(Bounds.SHOWN, node, own := graph.bounds(Bounds.OWN, node))
             with fn.when(node >= first_rate):
                 graph[Array.TREE][first_leaf + node - first_rate] = self._width(graph, node - first_rate, own)
         tree = graph[Array.TREE]
@@ -115,14 +60,14 @@ class Nodes:
         position = fn.variable(0)
         with fn.loop() as loop:
             loop.exit_if(position.value.eq(graph.integers[self._slots.queue_end]))
-            node = graph[Array.QUEUE][position.value & graph.entry(Array.SIZES, Size.QUEUE_MASK)]
+            node = graph[Array.QUEUE][position.value & graph.size(Size.QUEUE_MASK)]
             position.value += 1
-            graph[Array.QUEUED][node] = 0
+            graph.fields(node)[Field.IS_QUEUED] = 0
             with fn.when(~self._is_up_to_date(graph, node)):
                 frame.call(self._compute, node)
-            rate = node - graph.entry(Array.SIZES, Size.FIRST_RATE)
+            rate = node - graph.size(Size.FIRST_RATE)
             with fn.when(rate >= 0):
-                self._set_rate(graph, rate, graph.bounds(Array.OWN, node))
+                self._set_rate(graph, rate, graph.bounds(Bounds.OWN, node))
                 loop.repeat_if(fn.value(True))
             frame.call(self.show, node)
         graph.integers[self._slots.work] += position.value
@@ -134,8 +79,8 @@ class Nodes:
         """(node). Tells its readers of a node's new bounds, unless those that they have will do."""
         frame, (node,) = self._new(INT)
         graph, fn = Graph(frame, self._slots), frame.fn
-        own, old = graph.bounds(Array.OWN, node), graph.bounds(Array.SHOWN, node)
-        widens = graph.entry(Array.WIDENS, node).ne(0)
+        own, old = graph.bounds(Bounds.OWN, node), graph.bounds(Bounds.SHOWN, node)
+        widens = graph.field(node, Field.WIDENS).ne(0)
         same = own.low.eq(old.low) & own.high.eq(old.high)
         with fn.when(same | (widens & _inside(own, old) & maths.is_finite(old.high - old.low))):
             fn.ret()
@@ -144,8 +89,8 @@ class Nodes:
             own.low * select(own.low > 0.0, 1 - spread, 1 + spread),
             own.high * select(own.high > 0.0, 1 + spread, 1 - spread),
         )
-        graph.set_bounds(Array.SHOWN, node, new)
-        with graph.items(Array.READERS, node) as reader:
+        graph.set_bounds(Bounds.SHOWN, node, new)
+        with graph.links(node, Field.READERS) as reader:
             graph.enqueue(reader[0].to_int())
         self._feed(graph, node, Interval(new.low - old.low, new.high - old.high))
         return fn
@@ -157,7 +102,7 @@ class Nodes:
         graph, fn = Graph(frame, self._slots), frame.fn
 
         def value_of(operand: Value) -> Value:
-            own, kept = graph.bounds(Array.OWN, operand), graph[Array.EXACT] + operand * 2
+            own, kept = graph.bounds(Bounds.OWN, operand), graph[Array.EXACT] + operand * 2
             value = fn.variable(own.low)
             with fn.when(own.low < own.high):
                 with fn.when(kept[1].ne(frame[self._slots.candidates])):
@@ -165,7 +110,7 @@ class Nodes:
                 value.value = kept[0]
             return value.value
 
-        for shape in fn.switch(graph.entry(Array.SHAPES, node), Shape.FORMULA + len(self._formulas)):
+        for shape in fn.switch(graph.field(node, Field.SHAPE), Shape.FORMULA + len(self._formulas)):
             if shape == Shape.SUM:
                 fn.ret(self._sum(graph, node, lambda term: point(value_of(term))).low)
             elif shape >= Shape.FORMULA:
@@ -181,65 +126,58 @@ class Nodes:
         """(node). Sets its own bounds from those that its operands show."""
         frame, (node,) = self._new(INT)
         graph, fn = Graph(frame, self._slots), frame.fn
-        for shape in fn.switch(graph.entry(Array.SHAPES, node), Shape.FORMULA + len(self._formulas)):
+        for shape in fn.switch(graph.field(node, Field.SHAPE), Shape.FORMULA + len(self._formulas)):
             if shape == Shape.SLOT:
-                slot = graph.entry(Array.OPERANDS, graph.entry(Array.OPERAND_STARTS, node))
-                graph.set_bounds(Array.OWN, node, point(frame[slot]))
+                slot = graph[Array.LINKS][graph.field(node, Field.OPERANDS)].to_int()
+                graph.set_bounds(Bounds.OWN, node, point(frame[slot]))
             elif shape == Shape.SUM:
-                graph.set_bounds(
-                    Array.OWN, node, self._sum(graph, node, lambda t: graph.bounds(Array.SHOWN, t))
-                )
-                with fn.when(self._is_long(graph, node)):
-                    graph.set_bounds(Array.WEAR, node, [*map(maths.absolute, graph.bounds(Array.OWN, node))])
+                graph.set_bounds(Bounds.OWN, node, self._sum(graph, node, lambda t: graph.bounds(Bounds.SHOWN, t)))
+                with fn.when(graph.field(node, Field.IS_LONG).ne(0)):
+                    graph.set_bounds(Array.WEAR, node, [*map(maths.absolute, graph.bounds(Bounds.OWN, node))])
             elif shape >= Shape.FORMULA:
                 self._compute_formula(graph, node, self._formulas[shape - Shape.FORMULA])
         return fn
 
     def _compute_formula(self, graph: Graph, node: Value, formula: Expr) -> None:
         fn = graph.fn
-        shown = {name: graph.bounds(Array.SHOWN, at) for name, at in self._operands(graph, node, formula)}
+        shown = {name: graph.bounds(Bounds.SHOWN, at) for name, at in self._operands(graph, node, formula)}
         in_doubt = fn.value(False)
         for bounds in shown.values():
             in_doubt |= bounds.low < bounds.high
         with fn.when(~in_doubt):
-            graph.set_bounds(Array.OWN, node, point(evaluated(fn, formula, lambda leaf: shown[leaf].low)))
+            graph.set_bounds(Bounds.OWN, node, point(evaluated(fn, formula, lambda leaf: shown[leaf].low)))
             fn.ret()
-        graph.set_bounds(Array.OWN, node, enclosed(fn, formula, shown.__getitem__).known())
+        graph.set_bounds(Bounds.OWN, node, enclosed(fn, formula, shown.__getitem__).known())
 
     def _operands(self, graph: Graph, node: Value, formula: Expr) -> Iterator[tuple[Expr, Value]]:
-        operands = graph[Array.OPERANDS] + graph.entry(Array.OPERAND_STARTS, node)
+        operands = graph[Array.LINKS] + graph.field(node, Field.OPERANDS)
         return ((Ref(str(i)), operands[i].to_int()) for i in range(len(names(formula))))
 
     def _sum(self, graph: Graph, node: Value, bounds_of: Callable[[Value], Interval]) -> Interval:
         low, high = graph.fn.variable(0.0), graph.fn.variable(0.0)
-        with graph.items(Array.OPERANDS, node, step=2) as pair:
-            weight = graph.bounds(Array.SHOWN, pair[0].to_int()).low
+        with graph.links(node, Field.OPERANDS, step=2) as pair:
+            weight = graph.bounds(Bounds.SHOWN, pair[0].to_int()).low
             term = _weighted(weight, bounds_of(pair[1].to_int()))
             low.value, high.value = low.value + term.low, high.value + term.high
         return Interval(low.value, high.value)
 
-    def _is_long(self, graph: Graph, node: Value) -> Value:
-        starts = graph[Array.OPERAND_STARTS] + node
-        terms = starts[1].to_int() - starts[0].to_int()
-        return graph.entry(Array.SHAPES, node).eq(Shape.SUM) & (terms >= 2 * LONG_SUM)
-
     def _is_up_to_date(self, graph: Graph, node: Value) -> Value:
         """Whether a node is a long sum that differences have kept accurate."""
         fresh = graph.fn.variable(False)
-        with graph.fn.when(self._is_long(graph, node)):
-            fresh.value = _is_accurate(graph.bounds(Array.OWN, node), graph.bounds(Array.WEAR, node))
+        with graph.fn.when(graph.field(node, Field.IS_LONG).ne(0)):
+            fresh.value = _is_accurate(graph.bounds(Bounds.OWN, node), graph.bounds(Array.WEAR, node))
         return fresh.value
 
     def _feed(self, graph: Graph, node: Value, shift: Interval) -> None:
         """Add a term's shift to the long sums that hold it. Most stay within the bounds that they show."""
-        with graph.items(Array.FEEDS, node, width=2) as pair:
+        with graph.links(node, Field.FEEDS, step=2) as pair:
             total = pair[0].to_int()
-            added = _weighted(graph.bounds(Array.SHOWN, pair[1].to_int()).low, shift)
-            own = Interval(*map(add, graph.bounds(Array.OWN, total), added))
+            added = _weighted(graph.bounds(Bounds.SHOWN, pair[1].to_int()).low, shift)
+            own = Interval(*map(add, graph.bounds(Bounds.OWN, total), added))
             wear = Interval(*map(add, graph.bounds(Array.WEAR, total), map(maths.absolute, own)))
-            graph.set_bounds(Array.OWN, total, own)
+            graph.set_bounds(Bounds.OWN, total, own)
             graph.set_bounds(Array.WEAR, total, wear)
-            quiet = graph.entry(Array.WIDENS, total).ne(0) & _inside(own, graph.bounds(Array.SHOWN, total))
+            quiet = graph.field(total, Field.WIDENS).ne(0) & _inside(own, graph.bounds(Bounds.SHOWN, total))
             with graph.fn.when(~(quiet & _is_accurate(own, wear))):
                 graph.enqueue(total)
 
@@ -252,7 +190,7 @@ class Nodes:
 
     def _set_rate(self, graph: Graph, rate: Value, bounds: Interval) -> None:
         fn, tree = graph.fn, graph[Array.TREE]
-        place = fn.variable(graph.entry(Array.SIZES, Size.FIRST_LEAF) + rate)
+        place = fn.variable(graph.size(Size.FIRST_LEAF) + rate)
         total = fn.variable(self._width(graph, rate, bounds))
         with fn.loop() as loop:
             tree[place.value] = total.value
@@ -263,11 +201,7 @@ class Nodes:
 
 def _weighted(weight: Value, term: Interval) -> Interval:
     low, high = term.through(lambda end: select(weight.eq(0.0), 0.0, weight * end))
-    return (
-        point(low)
-        if low is high
-        else Interval(select(weight < 0.0, high, low), select(weight < 0.0, low, high))
-    )
+    return point(low) if low is high else Interval(select(weight < 0.0, high, low), select(weight < 0.0, low, high))
 
 
 def _inside(inner: Interval, outer: Interval) -> Value:

@@ -22,19 +22,19 @@ from compartc._native.lowering.program import Program
 from compartc._native.packing import Packed
 from compartc._native.request import Request, Rows, Runs, Simulator
 from compartc._native.stochastic import trouble
+from compartc._native.stochastic.arrays import GraphSlots
 from compartc._native.stochastic.drift import Drift
 from compartc._native.stochastic.graph import GraphMethod
 from compartc._native.stochastic.lanes import DirectMethod
 from compartc._native.stochastic.leaping import Leaping, LeapSlots, leap_frame_size
 from compartc._native.stochastic.network import Network
-from compartc._native.stochastic.nodes import GraphSlots
 from compartc._native.stochastic.slots import Slots
 from compartc._native.stochastic.tables import Tables
 
 # With more operations than this in a step, updating only what changed beats computing everything in lanes.
 LARGEST_DIRECT = 2_000
 # With fewer, one register at a time leaves the processor waiting on a single chain of operations.
-_SHORT_STEP = 300
+_SHORT_STEP = 60
 # Frames beyond this many slots, over all lanes, would not stay in a core's cache.
 _MOST_SLOTS = 1_000_000
 # The operations in the first slice of a batch.
@@ -78,15 +78,10 @@ class _StochasticSimulator:
         driver = Driver(self._request, runs, rows, packed, frames, cancel, advance)
 
         def attend(frame: Floats) -> None:
-            raise trouble.fault(
-                Scene(program, packed, frame, driver.label(frame)), dict(runs.parameters), slots
-            )
+            raise trouble.fault(Scene(program, packed, frame, driver.label(frame)), dict(runs.parameters), slots)
 
         driver.run(launch.kernel.simulate, launch.budget, attend)
-        if (
-            isinstance(slots, LeapSlots)
-            and frames[slots.coarse_exits].sum() > _MOST_COARSE * frames[slots.exits].sum()
-        ):
+        if isinstance(slots, LeapSlots) and frames[slots.coarse_exits].sum() > _MOST_COARSE * frames[slots.exits].sum():
             trouble.warn_of_coarse_leaps(self._system, self._request.dt or 0.0)
 
 
@@ -117,9 +112,7 @@ def _direct(program: Program, runs: Runs, operations: int) -> _Launch:
     widest = 2 * width if operations < _SHORT_STEP else width
     # Even one run takes two lanes: scalar comparisons go by a slow detour through the processor's flags.
     lanes = widest if runs.count >= widest else width if runs.count > 2 else 2
-    kernel = _kernel(
-        program, lanes, lambda module: DirectMethod(module, program, Drift(program), lanes).slots
-    )
+    kernel = _kernel(program, lanes, lambda module: DirectMethod(module, program, Drift(program), lanes).slots)
     return _Launch(kernel, new_frames(kernel.slots.size, lanes), 1 + _FIRST_SLICE // (50 + operations))
 
 
@@ -133,9 +126,7 @@ def _leaping(program: Program, packed: Packed, runs: Runs, operations: int) -> _
 def _graph(program: Program, packed: Packed, runs: Runs) -> _Launch:
     drift = program.system.memo.get("drift", partial(Drift, program))
     tables = _tables(program, drift, packed, runs)
-    kernel = _kernel(
-        program, tables.formulas, lambda m: GraphMethod(m, program, drift, tables.formulas).slots
-    )
+    kernel = _kernel(program, tables.formulas, lambda m: GraphMethod(m, program, drift, tables.formulas).slots)
     assert isinstance(kernel.slots, GraphSlots)
     frames, arrays = new_frames(kernel.slots.size, 1), tables.arrays()
     for name, array in arrays.items():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from compartc._native.lowering.layout import Status
 from compartc._native.lowering.program import Program
-from compartc._native.random.streams import WORDS
+from compartc._native.random.streams import WORDS, Draws
 
 # A run would not finish in any reasonable time; a count is past the whole numbers that a double holds.
 RUNAWAY, TOO_LARGE = range(Status.OWN, Status.OWN + 2)
@@ -26,7 +26,8 @@ class ExactSlots(Slots):
     def __init__(self, program: Program) -> None:
         super().__init__(program)
         # The next firing, drawn ahead: the hazard left before it, and the uniform that picks its flow.
-        self.wait, self.pick = self.reserve(), self.reserve()
+        self.draws = [self.reserve() for _ in Draws._fields]
+        self.wait, self.pick = self.draws[:2]
         # Up to this time a firing needs no attention.
         self.horizon = self.reserve()
         # Up to this time no condition changes at the present state.

@@ -26,16 +26,12 @@ def require_counts(system: System) -> None:
     for flow in system.flows:
         for count, compartment in (*flow.sources, *flow.targets):
             if count.denominator != 1:
-                message = (
-                    f"flow `{flow.name}` moves {float(count):g} of `{compartment.name}`, which is not whole"
-                )
+                message = f"flow `{flow.name}` moves {float(count):g} of `{compartment.name}`, which is not whole"
                 hint = "a stochastic run counts individuals: use whole counts, or --method ode"
                 raise SimulationError._of("E530", message, flow.span, hint)
         for compartment in net_changes(flow):
             if not is_count(system, compartment.name):
-                message = (
-                    f"flow `{flow.name}` changes `{compartment.name}`, which is a quantity and not a count"
-                )
+                message = f"flow `{flow.name}` changes `{compartment.name}`, which is a quantity and not a count"
                 hint = "a compartment that may be negative has no Markov chain: use --method ode"
                 raise SimulationError._of("E530", message, flow.span, hint)
 
@@ -55,9 +51,7 @@ def fault(scene: Scene, parameters: dict[str, Floats], slots: Slots) -> Simulati
 
 
 def warn_of_coarse_leaps(system: System, dt: float) -> None:
-    message = (
-        f"`dt` ({dt:g}) is long beside the time spent in some compartments, so those stays come out too long"
-    )
+    message = f"`dt` ({dt:g}) is long beside the time spent in some compartments, so those stays come out too long"
     warn("W530", message, system.span, "shorten --dt until results stop changing, or use --method ssa")
 
 
@@ -98,9 +92,7 @@ class _Rates:
             f"the run cannot reach t = {frame[END]:.10g} in {MOST_STEPS:.0e} more steps: {self._scene.when},"
             f" flow `{self._name(flow, at)}` has the rate {rates.max():.3g}{self._state(flow, at)}"
         )
-        hint = (
-            "look for growth without a limit, or a rate with a pole in t; for large numbers use --method tau"
-        )
+        hint = "look for growth without a limit, or a rate with a pole in t; for large numbers use --method tau"
         return SimulationError._of("E532", message, flow.span, hint)
 
     def _name(self, flow: Flow, at: Points) -> str:
@@ -113,19 +105,14 @@ class _Rates:
         pending = [*(term.compartment for term in flow.sources), flow.rate]
         for formula in pending:
             for ref in nodes(formula):
-                if not isinstance(ref, Ref) or any(
-                    s.variable not in (None, *at.positions) for s in ref.subscripts
-                ):
+                if not isinstance(ref, Ref) or any(s.variable not in (None, *at.positions) for s in ref.subscripts):
                     continue
                 if ref.name in system.slots:
                     offset = at.offsets(ref.subscripts, system.shape(system.family[ref.name].domain))
                     slots[scene.program.layout.slots[ref.name] + int(offset[0])] = None
                 elif (
-                    isinstance(let := system.family[ref.name], Formula)
-                    and (value := inlined(ref, let)) not in pending
+                    isinstance(let := system.family[ref.name], Formula) and (value := inlined(ref, let)) not in pending
                 ):
                     pending.append(value)
-        shown = [f"{scene.element_at(slot)[1]} = {scene.frame[slot]:.10g}" for slot in slots][
-            :_SHOWN_ELEMENTS
-        ]
+        shown = [f"{scene.element_at(slot)[1]} = {scene.frame[slot]:.10g}" for slot in slots][:_SHOWN_ELEMENTS]
         return f", with {', '.join(shown)}" if shown else ""

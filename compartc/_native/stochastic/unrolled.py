@@ -22,7 +22,7 @@ from compartc._native.stochastic.drift import Drift
 from compartc._native.stochastic.firing import changes, is_count, propensity
 
 # Stands for x / 0 in a product that is taken in parts: 0 times it is 0, as 0/0 is, and anything else is huge.
-_NEARLY_INFINITE = ex.Number(Fraction(10**250))
+_NEARLY_INFINITE, _NEARLY_ZERO = ex.Number(Fraction(10**250)), ex.Number(Fraction(1, 10**120))
 
 
 class Pace(IntFlag):
@@ -39,6 +39,8 @@ class Cell(NamedTuple):
     operation: Expr
     pace: Pace
     never_negative: bool
+    # About how many cycles it takes after a firing until the value is ready.
+    delay: int
 
 
 class Transition(NamedTuple):
@@ -63,7 +65,8 @@ class Unrolled:
         members = [(flow, at) for flow in self._system.flows for at in self._members(flow.domain)]
         self._changes = [self._by_slot(changes(program, flow), at) for flow, at in members]
         rates = [self._unrolled(rebound(propensity(self._system, f), at), loose=True) for f, at in members]
-        self.transitions = list(map(Transition, rates, self._changes))
+        # The running sum of rates then need not wait for the slow ones until its end.
+        self.transitions = sorted(map(Transition, rates, self._changes), key=lambda t: self._delay(t.rate) // 8)
 
     def pace(self, node: Expr) -> Pace:
         if node in self.cells:
@@ -79,9 +82,7 @@ class Unrolled:
 
     def slot(self, element: Ref) -> int:
         shape = self._system.shape(self._system.family[element.name].domain)
-        offset = (
-            np.ravel_multi_index(tuple(s.offset for s in element.subscripts), shape, "clip") if shape else 0
-        )
+        offset = np.ravel_multi_index(tuple(s.offset for s in element.subscripts), shape, "clip") if shape else 0
         return self._program.layout.slots[element.name] + int(offset)
 
     def _members(self, domain: Domain) -> Iterator[dict[str, Subscript]]:
@@ -121,9 +122,7 @@ class Unrolled:
                 branches = self._unrolled(then, loose), self._unrolled(otherwise, loose)
                 return self._cell(ex.If(self._unrolled(condition, False), *branches))
         loose &= isinstance(node, ex.Add | ex.Negate)
-        return self._cell(
-            rebuilt(node, lambda child: self._unrolled(child, loose)), self._drift.is_clock(node)
-        )
+        return self._cell(rebuilt(node, lambda child: self._unrolled(child, loose)), self._drift.is_clock(node))
 
     def _regrouped(self, factors: list[Expr], divisors: list[Expr]) -> Expr:
         """A product with like factors together, so that `beta * S * I / N` divides only when N changes."""
@@ -136,7 +135,11 @@ class Unrolled:
         outside = [*weights, forcing, *above[Pace.DRIFTS | Pace.JUMPS]]
         alone = outside == [ex.ONE] and not drifting_below
         steady = self._quotient(above[Pace.STEADY], below[Pace.STEADY], True)
-        jumping = self._quotient([steady, *above[Pace.JUMPS]], below[Pace.JUMPS], not alone)
+        # Flows that divide by one population share its reciprocal. The addition changes only an empty one.
+        sizes = [self._cell(ex.Add((d, _NEARLY_ZERO))) for d in below[Pace.JUMPS] if self._is_whole(d)]
+        shares = [self._quotient([], [size], False) for size in sizes]
+        others = [d for d in below[Pace.JUMPS] if not self._is_whole(d)]
+        jumping = self._quotient([steady, *above[Pace.JUMPS], *shares], others, not alone)
         return self._quotient([jumping, *outside], drifting_below, False)
 
     def _quotient(self, factors: list[Expr], divisors: list[Expr], capped: bool) -> Expr:
@@ -155,8 +158,19 @@ class Unrolled:
             pace = Pace.STEADY if is_clock else reduce(or_, map(self.pace, operands))
             if pace == Pace.JUMPS and self._is_conserved(name, operation):
                 pace = Pace.STEADY
-            self.cells[name] = Cell(operation, pace, self._is_positive(operation))
+            divides = isinstance(operation, ex.Product) and bool(operation.divisors)
+            delay = max(map(self._delay, operands)) + 3 * (len(operands) - 1) + 10 * divides
+            self.cells[name] = Cell(operation, pace, self._is_positive(operation), delay if pace & Pace.JUMPS else 0)
         return self._named[operation]
+
+    def _delay(self, node: Expr) -> int:
+        return self.cells[node].delay if node in self.cells else 0
+
+    def _is_whole(self, node: Expr) -> bool:
+        if node in self.cells:
+            operation = self.cells[node].operation
+            return isinstance(operation, ex.Add) and all(map(self._is_whole, operation.terms))
+        return isinstance(node, Ref) and is_count(self._system, node.name)
 
     def _is_conserved(self, name: Expr, operation: Expr) -> bool:
         """Whether this is a sum of elements that no transition changes, as S + I + R in a closed model."""
@@ -180,6 +194,9 @@ class Unrolled:
                 return bounds(family)[0] >= 0
             case Ref(name):
                 return is_count(self._system, name)
+            case ex.Add((ex.Number(limit), ex.Negate(Ref(name)))) if name not in self._lets:
+                share = self._system.family.get(name)
+                return isinstance(share, Parameter) and bounds(share)[1] <= limit
             case ex.Add() | ex.Product() | ex.Call("min"):
                 return all(map(self.never_negative, children(node)))
             case ex.Call("max", operands):
