@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import struct
 import threading
@@ -20,7 +21,9 @@ from compartc._native.request import Request, Rows, Runs
 
 _SLICE_SECONDS = 0.05
 _CACHE_LINE = 8
-_JOB = struct.Struct("4Q2qQ4q3d")
+_BYTES = ctypes.c_char * 0
+_NEVER = np.array([math.inf])
+_JOB = struct.Struct("4Q2qQ4q3dq")
 
 
 class Cancelled(Exception):
@@ -28,13 +31,17 @@ class Cancelled(Exception):
 
 
 def address(array: Any) -> int:
-    return int(array.ctypes.data)
+    try:
+        # Three times as quick as NumPy's own way, which shows in a small solve.
+        return ctypes.addressof(_BYTES.from_buffer(array))
+    except TypeError:  # It is read-only.
+        return int(array.ctypes.data)
 
 
 def new_frames(slots: int, lanes: int) -> Floats:
     """Idle frames, as [slot][lane], with no vector across two cache lines."""
     room = np.zeros(slots * lanes + _CACHE_LINE)
-    first = -(address(room) // 8) % _CACHE_LINE if lanes > 1 else 0
+    first = -(address(room) // 8) % _CACHE_LINE
     frames = room[first : first + slots * lanes].reshape(slots, lanes)
     frames[STATUS] = Status.IDLE.value
     return frames
@@ -56,12 +63,12 @@ class Driver:
     ) -> None:
         self.request, self.runs, self.packed, self.frames = request, runs, packed, frames
         self._cancel, self._advance, self._reported = cancel, advance, 0.0
-        self.times = np.concatenate((request.times, (math.inf,)))
+        self.times = np.concatenate((request.times, _NEVER))
         inputs = packed.inputs
         words = _JOB.pack(
             *map(address, (inputs, self.times, rows.values, rows.stop_times)),
             *(inputs.shape[1] if len(inputs) > 1 else 0, len(request.times), request.seed % 2**64),
-            *(runs.first, runs.count, 0, 0, request.rtol, request.atol, request.dt or 0.0),
+            *(runs.first, runs.count, 0, 0, request.rtol, request.atol, request.dt or 0.0, 0),
         )
         self.job = np.frombuffer(bytearray(words), np.int64)
         self.pools = address(packed.data), address(packed.index)
@@ -71,16 +78,17 @@ class Driver:
 
         `budget` is for the first slice; later ones are sized by the clock.
         """
-        job, faults = self.job, dict[int, SimulationError]()
+        job, count = self.job, self.runs.count
+        faults: dict[int, SimulationError] = {}
         arguments = address(self.frames), *self.pools, address(job)
         try:
-            while job[Job.FINISHED] < job[Job.COUNT] or faults:
+            while True:
                 self.check_cancel()
                 started = time.perf_counter()
                 kernel(*arguments, budget)
-                if job[Job.FINISHED] == self.runs.count:
-                    break
                 seconds = time.perf_counter() - started
+                if job.item(Job.FINISHED) == count:
+                    break
                 if not self._attend(attend, faults):
                     budget = max(1, int(budget * min(4.0, _SLICE_SECONDS / max(seconds, 1e-6))))
                 if faults and self._only_fault_left(min(faults)):
@@ -89,7 +97,7 @@ class Driver:
                 self.report(np.sum(self.frames[TIME, going] / self.frames[END, going]))
         except Cancelled:
             return
-        self._advance(self.runs.count - self._reported)
+        self._advance(count - self._reported)
 
     def check_cancel(self) -> None:
         if self._cancel.is_set():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -10,11 +11,14 @@ import numpy as np
 
 from compartc._model.evaluate import Evaluator, missing_values
 from compartc._model.expression import Floats, Series
-from compartc._model.points import Ints, grid
+from compartc._model.points import Ints, Pattern, grid
 from compartc._model.system import System
 from compartc._native.lowering.layout import END
 from compartc._native.lowering.program import Program
 from compartc._native.request import Runs
+
+_DENSE = 0.3
+_RANK = operator.attrgetter("ndim")
 
 
 class Packed(NamedTuple):
@@ -39,11 +43,12 @@ class Packer:
     def __init__(self, program: Program) -> None:
         self.program = program
         layout, system = program.layout, program.system
-        self._own = [
-            (p.name, first := layout.slots[p.name] - END, first + system.size(p.domain), len(p.indices))
-            for p in system.parameters
-            if p.name not in layout.pooled
+        own = [parameter for parameter in system.parameters if parameter.name not in layout.pooled]
+        self._names, self._scalars = [p.name for p in own], not any(f.indices for f in (*own, *system.compartments))
+        self._places = [
+            (first := layout.slots[p.name] - END, first + system.size(p.domain), len(p.indices)) for p in own
         ]
+        self._hidden = {p.name: Evaluator(system, {}).over(p.value, p.domain) for p in own if p.value is not None}
         self._segments = [_segments(series).ravel() for series in program.series]
         self._sparse_reads = sorted({name for loop in program.sparse.values() for name in loop.parameters})
         self._data: tuple[list[Floats], Floats] | None = None
@@ -51,6 +56,7 @@ class Packer:
 
     def pack(self, system: System, parameters: Mapping[str, Floats], initial: Floats, end: float) -> Packed:
         """`system` is the model that the values are of."""
+        parameters = {**parameters, **self._hidden} if self._hidden else parameters
         try:
             inputs = self._inputs(parameters, initial, end)
             tables = [parameters[name] for name in self.program.layout.pooled]
@@ -68,17 +74,16 @@ class Packer:
 
     def _inputs(self, parameters: Mapping[str, Floats], initial: Floats, end: float) -> Floats:
         layout = self.program.layout
+        own = [parameters[name] for name in self._names]
+        if self._scalars and initial.ndim == 1 and not any(map(_RANK, own)):
+            return np.array([[end, *map(float, own), *initial.tolist()]])
         count = len(initial) if initial.ndim > 1 else 1
-        for name, _, _, rank in self._own:
-            if parameters[name].ndim > rank:
-                count = len(parameters[name])
+        for value, (_, _, rank) in zip(own, self._places, strict=True):
+            count = len(value) if value.ndim > rank else count
         inputs = np.empty((count, layout.inputs))
         inputs[:, 0] = end
-        for name, first, last, rank in self._own:
-            if rank:
-                inputs[:, first:last] = parameters[name].reshape(-1, last - first)
-            else:
-                inputs[:, first] = parameters[name]
+        for value, (first, last, _) in zip(own, self._places, strict=True):
+            inputs[:, first:last] = value.reshape(-1, last - first)
         inputs[:, layout.state - END :] = initial
         return inputs
 
@@ -89,6 +94,8 @@ class Packer:
         for loop in loops:
             pattern = evaluator.pattern(loop.domain, loop.weight, loop.outer.bindings)
             assert pattern is not None and pattern.outer == loop.outer.bindings
+            if loop.fillable:
+                pattern = _filled(pattern, system.size(loop.domain))
             terms = grid(system, loop.domain.bindings, pattern.inner).positions
             positions = np.stack([terms[variable] for variable, _ in loop.domain.bindings], axis=1)
             parts[0][loop.number] = size
@@ -98,8 +105,16 @@ class Packer:
         return np.concatenate(parts)
 
 
+def _filled(pattern: Pattern, width: int) -> Pattern:
+    """Every term, if so few are 0 that skipping them would cost more than it saves."""
+    rows = len(pattern.starts) - 1
+    if len(pattern.inner) < _DENSE * rows * width:
+        return pattern
+    return Pattern(pattern.outer, np.arange(rows + 1) * width, np.tile(np.arange(width), rows))
+
+
 def _same(old: list[Floats], new: list[Floats]) -> bool:
-    return all(a is b or np.array_equal(a, b) for a, b in zip(old, new, strict=True))
+    return not old or all(a is b or np.array_equal(a, b) for a, b in zip(old, new, strict=True))
 
 
 def _segments(series: Series) -> Floats:

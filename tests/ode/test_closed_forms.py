@@ -1,4 +1,6 @@
 import math
+import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,6 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.special import gammainc, lambertw
 
 import compartc
+from compartc._simulation.options import Options
+from compartc._simulation.simulate import simulate
 
 SIR = """
 compartments S, I, R
@@ -84,13 +88,24 @@ def test_a_stop_on_incidence_is_tested_at_rows():
 
 
 def test_a_model_with_nothing_to_integrate_gives_its_columns():
-    from dataclasses import replace
-
-    from compartc._simulation.options import Options
-    from compartc._simulation.simulate import simulate
-
     system = compartc.loads("compartments X\nflow X -> @ X\ninit X = 3\noutput wave = sin(t)")._system
     still = simulate(replace(system, flows=()), Options(until=5, step=1))
     empty = simulate(replace(system, flows=(), compartments=(), initial=()), Options(until=5, step=1))
     assert_allclose(still["X"], 3)
     assert_allclose(empty["wave"], np.sin(empty.time))
+
+
+@pytest.mark.parametrize("stiff", ["", "compartments A\nflow A -> @ 1e9 * A\nflow -> A @ 1e9"])
+def test_a_return_from_below_the_tolerance_warns_and_the_hint_cures_it(stiff):
+    spec = f"compartments I\ninfected I\nflow -> I @ (t - 20) * I\ninit I = 1\n{stiff}"
+    model = compartc.loads(spec)
+    with pytest.warns(compartc.CompartcWarning, match=r"(?s)W503.*--atol 1e-100"):
+        model.simulate(until=40)
+    with warnings.catch_warnings(action="error"):
+        assert model.simulate(until=40, atol=1e-100)["I"][-1] == pytest.approx(1, rel=1e-4)
+
+
+def test_infection_that_an_event_brings_back_is_no_cause_for_a_warning():
+    model = compartc.loads("compartments I\ninfected I\nflow I -> @ I\ninit I = 1\nevent seed at 100: I = I + 1")
+    with warnings.catch_warnings(action="error"):
+        assert model.simulate(until=101)["I"][-1] == pytest.approx(math.exp(-1))

@@ -68,7 +68,7 @@ def test_generated_code_does_not_grow_with_the_strata():
         program = lower(compartc.loads(PATCHES.format(patches=patches))._system, "ode", ("I", "cases"))
         return sum(map(len, explicit_kernel(program, 1).functions))
 
-    assert length(20) == length(400)
+    assert length(400) <= length(40)
 
 
 def test_a_table_may_differ_by_run():

@@ -24,6 +24,8 @@ class Job(IntEnum):
     INPUT_STEP, ROWS, SEED, FIRST, COUNT, STARTED, FINISHED = range(4, 11)
     # Reals.
     RTOL, ATOL, DT = range(11, 14)
+    # An integer that a kernel sets when it has seen something to warn of.
+    NOTICED = 14
 
 
 def has_status(frame: Frame, status: int) -> Value:
@@ -54,6 +56,17 @@ class Batch:
             with frame.fn.when(status.ne(Status.GOING), rarely=True):
                 frame[STATUS], frame[TIME] = status.to_real(), time
                 loop.exit_if(frame.fn.value(True))
+
+    def fill_rows(self, frame: Frame, job: Pointer, before: Value, values: Callable[[Value], Value]) -> None:
+        """As `write_rows`, but quicker, where `values(time)` is the whole row as one vector."""
+        fn, times = frame.fn, job.pointer(Job.TIMES, REAL)
+        rows = job.pointer(Job.VALUES, REAL.wide(frame.program.row_width)) + frame[RUN].to_int() * job[Job.ROWS]
+        row = fn.variable(frame[ROW].to_int())
+        with fn.loop() as loop:
+            loop.exit_if((time := times[row.value]) >= before)
+            rows[row.value] = values(time)
+            row.value = row.value + 1
+        frame[ROW], frame[ROW_TIME] = row.value.to_real(), times[row.value]
 
     @cached_property
     def resume(self) -> Function:

@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 from compartc._model import expression as ex
-from compartc._model.expression import Domain, Expr, Ref
+from compartc._model.expression import Domain, Expr, Ref, Subscript
 from compartc._model.system import Formula
-from compartc._model.walk import children, nodes, own_subscripts
+from compartc._model.walk import children, nodes, own_subscripts, subscripts_of
 from compartc._native.code.arithmetic import evaluated, holds
 from compartc._native.code.frame import Frame, Positions
 from compartc._native.llvm import maths
+from compartc._native.llvm.memory import Variable
 from compartc._native.llvm.values import INT, REAL, Operand, Value
 from compartc._native.lowering.layout import DITHER, TIME
-from compartc._native.lowering.sparsity import Sparse
+from compartc._native.lowering.sparsity import Sparse, is_long
 
 T = TypeVar("T")
 
-# A long sum keeps several partial sums, or each addition would wait for the one before it.
-_PARTIAL_SUMS, _LONG_SUM, _SHORT_TERM = 4, 12, 16
+Term = Callable[[Positions], Sequence[Value]]
+
+# The partial sums of a long sum. The number is fixed, so that the result does not depend on the processor.
+_WAYS = 8
 
 
 class Formulas:
@@ -32,6 +36,8 @@ class Formulas:
     def __init__(self, frame: Frame, time: Value | None = None) -> None:
         self.frame, self.fn, self._time = frame, frame.fn, time
         self._known: dict[Hashable, Any] = {}
+        # The variable of a sum whose consecutive terms are being computed in the lanes of a vector.
+        self._packed: str | None = None
 
     def value(self, node: Expr, at: Positions | None = None) -> Value:
         """A scalar where no lane has a value of its own."""
@@ -66,28 +72,19 @@ class Formulas:
                 with self.fn.when(holds(self.value(domain.condition, inner))):
                     yield inner
 
-    def total(
-        self, node: ex.Sum, at: Positions, term: Callable[[Positions], Sequence[Value]], count: int = 1
-    ) -> list[Value]:
+    def total(self, node: ex.Sum, at: Positions, term: Term, count: int = 1) -> list[Value]:
         """Add up `count` values of each term, in an order that no lane width or batch size changes."""
-        sparse, domain = self.frame.program.sparse.get(node), node.domain
-        simple = sparse.steady if sparse else len(domain.bindings) == 1 and domain.condition is None
-        parts = list(nodes(node.body))
-        split = simple and self.frame.program.system.size(domain) >= _LONG_SUM and len(parts) <= _SHORT_TERM
-        ways = _PARTIAL_SUMS if split and not any(isinstance(part, ex.Sum) for part in parts) else 1
         zero = self.fn.value(0.0, REAL.wide(self.frame.lanes))
-        sums = [[self.fn.variable(zero) for _ in range(count)] for _ in range(ways)]
-
-        def add(way: int, inner: Positions) -> None:
-            for partial, value in zip(sums[way], term(inner), strict=True):
-                partial.value = partial.value + value
-
-        if ways == 1:
-            with self.members(domain, at, node.body) as inner:
-                add(0, inner)
-            return [partial.value for partial in sums[0]]
-        self._interleaved(node, at, sparse, add)
-        return [(a.value + b.value) + (c.value + d.value) for a, b, c, d in zip(*sums, strict=True)]
+        sums = [self.fn.variable(zero) for _ in range(count)]
+        sparse = self.frame.program.sparse.get(node)
+        interleaved = is_long(self.frame.program.system, node) and (sparse is None or sparse.fillable)
+        for dense in self._cases(node, at, sparse) if interleaved else (False,):
+            if dense:
+                self._interleave(node, at, term, sums)
+            else:
+                with self.members(node.domain, at, node.body) as inner:
+                    _add(sums, term(inner))
+        return [partial.value for partial in sums]
 
     def remembered(self, ref: Ref, at: Positions, make: Callable[[], T], kind: str = "value") -> T:
         """What `make` gives for an element, made once for as long as it stays in scope."""
@@ -97,23 +94,37 @@ class Formulas:
             self._known[key] = make()
         return cast(T, self._known[key])
 
-    def _interleaved(
-        self, node: ex.Sum, at: Positions, sparse: Sparse | None, add: Callable[[int, Positions], None]
-    ) -> None:
-        domain, step = node.domain, len(node.domain.bindings)
+    def _cases(self, node: ex.Sum, at: Positions, sparse: Sparse | None) -> Iterator[bool]:
+        """Whether a sum has all its terms, which for a sparse one is known only when it is run."""
+        if sparse is None:
+            yield True
+            return
+        first, last = self._listed(sparse, at)
+        full = (last - first).eq(self.frame.program.system.size(node.domain))
+        for case in True, False:
+            with self._block(), self.fn.when(full if case else ~full):
+                yield case
+
+    def _interleave(self, node: ex.Sum, at: Positions, term: Term, sums: list[Variable]) -> None:
+        """Keep several partial sums, or each addition would wait for the one before it.
+
+        A lone run has its vector registers free, and keeps them in the lanes of one.
+        """
+        frame, fn, variable = self.frame, self.fn, node.domain.bindings[0].variable
+        size = frame.program.system.size(node.domain)
+        packed = frame.is_alone and len(sums) == 1 and _is_contiguous(node.body, variable)
+        zero = fn.value(0.0, REAL.wide(_WAYS if packed else frame.lanes))
+        ways = [[fn.variable(zero) for _ in sums] for _ in range(1 if packed else _WAYS)]
         self._read_ahead(node.body)
-        whole = self.fn.value(0), self.fn.value(self.frame.program.system.size(domain))
-        first, last = self._listed(sparse, at) if sparse else whole
-
-        def positions(entry: Value) -> Positions:
-            return self._entry(domain, at, entry) if sparse else {**at, domain.bindings[0].variable: entry}
-
-        rest = last - (last - first) % (step * _PARTIAL_SUMS)
-        with self._block(), self.fn.range(first, rest, step * _PARTIAL_SUMS) as entry:
-            for way in range(_PARTIAL_SUMS):
-                add(way, positions(entry + way * step))
-        with self._block(), self.fn.range(rest, last, step) as entry:
-            add(0, positions(entry))
+        with self._block(), fn.range(0, size - size % _WAYS, _WAYS) as first:
+            self._packed = variable if packed else None
+            for way, partials in enumerate(ways):
+                _add(partials, term({**at, variable: first + way}))
+            self._packed = None
+        if size % _WAYS:
+            with self._block(), fn.range(size - size % _WAYS, size) as position:
+                _add(sums, term({**at, variable: position}))
+        _add(sums, [_folded([partial.value for partial in column], packed) for column in zip(*ways, strict=True)])
 
     def _listed(self, sparse: Sparse, at: Positions) -> tuple[Value, Value]:
         row = self.frame.index[sparse.number] + self.frame.offset(sparse.outer, at)
@@ -141,7 +152,8 @@ class Formulas:
         frame, program = self.frame, self.frame.program
         match node:
             case Ref():
-                return self.remembered(node, at, lambda: frame.read(node, at))
+                along = self._packed is not None and Subscript(self._packed) in node.subscripts
+                return self.remembered(node, at, lambda: frame.read(node, at, _WAYS if along else 1))
             case ex.Time():
                 return frame[TIME] if self._time is None else self._time
             case ex.IndexValue(variable, index):
@@ -159,3 +171,28 @@ class Formulas:
 
     def _number(self, integer: Operand) -> Value:
         return self.fn.value(integer, INT).to_real()
+
+
+def _add(sums: Sequence[Variable], values: Sequence[Value]) -> None:
+    for partial, value in zip(sums, values, strict=True):
+        partial.value = partial.value + value
+
+
+def _folded(partials: list[Value], packed: bool) -> Value:
+    """The second half added to the first until one is left."""
+    if packed:
+        return partials[0].folded(operator.add)
+    while half := len(partials) // 2:
+        partials = [a + b for a, b in zip(partials[:half], partials[half:], strict=True)]
+    return partials[0]
+
+
+def _is_contiguous(body: Expr, variable: str) -> bool:
+    """Whether consecutive terms read consecutive elements."""
+    for node in nodes(body):
+        subscripts = subscripts_of(node)
+        if isinstance(node, Ref) and subscripts[-1:] == (Subscript(variable),):
+            subscripts = subscripts[:-1]
+        if any(subscript.variable == variable for subscript in subscripts):
+            return False
+    return True

@@ -33,19 +33,27 @@ class Frame:
     data: Pointer
     index: Pointer
     stride: int = 1
+    # How many consecutive slots are read and written at once, as a vector.
+    reach: int = 1
 
     def __getitem__(self, slot: Operand) -> Value:
-        return self.cells[self._scaled(slot)]
+        return self._cell(slot)[0]
 
     def __setitem__(self, slot: Operand, value: Operand) -> None:
-        self.cells[self._scaled(slot)] = value
+        self._cell(slot)[0] = value
 
-    def _scaled(self, slot: Operand) -> Operand:
-        return slot if self.stride == 1 else slot * self.stride
+    def _cell(self, slot: Operand) -> Pointer:
+        cell = self.cells + (slot if self.stride == 1 else slot * self.stride)
+        return cell if self.reach == 1 else cell.cast(REAL.wide(self.reach))
 
     @property
     def lanes(self) -> int:
         return self.cells.type.lanes
+
+    @property
+    def is_alone(self) -> bool:
+        """Whether the frame's slots are consecutive, as no other is interleaved with it."""
+        return self.lanes == self.stride == 1
 
     def lane(self, number: Operand) -> Frame:
         """One lane of a vector of frames."""
@@ -78,18 +86,19 @@ class Frame:
         """The slot that counts a member of a flow for which `program.is_counted`."""
         return self.place(Ref(tally_name(flow.name), own_subscripts(flow.domain)), at)
 
-    def read(self, ref: Ref, at: Positions) -> Value:
+    def read(self, ref: Ref, at: Positions, count: int = 1) -> Value:
+        """An element, or in a frame that is alone `count` consecutive ones."""
         if ref.name not in self.program.layout.pooled:
-            return self[self.place(ref, at)]
+            return (self if count == 1 else replace(self, reach=count))[self.place(ref, at)]
         offset = self.offset(self.program.system.family[ref.name].domain, at, ref.subscripts)
-        return self.data[_plus(offset, self.program.layout.pooled[ref.name])]
+        return (self.data + _plus(offset, self.program.layout.pooled[ref.name])).cast(REAL.wide(count))[0]
 
     def each(self, count: int) -> Iterator[Operand]:
-        """The numbers below `count`, as a loop unless they are few."""
-        if count < _UNROLLED:
-            yield from range(count)
+        """The numbers below `count`, `reach` apart, as a loop unless they are few."""
+        if count < _UNROLLED * self.reach:
+            yield from range(0, count, self.reach)
         else:
-            with self.fn.range(0, count) as number:
+            with self.fn.range(0, count, self.reach) as number:
                 yield number
 
     @contextmanager

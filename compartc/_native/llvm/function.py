@@ -14,6 +14,8 @@ from compartc._native.llvm.memory import Pointer, Variable
 from compartc._native.llvm.values import ADDRESS, BOOL, INT, REAL, Operand, Type, Value, literal
 
 VOID = Type("void")
+# The quick code generator takes time quadratic in the length of a block. The optimiser joins them again.
+_LONGEST_BLOCK = 256
 
 
 class Module:
@@ -64,9 +66,7 @@ class Function:
     lets LLVM keep it in registers.
     """
 
-    def __init__(
-        self, module: Module, name: str, parameters: Sequence[Type], result: Type, exported: bool
-    ) -> None:
+    def __init__(self, module: Module, name: str, parameters: Sequence[Type], result: Type, exported: bool) -> None:
         self.module, self.name, self.result, self.exported = module, name, result, exported
         self.arguments = [Value(self, type, f"%a{i}") for i, type in enumerate(parameters)]
         self.unaliased: set[int] = set()
@@ -79,8 +79,7 @@ class Function:
 
     def __str__(self) -> str:
         parameters = ", ".join(
-            f"{a.type} noalias {a.name}" if i in self.unaliased else str(a)
-            for i, a in enumerate(self.arguments)
+            f"{a.type} noalias {a.name}" if i in self.unaliased else str(a) for i, a in enumerate(self.arguments)
         )
         linkage = "" if self.exported else "internal fastcc "
         head = f"define {linkage}{self.result} @{self.name}({parameters}) noinline nounwind {{"
@@ -88,6 +87,8 @@ class Function:
         return "\n".join([head, *self._stack, *self._lines, ending, "}"])
 
     def emit(self, type: Type, instruction: str) -> Value:
+        if len(self._lines) % _LONGEST_BLOCK == _LONGEST_BLOCK - 1:
+            self._enter(self._label("more"))
         name = f"%v{len(self._lines)}"
         self._lines.append(instruction if type == VOID else f"{name} = {instruction}")
         return Value(self, type, name)

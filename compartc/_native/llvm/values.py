@@ -131,6 +131,17 @@ class Value:
             return self
         return self.fn.emit(self.type.wide(1), f"extractelement {self}, {self.fn.value(index, INT)}")
 
+    def folded(self, combine: Callable[[Value, Value], Value]) -> Value:
+        """A scalar: the second half of the lanes combined with the first until one is left."""
+        if self.lanes <= 2:
+            return self if self.lanes == 1 else combine(self.lane(0), self.lane(1))
+        half, parts = self.lanes // 2, []
+        for first in 0, half:
+            picks = ", ".join(f"i32 {first + lane}" for lane in range(half))
+            shuffle = f"shufflevector {self}, {self.type} poison, <{half} x i32> <{picks}>"
+            parts.append(self.fn.emit(self.type.wide(half), shuffle))
+        return combine(*parts).folded(combine)
+
     def lane_bits(self) -> Value:
         """A scalar integer whose bit i is the truth in lane i."""
         packed = self._cast("bitcast", Type(f"i{self.lanes}")) if self.lanes > 1 else self
@@ -156,6 +167,14 @@ def alike(*operands: Operand) -> list[Value]:
     """The operands with one type. At least one must be a `Value`."""
     widest = max((o for o in operands if isinstance(o, Value)), key=lambda value: value.lanes)
     return [widest.fn.value(operand, widest.type) for operand in operands]
+
+
+def vector(scalars: list[Value]) -> Value:
+    """A value with one of `scalars` in each lane."""
+    result = scalars[0].spread(len(scalars))
+    for lane, scalar in enumerate(scalars[1:], 1):
+        result = result.fn.emit(result.type, f"insertelement {result}, {scalar}, i64 {lane}")
+    return result
 
 
 def select(condition: Value, then: Operand, otherwise: Operand) -> Value:

@@ -44,6 +44,8 @@ class Hoister:
     def inside(self, node: Expr, scope: Scope) -> Expr:
         """`node` with its parts hoisted, but not itself."""
         if isinstance(node, ex.Sum):
+            if (factored := _factored(node)) is not node:
+                return self.inside(factored, scope)
             body = self.hoisted(node.body, {**scope, **scope_of(node.domain)})
             return ex.Sum(node.domain, body)
         if isinstance(node, ex.Product) and self._reads(node):
@@ -92,6 +94,19 @@ def small_power(exponent: Expr) -> int | None:
     if isinstance(exponent, ex.Number) and exponent.value in range(1, _HIGHEST_MULTIPLIED_POWER + 1):
         return int(exponent.value)
     return None
+
+
+def _factored(total: ex.Sum) -> Expr:
+    """What every term has in common, taken out of the sum."""
+    body, own = total.body, scope_of(total.domain).keys()
+    # With a divisor left inside, a factor that is 0 could no longer make 0/0 of a term.
+    if not isinstance(body, ex.Product) or any(free_variables(divisor) & own for divisor in body.divisors):
+        return total
+    varying = [factor for factor in body.factors if free_variables(factor) & own]
+    common = [factor for factor in body.factors if not free_variables(factor) & own]
+    if not varying or not (common or body.divisors):
+        return total
+    return ex.Product((*common, ex.Sum(total.domain, ex.multiply(*varying))), body.divisors)
 
 
 def _is_leaf(node: Expr) -> bool:

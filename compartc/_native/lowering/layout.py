@@ -36,6 +36,8 @@ from compartc._model.system import Assignment, At, Event, Every, Family, Move, S
     # The first of a run's inputs; its own parameters and its initial state follow.
     END,
 ) = range(14)
+# The reals in the widest vector register. The state is padded with zeros to a multiple of it.
+WIDEST = 8
 
 
 class Status(IntEnum):
@@ -77,6 +79,7 @@ class Layout:
         self._place(tallies)
         # The compartments and then the tallies: what an ODE solver integrates.
         self.state_size = self.size - self.state
+        self.reserve(-self.state_size % WIDEST)
         self._place(family for family in (*system.outputs, *system.lets) if family.name not in self.slots)
         self.events = [self._event_slots(event) for event in system.events]
         # The amounts of one event's actions, which are all computed before any is applied.

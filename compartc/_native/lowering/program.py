@@ -75,7 +75,8 @@ def lower(
 ) -> Program:
     """`varying` names the families of parameters that differ by run. Any scalar may."""
     stop_when = stop_when and unstage_formula(system, stop_when)
-    system = factor_sums(_needed(follow_events(unstage(system)), columns, stop_when))
+    declared = {parameter.name for parameter in system.parameters}
+    system = factor_sums(_needed(follow_events(unstage(system)), columns, stop_when, declared))
     reads = Dependence()
     reads.of_name.update({compartment.name: Reads.STATE for compartment in system.compartments})
     counters = Counters(system, reads)
@@ -108,15 +109,17 @@ def _names_read(system: System, *roots: Expr) -> set[str]:
     return {node.name for node in nodes_through_formulas(system, *roots) if isinstance(node, Ref)}
 
 
-def _needed(system: System, columns: tuple[str, ...], stop_when: Expr | None) -> System:
+def _needed(system: System, columns: tuple[str, ...], stop_when: Expr | None, declared: set[str]) -> System:
     """Without what nothing reads, which may lack a value or data, and with the outputs as `let`s."""
     roots = [*(flow.rate for flow in system.flows), *map(Ref, (*columns, *set_by_events(system)))]
     roots += [formula for event in system.events for formula in event_formulas(event)]
     read = _names_read(system, *roots, stop_when or ex.ZERO)
     return replace(
         system,
-        # With no formula, a parameter does not seem to depend on those that were left out.
-        parameters=tuple(replace(p, value=None) for p in system.parameters if p.name in read),
+        # Values come with each run, except those of the parameters that `follow_events` made.
+        parameters=tuple(
+            replace(p, value=None) if p.name in declared else p for p in system.parameters if p.name in read
+        ),
         lets=tuple(formula for formula in (*system.lets, *system.outputs) if formula.name in read),
         outputs=(),
     )
@@ -171,7 +174,7 @@ def _sparse_loops(system: System, stop_when: Expr | None, shared: set[str]) -> d
     for let in system.lets:
         sparsity.search(let.value, scope_of(let.domain))
     for flow in system.flows:
-        sparsity.search(ex.Sum(flow.domain, flow.rate), {})
+        sparsity.search(ex.Sum(flow.domain, flow.rate), {}, flow=True)
     for event in system.events:
         if isinstance(event.trigger, When):
             sparsity.search(event.trigger.condition, scope_of(event.domain))

@@ -13,6 +13,7 @@ from compartc._native.llvm.memory import Pointer
 from compartc._native.llvm.values import ADDRESS, INT, REAL, Value
 from compartc._native.lowering.layout import ROW, ROWS_BEFORE, STOP, TIME, Status
 from compartc._native.lowering.program import Program
+from compartc._native.ode import troughs
 from compartc._native.ode.course import Course
 from compartc._native.ode.derivative import derivative
 
@@ -46,6 +47,7 @@ def _slope(course: Course, whole: Function) -> None:
     cells, data, index = addresses.pointer(0, REAL), addresses.pointer(1, REAL), addresses.pointer(2, INT)
     frame = Frame(fn, course.program, cells, data, index)
     frame.call(whole, _time(frame, frame[slots.step]), frame.cells + slots.stages[0])
+    troughs.watch(frame, slots, addresses.pointer(3, INT), slots.state, implicit=True)
 
 
 def _jacobian(course: Course, whole: Function, partial: Function) -> None:

@@ -17,6 +17,7 @@ from compartc._native.llvm.memory import Pointer
 from compartc._native.llvm.values import ADDRESS, INT, Value, select
 from compartc._native.lowering.layout import CULPRIT, END, ROWS_BEFORE, STATUS, STOP, TIME, Status
 from compartc._native.lowering.program import Program
+from compartc._native.ode import troughs
 from compartc._native.ode.interpolant import Interpolant
 from compartc._native.ode.slots import CHATTERING, Slots
 
@@ -26,6 +27,7 @@ _FIRST_STEP, SLIDING_STEP = 1e-5, 1e-6
 _FLIPS = 32
 # A guard that bounds cannot settle is sampled this many times in a step.
 _SAMPLES = 64
+_MOST_IN_REGISTERS = 32
 
 
 class Course:
@@ -39,7 +41,9 @@ class Course:
         """(job). Resumes the lane at TIME, and readies the solver to step on from there."""
         frame, (job,) = self.routines.new(ADDRESS)
         slots = self.slots
+        infection = troughs.infection(frame, slots.state)
         frame.call(self.batch.resume, job)
+        troughs.forget_if_reseeded(frame, slots, infection)
         for i in frame.each(slots.n):
             frame[slots.y + i] = frame[slots.state + i]
         frame[slots.now], frame[slots.fresh], frame[slots.steps] = frame[TIME], 1.0, 0.0
@@ -53,7 +57,11 @@ class Course:
         interpolant = Interpolant(frame, slots)
         crossing, guard = self._first_crossing(frame)
         reached = maths.minimum(crossing, frame[slots.now])
-        self.batch.write_rows(frame, job, maths.minimum(reached, frame[ROWS_BEFORE]), interpolant.load)
+        before = maths.minimum(reached, frame[ROWS_BEFORE])
+        if self._rows_are_small_states:
+            self.batch.fill_rows(frame, job, before, interpolant.in_registers())
+        else:
+            self.batch.write_rows(frame, job, before, interpolant.load)
         going = has_status(frame, Status.GOING)
         with fn.when(~going | (crossing < math.inf) | (reached >= frame[STOP]), rarely=True):
             with fn.when(going):
@@ -62,6 +70,12 @@ class Course:
             frame.call(self.restart, job)
             self._note_flip(frame, guard, reached)
         return fn
+
+    @property
+    def _rows_are_small_states(self) -> bool:
+        program = self.program
+        plain = program.columns == program.system.compartments and program.stop_at_row is None
+        return plain and 0 < program.row_width == self.slots.n <= _MOST_IN_REGISTERS
 
     def _begin(self, frame: Frame, job: Pointer) -> None:
         slots = self.slots

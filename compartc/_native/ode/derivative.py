@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 
 from compartc._model.changes import net_changes
 from compartc._model.system import Flow
@@ -13,6 +14,7 @@ from compartc._native.llvm.function import Function, Module
 from compartc._native.llvm.memory import Pointer
 from compartc._native.llvm.values import ADDRESS, REAL, Operand, Value
 from compartc._native.lowering.program import Program
+from compartc._native.ode.slots import Slots
 
 
 def derivative(module: Module, program: Program, lanes: int, held: Collection[str] = ()) -> Function:
@@ -31,8 +33,9 @@ def derivative(module: Module, program: Program, lanes: int, held: Collection[st
                 assert isinstance(element, int)
                 sums[element] = sums[element] + change if element in sums else change
     if len(sums) < program.layout.state_size:
-        for element in frame.each(program.layout.state_size):
-            slopes[element] = 0.0
+        arrays = Slots(program).arrays(replace(frame, cells=slopes))
+        for element in arrays.each(program.layout.state_size):
+            arrays[element] = 0.0
     for element, total in sums.items():
         slopes[element] = total
 

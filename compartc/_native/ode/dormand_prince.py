@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import operator
 import struct
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from typing import TypeVar
 
@@ -48,6 +48,8 @@ _MOST_FORCED = 8.0
 class Stepper:
     def __init__(self, frame: Frame, slots: Slots, derivative: Function, job: Pointer) -> None:
         self._frame, self._slots, self._derivative = frame, slots, derivative
+        self._arrays = slots.arrays(frame)
+        self._type = REAL.wide(frame.lanes * self._arrays.reach)
         self._rtol, self._atol = (job.cast(REAL)[word] for word in (Job.RTOL, Job.ATOL))
 
     def attempt(self) -> Value:
@@ -85,56 +87,63 @@ class Stepper:
 
         A rate may jump at the stop, so no stage is later than `latest`, the double before it.
         """
-        frame, slots = self._frame, self._slots
+        frame, arrays, slots = self._frame, self._arrays, self._slots
         with frame.fn.when((frame[slots.fresh] > 0.0).any()):
             # A lane that is not fresh gets the value that it already has.
-            for i in frame.each(slots.n):
-                frame[slots.state + i] = frame[slots.y + i]
+            for i in arrays.each(slots.n):
+                arrays[slots.state + i] = arrays[slots.y + i]
             frame.call(self._derivative, now, frame.cells + slots.stages[0])
             frame[slots.fresh] = 0.0
-        spread = frame.fn.variable(0.0, now.type)
+        spread = frame.fn.variable(0.0, self._type)
         for stage in range(1, 7):
             weights = [step * weight if weight else None for weight in WEIGHTS[stage]]
-            for i in frame.each(slots.n):
+            for i in arrays.each(slots.n):
                 terms = [
-                    weight * frame[k + i]
+                    weight * arrays[k + i]
                     for weight, k in zip(weights, slots.stages, strict=False)
                     if weight is not None
                 ]
-                state = frame[slots.y + i] + _total(terms)
+                state = arrays[slots.y + i] + _total(terms)
                 if stage == 6:
-                    spread.value = maximum(absolute(state - frame[slots.state + i]), spread.value)
-                frame[slots.state + i] = state
+                    spread.value = maximum(absolute(state - arrays[slots.state + i]), spread.value)
+                arrays[slots.state + i] = state
             time = minimum(now + NODES[stage] * step, latest)
             frame.call(self._derivative, time, frame.cells + slots.stages[stage])
-        return spread.value
+        return self._largest(spread.value)
 
     def _error(self, step: Value, spread: Value) -> tuple[Value, Value]:
         """The largest error in units of its tolerance, so a small group is not lost among many."""
-        frame, slots = self._frame, self._slots
-        worst, poison, change = (frame.fn.variable(0.0, step.type) for _ in range(3))
-        for i in frame.each(slots.n):
-            k, new = [frame[stage + i] for stage in slots.stages], frame[slots.state + i]
-            scale = self._atol + self._rtol * maximum(absolute(frame[slots.y + i]), absolute(new))
+        frame, arrays, slots = self._frame, self._arrays, self._slots
+        worst, poison, change = (frame.fn.variable(0.0, self._type) for _ in range(3))
+        for i in arrays.each(slots.n):
+            k, new = [arrays[stage + i] for stage in slots.stages], arrays[slots.state + i]
+            scale = self._atol + self._rtol * maximum(absolute(arrays[slots.y + i]), absolute(new))
             error = _combined(_ERROR, k)
             worst.value = maximum(absolute(error) / scale, worst.value)
             poison.value = poison.value + 0.0 * (error + k[1] + new)
             change.value = maximum(absolute(k[6] - k[5]), change.value)
-        frame[slots.stiffness] = step * change.value / spread
-        return worst.value * step, poison.value.eq(0.0)
+        frame[slots.stiffness] = step * self._largest(change.value) / spread
+        return self._largest(worst.value) * step, self._overall(poison.value, operator.add).eq(0.0)
 
     def _commit(self, taken: Value, step: Value) -> None:
-        frame, slots = self._frame, self._slots
-        for i in frame.each(slots.n):
-            k = [frame[stage + i] for stage in slots.stages]
-            old, new = frame[slots.y + i], frame[slots.state + i]
+        arrays, slots = self._arrays, self._slots
+        for i in arrays.each(slots.n):
+            k = [arrays[stage + i] for stage in slots.stages]
+            old, new = arrays[slots.y + i], arrays[slots.state + i]
             rise = new - old
             bow = step * k[0] - rise
             terms = old, rise, bow, rise - step * k[6] - bow, step * _combined(_DENSE, k)
             for slot, term in zip(slots.quartic, terms, strict=True):
-                frame[slot + i] = term
-            frame[slots.y + i] = select(taken, new, old)
-            frame[slots.stages[0] + i] = select(taken, k[6], k[0])
+                arrays[slot + i] = term
+            arrays[slots.y + i] = select(taken, new, old)
+            arrays[slots.stages[0] + i] = select(taken, k[6], k[0])
+
+    def _largest(self, sizes: Value) -> Value:
+        return self._overall(sizes, maximum)
+
+    def _overall(self, value: Value, combine: Callable[[Value, Value], Value]) -> Value:
+        """One value for each run, where the lanes of `value` are the elements of a lone run."""
+        return value.folded(combine) if self._arrays.reach > 1 else value
 
     def _factor(self, error: Value, taken: Value) -> Value:
         """0.9 error^-0.17 last^0.04, from the bits of a double, which are nearly its logarithm."""

@@ -5,11 +5,14 @@ With terms a to e it is a + x (b + (1 - x) (c + x (d + (1 - x) e))), which is ex
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
 from compartc._native.code.enclosure import Enclosure
 from compartc._native.code.frame import Frame
 from compartc._native.code.intervals import Interval, hull
 from compartc._native.llvm.maths import absolute
-from compartc._native.llvm.values import Operand, Value, select
+from compartc._native.llvm.values import Operand, Value, select, vector
 from compartc._native.ode.slots import Slots
 
 
@@ -20,9 +23,20 @@ class Interpolant:
     def load(self, time: Value, may_be_end: bool = False) -> None:
         """Put the state at `time` where formulas read it."""
         x = self._fraction(time)
-        for i in self._frame.each(self._slots.n):
-            value = self._to_end(i, x) if may_be_end else self._inside(i, x)
-            self._frame[self._slots.state + i] = value
+        arrays = self._slots.arrays(self._frame)
+        packed = Interpolant(arrays, self._slots)
+        for i in arrays.each(self._slots.n):
+            arrays[self._slots.state + i] = packed._to_end(i, x) if may_be_end else packed._inside(i, x)
+
+    def in_registers(self) -> Callable[[Value], Value]:
+        """A small state as one vector, as a function of time. The quartic is read once for many rows."""
+        frame, slots = self._frame, self._slots
+        if frame.is_alone:
+            terms = [replace(frame, reach=slots.n)[term] for term in slots.quartic]
+        else:
+            terms = [vector([frame[term + i] for i in range(slots.n)]) for term in slots.quartic]
+        before, step = frame[slots.before], frame[slots.now] - frame[slots.before]
+        return lambda time: _quartic(terms, (time - before) / step)
 
     def enclosure(self, first: Value, last: Value) -> Enclosure:
         frame, slots = self._frame, self._slots
@@ -43,10 +57,15 @@ class Interpolant:
         return (time - before) / (self._frame[self._slots.now] - before)
 
     def _inside(self, i: Operand, x: Value) -> Value:
-        a, b, c, d, e = (self._frame[term + i] for term in self._slots.quartic)
-        rest = 1.0 - x
-        return a + x * (b + rest * (c + x * (d + rest * e)))
+        return _quartic([self._frame[term + i] for term in self._slots.quartic], x)
 
     def _to_end(self, i: Operand, x: Value) -> Value:
         # a + b may differ from the step's end by rounding, which could hide a crossing between two steps.
         return select(x < 1.0, self._inside(i, x), self._frame[self._slots.y + i])
+
+
+def _quartic(terms: Sequence[Value], x: Value) -> Value:
+    a, b, c, d, e = terms
+    x = x.spread(a.lanes)
+    rest = 1.0 - x
+    return a + x * (b + rest * (c + x * (d + rest * e)))

@@ -9,6 +9,7 @@ from compartc._native.llvm.memory import Pointer
 from compartc._native.llvm.values import ADDRESS, INT, select
 from compartc._native.lowering.layout import END, ROW_TIME, STATUS, STOP, Status
 from compartc._native.lowering.program import Program
+from compartc._native.ode import troughs
 from compartc._native.ode.course import Course
 from compartc._native.ode.derivative import derivative
 from compartc._native.ode.dormand_prince import Stepper
@@ -35,6 +36,7 @@ def explicit_kernel(program: Program, lanes: int) -> Module:
         with fn.when(~is_busy(frame), rarely=True):
             fn.ret()
         eventful = stepper.attempt()
+        troughs.watch(frame, slots, job, slots.y)
         if not program.switches.guards:
             eventful &= (frame[ROW_TIME] < frame[slots.now]) | (frame[slots.now] >= frame[STOP])
         with fn.each_lane(eventful) as lane:

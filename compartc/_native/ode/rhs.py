@@ -21,7 +21,7 @@ from compartc._native.faults import Scene
 from compartc._native.llvm import jit, maths
 from compartc._native.llvm.function import Module
 from compartc._native.llvm.values import INT, REAL
-from compartc._native.lowering.layout import END, TIME
+from compartc._native.lowering.layout import END, TIME, WIDEST
 from compartc._native.lowering.program import Program, lower
 from compartc._native.ode.derivative import derivative
 from compartc._native.packing import Packer
@@ -39,7 +39,7 @@ class RightHandSide:
         self._pools = address(self._packed.data), address(self._packed.index)
         code = compiled(program, "slope", lambda: jit.Program(_module(program)))
         self._native = code["slope"]
-        self._blank = np.zeros(layout.size + layout.state_size)
+        self._blank = np.zeros(layout.size + layout.state_size + WIDEST)
         self._blank[END : END + layout.inputs] = self._packed.inputs[0]
         code["constants"](address(self._blank), *self._pools)
         # Frames that no call is using, each with its address.
@@ -61,7 +61,7 @@ class RightHandSide:
         frame[layout.state : layout.state + n] = state
         if not self._native(first, *self._pools, float(t)):
             self._check(frame)
-        slopes = frame[layout.size :].copy()
+        slopes = frame[layout.size : layout.size + n].copy()
         self._spare.append((frame, first))
         return slopes
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from compartc._model.expression import Floats
 from compartc._model.system import System
+from compartc._native.code.batch import Job
 from compartc._native.compiled import compiled, prepared
 from compartc._native.driver import Driver, new_frames
 from compartc._native.faults import Scene
@@ -21,6 +22,7 @@ from compartc._native.request import Request, Rows, Runs
 
 # Frames beyond this many slots, over all lanes, would not stay in a core's cache.
 _MOST_SLOTS = 100_000
+_TINY = 4
 # Fixed steps along a switch, before the solver looks whether it has come free.
 _SLIDING_STEPS = 5_000
 # The first slice's steps, times the slots that each works on.
@@ -41,13 +43,15 @@ class OdeSimulator:
         driver = Driver(self._request, runs, rows, packed, new_frames(slots.size, lanes), cancel, advance)
         budget = 1 + _FIRST_SLICE // (slots.size * lanes + len(packed.index))
         driver.run(kernel["solve"], budget, _Attendant(program, slots, driver).attend)
+        if driver.job.item(Job.NOTICED):
+            trouble.warn_of_trough(program, self._request.atol)
 
 
 def _lanes(slots: Slots, count: int) -> int:
-    """Two registers at a time hide the latency of each stage's chain of operations."""
+    """A second register hides the latency of a very small model. A larger one keeps the processor busy."""
     width = jit.target().width
-    fitting = (lanes for lanes in (2 * width, width) if lanes <= count and lanes * slots.size <= _MOST_SLOTS)
-    return next(fitting, 1)
+    choices = (2 * width, width) if slots.n <= _TINY else (width,)
+    return next((lanes for lanes in choices if lanes <= count and lanes * slots.size <= _MOST_SLOTS), 1)
 
 
 class _Attendant:

@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import count
 
-from compartc._native.lowering.layout import Status
+from compartc._model.expression import Floats
+from compartc._native.code.frame import Frame
+from compartc._native.llvm import jit
+from compartc._native.lowering.layout import WIDEST, Status
 from compartc._native.lowering.program import Program
 
 # The step has shrunk to nothing; SciPy should take over; the state has begun to slide along a switch.
 STALLED, STIFF, CHATTERING = range(Status.OWN, Status.OWN + 3)
+
+# With fewer elements, a vector of them is no quicker.
+_FEWEST_PACKED = 3
 
 
 class Slots:
@@ -29,8 +36,22 @@ class Slots:
         self.flips, self.flips_start, self.sliding = (next(scalars) for _ in range(3))
         # How often SciPy has failed since it last reached a stop.
         self.failures = next(scalars)
+        # Whether infection has been seen, and whether it has since sunk below the tolerance.
+        self.trough = next(scalars)
         # The state at `now`; the stages; the quartic through the last step, as `interpolant` reads it.
-        self.y = next(scalars)
-        self.stages = [self.y + n * (1 + stage) for stage in range(7)]
-        self.quartic = [self.y + n * (8 + term) for term in range(5)]
-        self.size = self.y + n * 13
+        self.y, self.pitch = _padded(next(scalars)), _padded(n)
+        self.stages = [self.y + self.pitch * (1 + stage) for stage in range(7)]
+        self.quartic = [self.y + self.pitch * (8 + term) for term in range(5)]
+        self.size = self.y + self.pitch * 13
+
+    def matrix(self, frame: Floats, rows: list[int]) -> Floats:
+        """A view of `stages` or `quartic`."""
+        return frame[rows[0] : rows[-1] + self.pitch].reshape(len(rows), self.pitch)[:, : self.n]
+
+    def arrays(self, frame: Frame) -> Frame:
+        """The frame, for loops over the state. A lone run works on as many elements at once as will fit."""
+        return replace(frame, reach=jit.target().width) if frame.is_alone and self.n >= _FEWEST_PACKED else frame
+
+
+def _padded(count: int) -> int:
+    return count + -count % WIDEST

@@ -57,14 +57,13 @@ def solve_stiff(scene: Scene, slots: Slots, driver: Driver) -> None:
         _LOCK.release()
     scene.frame[:] = run.frame
     driver.job[Job.FINISHED] += run.job[Job.FINISHED]
+    driver.job[Job.NOTICED] = run.job[Job.NOTICED]
 
 
 def _coupling(scene: Scene, n: int, driver: Driver) -> Coupling:
-    memo = scene.program.system.memo
     if n <= _DENSE:
-        return memo.get("full coupling", lambda: full_coupling(n))
-    key = "sparse coupling", scene.packed.index.tobytes()
-    return memo.get(key, lambda: sparse_coupling(scene.program, driver.runs.parameters))
+        return scene.program.system.memo.get("full coupling", lambda: full_coupling(n))
+    return sparse_coupling(scene.program, driver.runs.parameters)
 
 
 class _Run:
@@ -136,7 +135,7 @@ class _Run:
         return True
 
     def _step_by_step(self) -> bool:
-        frame, slots, n = self.frame, self._slots, self._slots.n
+        frame, slots = self.frame, self._slots
         start, stop = frame[TIME], frame[STOP]
         solver = (integrate.LSODA if self._lsoda else integrate.BDF)(
             lambda time, y: self._slope(time, y).copy(),
@@ -144,7 +143,7 @@ class _Run:
             jac=self._jacobian,
             **self._tolerances,
         )
-        quartic = frame[slots.quartic[0] : slots.quartic[-1] + n].reshape(-1, n)
+        quartic = slots.matrix(frame, slots.quartic)
         frame[slots.fresh] = 0.0
         while not frame[slots.fresh]:
             if not self._stepped(solver):
@@ -173,7 +172,9 @@ class _Run:
     def _slope_function(self) -> Any:
         """A closure, as its overhead is most of the cost of a small stiff model. It reuses its result."""
         native, state, result, report = self._code["slope"], self._state, self._first_stage, self._report
-        addresses = (ctypes.c_void_p * 3)(*self._addresses[:3])
+        # Converting an argument to a declared type takes ctypes twice as long as the call.
+        native.argtypes = None  # type: ignore[attr-defined]
+        addresses = (ctypes.c_void_p * 4)(*self._addresses)
         cells, step, calls = self.frame.data, self._slots.step, 0
 
         def slope(elapsed: float, y: Floats) -> Floats:

@@ -24,7 +24,7 @@ def stall(scene: Scene, slots: Slots) -> SimulationError:
     """Why the step has shrunk to nothing."""
     frame, n = scene.frame, slots.n
     y, now, step = frame[slots.y : slots.y + n], frame[slots.now], frame[slots.step]
-    stages = frame[slots.stages[0] : slots.stages[-1] + n].reshape(-1, n)
+    stages = slots.matrix(frame, slots.stages)
     with np.errstate(all="ignore"):
         sizes = np.abs(y)
         for stage in np.flatnonzero(~np.isfinite(stages).all(axis=1))[:1] if sizes.max() < _HUGE else ():
@@ -55,6 +55,12 @@ def warn_of_sliding(scene: Scene) -> None:
         f"there the solver takes fixed steps of {step:.3g}, and the tolerances do not apply"
     )
     warn("W501", message, owner.span, "for full accuracy make the switch smooth, or use two `when` events")
+
+
+def warn_of_trough(program: Program, atol: float) -> None:
+    message = f"infection falls to the absolute tolerance ({atol:g}), so its return may be mistimed or missed"
+    span = program.system.family[program.system.infected[0]].span
+    warn("W503", message, span, f"solve again with --atol {max(atol * 1e-90, 1e-300):.0e}")
 
 
 def equality(program: Program) -> Owner | None:
