@@ -8,6 +8,7 @@ from dataclasses import replace
 from compartc._model import expression as ex
 from compartc._model.expand import expand_formula
 from compartc._model.expression import ZERO, Binding, Domain, Expr, Ref, Subscript
+from compartc._model.lists import listed
 from compartc._model.notation import label_text, text
 from compartc._model.system import Assignment, At, Event, Every, Flow, Move, System, Term, When
 from compartc._model.walk import (
@@ -46,7 +47,7 @@ class Phrases:
         whole = isinstance(node, ex.Table) and node.subscripts == own_subscripts(domain)
         if isinstance(node, ex.Table) and whole and node.origin and node.cells.size > _INLINE_CELLS:
             return text(self._relocated(node))
-        return self._list(ex.listed(node) if isinstance(node, ex.Table) else node, domain.bindings)
+        return self._list(listed(node) if isinstance(node, ex.Table) else node, domain.bindings)
 
     def start(self, given: Assignment) -> str:
         return f"{self._target(given.target, given.domain)} = {self.value(given.value, given.domain)}"
@@ -81,9 +82,9 @@ class Phrases:
             return self.formula(expand_formula(self._system, node) if mixed else node)
         variable, index = bindings[0]
         if isinstance(node, ex.Listed) and node.subscript == Subscript(variable):
-            items = [ex.listed(item) if isinstance(item, ex.Table) else item for item in node.items]
+            items = [listed(item) if isinstance(item, ex.Table) else item for item in node.items]
         else:
-            # Setting one element to a formula puts the old list inside a choice, where no list may stand.
+            # A setting such as `pop[age] = 2 * pop[age]` puts the old list inside a formula, where none may stand.
             positions = range(len(self._system.index[index].labels))
             items = [rebound(node, {variable: Subscript(None, position)}) for position in positions]
         written = [self._list(item, bindings[1:]) for item in items]

@@ -79,3 +79,17 @@ def test_a_long_sum_is_wrapped_and_reads_back():
     model = compartc.loads("model m\nparam k = 1\noutput y = " + " - ".join(f"{n} * k" for n in range(5000)))
     assert max(map(len, model.to_cmp().split("\n"))) <= 100
     assert_equal(compartc.loads(model.to_cmp()), model)
+
+
+def test_a_scenario_that_scales_a_table_or_overlaps_the_initial_values_keeps_its_numbers():
+    model = compartc.loads("""
+index g = a, b, c
+compartments X[g]
+param size[g] = [1, 2, 3]
+flow [i in g]: X[i] -> @ size[i] per capita
+init X[b] = 5, X[c] = 6
+scenario other: size[i in g] = 2 * size[i], X[i in g if i != c] = size[i]
+""").with_scenario("other")
+    copy = compartc.loads(model.to_cmp())
+    assert copy.parameters["size"].tolist() == [2, 4, 6]
+    assert copy.initial_state().tolist() == [2, 4, 6]
