@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -11,6 +12,7 @@ import sympy
 from sympy.polys.matrices import DomainMatrix
 
 from compartc._algebra.factoring import Field, coefficients
+from compartc._algebra.nesting import Nesting
 from compartc._algebra.steady import is_linear, terms
 from compartc._algebra.symbols import Symbolic, rational
 from compartc._model.changes import net_changes
@@ -18,6 +20,7 @@ from compartc._model.system import System
 
 # Beyond this degree a factor's coefficients fill pages.
 HIGHEST_DEGREE = 8
+_MOST_SLOPES = 20
 
 # The coefficients after the leading 1, highest power first.
 Monic = tuple[Symbolic, ...]
@@ -45,9 +48,10 @@ def characteristic_factors(
     meanings = {letter: meaning for meaning, letter in letters.items()}
     found = Counter[Monic]()
     for block in sympy.Matrix(reduced).strongly_connected_components() if rest else ():
-        if len(block) > HIGHEST_DEGREE:
+        cells = [[reduced[i][j] for j in block] for i in block]
+        if len(block) > HIGHEST_DEGREE or len(sympy.Matrix(cells).free_symbols) > _MOST_SLOPES:
             return None
-        for factor, power in _factors([[reduced[i][j] for j in block] for i in block]):
+        for factor, power in _factors(cells):
             found[tuple(part.xreplace(meanings) for part in factor)] += power
     return found
 
@@ -67,9 +71,11 @@ def _jacobian(
         for coefficient, part in pairs:
             # Shares such as p and 1 - p of one process must be seen to add up.
             shared = uses[part] > 1 or is_linear(part, point)
+            shares = sympy.Add.make_args(sympy.expand_mul(coefficient) if shared else coefficient)
             for symbol in part.free_symbols.intersection(point):
-                slope = part.diff(symbol).xreplace(point)
-                for share in sympy.Add.make_args(sympy.expand_mul(coefficient) if shared else coefficient):
+                # The part that comes through a divisor such as N is the same for each of its compartments.
+                slopes = (slope.xreplace(point) for slope in sympy.Add.make_args(part.diff(symbol)))
+                for share, slope in itertools.product(shares, slopes):
                     count, meaning = (share * slope).as_coeff_Mul(rational=True)
                     for ref, change in net_changes(flow).items() if count else ():
                         letter = letters.setdefault(meaning, sympy.Dummy())
@@ -86,11 +92,11 @@ def _factors(block: list[list[Symbolic]]) -> list[tuple[Monic, int]]:
     rows = [[field.numerator(cell._replace(scale=cell.scale * whole)) for cell in row] for row in cells]
     parts = DomainMatrix(rows, (len(rows),) * 2, ring.to_domain()).to_sparse().charpoly_base()
     polynomial = ring.add(*(part * (whole * ring.gens[0]) ** k for k, part in enumerate(reversed(parts))))
-    found = []
+    found, nesting = [], Nesting(field)
     for factor, power in field.factored(polynomial).powers.items():
         by_degree = coefficients(factor, 0)
         leading, *lower = (by_degree.get(k, ring.zero) for k in range(max(by_degree), -1, -1))
-        found.append((tuple(field.factored(part).expression() / leading.as_expr() for part in lower), power))
+        found.append((tuple(nesting.product(field.factored(part)) / leading.as_expr() for part in lower), power))
     return found
 
 

@@ -40,9 +40,8 @@ class Elimination:
     def __init__(self, field: Field, count: int) -> None:
         self.field = field
         self._count = count
+        self._unknowns: dict[Polynomial, list[int]] = {}
         self._signed = {place for place, symbol in enumerate(field.symbols) if not symbol.is_nonnegative}
-        # The formulas of the other symbols that were taken not to be 0.
-        self.assumed: set[Polynomial] = set()
 
     def branches(self, equations: Iterable[Ratio], nonzero: Iterable[Ratio] = ()) -> Iterator[Branch]:
         known = frozenset(factor for ratio in nonzero for factor in ratio.powers)
@@ -51,7 +50,9 @@ class Elimination:
                 yield branch
 
     def unknowns(self, polynomial: Polynomial) -> list[int]:
-        return [place for place in places(polynomial) if place < self._count]
+        if polynomial not in self._unknowns:
+            self._unknowns[polynomial] = [place for place in places(polynomial) if place < self._count]
+        return self._unknowns[polynomial]
 
     def _split(
         self,
@@ -87,13 +88,8 @@ class Elimination:
         return list(choices)
 
     def _vanishing(self, polynomial: Polynomial, nonzero: frozenset[Polynomial]) -> tuple[Polynomial, ...]:
-        found = []
-        for factor in self.field.factored(polynomial).powers:
-            if not self.unknowns(factor):
-                self.assumed.add(factor)
-            elif factor not in nonzero and not self._positive(factor):
-                found.append(factor)
-        return tuple(sorted(found, key=len))
+        factors = filter(self.unknowns, self.field.factored(polynomial).powers)
+        return tuple(sorted((f for f in factors if f not in nonzero and not self._positive(f)), key=len))
 
     def _one_signed(self, factor: Polynomial) -> bool:
         return all(count > 0 for count in factor.values()) and self._signed.isdisjoint(places(factor))

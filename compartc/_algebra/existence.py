@@ -25,6 +25,11 @@ class Root(NamedTuple):
         a, b, c = self.coefficients
         return ((1 if self.added else -1) * sympy.sqrt(b**2 - 4 * a * c) - b) / (2 * a)
 
+    @property
+    def is_real(self) -> Symbolic:
+        a, b, c = self.coefficients
+        return sympy.Ge(b**2, 4 * a * c, evaluate=False)
+
 
 class Form(NamedTuple):
     # For each compartment, a formula that may read the root's symbol and the free ones.
@@ -64,8 +69,8 @@ def exceeds(difference: Symbolic, forms: Forms, strict: bool = True) -> Symbolic
     """`difference > 0` as papers write it, with what is subtracted on the right."""
     sides: dict[bool, list[Symbolic]] = {True: [], False: []}
     for term in sympy.Add.make_args(forms.tidy(difference)):
-        sides[forms.sign(term) == -1].append(term)
-    left, right = forms.tidy(sympy.Add(*sides[False])), forms.tidy(-sympy.Add(*sides[True]))
+        sides[term.could_extract_minus_sign()].append(term)
+    left, right = sympy.Add(*sides[False]), -sympy.Add(*sides[True])
     return (sympy.Gt if strict else sympy.Ge)(left, right, evaluate=False)
 
 
@@ -76,7 +81,7 @@ def _roots(solution: Solution, forms: Forms) -> Iterator[tuple[Root | None, tupl
     for symbol, parts in solution.roots.items():
         ahead = forms.sign(parts[0]) or (-1 if forms.sign(parts[2]) == 1 else 1)
         a, b, c = (forms.tidy(ahead * part) for part in parts)
-        real = sympy.Ge(b**2, 4 * a * c, evaluate=False)
+        real = Root(symbol, (a, b, c), True).is_real
         for side in (1, -1):
             root = Root(symbol, (a, b, c), side > 0)
             if forms.sign(a) != 1 or not symbol.is_nonnegative:

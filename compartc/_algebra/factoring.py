@@ -21,7 +21,7 @@ from compartc._algebra.symbols import Symbolic
 # A member of one of SymPy's sparse rings, with whole coefficients.
 Polynomial = Any
 
-# With more symbols than this, two factors that each hold all of them are too unlikely to search for.
+# With more symbols than this, factors that each hold all of them are sought only among those met before.
 _FEW_SYMBOLS = 4
 
 
@@ -141,6 +141,10 @@ class Field:
                 yield rest
                 return
         if len(occurring := places(rest)) > _FEW_SYMBOLS:
+            for candidate in {f: None for known in self._factored.values() for f in known.powers if len(f) > 1}:
+                while len(candidate) < len(rest) and (quotient := self._divided(rest, candidate)) is not None:
+                    rest = quotient
+                    yield candidate
             yield rest
         elif occurring:
             small = rest.set_ring(PolyRing([self.symbols[place] for place in occurring], sympy.ZZ))

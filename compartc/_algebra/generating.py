@@ -9,19 +9,20 @@ import sympy
 from compartc._algebra.elimination import Branch, Elimination
 from compartc._algebra.existence import Root
 from compartc._algebra.factoring import Field
+from compartc._algebra.nesting import NestedForms, Nesting
 from compartc._algebra.next_generation import Linearised
 from compartc._algebra.symbols import Symbolic
 from compartc._model.changes import net_changes
 
-# With more types that give birth, the fixed point is a root of a polynomial of high degree.
-_MOST_PARENTS = 4
+# With more kinds of birth, the fixed point is a root of a polynomial of high degree.
+_MOST_BIRTHS = 4
 
 
 class Offspring:
     """For each type, the rate of each outcome. An outcome is a monomial in `variables`."""
 
     def __init__(self, linear: Linearised, variables: Sequence[Symbolic]) -> None:
-        self._tidy = linear.reference.forms.tidy
+        self._nested = NestedForms(linear.symbols, linear.reference.value).tidy
         self.variables = dict(zip(linear.infected, variables, strict=True))
         self._outcomes: dict[str, dict[Symbolic, Symbolic]] = {name: {} for name in linear.infected}
         for flow, slopes in linear.slopes.items():
@@ -64,24 +65,31 @@ class Offspring:
             for name, x in self.variables.items()
             if name in lasting
         ]
-        if sum(any(not (o.is_Atom) for o in self._outcomes[name]) for name in lasting) > _MOST_PARENTS:
+        if (
+            sum(not outcome.xreplace(values).is_Atom for name in lasting for outcome in self._outcomes[name])
+            > _MOST_BIRTHS
+        ):
             return
         field = Field(list(unknowns.values()), equations)
         nontrivial = [field.of(1 - unknown) for unknown in unknowns.values()]
         meanings = {letter: rate for rate, letter in letters.items()}
         for branch in Elimination(field, len(unknowns)).branches(map(field.of, equations), nontrivial):
-            for point in _closed(branch, len(unknowns)):
+            for point in _closed(branch, len(unknowns), Nesting(field)):
                 yield {
-                    name: self._tidy(values[x].xreplace(point).xreplace(meanings)) for name, x in self.variables.items()
+                    name: self._shorter(values[x].xreplace(point).xreplace(meanings))
+                    for name, x in self.variables.items()
                 }
 
+    def _shorter(self, formula: Symbolic) -> Symbolic:
+        return min(self._nested(formula), formula, key=sympy.count_ops)
 
-def _closed(branch: Branch, count: int) -> Iterator[dict[Symbolic, Symbolic]]:
-    values = {symbol: ratio.expression() for symbol, ratio in branch.values.items()}
+
+def _closed(branch: Branch, count: int, nesting: Nesting) -> Iterator[dict[Symbolic, Symbolic]]:
+    values = {symbol: nesting.product(ratio) for symbol, ratio in branch.values.items()}
     if len(values) == count:
         yield values
     elif len(values) == count - 1:
         for symbol, parts in branch.roots.items():
             for added in (False, True) if len(parts) == 3 else ():
-                root = {symbol: Root(symbol, tuple(part.expression() for part in parts), added).value}
+                root = {symbol: Root(symbol, tuple(nesting.product(part) for part in parts), added).value}
                 yield root | {other: value.xreplace(root) for other, value in values.items()}

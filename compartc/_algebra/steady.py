@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import sympy
 
-from compartc._algebra.elimination import Branch, Elimination
+from compartc._algebra.elimination import Elimination
 from compartc._algebra.factoring import Field, NotRational, Ratio
 from compartc._algebra.symbols import Symbolic, Symbols, rational
 from compartc._model.changes import net_changes
@@ -83,8 +83,6 @@ class SteadyStates:
         self._state = [symbols[name] for name in order]
         self._cases = 0
         self._seen: set[frozenset[Symbolic]] = set()
-        # The formulas of parameters that were taken not to be 0.
-        self.assumed: set[Symbolic] = set()
 
     def solutions(self, empty: Collection[str] = ()) -> Iterator[Solution]:
         """Every non-negative solution with the compartments `empty` at 0, perhaps with repeats."""
@@ -112,7 +110,7 @@ class SteadyStates:
         balances += [*zeros, *self._totals, *(found for c in regime for found in _equalities(c, self._state))]
         unknowns = [*fluxes.values(), *self._state]
         linear = Elimination(field := Field(unknowns, balances), len(unknowns))
-        for branch in self._recorded(linear, [field.of(balance) for balance in balances]):
+        for branch in linear.branches(map(field.of, balances)):
             known = {symbol: ratio.expression() for symbol, ratio in branch.values.items()}
             if (empty := frozenset(symbol for symbol in self._state if known.get(symbol) == 0)) != zeros:
                 yield from self._with_zeros(empty)
@@ -157,18 +155,11 @@ class SteadyStates:
             if not value.scale:
                 return
         equations = [field.of(flux - part, values) for part, flux in fluxes.items()]
-        for branch in self._recorded(Elimination(field, len(left)), equations, divisors):
+        for branch in Elimination(field, len(left)).branches(equations, divisors):
             solved = {s.name: field.of(known.get(s, s), branch.values).expression() for s in self._state}
             roots = {root: [part.expression() for part in parts] for root, parts in branch.roots.items()}
             free = tuple(s for s in left if s not in branch.values and s not in roots)
             yield Solution(solved, roots, free, regime)
-
-    def _recorded(
-        self, elimination: Elimination, equations: list[Ratio], nonzero: Sequence[Ratio] = ()
-    ) -> list[Branch]:
-        branches = list(elimination.branches(equations, nonzero))
-        self.assumed.update(factor.as_expr() for factor in elimination.assumed)
-        return branches
 
 
 def _is_power_of_zero(part: Symbolic) -> bool:

@@ -41,6 +41,9 @@ class Balance:
             message = f"this model has {size:,} compartments, and equilibria are sought for up to "
             hint = "use fewer groups, or follow the model to its end with `simulate`; `r0` has no such limit"
             raise AnalysisError._of("E451", f"{message}{limits.EQUILIBRIUM_COMPARTMENTS:,}", system.span, hint)
+        if not size:
+            hint = "equilibria are those of compartments and the flows between them"
+            raise AnalysisError._of("E451", "this model has no compartments", system.span, hint)
         self.dynamics = Dynamics(system, parameters, time)
         self.totals: Totals = conserved_totals(self.dynamics)
         self.counters = _counters(self.dynamics.system, self.totals)

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from compartc._analysis.linearisation import Linearisation, drains
+from compartc._analysis.linearisation import Splitting, drains
 from compartc._analysis.matrices import (
     Mask,
     Matrix,
@@ -37,8 +37,9 @@ _NEARLY_ONE = 1 - 2.0**-53
 class Branching:
     """Each flow whose rate is proportional to a type is an event in the life of that type's members."""
 
-    def __init__(self, linear: Linearisation) -> None:
+    def __init__(self, linear: Splitting, initial: Floats | None = None) -> None:
         self.linear = linear
+        self.initial = initial_state(linear.dynamics.system, linear.dynamics.parameters) if initial is None else initial
         moved = changes(linear.dynamics)[linear.infected]
         # Types by flows: the rate for each member, and the members that each firing adds.
         self._rates = scaled_rows(linear.rate_jacobian, abs(moved).sum(axis=0) > 0).T
@@ -77,8 +78,7 @@ class Branching:
     @cached_property
     def counts(self) -> Floats:
         """The infected at the start, as a stochastic run rounds them."""
-        dynamics = self.linear.dynamics
-        return np.floor(initial_state(dynamics.system, dynamics.parameters)[self.linear.infected] + 0.5)
+        return np.floor(self.initial[self.linear.infected] + 0.5)
 
     @property
     def log_probability(self) -> float:

@@ -12,7 +12,6 @@ import sympy
 
 from compartc._algebra.budget import Budget
 from compartc._algebra.existence import Form
-from compartc._algebra.forms import factored
 from compartc._algebra.steady import OutOfReach
 from compartc._algebra.symbols import Symbolic, plain
 from compartc._analysis.balance import Balance, Rest
@@ -149,7 +148,7 @@ class _Analysis:
             free=tuple([s.name for s in form.free] if form else [names[at] for at in rest.free] if rest else []),
             stages={n: float(rest.state[at]) for at, n in enumerate(names) if n in stages} if rest else {},
             factors=self._factors(rest, form, given, verdict),
-            notes=tuple(_remarks(verdict)) if rest else (),
+            notes=tuple(_remarks(rest, verdict)) if rest else (),
             _notation=self.notation,
             _form=form,
             _state=rest.state if rest else None,
@@ -165,10 +164,7 @@ class _Analysis:
         if form is None or (exact := self.exact) is None:
             return None
         total = sympy.Add(*(form.values[part] for part in parts))
-        if (
-            len(parts) > 1
-            and (shorter := self._attempt(lambda: exact.tidier.tidy(factored(total).expression()))) is not None
-        ):
+        if len(parts) > 1 and (shorter := self._attempt(lambda: exact.tidier.tidy(total))) is not None:
             total = min(shorter, total, key=sympy.count_ops)
         return plain(form.closed(total))
 
@@ -212,10 +208,15 @@ class _Analysis:
         return notes + [self.budget.note()] * self.budget.ran_out
 
 
-def _remarks(verdict: Stability) -> list[str]:
+def _remarks(rest: Rest, verdict: Stability) -> list[str]:
     if not verdict.smooth:
         outcome = "" if verdict.stable is None else ", but a trace in an empty compartment grows"
         return [f"A rate has no derivative here, so there are no eigenvalues{outcome}."]
+    if rest.free:
+        return [
+            "Each choice of the free compartments is an equilibrium, and the path decides which is reached. "
+            "The eigenvalues are those across the continuum."
+        ]
     if verdict.stable is None:
         return ["An eigenvalue has the real part 0, so the linear terms do not decide stability."]
     if not verdict.stable and verdict.eigenvalues[0].imag:

@@ -10,13 +10,19 @@ import sympy
 
 from compartc._algebra.characteristic import routh_hurwitz
 from compartc._algebra.existence import Form
-from compartc._algebra.symbols import Symbolic
+from compartc._algebra.symbols import Symbolic, from_sympy
 from compartc._analysis.showing import Notation
-from compartc._document.blocks import Block, Cell, Equation, Heading, Note, Paragraph, Table, named
+from compartc._base.errors import listing
+from compartc._document.blocks import Block, Cell, Equation, Heading, Math, Note, Paragraph, Table, named
 from compartc._document.result import Result
-from compartc._model.expression import Floats
+from compartc._model import expression as ex
+from compartc._model.expression import Expr, Floats
+from compartc._model.notation import text
+from compartc._model.walk import rebuilt
 
 _EIGENVALUES_SHOWN = 12
+# The order of the last Hurwitz determinant that fits on a line.
+_HIGHEST_SHOWN = 4
 
 
 @dataclass(frozen=True)
@@ -89,26 +95,28 @@ class Equilibrium(Result):
         return sympy.Mul(*parts) if parts else None
 
     def to_dict(self) -> dict[str, Any]:
-        text, texts = self._notation.text, self._notation.texts
+        show = self._notation
+        trees = [[show.tree(sympy.S(a)) for a in factor.coefficients or factor.values or ()] for factor in self.factors]
+        whole = show.polynomial(trees, [factor.multiplicity for factor in self.factors])
         return {
             "kind": self.kind,
             "values": self.values and dict(self.values),
-            "expressions": {name: text(formula) for name, formula in self.expressions.items()},
-            "conditions": texts(self.conditions),
+            "expressions": {name: show.text(formula) for name, formula in self.expressions.items()},
+            "conditions": show.texts(self.conditions),
             "stable": self.stable,
             "eigenvalues": [[value.real, value.imag] for value in self.eigenvalues],
             "free": list(self.free),
             "stages": dict(self.stages),
-            "characteristic_polynomial": text(self.characteristic_polynomial),
+            "characteristic_polynomial": text(whole) if self.factors else None,
             "factors": [
                 {
-                    "coefficients": texts(factor.coefficients),
+                    "coefficients": factor.coefficients and list(map(text, own)),
                     "values": factor.values and list(factor.values),
                     "multiplicity": factor.multiplicity,
-                    "routh_hurwitz": texts(factor.routh_hurwitz),
+                    "routh_hurwitz": factor.coefficients and list(map(text, _tests(own))),
                     "satisfied": factor.satisfied and list(factor.satisfied),
                 }
-                for factor in self.factors
+                for factor, own in zip(self.factors, trees, strict=True)
             ],
             "notes": list(self.notes),
         }
@@ -129,47 +137,62 @@ class Equilibrium(Result):
         # Written in the root's own symbol, a quadratic's solution stays short.
         formulas = {**self.expressions, **(form.values if form and form.root else {})}
         rows = [[named(n), self.values and self.values[n], show.cell(formulas[n])] for n in self.expressions]
-        yield from show.tables(("Compartment", "Value", "Formula"), rows)
+        yield from show.tables(("compartment", "value", "formula"), rows)
+        conditions = self.conditions or ()
         if form and form.root:
-            letters = tuple(show.fresh(letter) for letter in "ABC")
-            yield Equation([show.cell(form.root.symbol), show.cell(form.root._replace(coefficients=letters).value)])
-            for letter, formula in zip(letters, form.root.coefficients, strict=True):
+            lettered = form.root._replace(coefficients=tuple(show.fresh(letter) for letter in "ABC"))
+            yield Equation([show.cell(lettered.symbol), show.cell(lettered.value)])
+            for letter, formula in zip(lettered.coefficients, form.root.coefficients, strict=True):
                 yield Equation([show.cell(letter), show.cell(formula)])
-        if self.conditions:
+            conditions = tuple(c.xreplace({form.root.is_real: lettered.is_real}) for c in form.conditions)
+        if self.free:
+            yield Paragraph(f"Free to choose: {listing(self.free)}.")
+        if conditions:
             yield Paragraph("It exists when:")
-            yield from (Equation([show.cell(condition)]) for condition in self.conditions)
+            yield from (Equation([show.cell(condition)]) for condition in conditions)
 
     def _stability_blocks(self) -> Iterator[Block]:
         if self.eigenvalues:
             shown = self.eigenvalues[:_EIGENVALUES_SHOWN]
             which = "" if shown == self.eigenvalues else f" ({len(shown)} rightmost of {len(self.eigenvalues):,})"
-            yield Table([f"Eigenvalues{which}"], [[value] for value in shown])
+            yield Table([f"eigenvalues{which}"], [[value] for value in shown])
         if self.factors:
             yield from self._polynomial_blocks()
 
     def _polynomial_blocks(self) -> Iterator[Block]:
-        show, variable = self._notation, self._notation.fresh("lambda")
-        parts: list[Symbolic] = []
+        show = self._notation
+        trees: list[list[Expr]] = []
         definitions: list[Block] = []
         tests: list[list[Cell]] = []
         for factor in self.factors:
-            formulas = factor.coefficients or (None,) * factor.degree
+            blanks = (None,) * factor.degree
+            formulas = factor.coefficients or blanks
             letters = list(formulas)
             if factor.degree > 1 or not show.is_brief(formulas[0]):
                 letters = [show.fresh(f"a_{len(definitions) + k + 1}") for k in range(factor.degree)]
-                for letter, formula, value in zip(
-                    letters, formulas, factor.values or (None,) * factor.degree, strict=True
-                ):
-                    sides = [side for side in (show.cell(letter), show.cell(formula), value) if side is not None]
-                    definitions.append(Equation(sides))
-            parts.append(_polynomial(letters, variable) ** factor.multiplicity)
-            conditions = Factor(tuple(letters), None).routh_hurwitz or ()
-            verdicts = factor.satisfied or (None,) * len(conditions)
-            tests += [[show.cell(test), holds] for test, holds in zip(conditions, verdicts, strict=True)]
+                for letter, formula, value in zip(letters, formulas, factor.values or blanks, strict=True):
+                    sides = (show.cell(letter), show.cell(formula), value)
+                    definitions.append(Equation([side for side in sides if side is not None]))
+            trees.append(list(map(show.tree, letters)))
+            own: list[Cell] = list(map(Math, _tests(trees[-1])))
+            for k, order in enumerate(reversed(range(factor.degree - 1, 1, -2)), factor.degree):
+                own[k] = own[k] if order <= _HIGHEST_SHOWN else f"Hurwitz determinant of order {order} > 0"
+            tests += [[test, holds] for test, holds in zip(own, factor.satisfied or [None] * len(own), strict=True)]
         yield Paragraph("Characteristic polynomial:")
-        yield Equation([show.polynomial(parts, variable)])
+        yield Equation([Math(show.polynomial(trees, [factor.multiplicity for factor in self.factors]))])
         yield from definitions
-        yield from show.tables(("Routh-Hurwitz condition", "Holds"), tests)
+        yield from show.tables(("Routh-Hurwitz condition", "holds"), tests)
+
+
+def _tests(coefficients: Sequence[Expr]) -> list[Expr]:
+    """The Routh-Hurwitz conditions, put together as trees since SymPy is slow to print them when long."""
+    letters, tests = routh_hurwitz(len(coefficients))
+    meanings = {letter.name: tree for letter, tree in zip(letters, coefficients, strict=True)}
+
+    def filled(node: Expr) -> Expr:
+        return meanings[node.name] if isinstance(node, ex.Ref) else rebuilt(node, filled)
+
+    return [ex.Compare(">", filled(from_sympy(test)), ex.ZERO) for test in tests]
 
 
 def _polynomial(coefficients: Sequence[Symbolic], variable: Symbolic) -> Symbolic:
@@ -218,7 +241,7 @@ class Equilibria(Result, Sequence[Equilibrium]):
         blocks: list[Block] = [Paragraph(f"{'The model has' if self.complete else 'The search found'} {count}.")]
         blocks += map(Note, self.notes)
         if self.totals:
-            blocks += Notation.tables(("Conserved total", "Value"), [list(row) for row in self.totals.items()])
+            blocks += Notation.tables(("conserved total", "value"), [list(row) for row in self.totals.items()])
         for equilibrium in self:
             blocks += equilibrium._blocks()
         for equilibrium in self.absent:

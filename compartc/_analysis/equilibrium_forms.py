@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -18,10 +19,16 @@ from compartc._algebra.symbols import Symbolic, plain
 from compartc._analysis.balance import Rest
 from compartc._analysis.equilibrium import Factor
 from compartc._analysis.exact_rests import ExactBalance
+from compartc._analysis.jacobian import TRACE
+from compartc._model.elements import split_element
+from compartc._model.expand import expanded_size
 from compartc._model.walk import names
 
 # The operations in a coefficient up to which it is worth trying to shorten it.
-_SHORTENED = 120
+_SHORTENED = 70
+# The size of a model, and the special values, beyond which the search for formulas would only waste time.
+_MOST_NODES = 1_500
+_MOST_SPECIAL = 12
 
 
 class Matching(NamedTuple):
@@ -46,13 +53,16 @@ def matching(exact: ExactBalance, rests: Sequence[Rest], without_infection: bool
         return Matching(forms, [form for form in others if form not in forms], given), missing
 
     best, missing = under(())
-    special = list(_special_values(exact, list(exact.parameters))) if missing else []
-    if special and (tried := under(special))[1] < missing:
-        best, missing = tried
-        for name in reversed(special.copy()):
-            if (tried := under([other for other in special if other != name]))[1] <= missing:
-                best = tried[0]
-                special.remove(name)
+    zeros = [name for name, value in exact.parameters.items() if value == 0]
+    scalars = [name for name in exact.parameters if not split_element(name)[1]]
+    for candidates in ([name for name in zeros if name in scalars], zeros, zeros + scalars):
+        special = list(_special_values(exact, candidates)) if missing else []
+        if special and (tried := under(special))[1] < missing:
+            best, missing = tried
+            for name in special[::-1] if 1 < len(special) <= _MOST_SPECIAL else ():
+                if (tried := under([other for other in special if other != name]))[1] <= missing:
+                    best = tried[0]
+                    special.remove(name)
     return best
 
 
@@ -74,60 +84,63 @@ def _special_values(exact: ExactBalance, candidates: Sequence[str]) -> dict[str,
 def symbolic_factors(
     exact: ExactBalance, given: Mapping[str, Symbolic], form: Form | None, rest: Rest | None
 ) -> tuple[Factor, ...] | None:
-    """Without infection the closed form is put in first, which splits the Jacobian into blocks."""
-    point = {symbol: symbol for symbol in exact.state}
-    values = {symbol: form.values[symbol.name] for symbol in exact.state} if form else {}
-    if form and not form.root and not any(values[s] for s, i in zip(point, exact.balance.infected, strict=True) if i):
-        point = values
-    elif form:
-        point |= {symbol: value for symbol, value in values.items() if value == 0}
-    elif rest:
-        point |= {exact.state[at]: sympy.S.Zero for at in np.flatnonzero(rest.inside == 0)}
-    translation = exact.symbols.at({**given, **exact.time})
-    rates = [as_choices(translation.formula(flow.rate), point) for flow in exact.system.flows]
-    if rest:
-        near = exact.numbers | exact.values_at(np.where(rest.state == 0, 1e-30, rest.state))
-        tests = {test for rate in rates for test in rate.atoms(Relational) if test.free_symbols & set(point)}
-        rates = [rate.xreplace({test: test.xreplace(near) for test in tests}) for rate in rates]
-    pivots = dict(zip(exact.balance.totals.pivots.tolist(), exact.weights, strict=True))
-    if (found := characteristic_factors(exact.system, rates, point, pivots)) is None:
+    if expanded_size(exact.balance.system) > _MOST_NODES:
         return None
-    # What the equilibrium makes of each total, so that S + I + R reads N.
-    sums = dict(zip(exact.totals, exact.levels, strict=True))
-    if form and not form.root:
-        sums |= {
-            s: factored(s.xreplace(values)).expression()
-            for rate in rates
-            for s in _divisors(rate) & rate.atoms(sympy.Add)
-        }
+    totals = {total: level for total, level in zip(exact.totals, exact.levels, strict=True) if total.is_Add}
+    rates = [rate.xreplace(totals) for rate in _rates_near(exact, given, rest)]
+    pivots = dict(zip(exact.balance.totals.pivots.tolist(), exact.weights, strict=True))
+    if (found := characteristic_factors(exact.system, rates, _point(exact, form, rest), pivots)) is None:
+        return None
+    values = {symbol: form.values[symbol.name] for symbol in exact.state} if form and not form.root else {}
+    # What the equilibrium makes of a population that is not conserved, so that S + I + R reads A / mu.
+    divisors = {p.base for rate in rates for p in rate.atoms(sympy.Pow) if p.exp.is_negative and p.base.is_Add}
+    closed = {divisor: exact.tidier.tidy(divisor.xreplace(values)) for divisor in divisors if values}
+    sums = {divisor: value for divisor, value in closed.items() if value.count_ops() <= divisor.count_ops()}
     short = Counter[Monic]()
     for monic, count in found.items():
-        monic = tuple(_shortened(part.xreplace(sums), exact, {} if not form or form.root else values) for part in monic)
-        short[monic] += count
-    at = exact.numbers | exact.values_at(rest.state) if rest else None
+        short[tuple(_shortened(part.xreplace(sums), exact, values) for part in monic)] += count
     # Directions along a continuum are neutral, and say nothing about stability.
     short[sympy.S.Zero,] -= len(form.free) if form else len(rest.free) if rest else 0
+    at = exact.numbers | exact.values_at(rest.state) if rest else None
     factors = [
-        Factor(tuple(map(plain, monic)), at and tuple(float(part.xreplace(at).evalf(20)) for part in monic), count)
+        Factor(tuple(map(plain, monic)), None if at is None else tuple(float(a.xreplace(at)) for a in monic), count)
         for monic, count in (+short).items()
     ]
     return tuple(sorted(factors, key=lambda factor: factor.degree))
 
 
-def _divisors(rate: Symbolic) -> set[Symbolic]:
-    return {power.base for power in rate.atoms(sympy.Pow) if power.exp.is_negative}
+def _point(exact: ExactBalance, form: Form | None, rest: Rest | None) -> dict[Symbolic, Symbolic]:
+    """What to put in before the determinant: the zeros, which split it, or all of a state without infection."""
+    if form is None:
+        filled = rest.inside != 0 if rest else np.ones(len(exact.state), dtype=bool)
+        return {symbol: symbol * int(kept) for symbol, kept in zip(exact.state, filled, strict=True)}
+    values = {symbol: form.values[symbol.name] for symbol in exact.state}
+    if not form.root and all(value == 0 for value in compress(values.values(), exact.balance.infected)):
+        return values
+    return {symbol: value if value == 0 else symbol for symbol, value in values.items()}
+
+
+def _rates_near(exact: ExactBalance, given: Mapping[str, Symbolic], rest: Rest | None) -> list[Symbolic]:
+    """The rates, with each choice made as it is at the equilibrium."""
+    translation = exact.symbols.at({**given, **exact.time})
+    rates = [as_choices(translation.formula(flow.rate), exact.state) for flow in exact.system.flows]
+    if rest is None:
+        return rates
+    near = exact.numbers | exact.values_at(np.where(rest.state == 0, TRACE, rest.state))
+    tests = {test for rate in rates for test in rate.atoms(Relational) if test.has(*exact.state)}
+    return [rate.xreplace({test: test.xreplace(near) for test in tests}) for rate in rates]
 
 
 def _shortened(formula: Symbolic, exact: ExactBalance, values: Mapping[Symbolic, Symbolic]) -> Symbolic:
-    """In parameters alone, unless it is shorter with the equilibrium's compartments."""
-    if sympy.count_ops(formula) > _SHORTENED:
+    """In parameters alone, unless it is much shorter with the equilibrium's compartments."""
+    if formula.count_ops() > _SHORTENED:
         return formula
     ways = [formula, exact.tidier.tidy(formula)]
     if not formula.free_symbols.isdisjoint(values):
-        closed = factored(formula.xreplace(values)).expression()
-        if sympy.count_ops(closed) <= _SHORTENED:
-            ways.append(exact.tidier.tidy(closed))
-    return min(reversed(ways), key=lambda way: sympy.count_ops(way) * (1 + 0.5 * way.has(*values)))
+        closed = factored(formula.xreplace(values))
+        if sum(map(len, closed.powers)) <= _SHORTENED:
+            ways.append(exact.tidier.tidy(closed.expression()))
+    return min(ways, key=lambda way: way.count_ops() * (1 + way.has(*exact.state)))
 
 
 def numeric_factors(eigenvalues: Sequence[complex]) -> tuple[Factor, ...]:

@@ -11,7 +11,7 @@ import numpy as np
 import sympy
 
 from compartc._algebra.existence import Form, closed_forms, has_closed_form
-from compartc._algebra.forms import Forms
+from compartc._algebra.nesting import NestedForms
 from compartc._algebra.steady import OutOfReach, Solution, SteadyStates
 from compartc._algebra.symbols import Symbolic, Symbols, rational
 from compartc._analysis.balance import Balance, Rest
@@ -35,7 +35,7 @@ class ExactBalance:
         self.balance = balance
         self.system = expand(balance.system)
         self.symbols = Symbols(self.system)
-        self.tidier = Forms(self.symbols, self._estimate)
+        self.tidier = NestedForms(self.symbols, self._estimate)
         # Whether the last call of `forms` met a solution that has none.
         self.without_closed_form = False
         self.state = [self.symbols[name] for name in balance.names]

@@ -16,12 +16,11 @@ from compartc._analysis.branching import Branching
 from compartc._analysis.derivation import Derivation
 from compartc._analysis.extinction_result import Extinction, SimulatedExtinction
 from compartc._analysis.extinction_runs import Trial, simulated_extinction
-from compartc._analysis.linearisation import linearise
+from compartc._analysis.linearisation import Linearisation, linearise
 from compartc._analysis.presentation import condition_notes, public
 from compartc._analysis.showing import Notation, compartment_parts
 from compartc._base.errors import listing
 from compartc._model.system import System
-from compartc._model.values import initial_state
 
 _MOST_FORMULAS = 40
 _LARGEST_MATRIX = 500
@@ -122,7 +121,7 @@ def _notes(derivation: Derivation, process: Branching, formulas: _Formulas) -> l
         cause = derivation.lack.diagnostics[0].message.removesuffix(", and this needs numbers")
         notes.append(f"There are no numbers, as {cause}. The closed forms hold while they are below 1.")
     else:
-        notes += _start_notes(process)
+        notes += _start_notes(derivation.numbers, process)
         if not process.logarithms.any():
             notes.append("R0 is not above 1, so extinction is certain.")
     if derivation.budget.ran_out:
@@ -134,9 +133,8 @@ def _notes(derivation: Derivation, process: Branching, formulas: _Formulas) -> l
     return notes + derivation.notes
 
 
-def _start_notes(process: Branching) -> list[str]:
-    linear, notes = process.linear, []
-    initial = initial_state(linear.dynamics.system, linear.dynamics.parameters)
+def _start_notes(linear: Linearisation, process: Branching) -> list[str]:
+    initial, notes = process.initial, []
     if len(moved := np.flatnonzero(np.abs(initial[linear.infected] - process.counts) > 1e-9)):
         names = listing(linear.names[at] for at in moved)
         notes.append(f"A branching process counts individuals, so the initial value is rounded for {names}.")

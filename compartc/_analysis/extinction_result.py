@@ -89,7 +89,7 @@ class Extinction(Result):
         ]
         return [
             *self._summary(),
-            *show.tables(("Compartment", "At the start", "Extinction from one", "Formula"), rows),
+            *show.tables(("compartment", "at the start", "extinction from one", "formula"), rows),
             *map(Note, self.notes),
             *self._steps(),
         ]
@@ -115,7 +115,7 @@ class Extinction(Result):
         if self.generating_functions:
             yield Heading("Offspring generating functions")
             for number, (name, function) in enumerate(self.generating_functions.items(), 1):
-                remark = f"{self.variables[number - 1]} stands for {name}"
+                remark = f"`{self.variables[number - 1]}` stands for `{name}`"
                 yield Equation([named(f"f_{number}"), show.cell(function)], remark)
         if self.expectation is not None or self.expectation_expression is not None:
             yield Heading("Expectation matrix")

@@ -25,7 +25,7 @@ from compartc._model.walk import names
 Sparse = Any
 
 # Stands in for an empty compartment where the side of a kink must be chosen.
-_TRACE = 1e-30
+TRACE = 1e-30
 
 
 class Dynamics:
@@ -121,7 +121,7 @@ class Dynamics:
         place = np.full(size + flows.let_count, -1)
         place[wanted], place[size:] = np.arange(len(wanted)), len(wanted) + np.arange(flows.let_count)
         partials = Partials(
-            self.evaluator(state), lambda: self.evaluator(np.where(state == 0, _TRACE, state)), flows.columns
+            self.evaluator(state), lambda: self.evaluator(np.where(state == 0, TRACE, state)), flows.columns
         )
         with np.errstate(all="ignore"):
             found = [

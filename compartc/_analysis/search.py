@@ -101,6 +101,8 @@ class _Search:
         states = self.newton(self._starts(face, count), face) if face.any() else np.zeros((1, self.size))
         found: list[Rest] = []
         for state in states:
+            if sum(bool(rest.free) for rest in found) > 2:
+                break
             repeated = any(np.allclose(state, rest.state, rtol=1e-7, atol=0) for rest in found)
             if not repeated and self.balance.holds(state):
                 found.append(Rest(state, self._free(state, face), state))

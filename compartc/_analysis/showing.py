@@ -9,9 +9,10 @@ import sympy
 
 from compartc._algebra.symbols import Symbolic, from_sympy
 from compartc._analysis.presentation import shown, written
-from compartc._document.blocks import Block, Cell, Math, Paragraph, Table
+from compartc._document.blocks import Block, Cell, Paragraph, Table
 from compartc._model import expression as ex
 from compartc._model.elements import element_names
+from compartc._model.expression import Expr
 from compartc._model.stages import stage_names
 from compartc._model.system import System
 from compartc._model.walk import unused_name
@@ -56,22 +57,22 @@ class Notation:
             return "(long; see --json)"
         return shown(formula, self.system)
 
-    def polynomial(self, factors: Iterable[Symbolic], variable: Symbolic) -> Cell:
-        """A product of powers of polynomials, in this order and each with its highest power first."""
+    def tree(self, formula: Symbolic) -> Expr:
+        return from_sympy(formula, self.system)
 
-        def degree(term: Symbolic) -> int:
-            return int(term.as_coeff_exponent(variable)[1])
+    def polynomial(self, factors: Sequence[Sequence[Expr]], multiplicities: Sequence[int]) -> Expr:
+        """The product of monic polynomials in `lambda`, given the other coefficients, highest power first."""
+        variable = self.tree(self.fresh("lambda"))
 
-        def tree(factor: Symbolic) -> ex.Expr:
-            base, power = factor.as_base_exp()
-            terms = sympy.Add.make_args(base)
-            lower = sympy.Add(*(term for term in terms if not degree(term)))
-            rising = [from_sympy(t, self.system) for t in sorted(terms, key=degree, reverse=True) if degree(t)]
-            rest = from_sympy(lower, self.system)
-            whole = ex.add(*rising, *(rest.terms if isinstance(rest, ex.Add) else [rest]))
-            return whole if power == 1 else ex.Power(whole, ex.number(int(power)))
+        def power(base: Expr, exponent: int) -> Expr:
+            return ex.Power(base, ex.number(exponent)) if exponent > 1 else base
 
-        return Math(ex.multiply(*map(tree, factors)))
+        def monic(coefficients: Sequence[Expr]) -> Expr:
+            *upper, last = ex.ONE, *coefficients
+            terms = (ex.multiply(a, power(variable, len(upper) - k)) for k, a in enumerate(upper))
+            return ex.add(*terms, *(last.terms if isinstance(last, ex.Add) else [last]))
+
+        return ex.multiply(*map(power, map(monic, factors), multiplicities))
 
     @staticmethod
     def tables(header: Sequence[str], rows: Sequence[Sequence[Cell]]) -> Iterator[Block]:

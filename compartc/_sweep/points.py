@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from functools import cache, partial
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from compartc._analysis.branching import Branching
-from compartc._analysis.linearisation import Linearisation, linearise
+from compartc._analysis.linearisation import Splitting, linearise
 from compartc._base.errors import CompartcError, UsageError
 from compartc._model import expression as ex
 from compartc._model.elements import split_element
@@ -24,6 +23,7 @@ from compartc._simulation.options import Options
 from compartc._simulation.simulate import simulate
 from compartc._sweep.peaks import peaks
 from compartc._sweep.request import OF_A_RUN, Quantity
+from compartc._sweep.shortcut import Shortcut
 
 
 class Job(NamedTuple):
@@ -33,18 +33,21 @@ class Job(NamedTuple):
     at: float
     # How runs are made: `until`, `step` and `threads`; and the rows on which peaks are first sought.
     options: Options
-    rows: int
+    rows: int = 2
+    shortcuts: Sequence[Shortcut] = ()
 
     def values(self, points: Ints) -> dict[str, Floats]:
         """What each point, counted with the last axis fastest, gives each name."""
         positions = np.unravel_index(points, [len(axis) for axis in self.axes.values()])
         return {name: axis[at] for (name, axis), at in zip(self.axes.items(), positions, strict=True)}
 
+    def kind(self, name: str) -> type[Compartment | Parameter]:
+        return Compartment if isinstance(self.system.family[split_element(name)[0]], Compartment) else Parameter
+
     def model(self, point: int) -> System:
         settings = []
         for name, value in self.values(np.array([point])).items():
-            counted = isinstance(self.system.family[split_element(name)[0]], Compartment)
-            settings.append(setting(self.system, name, float(value[0]), Compartment if counted else Parameter))
+            settings.append(setting(self.system, name, float(value[0]), self.kind(name)))
         return assigned(self.system, settings)
 
 
@@ -59,35 +62,45 @@ def measure(job: Job, points: range) -> Measured:
     found = Measured(np.full((len(points), len(job.quantities)), np.nan), {})
     for subject in dict.fromkeys(q.subject for q in job.quantities if q.kind in OF_A_RUN):
         _of_runs(job, subject, np.array(points), points.start, found)
-    analysed = [(k, quantity) for k, quantity in enumerate(job.quantities) if quantity.kind not in OF_A_RUN]
-    for point in points if analysed else ():
-        model = cache(partial(job.model, point))
-        linear = cache(lambda name, model=model: linearise(model(), name, job.at))
-        for k, quantity in analysed:
+    linear = _Linearisations(job, points)
+    for k, quantity in enumerate(job.quantities):
+        for point in points if quantity.kind not in OF_A_RUN else ():
+            remark: str | CompartcError | None
             try:
-                value, remark = _analysed(quantity, model(), linear, job.at)
+                found.values[point - points.start, k], remark = _analysed(job, quantity, point, linear)
             except UsageError:
                 raise
             except CompartcError as fault:
-                found.remarks[point, k] = fault
-                continue
-            found.values[point - points.start, k] = value
+                remark = fault.with_traceback(None)
             if remark:
                 found.remarks[point, k] = remark
     return found
 
 
-def _analysed(
-    quantity: Quantity, model: System, linear: Callable[[str], Linearisation], at: float
-) -> tuple[float, str | None]:
+class _Linearisations:
+    def __init__(self, job: Job, points: range) -> None:
+        self._job = job
+        self._quick = {
+            (shortcut.name, points[position]): found
+            for shortcut in job.shortcuts
+            for position, found in shortcut.splittings(job.values(np.array(points))).items()
+        }
+
+    def at(self, name: str, point: int) -> tuple[Splitting, Floats | None]:
+        """With the initial state, where that is not the splitting's own."""
+        return self._quick.get((name, point)) or (linearise(self._job.model(point), name, self._job.at), None)
+
+
+def _analysed(job: Job, quantity: Quantity, point: int, linear: _Linearisations) -> tuple[float, str | None]:
     if quantity.kind == "threshold":
-        return linear(quantity.subject).radius, None
+        return linear.at(quantity.subject, point)[0].radius, None
     if quantity.kind == "extinction":
-        process = Branching(linear(quantity.subject))
-        return math.exp(process.log_probability), None if process.counts.any() else "nobody is infected at the start"
+        process = Branching(*linear.at(quantity.subject, point))
+        remark = None if process.counts.any() else "nobody is infected at the start"
+        return math.exp(process.log_probability), remark
     from compartc._sweep.settled import at_equilibrium
 
-    return at_equilibrium(model, quantity.subject, at)
+    return at_equilibrium(job.model(point), quantity.subject, job.at)
 
 
 def _of_runs(job: Job, subject: str, points: Ints, first: int, found: Measured) -> None:

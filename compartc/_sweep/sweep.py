@@ -14,7 +14,7 @@ import numpy as np
 from compartc._analysis.jacobian import Dynamics
 from compartc._analysis.targets import caveats, frozen_time
 from compartc._base.errors import CompartcError, warn
-from compartc._model.system import System
+from compartc._model.system import Compartment, System
 from compartc._model.values import initial_state
 from compartc._simulation import grid
 from compartc._simulation.options import Options, checked
@@ -22,11 +22,14 @@ from compartc._simulation.progress import Progress
 from compartc._sweep.points import Job, Measured, measure
 from compartc._sweep.request import OF_A_RUN, axes, quantities
 from compartc._sweep.result import Sweep
+from compartc._sweep.shortcut import Shortcut, shortcut
 
 _FEWEST_ROWS, _MOST_ROWS = 400, 50_000
-# The values that one task holds, and the points in a task that analyses each on its own.
 _TASK_VALUES = 2**21
-_ANALYSED = 32
+# Points in one task: of runs, of thresholds with a shortcut, and of analyses one by one.
+_RUNS, _SHORTENED, _ANALYSED = 2048, 256, 32
+# With fewer points, deriving a formula would take longer than it saves.
+_WORTH_A_FORMULA = 100
 
 
 def sweep(
@@ -38,12 +41,13 @@ def sweep(
 ) -> Sweep:
     """`options` gives `until`, `step`, `threads` and `client`."""
     options = checked(options or Options())
-    options.until = options.until or grid.default_until(system)
-    job = Job(system, axes(system, vary), quantities(system, of), frozen_time(at), replace(options, client=None), 2)
+    options.until = options.until or grid.default_until(system, options.step)
+    job = Job(system, axes(system, vary), quantities(system, of), frozen_time(at), replace(options, client=None))
     kinds = {quantity.kind for quantity in job.quantities}
     if kinds & {"peak", "peak_time"}:
         job = job._replace(rows=_rows(job, options.until))
     shape = tuple(len(axis) for axis in job.axes.values())
+    job = job._replace(shortcuts=_shortcuts(job, shape))
     values, remarks = _gathered(job, math.prod(shape), options.client)
     _report_faults(job, values, remarks)
     notes = caveats(system, job.at) if kinds - set(OF_A_RUN) else []
@@ -71,8 +75,12 @@ def _gathered(job: Job, count: int, client: Any) -> Measured:
 
 
 def _measured(job: Job, count: int, client: Any) -> Iterator[Measured]:
-    only_runs = all(quantity.kind in OF_A_RUN for quantity in job.quantities)
-    size = min(2048, _TASK_VALUES // job.rows) if only_runs else _ANALYSED
+    quick = {found.name for found in job.shortcuts}
+    sizes = (
+        _RUNS if q.kind in OF_A_RUN else _SHORTENED if q.kind != "equilibrium" and q.subject in quick else _ANALYSED
+        for q in job.quantities
+    )
+    size = min(*sizes, _TASK_VALUES // job.rows)
     if client is None:
         return (measure(job, range(first, min(first + size, count))) for first in range(0, count, size))
     from compartc._simulation.cluster import cluster_map, cluster_threads
@@ -81,6 +89,17 @@ def _measured(job: Job, count: int, client: Any) -> Iterator[Measured]:
         size = min(size, math.ceil(count / (4 * max(1, cluster_threads(client)))))
     tasks = (range(first, min(first + size, count)) for first in range(0, count, size))
     return cluster_map(client, measure, job._replace(options=replace(job.options, threads=1)), tasks)
+
+
+def _shortcuts(job: Job, shape: tuple[int, ...]) -> list[Shortcut]:
+    names = dict.fromkeys(q.subject for q in job.quantities if q.kind in ("threshold", "extinction"))
+    if math.prod(shape) < _WORTH_A_FORMULA or Compartment in map(job.kind, job.axes):
+        return []
+    try:
+        middle = job.model(int(np.ravel_multi_index([size // 2 for size in shape], shape)))
+    except CompartcError:
+        return []
+    return [found for name in names if (found := shortcut(middle, name, job.at))]
 
 
 def _rows(job: Job, until: float) -> int:

@@ -1,6 +1,6 @@
 """Models whose equilibria or extinction probabilities are known in closed form."""
 
-# Gumel's and Kribs-Zaleta and Velasco-Hernandez's kind: an imperfect vaccine gives a backward bifurcation.
+# An imperfect vaccine gives a backward bifurcation.
 VACCINE = """
 compartments S, V, I
 infected I
@@ -21,17 +21,17 @@ flow S, V, I -> @ mu per capita
 init S = 999, I = 1
 """
 
-# Immunity that lasts an Erlang time: three stages are enough for cycles.
+# Immunity that lasts a nearly fixed time gives cycles.
 DELAYED_WANING = """
 compartments S, I, R
 infected I
-param beta = 8
+param beta = 1.5
 param gamma = 1
 param D = 30
 let N = S + I + R
 flow S -> I @ beta * S * I / N
 flow I -> R @ gamma * I
-flow R -> S after D in 6 stages
+flow R -> S after D in 7 stages
 init S = 999, I = 1
 """
 
@@ -89,7 +89,7 @@ flow I -> S @ gamma * I
 init S = 999, I = 1
 """
 
-# Wang's: treatment up to a capacity.
+# Treatment up to a capacity.
 CAPACITY = """
 compartments S, I
 infected I

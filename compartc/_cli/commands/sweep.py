@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from compartc._cli.analysis_options import at_option
+from compartc._cli.analysis_options import at_option, plot_option
 from compartc._cli.options import _Pair, model_options
 from compartc._cli.output import emit, result_options
 
@@ -39,7 +39,7 @@ _IMAGES = ("png", "svg", "pdf")
 @at_option
 @click.option("--threads", type=int, metavar="N", help="Threads for runs; all cores by default.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on a dask.distributed cluster.")
-@click.option("--plot", type=click.Path(path_type=Path), metavar="FILE", help="Draw it: png, svg or pdf.")
+@plot_option
 @result_options
 def command(
     model: Model,

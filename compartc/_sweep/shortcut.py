@@ -1,0 +1,88 @@
+"""Linearisations at many points at once, from the formula of the disease-free state.
+
+Finding that state is most of the work of a threshold number. Its formula, derived at one point of the grid,
+serves every point that is like that one. Any other point takes the long way.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from compartc._analysis.jacobian import Dynamics
+from compartc._analysis.linearisation import Splitting, linearise
+from compartc._base.errors import CompartcError
+from compartc._model.elements import element_names, state_names
+from compartc._model.evaluate import Evaluator
+from compartc._model.expand import expand
+from compartc._model.expression import Expr, Floats
+from compartc._model.system import System
+from compartc._simulation.inputs import Inputs
+
+
+class Shortcut(NamedTuple):
+    # The model at the point where the formulas were derived.
+    system: System
+    name: str
+    time: float
+    # A formula for each compartment, and the conditions under which they hold.
+    state: tuple[Expr, ...]
+    conditions: tuple[Expr, ...]
+
+    def splittings(self, samples: Mapping[str, Floats]) -> dict[int, tuple[Splitting, Floats]]:
+        """For the sets of values that the formulas serve, by position: F and V, and the initial state."""
+        try:
+            inputs = Inputs(self.system, samples, 1, whole=False)
+        except CompartcError:
+            return {}
+        parameters, initial = inputs.values(slice(None))
+        base, dynamics = linearise(self.system, self.name, self.time), Dynamics(self.system, parameters, self.time)
+        if dynamics.flow_slots != base.dynamics.flow_slots:
+            return {}
+        states, alike = self._states(parameters, inputs.sets)
+        alike &= ((dynamics.rates(states) != 0) == (base.dynamics.rates(base.state) != 0)).all(axis=1)
+        alike &= (np.sign(states) == np.sign(base.state)).all(axis=1)
+        for name, values in base.dynamics.parameters.items():
+            woken = (parameters[name] != 0) & (values == 0)
+            alike &= ~woken.any(axis=tuple(range(woken.ndim - values.ndim, woken.ndim)))
+        local = dynamics.dense_rate_jacobian(states, base.infected)
+        starts, found = np.broadcast_to(initial, states.shape), {}
+        for at in np.flatnonzero(alike & np.isfinite(local).all(axis=(1, 2))).tolist():
+            splitting = Splitting(base.dynamics, base.target, base.infected, base.new, local[at])
+            with contextlib.suppress(CompartcError):
+                splitting.check()
+                found[at] = splitting, starts[at]
+        return found
+
+    def _states(self, parameters: Mapping[str, Floats], count: int) -> tuple[Floats, np.ndarray]:
+        scalars = {}
+        for name, values in parameters.items():
+            elements = element_names(self.system, name)
+            scalars |= dict(zip(elements, values.reshape(-1, len(elements)).T, strict=True))
+        evaluator = Evaluator(expand(self.system), scalars, self.time)
+        states, tests = (
+            np.array([np.broadcast_to(evaluator.at(formula).ravel(), count) for formula in formulas])
+            .reshape(-1, count)
+            .T
+            for formulas in (self.state, self.conditions)
+        )
+        return states, np.isfinite(states).all(axis=1) & tests.all(axis=1)
+
+
+def shortcut(system: System, name: str, time: float) -> Shortcut | None:
+    from compartc._algebra.symbols import from_sympy
+    from compartc._analysis.derivation import Derivation
+
+    with contextlib.suppress(CompartcError):
+        derivation = Derivation(system, name, time)
+        if (formulas := derivation.formulas) and not derivation.lack:
+            state = (formulas.state[element] for element in state_names(derivation.numbers.dynamics.system))
+            trees = (
+                tuple(from_sympy(formula.xreplace(formulas.totals)) for formula in part)
+                for part in (state, formulas.reference.conditions)
+            )
+            return Shortcut(system, name, time, *trees)
+    return None
