@@ -158,7 +158,7 @@ class DiseaseFreeFormulas:
                 name = sympy.Symbol(let.name, positive=True)
                 reference.values[let.name], self.totals[name] = reference.value(total), total
                 return name
-        for name in self._divisors() if total.is_number else ():
+        for name in self._divisors() if total.is_number and total != 1 else ():
             if rational(reference.values[name]) == total:
                 reference.assume(sympy.Eq(self._symbols[name], total, evaluate=False))
                 return self._symbols[name]

@@ -15,6 +15,7 @@ from compartc._model.system import Parameter
 
 # A formula that would multiply out to more terms than this keeps the factors that it has.
 _AFFORDABLE = 400
+_DEGREE = 12
 
 
 class Factors(NamedTuple):
@@ -203,6 +204,8 @@ class Forms:
                 power = min(abs(int(formula.exp)), _AFFORDABLE)
                 sizes = [math.comb(int(size) + power - 1, power) for size in self._expansion(formula.base)]
                 above, below = sizes if formula.exp > 0 else sizes[::-1]
+                # Few terms of a high degree are as slow to factorise as many terms.
+                above = math.inf if power > _DEGREE and max(sizes) > 1 else above
             elif formula.is_Mul or formula.is_Add:
                 above = 1.0 if formula.is_Mul else 0.0
                 for top, bottom in map(self._expansion, formula.args):

@@ -114,13 +114,18 @@ class Linearised:
         except NoClosedForm:
             return None
 
+    def scaled_radius(self) -> Symbolic:
+        return perron.scaled_radius(self._generation, self.reference)
+
     def terms(self) -> list[Symbolic]:
         """The formulas whose signs make F non-negative and V a non-singular M-matrix."""
         rows = (*self.slopes.values(), *self._offspring.values())
         return [formula for row in rows for formula in row.values() if formula != 0]
 
     def growth_rate(self) -> Symbolic:
-        return perron.growth_rate((self.F - self.V).tolist(), self.reference)
+        gains, losses, zero = self._gains, self._losses, sympy.S.Zero
+        rows = [[gains[i].get(j, zero) - losses[i].get(j, zero) for j in self.infected] for i in self.infected]
+        return perron.growth_rate(rows, self.reference)
 
     def type_number(self, chosen: Collection[str]) -> Symbolic:
         """The cases of the chosen types that one gives, directly or through the other types."""

@@ -14,6 +14,7 @@ from compartc._algebra.forms import Factors, multiplied, shared
 from compartc._algebra.linear import ordered_blocks
 from compartc._algebra.reference import NoClosedForm, Reference
 from compartc._algebra.symbols import Symbolic
+from compartc._model.elements import split_element
 
 Rows = Sequence[Sequence[Symbolic]]
 
@@ -27,6 +28,19 @@ def spectral_radius(matrix: Rows, reference: Reference) -> Symbolic:
     """Of a non-negative matrix. Raises NoClosedForm unless each block reduces to rank 1 or 2."""
     roots = [_root(block, reference) for block in irreducible_blocks(matrix)]
     return _largest([root for root in roots if root != 0])
+
+
+def scaled_radius(matrix: Rows, reference: Reference) -> Symbolic:
+    """Such as 14.26 beta / gamma: what all cells share, times the radius of the rest, if that is only tables."""
+    cells = [[reference.forms.factors(cell) for cell in row] for row in matrix]
+    common = shared([cell for row in cells for cell in row if cell.coefficient]).powers
+    outside = Factors(sympy.S.One, {base: power for base, power in common.items() if reference.value(base) > 0})
+    rest = [[multiplied([cell, outside.to_power(-1)]).joined() for cell in row] for row in cells]
+    read = {symbol.name for row in rest for cell in row for symbol in cell.free_symbols}
+    values = np.array([[reference.value(cell) for cell in row] for row in rest])
+    if not outside.powers or not all(split_element(name)[1] for name in read) or not np.isfinite(values).all():
+        raise NoClosedForm
+    return sympy.Float(f"{np.linalg.eigvals(values).real.max():.12g}") * outside.joined()
 
 
 def growth_rate(jacobian: Rows, reference: Reference) -> Symbolic:

@@ -173,11 +173,10 @@ class _Derivation:
         primary, transfers = self.groups.primary & ~(self.stated == 0), self.groups.transfers
         if not (empty := primary & (state == 0)).any():
             return
-        families = {name: slot for name, slot in self.system.slots.items() if empty[slot].any()}
-        unfilled = abs(changes(self.dynamics)) @ np.abs(self.groups.probe_rates) == 0
-        gone = empty & ~transfers.reached(state > 0) & (transfers.origins(np.flatnonzero(empty)) != NOWHERE)
-        never = [name for name, slot in families.items() if not start[slot].any() and gone[slot].all()]
-        if never and not (start[transfers.reached(empty)].any()) and (not state.any() or unfilled[empty].all()):
+        untouched = abs(changes(self.dynamics)) @ np.abs(self.groups.probe_rates) == 0
+        unknown = empty & untouched if state.any() else empty
+        never = [name for name, slot in self.system.slots.items() if unknown[slot].any()]
+        if never and not start.any() and not (self.system.initial and state.any()):
             hint = "give the size of the population with `init`, or with `disease_free`"
             message = f"nobody starts in {listing(never)}, so the size of the population is unknown"
             error = NoPopulation._of("E406", message, self.system.family[never[0]].span, hint)
@@ -185,7 +184,7 @@ class _Derivation:
             raise error
         if not state[transfers.reached(primary)].any():
             raise self._refusal(Unsettled("dies", int(np.argmax(empty))))
-        self.notes.append(f"Without infection, nobody is left in {self._names(empty)}.")
+        self.notes.append(f"Without infection, there is nobody in {self._names(empty)}.")
 
     def _check_homes(self, state: Floats) -> None:
         """Those who start infected may have come from several compartments, and it may matter which."""

@@ -19,6 +19,7 @@ from compartc._base.errors import AnalysisError, UsageError, listing, suggestion
 from compartc._model.elements import element_name, split_element, state_names
 from compartc._model.stages import stage_names
 from compartc._model.system import System
+from compartc._model.values import initial_state
 
 # Type reproduction numbers come unasked for up to this many types and infected compartments.
 _TYPES = 8
@@ -37,6 +38,11 @@ def reproduction(
         value, formula = _type_number(derivation, _chosen(numbers, whole, types), types)
     else:
         value, formula = numbers.radius, formulas and formulas.radius
+    if formula is None and not types and not derivation.open:
+        formula = derivation.checked(Linearised.scaled_radius, value)
+        derivation.notes[:0] = (
+            [] if formula is None else ["The formula's number comes from the tables' present values."]
+        )
     growth = derivation.checked(Linearised.growth_rate, numbers.growth_rate)
     matrices = derivation.attempt(lambda: _matrices(formulas)) if formulas else None
     conditions = [plain(condition) for condition in formulas.reference.conditions] if formulas else []
@@ -75,6 +81,7 @@ def _warn_if_drained(numbers: Linearisation) -> None:
     moved = changes(dynamics)
     rates = np.abs(found.populations.probe_rates)
     drained = found.emptied & ((abs(moved) + moved) @ rates == 0) & (abs(moved) @ rates > 0)
+    drained &= initial_state(dynamics.system, dynamics.parameters) > 0
     if numbers.radius == 0 and drained.any():
         name = state_names(dynamics.system)[int(np.argmax(drained))]
         message = f"{numbers.target.name} is 0 because, without infection, `{name}` empties and nothing refills it"

@@ -166,19 +166,21 @@ class Reproduction(Result):
             yield Table(["type", "number"], rows)
 
     def _groups(self) -> Iterator[Block]:
-        """The distribution, summed for each label of each index."""
-        shares: dict[str, Counter[str]] = {}
+        """The distribution within each compartment, summed for each label of each index."""
+        shares: dict[str, dict[str, Counter[str]]] = {}
         for element, share in self.distribution.items():
             family, labels = split_element(element)
-            for index, label in zip(self._system.family[family].indices, labels, strict=True):
-                shares.setdefault(index, Counter()).update({label: share})
+            for index, label in zip(self._system.family[family].indices, labels, strict=True) if share else ():
+                shares.setdefault(index, {}).setdefault(family, Counter()).update({label: share})
         if shares:
             yield Heading("Early cases by group")
-        for index, by_label in shares.items():
-            few = len(by_label) <= SHOWN
-            yield Table([index, "share"], list(by_label.items()) if few else by_label.most_common(10))
-            if not few:
-                yield Paragraph(f"These are the largest of {len(by_label):,} shares; --json has them all.")
+        for index, families in shares.items():
+            every, first = self._system.index[index].labels, next(iter(families.values()))
+            listed = every if len(every) <= SHOWN else [label for label, _ in first.most_common(10)]
+            rows = [[label, *(found[label] / found.total() for found in families.values())] for label in listed]
+            yield Table([index, *(f"share of {family}" for family in families)], rows)
+            if len(listed) < len(every):
+                yield Paragraph(f"These are the largest of {len(every):,} shares; --json has them all.")
 
     def _matrices(self) -> Iterator[Block]:
         yield Heading("Next-generation matrix")

@@ -140,10 +140,13 @@ class _Continuation:
             here = self.here
             if found := self._without_faded(1e-8 if here.balanced else 1e-14):
                 return found
-            if not here.balanced:
+            unstable = here.growth > 0
+            if (waiting := unstable & (here.values == 0) & ~self.seeded).any():
+                self._seed(waiting)
+            elif not here.balanced:
                 self._advance()
-            elif here.growth.max() > 0:
-                self._seed()
+            elif unstable.any():
+                raise self._fault("cycles", unstable)
             else:
                 return here
         raise self._fault("cycles", self.here.moving & self.read)
@@ -160,19 +163,15 @@ class _Continuation:
         emptied = self.here.at(np.where(faded, 0.0, values))
         return emptied if emptied.balanced and emptied.finite and emptied.growth.max() <= 0 else None
 
-    def _seed(self) -> None:
-        """Put a trace in the empty compartments that would grow from one."""
-        unstable = self.here.growth > 0
-        empty = unstable & (self.here.values == 0) & ~self.seeded
-        if not empty.any():
-            raise self._fault("cycles", unstable)
+    def _seed(self, empty: Mask) -> None:
+        """Put a trace in empty compartments that would grow from one."""
         self.seeded |= empty
         self.here = self.here.at(np.where(empty, 1e-14 * self.scale, self.here.values))
         self.peaks[empty] = 0.0
 
     def _advance(self) -> None:
         here = self.here
-        if (fastest := here.growth[here.values != 0].max(initial=0.0)) > 0:
+        if (fastest := here.growth.max()) > 0:
             # A longer implicit step would turn growth into decay.
             self.duration = min(self.duration, 0.75 / fastest)
         for _ in range(60):
@@ -188,9 +187,9 @@ class _Continuation:
         self.here, self.peaks = there, np.maximum(self.peaks, np.abs(there.values))
         if (huge := self.read & (self.peaks > _UNBOUNDED * self.scale)).any():
             raise self._fault("grows", huge)
-        # An outflow that vanishes with its source makes up no more than half of the turnover.
-        unchecked = there.change < -0.9 * there.turnover
-        if (drained := self.counts & unchecked & (there.values <= 1e-9 * self.peaks)).any():
+        # An outflow that vanishes with its source is about its slope times what is left.
+        unchecked = there.moving & (there.change < -100 * np.abs(there.jacobian.diagonal()) * there.values)
+        if (drained := self.counts & unchecked & (there.values <= 1e-6 * self.peaks)).any():
             raise self._fault("falls", drained)
         self.duration *= 30 if there.same_jacobian(here) else 3
 
