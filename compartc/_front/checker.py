@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+import gc
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
@@ -26,6 +28,19 @@ _MOST_DIAGNOSTICS = 200
 _KINDS = {"compartments": "compartment", "params": "param", "lets": "let", "outputs": "output"}
 
 
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """The collector would scan a large spec's growing trees again and again, for a third of the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+@_without_collections()
 def check(source: Source, folder: Path, warnings: Iterable[Diagnostic] = ()) -> System:
     """The model that `source` describes, with its warnings. Raises a `SpecError` if any fault is an error."""
     parsed = parse(source)

@@ -6,9 +6,10 @@ import re
 from collections.abc import Iterator
 
 from compartc._base.errors import Source, Span, SpecError
+from compartc._front import tokens
 from compartc._front.grammar import Syntax
 from compartc._front.parser import parse
-from compartc._front.tokens import CLOSING, OPENING, statements, tokenise
+from compartc._front.tokens import CLOSING, OPENING, statements
 from compartc._model.elements import quoted
 
 _INDENT = "    "
@@ -24,7 +25,7 @@ def formatted(source: Source) -> str:
     lines = [""] * len(source.lines)
     for statement in statements(source):
         _lay_out(statement, names, lines)
-    for token in tokenise(source):
+    for token in (line[-1] for line in tokens.lines(source) if line):
         if token.kind == "COMMENT":
             row = _span(token).line - 1
             code = lines[row]

@@ -3,6 +3,10 @@
 from __future__ import annotations
 
 import functools
+import os
+import re
+import sys
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from lark import Lark, Transformer
@@ -28,11 +32,13 @@ class _Builder(Transformer[Any, Syntax]):
             # Lark splices a repetition into its parent, from a tree of its own.
             return super().__default__(data, children, meta)  # type: ignore[no-any-return, no-untyped-call]
         parts = tuple([getattr(child, "value", child) for child in children])
-        spans = [part.span for part in parts if part and part.span]
-        span = spans[0] if spans else None
-        if span and spans[-1].line == span.line:
-            span = span._replace(length=spans[-1].column + spans[-1].length - span.column)
-        depth = max([part.depth for part in parts if part], default=0)
+        span, depth = None, 0
+        for part in filter(None, parts):
+            depth = max(depth, part.depth)
+            if span is None:
+                span = part.span
+            elif part.span and part.span.line == span.line:
+                span = Span(span.source, span.line, span.column, part.span.column + part.span.length - span.column)
         return Syntax(str(data), parts, "", span, depth + 1)
 
 
@@ -44,7 +50,30 @@ def lark() -> Lark:
         parser="lalr",
         lexer="basic",
         transformer=_Builder(),
+        cache=_cache_file() or False,
     )
+
+
+def _cache_file() -> str | None:
+    """Where Lark keeps its tables, as building them would be a third of `check`. It notices a stale file.
+
+    Lark's own choice is the shared temporary folder, where another user could plant a pickle.
+    """
+    try:
+        base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
+        folder = Path(base, "compartc")
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return str(folder / f"grammar-{sys.implementation.cache_tag}")
+
+
+@functools.cache
+def token_pattern() -> re.Pattern[str]:
+    """The grammar's terminals but its keywords, which only the parser can tell from names."""
+    terminals = [terminal for terminal in lark().terminals if terminal.name not in keywords().values()]
+    terminals.sort(key=lambda terminal: (-terminal.priority, -len(terminal.pattern.value)))
+    return re.compile("|".join(f"(?P<{terminal.name}>{terminal.pattern.to_regexp()})" for terminal in terminals))
 
 
 @functools.cache

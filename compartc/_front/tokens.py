@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from compartc._base.errors import Source, Span
-from compartc._front.grammar import Syntax, keywords, lark
+from compartc._front.grammar import Syntax, keywords, token_pattern
 from compartc._model.elements import unescaped
 from compartc._model.expression import canonical
 from compartc._model.notation import RESERVED
@@ -38,36 +38,30 @@ _CONTINUING = {
 } | RESERVED - {"t"}
 
 
-def tokenise(source: Source) -> Iterator[Syntax]:
-    """Every token, spaces and comments too, with its text in plain spelling. Any word is a NAME."""
-    words = set(keywords().values())
-    for token in lark().lex(source.text, dont_ignore=True):
-        kind, text = token.type, str(token)
-        span = Span(source, token.line or 1, token.column or 1, len(text))
-        if kind == "NAME" or kind in words:
-            text = canonical(text)
-            kind = "NAME" if all(part.isidentifier() for part in text.split(".")) else "STRAY"
-        elif kind == "STRING":
-            text = unescaped(text[1:-1])
-        elif kind == "NUMBER":
-            text = text.replace("−", "-").replace("–", "-")
-        elif kind == "RELATION":
-            text = _RELATIONS.get(text, text)
-        elif text == "∞":
-            kind, text = "NAME", "inf"
-        yield Syntax("CIRCUMFLEX" if kind == "STARS" else kind, (), _SIGNS.get(kind, text), span)
-
-
 def lines(source: Source) -> Iterator[list[Syntax]]:
-    """The tokens of each line, without spaces."""
-    line: list[Syntax] = []
-    for token in tokenise(source):
-        if token.kind == "NEWLINE":
-            yield line
-            line = []
-        elif token.kind != "SPACE":
-            line.append(token)
-    yield line
+    """The tokens of each line, comments too, with their text in plain spelling. Any word is a NAME."""
+    pattern = token_pattern()
+    for number, line in enumerate(source.lines, 1):
+        yield [
+            _token(found.lastgroup or "", found[0], Span(source, number, found.start() + 1, len(found[0])))
+            for found in pattern.finditer(line)
+            if found.lastgroup != "SPACE"
+        ]
+
+
+def _token(kind: str, text: str, span: Span) -> Syntax:
+    if kind == "NAME" and not text.isascii():
+        text = canonical(text)
+        kind = "NAME" if all(part.isidentifier() for part in text.split(".")) else "STRAY"
+    elif kind == "STRING":
+        text = unescaped(text[1:-1])
+    elif kind == "NUMBER":
+        text = text.replace("−", "-").replace("–", "-")
+    elif kind == "RELATION":
+        text = _RELATIONS.get(text, text)
+    elif text == "∞":
+        kind, text = "NAME", "inf"
+    return Syntax("CIRCUMFLEX" if kind == "STARS" else kind, (), _SIGNS.get(kind, text), span)
 
 
 def statements(source: Source) -> Iterator[list[Syntax]]:

@@ -125,7 +125,7 @@ def assigned_state(
         state[..., system.slots[compartment.name].start + offsets] = value
         last[system.slots[compartment.name].start + offsets] = number
     faults: list[Diagnostic] = []
-    for number in np.unique(last[last >= 0]):
+    for number in sorted(set(last[last >= 0].tolist())):
         compartment, span = system.family[assignments[number].target.name], assignments[number].span
         slots = system.slots[compartment.name]
         own = np.where(last[slots] == number, state[..., slots], 0.0)
