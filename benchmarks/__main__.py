@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import compileall
 import os
 import platform
 import sys
@@ -11,8 +12,9 @@ from fnmatch import fnmatch
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
+import compartc
 from benchmarks.alone import MEASUREMENTS, Figure
-from benchmarks.comparison import OURS, Comparison, all_cores_table, compare, one_core_table, tools_table
+from benchmarks.comparison import Comparison, all_cores_table, compare, one_core_table, tools_table
 from benchmarks.markdown import table
 from benchmarks.processes import CPU_TIME, isolated
 from benchmarks.tools import TOOLS
@@ -26,6 +28,9 @@ def main() -> int:
     arguments = _arguments()
     if arguments.cpu_time:
         os.environ[CPU_TIME] = "1"
+    # pip compiled the peers to bytecode when it installed them, and a checkout may have none.
+    for package in (compartc.__file__, __file__):
+        compileall.compile_dir(Path(package).parent, quiet=2)
     processors = 1 if arguments.cpu_time else cores()
     chosen = [name for name in NAMES if any(fnmatch(name, pattern) for pattern in arguments.names)]
     comparisons = [compare(name, arguments.tools, arguments.cap, processors) for name in chosen if name in WORKLOADS]
@@ -38,7 +43,7 @@ def main() -> int:
         "Every tool": tools_table(comparisons),
     }
     print("\n\n".join(f"### {title}\n\n{text}" for title, text in sections.items() if text))
-    wrong = any(tool in each.remarks and tool not in each.agreed for each in comparisons for tool in OURS[:1])
+    wrong = any("compartc" not in each.agreed for each in comparisons)
     return int(wrong or any(figure.target == "**failed**" for figure in figures))
 
 

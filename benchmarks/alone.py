@@ -15,7 +15,8 @@ from benchmarks import networks, specs
 from benchmarks.markdown import duration, verdict
 from benchmarks.processes import clock, isolated, peak_memory
 
-PAPERS = ("biological", "mechanical", "biting", "aquatic", "intrinsic", "incubation", "fogging")
+_ANALYSES = ("r0", "equilibria", "sensitivity", "threshold", "extinction")
+_PAPERS = ("biological", "mechanical", "biting", "aquatic", "intrinsic", "incubation", "fogging")
 _COMMAND = str(Path(sys.executable).with_name("compartc"))
 
 
@@ -63,44 +64,29 @@ def processes() -> Iterator[Figure]:
         )
 
 
+def _analysis(model: Any, kind: str, *arguments: str) -> float:
+    """The time for a model that was loaded afresh, with SymPy's cache emptied."""
+    importlib.import_module("sympy.core.cache").clear_cache()
+    return _timed(lambda: getattr(model, kind)(*arguments).to_dict())[0]
+
+
 def analyses() -> Iterator[Figure]:
-    """Each analysis on a model that is loaded afresh, and with SymPy's cache emptied."""
     import compartc
 
-    def measured(load: Callable[[], Any], analyse: Callable[[Any], Any]) -> float:
-        model = load()
-        importlib.import_module("sympy.core.cache").clear_cache()
-        return _timed(lambda: analyse(model).to_dict())[0]
-
-    def threshold(model: Any) -> Any:
-        return model.threshold(next(iter(model.sensitivity().to_dict()["indices"])))
-
-    kinds = {
-        name: lambda model, name=name: getattr(model, name)()
-        for name in ("r0", "equilibria", "sensitivity", "extinction")
-    }
-    for analyse in (*kinds.values(), threshold):
-        analyse(compartc.load("sirs"))
-    shipped = sorted(path.stem for path in Path(__file__).parent.parent.glob("specs/*.cmp"))
-    for kind in (*kinds, "threshold"):
-        seconds = {}
-        for name in shipped:
-            try:
-                first = (
-                    next(iter(compartc.load(name).sensitivity().to_dict()["indices"])) if kind == "threshold" else ""
-                )
-                analyse = kinds.get(kind, lambda model, first=first: model.threshold(first))
-                seconds[name] = measured(lambda name=name: compartc.load(name), analyse)
-            except compartc.AnalysisError:
-                continue
-        slowest = max(seconds, key=seconds.__getitem__)
-        yield _within(f"`{kind}`, slowest of {len(seconds)} shipped specs ({slowest})", seconds[slowest], 3)
-        if kind == "r0":
-            slowest = max((f"dengue_{paper}" for paper in PAPERS), key=seconds.__getitem__)
-            yield _within(f"`r0`, slowest of the papers' specs ({slowest})", seconds[slowest], 1)
-            yield _within(
-                "`r0`, 10 + 10 stages written out", measured(lambda: specs.written_stages(10), kinds["r0"]), 1
-            )
+    seconds: dict[str, dict[str, float]] = {kind: {} for kind in _ANALYSES}
+    # The first is for the imports, and is measured again in its turn.
+    for name in ("sirs", *sorted(path.stem for path in Path(__file__).parent.parent.glob("specs/*.cmp"))):
+        model = compartc.load(name)
+        scalars = {parameter for parameter, value in model.parameters.items() if np.ndim(value) == 0}
+        strongest = next(parameter for parameter in model.sensitivity().indices if parameter in scalars)
+        for kind in _ANALYSES:
+            seconds[kind][name] = _analysis(compartc.load(name), kind, *[strongest] * (kind == "threshold"))
+    for kind, times in seconds.items():
+        slowest = max(times, key=times.__getitem__)
+        yield _within(f"`{kind}`, slowest of {len(times)} shipped specs ({slowest})", times[slowest], 3)
+    slowest = max((f"dengue_{paper}" for paper in _PAPERS), key=seconds["r0"].__getitem__)
+    yield _within(f"`r0`, slowest of the papers' specs ({slowest})", seconds["r0"][slowest], 1)
+    yield _within("`r0`, 10 + 10 stages written out", _analysis(specs.written_stages(10), "r0"), 1)
 
 
 def report() -> Iterator[Figure]:
@@ -111,7 +97,7 @@ def report() -> Iterator[Figure]:
 def age_groups() -> Iterator[Figure]:
     model, matrix = specs.ages(85), networks.contacts(85) * 0.03 / 0.2
     seconds, r0 = _timed(lambda: model.r0().value)
-    error = abs(r0 / (0.9999 * np.abs(np.linalg.eigvals(matrix)).max()) - 1)
+    error = abs(r0 / np.abs(np.linalg.eigvals(matrix)).max() - 1)
     yield Figure(
         "85 age groups: R0, with imports",
         f"{duration(seconds)}, off by {error:.0e}",

@@ -30,7 +30,7 @@ class Panel(NamedTuple):
     # The lower and upper edge of each band, widest first, as (time, quantities).
     bands: Sequence[tuple[Floats, Floats]] = ()
     # What the labels of a family are labels of.
-    index: str = ""
+    over: str = ""
 
 
 def plot_runs(time: Floats, panels: Sequence[Panel], time_label: str, caption: str, log: bool) -> Figure:
@@ -66,7 +66,7 @@ def _draw_lines(axes: Axes, time: Floats, panel: Panel, legend: bool) -> None:
         handles.append(axes.plot(time, panel.paths[:, :, position].T, color=colour, **style)[0])
     if legend and len(handles) > 1:
         labels = list(map(literal_label if panel.name else plot_label, panel.labels))
-        title = literal_label(panel.index) or None
+        title = literal_label(panel.over) or None
         axes.legend(handles, labels, title=title, loc="best", edgecolor="none", fontsize=9, title_fontsize=9)
 
 
@@ -83,7 +83,7 @@ def _draw_graded(axes: Axes, time: Floats, panel: Panel) -> None:
     bar = axes.figure.colorbar(lines, ax=axes, fraction=0.05, pad=0.02)
     ticks = np.linspace(0, count - 1, 5).round().astype(int)
     bar.set_ticks(ticks.tolist(), labels=[literal_label(panel.labels[tick]) for tick in ticks], fontsize=8)
-    bar.set_label(literal_label(panel.index + (f" (one in {stride} drawn)" if stride > 1 else "")), fontsize=9)
+    bar.set_label(literal_label(panel.over + (f" (one in {stride} drawn)" if stride > 1 else "")), fontsize=9)
     bar.ax.spines[:].set_visible(False)
 
 

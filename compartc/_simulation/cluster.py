@@ -10,7 +10,7 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
-from compartc._base.errors import CompartcError, SimulationError, warn
+from compartc._base.errors import CompartcError, Diagnostic, SimulationError, announce, diverted, warn
 from compartc._base.extras import require
 from compartc._simulation.options import wrong
 
@@ -94,12 +94,13 @@ class _Opaque:
         self.item = item
 
 
-def _attempt(function: Callable[[Any, Any], Any], shared: Any, wrapped: _Opaque) -> Any:
-    try:
-        return function(shared, wrapped.item)
-    except CompartcError as error:
-        # Raised, it would reach the workers' logs as a crash.
-        return error
+def _attempt(function: Callable[[Any, Any], Any], shared: Any, wrapped: _Opaque) -> tuple[Any, list[Diagnostic]]:
+    """The outcome or the fault, and the warnings. Left to dask, the last two would go to the worker's log."""
+    with diverted() as warnings:
+        try:
+            return function(shared, wrapped.item), warnings
+        except CompartcError as error:
+            return error, warnings
 
 
 def _outcome(client: Any, future: Any) -> Any:
@@ -115,7 +116,9 @@ def _outcome(client: Any, future: Any) -> Any:
                 "the cluster has no workers; waiting for one",
                 hint="start one with `dask worker ADDRESS`",
             )
-    outcome = future.result()
+    outcome, warnings = future.result()
+    for warning in warnings:
+        announce(warning)
     if isinstance(outcome, CompartcError):
         raise outcome
     return outcome

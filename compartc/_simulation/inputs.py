@@ -156,7 +156,7 @@ def _target(system: System, column: str, values: Floats) -> _Target:
         raise unfit(message, hint if shape else None)
     if not np.isfinite(values).all():
         where = np.argwhere(~np.isfinite(values))[0]
-        raise unfit(f"in sample {where[0] + 1:,}, `{column}` is {values[*where]}, not a finite number")
+        raise unfit(f"in row {where[0] + 1:,} of the samples, `{column}` is {values[*where]}, not a finite number")
     return _Target(element_name(family.name, labels), family, positions)
 
 
@@ -166,4 +166,6 @@ def _each(values: Floats, count: int, shape: tuple[int, ...]) -> Floats:
 
 
 def _in_set(error: SpecError, position: int) -> SpecError:
-    return SpecError(*(replace(d, message=f"in sample {position + 1:,}, {d.message}") for d in error.diagnostics))
+    return SpecError(
+        *(replace(d, message=f"in row {position + 1:,} of the samples, {d.message}") for d in error.diagnostics)
+    )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import math
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
@@ -20,12 +19,12 @@ from compartc._native.request import Method
 from compartc._simulation.capacity import require_memory
 from compartc._simulation.columns import Layout
 from compartc._simulation.dates import calendar
+from compartc._simulation.documents import json_pieces, plain
 from compartc._simulation.sheets import (
     STREAMED,
     Part,
     Positions,
     Sheet,
-    csv_pieces,
     repeated,
     to_frame,
     write_sheets,
@@ -128,10 +127,20 @@ class Recorded(Result):
         require_memory(24.0 * sheet.length * len(sheet.header), "the data frame", "use the arrays themselves")
         return to_frame(sheet)
 
+    def to_dict(self) -> dict[str, Any]:
+        """The document that `--json` prints."""
+        _require_text(self._values.size + self.runs * (self._setting.stops + len(self._setting.samples)))
+        document: dict[str, Any] = plain(self._document())
+        return document
+
     def save(self, path: files.StrPath) -> None:
         """Write every row to a .csv, .parquet, .json, .txt, .md, .tex or .html file."""
-        if files.extension(path, TABLE_FORMATS) in STREAMED:
+        form = files.extension(path, TABLE_FORMATS)
+        if form in STREAMED:
             write_sheets(path, [self._sheet()], self._setting.facts)
+        elif form == "json":
+            with files.replacing(path) as scratch, scratch.open("wb") as file:
+                file.writelines(json_pieces(self._document()))
         else:
             Result.save(replace(self, _window=(math.inf, math.inf)), path)
 
@@ -154,16 +163,10 @@ class Recorded(Result):
             )
         ]
 
-    def _rendered(self, form: str) -> str:
-        if form == "csv":
-            return b"".join(csv_pieces([self._sheet()])).decode()
-        # Indenting would give each number a line, and is many times slower.
-        return json.dumps(self.to_dict(), allow_nan=False) + "\n" if form == "json" else super()._rendered(form)
-
     def _blocks(self) -> list[Block]:
         sheet, setting = self._sheet(), self._setting
         rows, columns = min(sheet.length, self._window[0]), int(min(len(sheet.header), self._window[1]))
-        require_text(rows * columns)
+        _require_text(rows * columns)
         shown = np.arange(sheet.length) if rows == sheet.length else np.r_[:10, sheet.length - 10 : sheet.length]
         body = [row[:columns] for row in _cells(sheet.parts(shown))]
         blocks: list[Block] = [Table(sheet.header[:columns], body)]
@@ -179,16 +182,15 @@ class Recorded(Result):
         return [*blocks, *self._notes()]
 
     def _document(self) -> dict[str, Any]:
-        """The keys of the JSON document that do not depend on the kind of result."""
+        """The JSON document with arrays for its lists. A subclass adds its values."""
         setting = self._setting
-        require_text(self._values.size + self.runs * (setting.stops + len(setting.samples)))
-        document = setting.facts | {"time": self.time.tolist()}
+        document = setting.facts | {"time": self.time}
         if setting.dated:
-            document["dates"] = self.dates.astype(str).tolist()
+            document["dates"] = self.dates.astype(str)
         if setting.stops:
-            document["stop_times"] = listed(self.stop_times)
+            document["stop_times"] = self.stop_times
         if setting.samples:
-            document["samples"] = {name: values.tolist() for name, values in self.samples.items()}
+            document["samples"] = self.samples
         return document
 
     def _shaped(self, name: str) -> Floats:
@@ -199,14 +201,8 @@ class Recorded(Result):
         return [repeated(self.dates, times)] if self._setting.dated else []
 
 
-def require_text(numbers: float) -> None:
+def _require_text(numbers: float) -> None:
     require_memory(_BYTES_AS_TEXT * numbers, f"{numbers:,.0f} numbers as text", "write a .csv or .parquet file")
-
-
-def listed(values: Floats) -> Any:
-    """Nested lists for JSON, which has null and no NaN."""
-    missing = np.isnan(values)
-    return (np.where(missing, np.array(None), values) if missing.any() else values).tolist()
 
 
 def apart(names: Iterable[str], reserved: Sequence[str]) -> list[str]:

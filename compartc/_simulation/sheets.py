@@ -18,7 +18,7 @@ Texts = NDArray[np.bytes_]
 STREAMED = ("csv", "parquet")
 # Cells written at a time: few enough for Ctrl-C and for memory, and enough for a Parquet row group.
 _CSV_CELLS = 2**17
-_PARQUET_CELLS = 2**22
+_PARQUET_CELLS = 2**21
 
 
 class Part(NamedTuple):

@@ -14,7 +14,7 @@ from compartc._document.blocks import Note
 from compartc._model.expression import Floats
 from compartc._simulation.datasets import dataset
 from compartc._simulation.options import real, wrong
-from compartc._simulation.recorded import Recorded, Setting, listed
+from compartc._simulation.recorded import Recorded, Setting
 from compartc._simulation.sheets import Part, Positions, Sheet, repeated
 from compartc._simulation.statistics import Statistics
 
@@ -87,14 +87,13 @@ class Summary(Recorded):
         found.attrs["rank_error"] = self.rank_error
         return found
 
-    def to_dict(self) -> dict[str, Any]:
-        """The document that `--summary --json` prints."""
-        document = self._document() | {"quantiles": list(self.quantiles), "rank_error": self.rank_error}
+    def _document(self) -> dict[str, Any]:
+        document = super()._document() | {"quantiles": list(self.quantiles), "rank_error": self.rank_error}
         if self._setting.stops:
-            document["stopped"] = self.stopped.tolist()
+            document["stopped"] = self.stopped
         return document | {
             "summary": {
-                element: dict(zip(self._statistics, listed(self._values[:, :, place]), strict=True))
+                element: dict(zip(self._statistics, self._values[:, :, place], strict=True))
                 for place, element in enumerate(self._setting.layout.elements)
             }
         }

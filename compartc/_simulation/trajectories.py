@@ -71,11 +71,10 @@ class Trajectories(Recorded):
         stops = {"stop_time": ("run", self.stop_times)}
         return dataset(self, ("run", np.arange(self.runs)), stops, self._sampled(0, self.runs))
 
-    def to_dict(self) -> dict[str, Any]:
-        """The document that `--json` prints. `values` has a list for each element, as in the CSV file."""
+    def _document(self) -> dict[str, Any]:
         values = self._values if self._setting.has_runs else self._values[0]
-        document, elements = self._document(), self._setting.layout.elements
-        return document | {"values": {name: values[..., at].tolist() for at, name in enumerate(elements)}}
+        elements = enumerate(self._setting.layout.elements)
+        return super()._document() | {"values": {name: values[..., place] for place, name in elements}}
 
     def _sampled(self, first: int, stop: int) -> dict[str, Floats]:
         """The sampled scalars and elements of these runs. One that is also recorded is marked `(0)`."""

@@ -52,7 +52,7 @@ def test_a_worker_holds_one_copy_of_what_is_shared(client):
 
 
 def test_workers_digest_a_large_summary_to_the_same_bits(client):
-    planned = plan(sir._system, Options(method="ssa", until=1000, step=1, runs=12_500, seed=1))
+    planned = plan(sir._system, Options(method="ssa", until=1000, step=1, runs=8_500, seed=1))
     assert simulate._digests_remotely(
         planned._replace(client=client), statistics.batch_runs(planned.runs, planned.cells)
     )
@@ -73,6 +73,12 @@ def test_a_fault_on_a_worker_is_the_same_error(client):
             model.simulate("ssa", until=2, runs=5000, seed=1, client=where)
         messages.add(str(caught.value))
     assert len(messages) == 1
+
+
+def test_a_warning_on_a_worker_reaches_the_user(client):
+    model = compartc.loads("compartments I\nflow -> I @ if I > 100 then 0.1 * I else 2 * I\nflow I -> @ 0.5 * I")
+    with pytest.warns(compartc.CompartcWarning, match="W501"):
+        model.simulate(samples={"I": [1, 2]}, until=10, client=client)
 
 
 def test_a_worker_that_is_killed_mid_run_changes_nothing(client, monkeypatch):

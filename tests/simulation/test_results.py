@@ -1,4 +1,3 @@
-import io
 import json
 import pickle
 
@@ -130,14 +129,15 @@ def test_a_model_may_use_the_names_of_our_columns():
     np.testing.assert_array_equal(data["stop_time"], runs.stop_times)
 
 
-def test_a_summary_is_that_of_the_runs_and_says_what_stopped():
+def test_a_summary_is_that_of_the_runs_and_says_what_stopped(tmp_path):
     options = {"runs": 400, "stop_when": "I >= 55", **SSA}
     runs, summary = sir.simulate(**options), sir.simulate(summary=True, quantiles=[0.9, 0.1], **options)
     np.testing.assert_allclose(summary.mean("I"), runs["I"].mean(axis=0))
     np.testing.assert_allclose(summary.sd("I"), runs["I"].std(axis=0, ddof=1))
     np.testing.assert_allclose(summary.quantile("I", 0.9), np.quantile(runs["I"], 0.9, axis=0))
     np.testing.assert_array_equal(summary.stopped, (runs.stop_times[:, None] <= runs.time).mean(axis=0))
-    frame = read(io.StringIO(summary._rendered("csv")))
+    summary.save(tmp_path / "summary.csv")
+    frame = read(tmp_path / "summary.csv")
     assert list(frame) == ["time", "variable", "mean", "sd", "q10", "q90", "stopped"]
     assert frame.query("variable == 'I'")["sd"].tolist() == summary.to_dict()["summary"]["I"]["sd"]
     np.testing.assert_array_equal(summary.to_xarray()["I"].sel(statistic="q10"), summary.quantile("I", 0.1))

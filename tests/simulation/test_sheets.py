@@ -1,12 +1,14 @@
 import csv
 import io
+import json
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
-from compartc._simulation import sheets
+from compartc._simulation import documents, sheets
 from compartc._simulation.sheets import Part, Sheet, csv_pieces
 
 
@@ -40,3 +42,11 @@ def test_text_is_quoted_and_no_spreadsheet_runs_it():
     texts = ['C[a,"b"]', "=1+1", "-I", "é\n\0x"]
     rows = list(csv.reader(io.StringIO(as_csv(np.array([texts], dtype=object), texts))))
     assert rows == [['C[a,"b"]', "'=1+1", "'-I", "é  x"]] * 2
+
+
+@pytest.mark.parametrize("piece", [1, 5, 9, 1000])
+def test_json_is_the_same_however_it_is_cut(piece, monkeypatch):
+    monkeypatch.setattr(documents, "_PIECE", piece)
+    document = {'a"': {"b": np.arange(28.0).reshape(7, 4) / 3, "c": {}}, "d": np.array([np.nan, 1]), "e": None}
+    expected = {'a"': {"b": document['a"']["b"].tolist(), "c": {}}, "d": [None, 1.0], "e": None}
+    assert b"".join(documents.json_pieces(document)).decode() == json.dumps(expected) + "\n"

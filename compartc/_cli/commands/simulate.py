@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from compartc._cli.options import model_options
-from compartc._cli.output import emit, json_option
+from compartc._cli.output import json_option
 
 if TYPE_CHECKING:
     from compartc._api.model import Model
@@ -54,9 +54,7 @@ def _ranges(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) 
         except ValueError:
             name = ""
         if not name:
-            raise click.BadParameter(
-                f"{text!r} is not NAME=LO:HI or NAME=LO:HI:log; --samples gives the number"
-            )
+            raise click.BadParameter(f"{text!r} is not NAME=LO:HI or NAME=LO:HI:log; --samples gives the number")
         if name in ranges:
             raise click.BadParameter(f"{name!r} has two ranges")
         ranges[name] = (low, high, "log") if given.endswith(":log") else (low, high)
@@ -76,22 +74,14 @@ def _ranges(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) 
 @click.option("--dt", type=float, metavar="H", help="The step of tau-leaping.")
 @click.option("--rtol", type=float, help="The ODE's relative tolerance (1e-8).")
 @click.option("--atol", type=float, help="The ODE's absolute tolerance (1e-10).")
-@click.option(
-    "--runs", default="1", callback=_count, metavar="N", help="Stochastic runs, for each parameter set."
-)
+@click.option("--runs", default="1", callback=_count, metavar="N", help="Stochastic runs, for each parameter set.")
 @click.option("--seed", type=int, metavar="S", help="Fix the runs. Otherwise one is drawn and reported.")
 @click.option("--threads", type=int, metavar="N", help="By default, one for each core.")
-@click.option(
-    "--columns", multiple=True, metavar="A,B", help='Names, elements or formulas to record: "S,sum(I)".'
-)
+@click.option("--columns", multiple=True, metavar="A,B", help='Names, elements or formulas to record: "S,sum(I)".')
 @click.option("--stop-when", metavar="CONDITION", help='Stop each run when this holds: "I == 0".')
 @click.option("--summary", is_flag=True, help="Give the mean, sd and quantiles in place of the runs.")
-@click.option(
-    "--quantiles", callback=_levels, metavar="P,Q", help="The levels in a summary or a plot's bands."
-)
-@click.option(
-    "--samples", callback=_samples, metavar="FILE|N", help="A table of parameter sets, or how many to draw."
-)
+@click.option("--quantiles", callback=_levels, metavar="P,Q", help="The levels in a summary or a plot's bands.")
+@click.option("--samples", callback=_samples, metavar="FILE|N", help="A table of parameter sets, or how many to draw.")
 @click.option(
     "--vary",
     multiple=True,
@@ -99,18 +89,14 @@ def _ranges(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) 
     metavar="NAME=LO:HI[:log]",
     help="A range to draw from. Repeatable.",
 )
-@click.option(
-    "--design", type=click.Choice(["lhs", "sobol"]), help="Draw a Latin hypercube (default) or Sobol points."
-)
+@click.option("--design", type=click.Choice(["lhs", "sobol"]), help="Draw a Latin hypercube (default) or Sobol points.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on a dask.distributed cluster.")
 @click.option("--dates", is_flag=True, help="Add a date column, for a spec with a start date.")
 @click.option("--plot", type=_FILE, metavar="FILE", help="Draw the result: png, svg or pdf.")
 @click.option("--log", is_flag=True, help="Give the plot logarithmic axes.")
 @click.option("--csv", "as_csv", is_flag=True, help="Print CSV, at full precision.")
 @json_option
-@click.option(
-    "-o", "--output", type=_FILE, metavar="FILE", help="Write csv, parquet, json, txt, md, tex or html."
-)
+@click.option("-o", "--output", type=_FILE, metavar="FILE", help="Write csv, parquet, json, txt, md, tex or html.")
 def command(
     model: Model,
     columns: tuple[str, ...],
@@ -155,6 +141,7 @@ def _tabulated(
 ) -> Recorded | None:
     """Write and print what was asked for, holding all the runs only if that needs them."""
     from compartc._simulation import simulate
+    from compartc._simulation.documents import json_pieces
     from compartc._simulation.sheets import STREAMED, csv_pieces
     from compartc._simulation.trajectories import FEWEST_FOR_BANDS
 
@@ -168,10 +155,12 @@ def _tabulated(
             sys.stdout.buffer.writelines(csv_pieces(simulate.sheets(planned)))
         return None
     result = simulate.summarised(planned) if summary else simulate.collected(planned)
-    if as_csv:
-        sys.stdout.buffer.writelines(csv_pieces([result._sheet()]))
-    if output or as_json or not (as_csv or (plotting and not summary)):
-        emit(replace(result, _window=_WINDOW), as_json, output)
+    if output:
+        result.save(output)
+    if as_csv or as_json:
+        sys.stdout.buffer.writelines(csv_pieces([result._sheet()]) if as_csv else json_pieces(result._document()))
+    elif not output and (summary or not plotting):
+        click.echo(replace(result, _window=_WINDOW))
     if as_csv or output:
         # A flat table has no place for them.
         for note in result._notes():
