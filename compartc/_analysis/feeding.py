@@ -50,8 +50,8 @@ def refuse_relapse(dynamics: Dynamics, target: Target, groups: Populations) -> N
     started = (dynamics.rates(state) != 0) & (groups.probe_rates == 0)
     if (row := _first_touching(dynamics, _watched(dynamics, target), started)) is not None:
         drivers = listing(_drivers(dynamics, row, state, unlisted)) or "a compartment"
-        message = f"`{dynamics.member_name(row)}` brings infection back from {drivers}, which is not listed"
-        hint = f"add it to `{'reproduction' if target.flows else 'infected'}`, as it still carries infection"
+        message = f"`{dynamics.member_name(row)}` brings infection back from {drivers}, not listed as infected"
+        hint = f"add {drivers} to `{'reproduction' if target.flows else 'infected'}`"
         raise AnalysisError._of("E402", message, dynamics.flow_of(row).span, hint)
 
 

@@ -39,6 +39,7 @@ from compartc._model.walk import nodes_through_formulas
 
 # Visits to one compartment in the course of one infection, beyond which nobody is taken to leave.
 _TRAPPED = 1e14
+_LARGEST = 1e100
 
 
 @dataclass(frozen=True)
@@ -97,6 +98,9 @@ class Splitting:
                 raise self._wrong_sign(moved, rows[wrong][0], columns[wrong][0], sign)
         if not drains(self.V):
             raise self._trap()
+        if float(abs(self.F).max()) > _LARGEST * float(self.V.diagonal().min()):
+            message = f"{self.target.name} is too large to compute, as rates differ by a factor above {_LARGEST:g}"
+            raise AnalysisError._of("E412", message, self.target.span, "check the parameters' values")
 
     def _wrong_sign(self, moved: Matrix, row: int, column: int, sign: int) -> AnalysisError:
         unit = np.eye(1, len(self.infected), column)[0], np.eye(1, len(self.infected), row)[0]

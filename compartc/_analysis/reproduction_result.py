@@ -177,7 +177,9 @@ class Reproduction(Result):
         for index, families in shares.items():
             every, first = self._system.index[index].labels, next(iter(families.values()))
             listed = every if len(every) <= SHOWN else [label for label, _ in first.most_common(10)]
-            rows = [[label, *(found[label] / found.total() for found in families.values())] for label in listed]
+            rows: list[list[Cell]] = [
+                [label, *(found[label] / found.total() for found in families.values())] for label in listed
+            ]
             yield Table([index, *(f"share of {family}" for family in families)], rows)
             if len(listed) < len(every):
                 yield Paragraph(f"These are the largest of {len(every):,} shares; --json has them all.")

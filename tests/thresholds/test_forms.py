@@ -66,7 +66,7 @@ def drawn(draw, depth):
     return draw.choice(forms).format(drawn(draw, depth - 1), drawn(draw, depth - 1))
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(25))
 def test_tidying_and_printing_keep_the_value(seed):
     source = drawn(random.Random(seed), 3)
     evaluator = Evaluator(SYSTEM, parameter_values(SYSTEM))

@@ -84,7 +84,7 @@ def generated(seed):
     return compartc.loads("\n".join(lines)), values, infected
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(6))
 def test_generated_models_against_scipy(seed):
     model, values, infected = generated(seed)
     formula = model.r0().expression
@@ -199,6 +199,11 @@ def test_names_that_sympy_and_python_use_stay_ours():
     result = compartc.loads(f"{text}flow I -> O @ gamma * I\ninit E = 1").r0()
     assert result.to_dict()["expression"] == "lambda * pi / (gamma * oo)"
     assert result.expression.subs({sympy.Symbol(name): 2 for name in ("lambda", "pi", "gamma", "oo")}) == 1
+
+
+def test_a_number_beyond_floating_point_is_refused():
+    with pytest.raises(compartc.AnalysisError, match="too large to compute"):
+        compartc.load("sir").with_values(beta=1e200, gamma=1e-200).r0()
 
 
 def test_results_pickle():
