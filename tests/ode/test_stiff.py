@@ -81,3 +81,8 @@ def test_a_large_stiff_model_with_dense_slow_coupling():
 def test_a_fault_in_a_stiff_run_still_names_its_flow():
     with pytest.raises(SimulationError, match=r"E501.*`late`.*t = 30"):
         compartc.loads(EXCHANGE + "flow late: -> A @ sqrt(30 - t)").simulate(until=40)
+
+
+def test_a_stiff_run_at_rest_after_a_stop_does_not_trap_the_solver():
+    run = compartc.loads(EXCHANGE + "event nothing every 3: A = A").simulate(until=30, step=3)
+    assert_allclose(run["A"] + run["B"], np.exp(-0.1 * run.time), rtol=1e-5)

@@ -213,3 +213,21 @@ def test_a_state_held_on_a_threshold_slides_along_it_with_a_warning():
         run = model.simulate(until=8, step=1)
     expected = np.where(run.time < 5, np.minimum(run.time - run.time**2 / 10, 1), 1 - (run.time - 5) ** 2 / 10)
     assert_allclose(run["X"], expected, atol=1e-4)
+
+
+def test_a_remainder_is_zero_once_in_every_period():
+    spec = "compartments X\nflow X -> @ 0 * X\nevent tick when mod(t, 0.1) == 0: X = X + 1"
+    assert compartc.loads(spec).simulate(until=10.05)["X"][-1] == 101
+
+
+def test_a_condition_that_holds_for_one_instant_fires_in_a_long_run():
+    spec = "compartments X\nflow X -> @ 0 * X\nevent once when t == 0.3: X = t"
+    assert compartc.loads(spec).simulate(until=1e6, step=1e6)["X"][-1] == 0.3
+
+
+def test_sums_of_random_pulses_have_their_exact_area():
+    rng = np.random.default_rng(5)
+    samples = {"period": rng.uniform(1, 400, 48), "c": rng.uniform(0, 1, 48), "w": 10 ** rng.uniform(-5, -1, 48)}
+    areas = integral("t > c and mod(t - c, period) < w", 3650, WIDTH + "param period = 1", samples=samples)
+    whole, rest = np.divmod(3650 - samples["c"], samples["period"])
+    assert_allclose(areas, whole * samples["w"] + np.minimum(rest, samples["w"]), rtol=1e-6)

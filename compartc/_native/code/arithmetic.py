@@ -100,7 +100,7 @@ def called(function: str, *arguments: Value) -> Value:
             return reduce(lambda a, b: select(first(a, b) | maths.is_nan(a), a, b), arguments)
         case "mod":
             a, b = arguments
-            return within_period(a - b * maths.floor(a / b), b)
+            return within_period(a - b * maths.floor(a / b), a, b)
         case "factorial":
             return maths.library("tgamma", arguments[0] + 1.0)
     if function in _INSTRUCTIONS:
@@ -108,8 +108,9 @@ def called(function: str, *arguments: Value) -> Value:
     return maths.library(function, *arguments)
 
 
-def within_period(remainder: Value, period: Value) -> Value:
-    """Undo the rounding that can leave a remainder just outside its range."""
+def within_period(remainder: Value, dividend: Value, period: Value) -> Value:
+    """Undo the rounding that can leave a remainder just outside its range, or just short of 0."""
+    remainder = select(maths.absolute(remainder) <= maths.absolute(dividend) * 2.0**-52, 0.0, remainder)
     return maths.minimum(maths.maximum(0.0, period), maths.maximum(maths.minimum(0.0, period), remainder))
 
 

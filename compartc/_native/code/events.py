@@ -12,12 +12,14 @@ from compartc._native.code.formulas import Formulas
 from compartc._native.code.frame import Frame, Positions
 from compartc._native.llvm import maths
 from compartc._native.llvm.values import BOOL, Operand, Value, select
-from compartc._native.lowering.layout import AMOUNT, CULPRIT, DITHER, PLACE, Status
+from compartc._native.lowering.layout import AMOUNT, CULPRIT, DITHER, PLACE, TIME, Status
 
 # The number that stands for the stopping condition, where others stand for events.
 STOP_CONDITION = -1
 # An ODE's empty compartment may lie this far below 0, and an action may pass that on.
 _SLACK = 1e-6
+# Between two firings of one condition, as a fraction of the time.
+_SHORTEST_GAP = 1e-12
 
 Uniform = Callable[[Frame], Value]
 
@@ -74,6 +76,8 @@ def fire(frame: Frame, number: int, at: Positions, uniform: Uniform | None) -> N
                 next_amount.value = slot + 1
                 yield action, formulas, inner, slot
 
+    if isinstance(event.trigger, When) and frame.program.method == "ode":
+        _check_gap(frame, number, at)
     if uniform:
         frame[DITHER] = uniform(frame)
     for action, formulas, inner, slot in amounts():
@@ -99,6 +103,15 @@ def _conditions(formulas: Formulas) -> Iterator[tuple[int, Operand, Value]]:
                     formulas.frame.offset(event.domain, at),
                     formulas.value(event.trigger.condition, at),
                 )
+
+
+def _check_gap(frame: Frame, number: int, at: Positions) -> None:
+    """Firings that crowd toward one time, like a ball's bounces, would end only because rounding loses one."""
+    domain = frame.program.system.events[number].domain
+    last = frame.offset(domain, at) + (frame.program.layout.events[number].memory + frame.program.system.size(domain))
+    gap = frame[TIME] - frame[last]
+    _require(frame, gap.eq(0.0) | (gap > _SHORTEST_GAP * frame[TIME]), Status.ENDLESS, number, 0, gap)
+    frame[last] = frame[TIME]
 
 
 def _move(frame: Frame, event: int, move: Move, at: Positions, amount: Value) -> None:

@@ -188,7 +188,7 @@ def _remainder(a: Interval, b: Interval) -> Interval:
     turns = _over(a, b).through(maths.floor)
     rest = _plus(a, _negated(_times(b, point(turns.low))))
     whole_range = Interval(minimum(0.0, b.low), maximum(0.0, b.high))
-    inside = Interval(arithmetic.within_period(rest.low, b.low), arithmetic.within_period(rest.high, b.high))
+    inside = Interval(*map(arithmetic.within_period, rest, a, b))
     return _either(turns.low < turns.high, whole_range, inside)
 
 

@@ -29,8 +29,9 @@ from compartc._native.lowering.reads import Reads
 # Times that differ by less than this, relatively, are one time rounded two ways, as 3 * 0.1 and 0.3 are.
 _ROUNDING = 2.0**-50
 MOST_FIRINGS = 1e9
-# The resolution of the search for a switch, as fractions of the whole run.
-_FINEST, _COARSEST = 1e-18, 1e-6
+# The resolution of the search for a switch, as fractions of the whole run. It starts far below the spacing
+# of doubles, so that an ordinary search ends before it can pass `t == 30`, which holds at just one.
+_FINEST, _COARSEST = 1e-30, 1e-6
 
 
 def set_timers(frame: Frame) -> None:

@@ -19,7 +19,7 @@ _UNDEFINED = 1e308
 # Doubles are dense near 0, and nothing happens in a time as short as this.
 _INSTANT = 1e-40
 # How much the resolution coarsens with each bound taken.
-_COARSENING = 1.01
+_COARSENING = 1.03
 
 Bounds = Callable[[Frame, Value, Value], Enclosure]
 

@@ -59,7 +59,8 @@ class Status(IntEnum):
 class EventSlots(NamedTuple):
     # For each member, the number of firings that are due.
     pending: int
-    # `when`: whether each member's condition held. `at`: its times. `every`: the next time and its number.
+    # `when`: whether each member's condition held, then when each last fired. `at`: its times. `every`: the
+    # next time and its number.
     memory: int
 
 
@@ -112,7 +113,7 @@ class Layout:
             case Every():
                 memory = 2
             case _:
-                memory = members
+                memory = 2 * members
         return EventSlots(self.reserve(members), self.reserve(memory))
 
     def _action_count(self, event: Event) -> int:

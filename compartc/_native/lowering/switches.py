@@ -81,6 +81,11 @@ class Switches:
                 yield node
             case ex.Call("mod", (above, below)):
                 yield ex.Call("floor", (ex.Product((above,), (below,)),))
+            case ex.Product(_, divisors):
+                # `x / abs(x)` is how a spec writes a sign.
+                yield from (
+                    _negative(d.arguments[0]) for d in divisors if isinstance(d, ex.Call) and d.function == "abs"
+                )
             case ex.If(condition) | ex.Not(condition):
                 yield from self._tests(condition)
             case ex.Logic(_, operands):

@@ -25,8 +25,8 @@ from compartc._native.ode.slots import CHATTERING, Slots
 _FIRST_STEP, SLIDING_STEP = 1e-5, 1e-6
 # A rate chatters when it switches this often, beyond once for each member, in as many sliding steps.
 _FLIPS = 32
-# A guard that bounds cannot settle is sampled this many times in a step.
-_SAMPLES = 64
+# The resolution of the search for a crossing, as fractions of the step.
+_FINEST, _COARSEST = 1e-16, 1 / 64
 _MOST_IN_REGISTERS = 32
 
 
@@ -87,7 +87,7 @@ class Course:
         """Its time or infinity, and the number of its guard if that is in a rate, or else -1."""
         fn, slots = frame.fn, self.slots
         before, now = frame[slots.before], frame[slots.now]
-        earliest, culprit, resolution = fn.variable(math.inf), fn.variable(-1.0), (now - before) / _SAMPLES
+        earliest, culprit, step = fn.variable(math.inf), fn.variable(-1.0), now - before
         sliding = frame[slots.sliding] > 0.0
         frame[slots.sliding] = frame[slots.sliding] - sliding.to_real()
 
@@ -98,7 +98,7 @@ class Course:
             ignored = sliding & fn.value(owner.is_rate and not owner.is_condition)
             with fn.when(~ignored), Formulas(frame).members(guard.domain) as at:
                 span = before, maths.minimum(earliest.value, now)
-                change = first_change(frame, guard, at, bounds, span, (resolution, resolution))
+                change = first_change(frame, guard, at, bounds, span, (step * _FINEST, step * _COARSEST))
                 culprit.value = select(change < earliest.value, number if owner.is_rate else -1, culprit.value)
                 earliest.value = maths.minimum(change, earliest.value)
         return earliest.value, culprit.value

@@ -74,8 +74,8 @@ class Stepper:
         proposal = step * select(finite, self._factor(error, taken), 0.25)
         # A step cut short by a stop says nothing against the longer one.
         proposal = select(taken & later.eq(stop), maximum(proposal, wanted), proposal)
-        stalled = going & ~taken & cornered
-        frame[slots.step] = select(stalled, step, select(sliding & taken, wanted, maximum(proposal, shortest)))
+        stalled = going & ~taken & (cornered | sliding)
+        frame[slots.step] = select(stalled, step, select(sliding, wanted, maximum(proposal, shortest)))
         frame[STATUS] = select(stalled, float(STALLED), frame[STATUS])
         frame[slots.before] = now
         frame[slots.now] = frame[TIME] = select(taken, later, now)

@@ -6,14 +6,14 @@ from compartc._native.code.batch import has_status, is_busy
 from compartc._native.code.frame import Frame, routine
 from compartc._native.llvm.function import Module
 from compartc._native.llvm.memory import Pointer
-from compartc._native.llvm.values import ADDRESS, INT, select
+from compartc._native.llvm.values import ADDRESS, INT, Value, select
 from compartc._native.lowering.layout import END, ROW_TIME, STATUS, STOP, Status
 from compartc._native.lowering.program import Program
 from compartc._native.ode import troughs
 from compartc._native.ode.course import Course
 from compartc._native.ode.derivative import derivative
 from compartc._native.ode.dormand_prince import Stepper
-from compartc._native.ode.slots import STIFF, Slots
+from compartc._native.ode.slots import CRAWLING, STIFF, Slots
 
 # Stiffness is looked for after this many attempts with no stop, as SciPy must start afresh at each stop.
 _CHECK_EVERY = 128.0
@@ -21,6 +21,8 @@ _CHECK_EVERY = 128.0
 _STIFF = 1.0
 # With fewer steps than this to go, the explicit solver finishes before SciPy would.
 _WORTH_HANDING_OVER = 10_000.0
+# A run is given up when it has slowed to a pace that would need more than a billion further steps.
+_CHECKS_A_MILESTONE, _MOST_MILESTONES = 4_096.0, 2_000.0
 
 
 def explicit_kernel(program: Program, lanes: int) -> Module:
@@ -54,3 +56,13 @@ def _check_stiffness(frame: Frame, slots: Slots) -> None:
         stiff = due & (strikes >= 2.0) & has_status(frame, Status.GOING)
         frame[STATUS] = select(stiff, float(STIFF), frame[STATUS])
         frame[slots.strikes], frame[slots.steps] = strikes, select(due, 0.0, frame[slots.steps])
+        _check_progress(frame, slots, due)
+
+
+def _check_progress(frame: Frame, slots: Slots, due: Value) -> None:
+    now, checks = frame[slots.now], frame[slots.checks] + due.to_real()
+    judged, gained = checks >= _CHECKS_A_MILESTONE, now - frame[slots.milestone]
+    hopeless = (frame[END] - now > _MOST_MILESTONES * gained) & (gained < 0.01 * now)
+    frame[STATUS] = select(judged & hopeless & has_status(frame, Status.GOING), float(CRAWLING), frame[STATUS])
+    frame[slots.checks] = select(judged, 0.0, checks)
+    frame[slots.milestone] = select(judged, now, frame[slots.milestone])

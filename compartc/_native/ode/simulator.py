@@ -5,6 +5,8 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable
 
+import numpy as np
+
 from compartc._model.expression import Floats
 from compartc._model.system import System
 from compartc._native.code.batch import Job
@@ -17,7 +19,7 @@ from compartc._native.lowering.program import Program
 from compartc._native.ode import trouble
 from compartc._native.ode.course import SLIDING_STEP
 from compartc._native.ode.kernel import explicit_kernel
-from compartc._native.ode.slots import CHATTERING, STALLED, STIFF, Slots
+from compartc._native.ode.slots import CHATTERING, CRAWLING, STALLED, STIFF, Slots
 from compartc._native.request import Request, Rows, Runs
 
 # Frames beyond this many slots, over all lanes, would not stay in a core's cache.
@@ -74,6 +76,8 @@ class _Attendant:
             self._warned = True
             frame[slots.sliding], frame[slots.step] = _SLIDING_STEPS, frame[END] * SLIDING_STEP
             frame[STATUS] = Status.GOING
+        elif frame[STATUS] == CRAWLING:
+            raise trouble.crawl(scene, slots)
         elif frame[STATUS] > Status.IDLE:
             raise scene.fault()
 
@@ -81,7 +85,7 @@ class _Attendant:
         """Under a rate such as `sqrt(I)`, a compartment empties in finite time, and any step overshoots."""
         frame, slots = scene.frame, self._slots
         y, slope = (frame[first : first + slots.n] for first in (slots.y, slots.stages[0]))
-        remnants = (y > 0) & (slope < 0) & (y <= self._driver.request.atol)
+        remnants = (y != 0) & (abs(y) <= self._driver.request.atol) & ~(slope * np.sign(y) > 0)
         if not remnants.any():
             raise trouble.stall(scene, slots)
         y[remnants] = 0.0

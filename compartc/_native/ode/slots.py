@@ -11,8 +11,9 @@ from compartc._native.llvm import jit
 from compartc._native.lowering.layout import WIDEST, Status
 from compartc._native.lowering.program import Program
 
-# The step has shrunk to nothing; SciPy should take over; the state has begun to slide along a switch.
-STALLED, STIFF, CHATTERING = range(Status.OWN, Status.OWN + 3)
+# The step has shrunk to nothing; SciPy should take over; the state has begun to slide along a switch;
+# steps have long been too short for the run ever to end.
+STALLED, STIFF, CHATTERING, CRAWLING = range(Status.OWN, Status.OWN + 4)
 
 # With fewer elements, a vector of them is no quicker.
 _FEWEST_PACKED = 3
@@ -30,6 +31,8 @@ class Slots:
         self.fresh = next(scalars)
         # The step times the fastest rate of decay; steps since that was looked at; how often it was high.
         self.stiffness, self.steps, self.strikes = (next(scalars) for _ in range(3))
+        # How often stiffness has been looked for since the time `milestone`.
+        self.checks, self.milestone = next(scalars), next(scalars)
         # Steps in a row that were too short to shrink, and were taken whatever their error.
         self.forced = next(scalars)
         # Switches of a rate since `flips_start`, and how many more steps are of a fixed size because of them.

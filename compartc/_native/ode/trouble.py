@@ -27,6 +27,8 @@ def stall(scene: Scene, slots: Slots) -> SimulationError:
     stages = slots.matrix(frame, slots.stages)
     with np.errstate(all="ignore"):
         sizes = np.abs(y)
+        if frame[slots.sliding] and np.nanmax(np.abs(stages)) >= _HUGE:
+            return _stiff_slide(scene)
         for stage in np.flatnonzero(~np.isfinite(stages).all(axis=1))[:1] if sizes.max() < _HUGE else ():
             frame[slots.state : slots.state + n] = y + step * (np.array(WEIGHTS[stage]) @ stages[:stage])
             frame[TIME] = min(now + NODES[stage] * step, np.nextafter(frame[STOP], 0))
@@ -45,6 +47,18 @@ def _runaway(scene: Scene, slots: Slots, element: int) -> SimulationError:
     message = f"the solution blows up {scene.when}: `{name}` is {value:.6g} and changes at the rate {slope:.3g}"
     hint = f"look for a rate that grows without limit in {listing(flow.name for flow in flows)}" if flows else None
     return SimulationError._of("E503", message, flows[0].span if len(flows) == 1 else family.span, hint)
+
+
+def crawl(scene: Scene, slots: Slots) -> SimulationError:
+    message = f"the solver's step has fallen to {scene.frame[slots.step]:.2g} {scene.when}, so the run would never end"
+    hint = "look for a rate that jumps or oscillates there, or loosen --rtol and --atol"
+    return SimulationError._of("E503", message, scene.program.system.span, hint)
+
+
+def _stiff_slide(scene: Scene) -> SimulationError:
+    owner = next(owner for owner in scene.program.switches.guards.values() if owner.is_rate)
+    message = f"the state slides along a switch {scene.when}, and the model is too stiff to follow it there"
+    return SimulationError._of("E503", message, owner.span, "make the switch smooth, or use two `when` events")
 
 
 def warn_of_sliding(scene: Scene) -> None:
