@@ -64,6 +64,7 @@ class ViewMethods(ModelBase):
         self,
         path: StrPath | None = None,
         *,
+        at: float = 0.0,
         until: float | None = None,
         runs: int | None = None,
         seed: int = 1,
@@ -71,11 +72,12 @@ class ViewMethods(ModelBase):
         """Every analysis on one self-contained HTML page, also saved to `path` if that is given.
 
         The plots run to `until`, by default until the model has settled. The stochastic plot has `runs`
-        runs, by default as many as are quick. A section that does not apply says why.
+        runs, by default as many as are quick. A model that depends on time is analysed frozen at `at`.
+        A section that does not apply says why.
         """
         from compartc._report.report import report
 
-        return report(self._system, path, until, runs, seed)
+        return report(self._system, path, at, until, runs, seed)
 
     def _repr_html_(self) -> str:
         from compartc._report.glance import glance

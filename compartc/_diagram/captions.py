@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Literal
 
 from compartc._diagram.arrows import Arrow
@@ -19,15 +20,27 @@ Labels = Literal["rates", "names", "none"]
 
 # Widths in characters, and counts of lines.
 _LINE = 22
+_NAME_LINE = 14
 _LONGEST_LINE = 30
 _MOST_LINES = 3
 _KEY_LINE = 90
 _LONGEST_IN_KEY = 400
-_MOST_IN_KEY = 24
+_MOST_IN_KEY = 48
 
 
-def box_caption(compartment: Compartment) -> Box:
-    return name_box(compartment.name, [Atom("word", index) for index in compartment.indices])
+def box_caption(compartment: Compartment) -> list[Box]:
+    """The lines in a box. A long name is broken after its underscores."""
+    indices = [Atom("word", index) for index in compartment.indices]
+    if len(compartment.name) <= _NAME_LINE or name_box(compartment.name) != Atom("word", compartment.name):
+        return [name_box(compartment.name, indices)]
+    width = max(_NAME_LINE, len(compartment.name) // 2.5)
+    lines = [""]
+    for word in re.findall("[^_]*_+|[^_]+", compartment.name):
+        if lines[-1] and len(lines[-1] + word) > width:
+            lines.append("")
+        lines[-1] += word
+    *first, last = (Atom("word", line) for line in lines)
+    return [*first, bx.Scripted(last, bx.joined(list(indices), bx.COMMA)) if indices else last]
 
 
 class Captions:

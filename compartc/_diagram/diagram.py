@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import base64
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import get_args
 
 from compartc._base import files
-from compartc._base.errors import UsageError, suggestion
+from compartc._base.errors import AnalysisError, UsageError, suggestion
 from compartc._diagram.arrows import structure
 from compartc._diagram.captions import Labels
 from compartc._diagram.layout import Content, check_size, content, lay_out
 from compartc._diagram.marks import Scene
 from compartc._diagram.scene import scene
 from compartc._diagram.svg import to_svg
-from compartc._document.html import text
 from compartc._model.expand import expand
 from compartc._model.system import System
 
@@ -55,11 +53,6 @@ class Diagram:
     def _repr_svg_(self) -> str:
         return self.to_svg()
 
-    def _image(self) -> str:
-        """An HTML element. Notebooks strip inline SVG from output that they do not trust."""
-        data = base64.b64encode(self.to_svg().encode()).decode()
-        return f'<img alt="{text(self._scene.title)}" src="data:image/svg+xml;base64,{data}">'
-
 
 def diagram(
     system: System, labels: Labels = "rates", births_and_deaths: bool = True, expanded: bool = False
@@ -67,7 +60,9 @@ def diagram(
     if labels not in get_args(Labels):
         hint = suggestion(str(labels), get_args(Labels))
         raise UsageError._of("E805", f"`{labels}` is not a kind of label", hint=hint)
+    if not system.compartments:
+        raise AnalysisError._of("E701", "the model has no compartments to draw", system.span)
+    check_size(system, system.state_size if expanded else len(system.compartments))
     if expanded:
-        check_size(system, system.state_size)
         system = expand(system)
     return Diagram(content(structure(system), labels, births_and_deaths))

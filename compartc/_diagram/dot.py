@@ -29,7 +29,7 @@ def to_dot(shown: Content) -> str:
     infected = {"fillcolor": INFECTED_FILL, "color": INFECTED_INK, "penwidth": "1.6"}
     for each in system.compartments:
         style = (infected if each.name in system.infected else {}) | ({"peripheries": "2"} if each.indices else {})
-        graph.node(_identifier(each.name), _label([box_caption(each)]), **style)
+        graph.node(_identifier(each.name), _label(box_caption(each)), **style)
     for number, (arrow, lines) in enumerate(zip(shown.arrows, shown.captions, strict=True)):
         _add_arrow(graph, arrow, _label(lines), f"flow {number}")
     return str(graph.source)

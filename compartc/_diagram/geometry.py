@@ -64,6 +64,11 @@ class Rect(NamedTuple):
         x, y = points.real, points.imag
         return (self.left < x) & (x < self.right) & (self.top < y) & (y < self.bottom)
 
+    def distance(self, points: Points) -> float:
+        """From the nearest of `points`."""
+        x, y = points.real, points.imag
+        return float(np.hypot(x - x.clip(self.left, self.right), y - y.clip(self.top, self.bottom)).min())
+
     def port(self, side: complex, along: float = 0.0) -> complex:
         """A point on a side: its middle, or `along` (from -1 to 1) toward its right or lower end."""
         half = self.size / 2

@@ -13,7 +13,7 @@ from compartc._diagram.arrows import Arrow, Structure, merged
 from compartc._diagram.captions import Captions, Labels, box_caption
 from compartc._diagram.geometry import Rect
 from compartc._diagram.grid import Grid, grid
-from compartc._diagram.lettering import Lettering, lettering, paragraph
+from compartc._diagram.lettering import Lettering, paragraph
 from compartc._diagram.router import Drawn, Router
 from compartc._document.boxes import Atom, Box
 from compartc._model.system import System
@@ -67,7 +67,7 @@ def content(shape: Structure, labels: Labels, births_and_deaths: bool) -> Conten
 
 def lay_out(shown: Content) -> Layout:
     compartments = shown.shape.system.compartments
-    names = {each.name: lettering(box_caption(each), NAME_SIZE) for each in compartments}
+    names = {each.name: paragraph(box_caption(each), NAME_SIZE) for each in compartments}
     labels = [paragraph(lines, LABEL_SIZE) for lines in shown.captions]
     cells = grid(shown.shape, shown.arrows)
     margin = 130 + max((label.width for label in labels), default=0)
@@ -95,7 +95,7 @@ def _boxes(
     cells: Grid, names: dict[str, Lettering], drawn: Sequence[Drawn], spread: float
 ) -> tuple[dict[str, Rect], complex]:
     """The boxes, and the least room between columns and between rows."""
-    height = 38.0
+    height = max(38.0, *(name.size.imag + 16 for name in names.values()))
     widths = [0.0] * (1 + max(column for column, _ in cells.values()))
     usual = min(76, max(48, *(name.width + 22 for name in names.values())))
     for name, (column, _) in cells.items():

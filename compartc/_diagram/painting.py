@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from matplotlib import rc_context
 from matplotlib.font_manager import FontProperties
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
@@ -36,7 +37,9 @@ def painted(scene: Scene, form: str) -> bytes:
             )
         else:
             axes.add_artist(_patch(mark))
-    return image(figure, form, dpi=int(min(_DPI, math.sqrt(_MOST_PIXELS / (inches.real * inches.imag)))))
+    # Hinting would widen small text beyond the room that was measured for it.
+    with rc_context({"text.hinting": "no_hinting"}):
+        return image(figure, form, dpi=int(min(_DPI, math.sqrt(_MOST_PIXELS / (inches.real * inches.imag)))))
 
 
 def _patch(stroke: Stroke) -> PathPatch:

@@ -205,7 +205,8 @@ class Router:
 
     def _label_price(self, label: Rect, own: Sequence[Curve]) -> float:
         crossed = any(label.grown(1).holds(curve.samples).any() for curve in own)
-        return self._occupancy.label_price(label) + 2 * CLASH * crossed
+        adrift = max(0.0, label.distance(own[0].samples) - 2 * _LABEL_GAP)
+        return self._occupancy.label_price(label) + 2 * CLASH * crossed + 6 * adrift
 
     def _best_label(self, each: Drawn, curve: Curve) -> tuple[float, Rect | None]:
         least, best = math.inf, None
@@ -238,7 +239,8 @@ class Router:
                 leaning = 25 * self._branch_side(point)
                 wanted = any(dot(other + leaning - point, side) > 20 for other in others)
                 inward = dot(side, self._outward(point) + 0.3) < 0
-                yield (
-                    40 * abs(fraction - 0.5) + 3 * inward + 6 * wanted + 8 * (not arrow.pairs),
-                    beside(point, side),
-                )
+                cost = 40 * abs(fraction - 0.5) + 3 * inward + 6 * wanted + 8 * (not arrow.pairs)
+                yield cost, beside(point, side)
+                if min(abs(side.real), abs(side.imag)) > 0.1:
+                    corner = complex(math.copysign(size.real, side.real), math.copysign(size.imag, side.imag)) / 2
+                    yield cost + 5, Rect.around(point + _LABEL_GAP * side + corner, size)

@@ -43,6 +43,10 @@ def between(a: Rect, b: Rect, offset: float | None, gaps: complex) -> Iterator[R
     for other in (0, 7, -7, 13, -13):
         route = straight(a, b, other)
         yield route._replace(cost=route.cost + (250 if offset is None else 2 * abs(other - offset)))
+    if offset is not None and (b.left > a.right or b.right < a.left):
+        # Between wide boxes, the line of their centres would graze their neighbours.
+        side, slope = RIGHT if b.left > a.right else LEFT, 0.6 * unit(b.centre - a.centre).imag
+        yield Route(straight(a, b, 0).cost + 30, (a.port(side, slope), b.port(-side, -slope)))
     yield from _detours(a, b, gaps)
     yield from _elbows(a, b)
     yield from _through_gutters(a, b, gaps)

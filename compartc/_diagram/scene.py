@@ -46,8 +46,9 @@ def _box(compartment: Compartment, layout: Layout, infected: bool) -> Part:
     shifts, size = ([step, 0, -step], rect.size - 2 * _SHEET * (1 + 1j)) if compartment.indices else ([0j], rect.size)
     style = (1.6, INFECTED_INK, INFECTED_FILL) if infected else (_LINE, INK, FILL)
     marks: list[Mark] = [Stroke(_outline(Rect.around(rect.centre + shift, size)), *style) for shift in shifts]
-    # The name is centred on its capitals, whatever hangs below them.
-    marks += name.moved(rect.centre + shifts[-1] + complex(-name.width / 2, 0.4 * name.ascent)).marks
+    # One line is centred on its capitals, whatever hangs below them.
+    drop = 0.4 * name.ascent if name.descent < name.ascent else (name.ascent - name.descent) / 2
+    marks += name.moved(rect.centre + shifts[-1] + complex(-name.width / 2, drop)).marks
     title = f"{compartment.name}: {compartment.description}".removesuffix(": ")
     return Part("node infected" if infected else "node", title, marks)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 from collections.abc import Iterable, Sequence
 from functools import cache
 from html import escape
@@ -10,10 +11,10 @@ from pathlib import Path
 from compartc._base.errors import printable
 from compartc._document import boxes as bx
 from compartc._document.blocks import Block, Cell, Equation, Heading, Matrix, Note, Paragraph, Table, grouped
-from compartc._document.cells import is_number, numeric_columns, plain, prose
+from compartc._document.cells import numeric_columns, plain, prose
 from compartc._document.latex import to_latex
 from compartc._document.mathml import math
-from compartc._document.names import is_name, name_box
+from compartc._document.names import is_symbol, name_box
 from compartc._document.typeset import EQUALS, cell_box, equation_sides, matrix_box
 
 
@@ -40,6 +41,11 @@ def to_html(blocks: Iterable[Block], copyable: bool = False) -> str:
     return "\n".join(parts)
 
 
+def picture(content: bytes, kind: str, description: str) -> str:
+    """An image that the page holds itself. `kind` is `png` or `svg+xml`."""
+    return f'<img alt="{text(description)}" src="data:image/{kind};base64,{base64.b64encode(content).decode()}">'
+
+
 def fragment(body: str) -> str:
     """`body` with its own styles, for a notebook. The classes keep MathJax away from dollar signs."""
     return f'<div class="compartc tex2jax_ignore mathjax_ignore"><style>{style()}</style>\n{body}\n</div>'
@@ -59,7 +65,7 @@ def sentence(words: str) -> str:
     """Prose, with the names between backticks set as names."""
 
     def quoted(part: str) -> str:
-        return math(name_box(part)) if is_name(part) else f"<code>{text(part)}</code>"
+        return math(name_box(part)) if is_symbol(part) else f"<code>{text(part)}</code>"
 
     return "".join(quoted(part) if is_quoted else text(part) for part, is_quoted in prose(words))
 
@@ -80,9 +86,9 @@ def _block(block: Heading | Paragraph | Note | Table | Matrix | list[Equation]) 
     return _equations(block)
 
 
-def _breakable(box: bx.Box) -> str:
-    """Browsers do not break a formula, so each outer term is one of its own."""
-    return "<wbr>".join(map(math, bx.pieces(box)))
+def _breakable(box: bx.Box, least: float = 0) -> str:
+    """Browsers do not break a formula, so it is cut into several, each about `least` characters wide or a term."""
+    return "<wbr>".join(map(math, bx.lines(box, least)))
 
 
 def _equations(equations: Sequence[Equation]) -> str:
@@ -97,9 +103,7 @@ def _equations(equations: Sequence[Equation]) -> str:
 
 
 def _cell(cell: Cell) -> str:
-    if is_number(cell) or not isinstance(cell, str | bool | None):
-        return _breakable(cell_box(cell)) if not is_number(cell) else math(cell_box(cell))
-    return sentence(plain(cell))
+    return sentence(plain(cell)) if isinstance(cell, str | bool | None) else _breakable(cell_box(cell), 45)
 
 
 def _table(table: Table) -> str:

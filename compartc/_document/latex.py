@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from compartc._document import boxes as bx
 from compartc._document.blocks import Block, Cell, Equation, Heading, Matrix, Note, Paragraph, Table, grouped
 from compartc._document.cells import numeric_columns, plain, prose
-from compartc._document.names import is_name, name_box
+from compartc._document.names import is_symbol, name_box
 from compartc._document.tex import escaped, tex
 from compartc._document.typeset import EQUALS, cell_box, equation_sides, matrix_box
 
@@ -51,7 +51,7 @@ def _block(block: Heading | Paragraph | Note | Table | Matrix | list[Equation]) 
 
 def _prose(sentence: str) -> str:
     def quoted(part: str) -> str:
-        return f"${tex(name_box(part)).strip()}$" if is_name(part) else f"\\texttt{{{escaped(part)}}}"
+        return f"${tex(name_box(part)).strip()}$" if is_symbol(part) else f"\\texttt{{{escaped(part)}}}"
 
     return "".join(quoted(part) if is_quoted else escaped(part) for part, is_quoted in prose(sentence))
 

@@ -19,12 +19,18 @@ def _element(box: Box) -> str:
         case Atom():
             return _atom(box)
         case bx.Row(items):
-            return f"<mrow>{''.join(map(_element, items))}</mrow>"
+            # An operator with nothing but text beside it would lose its spacing.
+            padding = (
+                "<mi></mi>" if items and all(getattr(i, "kind", None) in ("operator", "text") for i in items) else ""
+            )
+            return f"<mrow>{padding}{''.join(map(_element, items))}</mrow>"
         case bx.Fraction(above, below):
             return f"<mfrac>{_element(above)}{_element(below)}</mfrac>"
         case bx.Scripted(base, below, above):
             tag = "msubsup" if below and above else "msub" if below else "msup"
-            return f"<{tag}>{''.join(_element(part) for part in (base, below, above) if part)}</{tag}>"
+            # Chromium would hang the subscripts of β and μ lower than those of other letters.
+            inner = f'<mpadded depth="0">{_element(base)}</mpadded>' if _descends(base) else _element(base)
+            return f"<{tag}>{inner}{''.join(_element(part) for part in (below, above) if part)}</{tag}>"
         case bx.Fenced(body, opening, closing):
             mo = f'<mo stretchy="{str(bx.is_tall(body)).lower()}" lspace="0" rspace="0">'
             return f"<mrow>{mo}{opening}</mo>{_element(body)}{mo}{closing}</mo></mrow>"
@@ -36,6 +42,10 @@ def _element(box: Box) -> str:
     if box.cases:
         return f'<mrow><mo>{{</mo><mtable class="cases" columnalign="left">{rows}</mtable></mrow>'
     return f'<mtable displaystyle="true">{rows}</mtable>'
+
+
+def _descends(box: Box) -> bool:
+    return isinstance(box, Atom) and any(letter in "fgjpqyQβγζημξρϕφχψ" for letter in box.text)
 
 
 def _atom(atom: Atom) -> str:

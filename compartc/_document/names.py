@@ -24,6 +24,12 @@ def is_name(text: str) -> bool:
     return _ELEMENT.fullmatch(text) is not None
 
 
+def is_symbol(text: str) -> bool:
+    """Whether a name reads better as mathematics than as code."""
+    box = name_box(text)
+    return not isinstance(box, Atom) or box.kind == "letters"
+
+
 def name_box(name: str, subscripts: Sequence[Box] = ()) -> Box:
     """A name or an element such as `S[child]`, with any further subscripts. Anything else is text."""
     base, own = _split(name)

@@ -23,8 +23,11 @@ _DECIMAL = re.compile(r"(-?)([\d.]+)(?:e\+?(-?)0*(\d+))?")
 _POWER = re.compile(r"(\w+)\^(-?\d+)")
 
 
-def cell_box(cell: Cell) -> Box:
+def cell_box(cell: Cell, alone: bool = True) -> Box:
+    """A condition that stands `alone` is a statement, and otherwise a number, in square brackets."""
     match cell:
+        case Math(ex.Compare() | ex.Logic() | ex.Not() as formula, system) if alone:
+            return Typesetter(system).condition(formula)
         case Math(formula, system):
             return Typesetter(system).value(formula)
         case Derivative(of):
@@ -44,7 +47,8 @@ def cell_box(cell: Cell) -> Box:
 
 
 def equation_sides(equation: Equation) -> list[Box]:
-    return [cell_box(side) for side in equation.sides if side is not None] or [Atom("text")]
+    sides = [side for side in equation.sides if side is not None]
+    return [cell_box(side, alone=len(sides) == 1) for side in sides] or [Atom("text")]
 
 
 def matrix_box(matrix: Matrix) -> Box:

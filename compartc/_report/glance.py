@@ -13,7 +13,8 @@ from compartc._views.equations import Equations
 
 def glance(system: System) -> str:
     try:
-        figure = diagram(system)._image()
+        # Notebooks strip inline SVG from output that they do not trust.
+        figure = html.picture(diagram(system).to_svg().encode(), "svg+xml", "Flow diagram")
     except CompartcError as error:
         figure = html.to_html([Note(f"No diagram: {error.diagnostics[0].message}.")])
     title = Heading(f"{system.name}: {system.description}".removesuffix(": "))

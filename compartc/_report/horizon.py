@@ -5,18 +5,17 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from compartc._base.errors import CompartcError, SimulationError
+from compartc._base.errors import SimulationError
 from compartc._model import expression as ex
 from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Expr, Floats
-from compartc._model.notation import text
 from compartc._model.system import At, Every, System
 from compartc._model.values import parameter_values
 from compartc._model.walk import (
-    depends_on_time,
     event_formulas,
     free_variables,
     is_constant,
@@ -32,44 +31,47 @@ _MOST_TRIALS = 12
 _SETTLED = 0.15
 _ENOUGH_TURNS = 7
 _RUNAWAY = 1e3
+# A spec says "never" with a time this many times the usual span.
+_NEVER = 100
 
 
-def horizon(system: System) -> float:
-    """Trial solutions halve or double a usual span until it shows the whole course, and little else."""
+class Horizon(NamedTuple):
+    until: float
+    # Why a longer solution broke down, if one did.
+    fault: str = ""
+
+
+def horizon(system: System) -> Horizon:
+    """Trial solutions shrink or stretch a usual span until it shows the whole course, and little else."""
     formulas = [*(flow.rate for flow in system.flows), *(output.value for output in system.outputs)]
     formulas += [formula for event in system.events for formula in event_formulas(event)]
-    until = default_until(system)
-    if any(isinstance(node, ex.Series) for node in nodes_through_formulas(system, *formulas)):
-        return until
-    least = 1.25 * max(_named_times(system, formulas), default=0)
-    forced = depends_on_time(system, *formulas) and not least
-    until, direction = max(until, least), 0
+    usual = default_until(system, None)
+    if not system.flows or any(isinstance(node, ex.Series) for node in nodes_through_formulas(system, *formulas)):
+        return Horizon(usual)
+    least = 1.25 * max((time for time in _named_times(system, formulas) if 0 < time < _NEVER * usual), default=0)
+    until, direction, fault = max(usual, least), 0, ""
     for _ in range(_MOST_TRIALS):
-        paths = _trial(system, until)
-        wanted = -1 if paths is None else _verdict(paths, forced)
-        if paths is not None and wanted == 0:
-            return _round_up(max(least, until * (1 if forced else _busy_share(paths))))
+        try:
+            paths = _trial(system, until)
+        except SimulationError as error:
+            wanted, fault, least = -1, error.diagnostics[0].message, 0
+        else:
+            if (wanted := _verdict(paths)) == 0:
+                return Horizon(_rounded(max(least, until * _busy_share(paths)), until if fault else math.inf), fault)
         if wanted == -direction or (wanted < 0 and until / 4 < least):
-            return _round_up(until / 2 if direction > 0 else until)
+            until = until / 2 if direction > 0 else until
+            return Horizon(_rounded(until, until if fault else math.inf), fault)
         until, direction = until * (2 if wanted > 0 else 0.25), wanted
-    return default_until(system)
+    return Horizon(usual)
 
 
-def totals(system: System) -> list[str]:
-    """A column for each compartment, with a family as its total."""
-    return [f"sum({text(ex.Ref(c.name))})" if c.indices else c.name for c in system.compartments]
-
-
-def _trial(system: System, until: float) -> Floats | None:
-    """Each compartment's path, or None where the solution breaks down."""
-    columns = totals(system)
+def _trial(system: System, until: float) -> Floats:
+    """The path of each compartment, with a family as its total."""
+    columns = [f"sum({each.name})" if each.indices else each.name for each in system.compartments]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        try:
-            run = simulate(system, Options(until=until, step=until / _ROWS, rtol=1e-6, columns=columns))
-        except SimulationError:
-            return None
-    return np.array([run[column] for column in columns])
+        run = simulate(system, Options(until=until, step=until / _ROWS, rtol=1e-6, columns=columns))
+    return np.array([run[column][: _ROWS + 1] for column in columns])
 
 
 def _movement(paths: Floats) -> Floats:
@@ -79,7 +81,7 @@ def _movement(paths: Floats) -> Floats:
     return np.asarray(np.diff(paths[moving], axis=1) / ranges[moving, None])
 
 
-def _verdict(paths: Floats, forced: bool) -> int:
+def _verdict(paths: Floats) -> int:
     """1 if the span is too short, -1 if it is too long, and 0 if it will do."""
     steps = _movement(paths)
     if not len(steps):
@@ -87,7 +89,7 @@ def _verdict(paths: Floats, forced: bool) -> int:
     if np.abs(paths[:, -1]).sum() > _RUNAWAY * max(np.abs(paths[:, : _ROWS // 2]).sum(axis=0).max(), 1):
         return -1
     turns = max(np.count_nonzero(np.diff(np.sign(path[np.abs(path) > 1e-4]))) for path in steps)
-    if turns > 5 * _ENOUGH_TURNS or (_busy_share(paths) < 0.05 and not forced):
+    if turns > 5 * _ENOUGH_TURNS or _busy_share(paths) < 0.05:
         return -1
     late = np.abs(steps[:, _ROWS // 2 :]).sum(axis=1) / np.abs(steps).sum(axis=1)
     # Slow demography may go on in one or two compartments long after an outbreak is over.
@@ -100,7 +102,7 @@ def _busy_share(paths: Floats) -> float:
     if not len(steps):
         return 1.0
     done = np.cumsum(steps, axis=1) / steps.sum(axis=1, keepdims=True)
-    return min(1.0, 1.3 * (1 + float(np.median(np.argmax(done >= 0.97, axis=1)))) / _ROWS)
+    return min(1.0, 1.5 * (1 + float(np.median(np.argmax(done >= 0.97, axis=1)))) / _ROWS)
 
 
 def _named_times(system: System, formulas: list[Expr]) -> Iterator[float]:
@@ -118,16 +120,12 @@ def _named_times(system: System, formulas: list[Expr]) -> Iterator[float]:
     evaluator = Evaluator(system, parameter_values(system))
     for formula in named:
         if is_constant(system, formula) and not free_variables(formula):
-            try:
-                time = evaluator.number(formula)
-            except CompartcError:
-                continue  # The simulation will name the parameter that has no value.
-            # A spec says "never" with a huge time.
-            if 0 < time < 100 * default_until(system):
-                yield time
+            yield evaluator.number(formula)
 
 
-def _round_up(value: float) -> float:
+def _rounded(value: float, most: float) -> float:
+    """The next round number up, unless that is past `most`."""
     power = math.floor(math.log10(value))
-    steps = (float(f"{digits}e{power}") for digits in (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10))
-    return min(step for step in steps if step >= value * (1 - 1e-9))
+    steps = [float(f"{digits}e{power}") for digits in (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)]
+    above = min(step for step in steps if step >= value * (1 - 1e-9))
+    return above if above <= most else max(step for step in steps if step <= value * (1 + 1e-9))

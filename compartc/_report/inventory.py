@@ -33,7 +33,7 @@ def inventory(system: System) -> list[Block]:
         Heading("Compartments"),
         *_table(["compartment", "at the start", "infected", "description"], compartments),
     ]
-    strata = [[index.name, len(index.labels), _listed(index.labels)] for index in system.indices]
+    strata = [(index.name, len(index.labels), _listed(index.labels)) for index in system.indices]
     return [*blocks, Heading("Strata"), *_table(["index", "size", "labels"], strata)] if strata else blocks
 
 

@@ -16,6 +16,10 @@ async function copy(text) {
   }
 }
 
+const hint = document.querySelector("header").appendChild(document.createElement("p"));
+hint.textContent = "Each formula and table has a button that copies its LaTeX.";
+hint.className = "remark hint";
+
 for (const display of document.querySelectorAll("[data-latex]")) {
   const button = display.appendChild(document.createElement("button"));
   button.className = "copy";

@@ -7,7 +7,9 @@ from pathlib import Path
 
 from compartc._base import files
 from compartc._document import html
+from compartc._document.cells import digits
 from compartc._model.system import System
+from compartc._model.walk import depends_on_time
 
 FORMATS = ("html", "htm")
 
@@ -34,7 +36,10 @@ class Report:
         return f'<iframe srcdoc="{escape(self._page)}" style="width: 100%; height: 80vh; border: 0"></iframe>'
 
 
-def report(system: System, path: files.StrPath | None, until: float | None, runs: int | None, seed: int) -> Report:
+def report(
+    system: System, path: files.StrPath | None, at: float, until: float | None, runs: int | None, seed: int
+) -> Report:
+    from compartc._analysis.targets import frozen_time
     from compartc._report.runs import Runs
     from compartc._report.sections import attempted, notes, sections
     from compartc._simulation.options import Options, checked
@@ -42,14 +47,20 @@ def report(system: System, path: files.StrPath | None, until: float | None, runs
 
     # A wrong call is the caller's to hear of, not a reason for the page to give.
     checked(Options("ssa", until, runs=1 if runs is None else runs, seed=seed))
+    at = frozen_time(at)
     if path is not None:
         check_writable(path, FORMATS)
-    parts = sections(system, Runs(system, until, runs, seed))
+    numbers: dict[str, float] = {}
+    parts = sections(system, at, Runs(system, until, runs, seed), numbers)
+    written = [f'<section id="{id_}">\n<h2>{title}</h2>\n{attempted(write)}\n</section>' for id_, title, write in parts]
     links = "".join(f'<a href="#{part.anchor}">{part.title}</a>' for part in parts)
-    body = [_header(system), f"<nav>{links}</nav>", "<main>", html.to_html(notes("Warning", system.warnings))]
-    for anchor, title, write in parts:
-        body.append(f'<section id="{anchor}">\n<h2>{title}</h2>\n{attempted(write)}\n</section>')
-    body += ["</main>", f"<script>\n{_asset('report.js')}</script>"]
+    body = [
+        _header(system, at, numbers),
+        f"<nav>{links}</nav>",
+        f"<main>{html.to_html(notes('Warning', system.warnings))}",
+        *written,
+        f"</main>\n<script>\n{_asset('report.js')}</script>",
+    ]
     made = Report(html.page(system.description or system.name, "\n".join(body), _asset("report.css")))
     if path is not None:
         made.save(path)
@@ -60,7 +71,7 @@ def _asset(name: str) -> str:
     return Path(__file__).with_name(name).read_text(encoding="utf-8")
 
 
-def _header(system: System) -> str:
+def _header(system: System, at: float, numbers: dict[str, float]) -> str:
     counts = {
         "compartment": system.state_size,
         "flow": len(system.flows),
@@ -71,4 +82,12 @@ def _header(system: System) -> str:
     facts += [f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in counts.items() if count]
     facts += [f"time unit: {system.time_unit}"] * bool(system.time_unit)
     title = html.text(system.description or system.name)
-    return f"<header><h1>{title}</h1><p>{html.text(' · '.join(facts))}</p></header>"
+    found = ", ".join(f"`{name}` = {digits(value)}" for name, value in numbers.items())
+    if found and (system.events or depends_on_time(system, *(flow.rate for flow in system.flows))):
+        found += f", with the model frozen at t = {digits(at)}"
+    lines = [
+        f"<h1>{title}</h1>",
+        f"<p>{html.text(' · '.join(facts))}</p>",
+        f'<p class="headline">{html.sentence(found)}</p>',
+    ]
+    return f"<header>{''.join(lines)}</header>"

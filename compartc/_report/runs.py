@@ -6,26 +6,34 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from compartc._analysis.jacobian import Dynamics
 from compartc._document.cells import digits
+from compartc._model.expand import expanded_size
+from compartc._model.expression import Flowed
 from compartc._model.stages import unstage
+from compartc._model.sums import factor_sums
 from compartc._model.system import System
-from compartc._plots.figure import Figure
-from compartc._report.horizon import horizon
+from compartc._model.walk import nodes
+from compartc._report.horizon import Horizon, horizon
 from compartc._simulation.options import Options
+from compartc._simulation.plan import plan
 from compartc._simulation.simulate import simulate
 
 _RUNS, _FEWEST_RUNS = 200, 20
-# Firings of exact runs, weighted by what one costs, and flows evaluated in leaps.
-_EXACT_WORK, _LEAP_WORK = 4e7, 4e7
-_LEAPS = 2000
+# Budgets in firings of exact runs, and in nodes of formulas that leaps evaluate. They count work, not
+# seconds, so that a report is the same on every machine.
+_EXACT_WORK, _LEAP_WORK = 4e7, 2e9
+_NODES_A_DRAW = 50
+# A single run may take this many budgets.
+_PATIENCE = 5
 _MOST_PANELS = 16
 _MOST_LINES = 200
 
 
 class Plot(NamedTuple):
-    figure: Figure
+    figure: Figure | None
     caption: str
 
 
@@ -34,29 +42,41 @@ class Runs:
         self._system, self._given_until, self._runs, self._seed = system, until, runs, seed
 
     @cached_property
+    def _horizon(self) -> Horizon:
+        return Horizon(self._given_until) if self._given_until else horizon(self._system)
+
+    @property
     def _until(self) -> float:
-        return self._given_until or horizon(self._system)
+        return self._horizon.until
 
     @property
     def _step(self) -> float:
         """One unit of time where that will do, so that incidence is per unit."""
-        return 1.0 if 50 <= self._until <= 1500 else self._until / 400
+        return 1.0 if 50 <= self._until <= 1500 and self._until % 1 == 0 else self._until / 400
 
     def ode(self) -> Plot:
         run = simulate(self._system, Options(until=self._until, step=self._step, columns=self._columns(_MOST_LINES)))
-        return Plot(run.plot(), f"The solution of the equations.{self._omissions()}")
+        fault = f" A longer one breaks down: {self._horizon.fault}." if self._horizon.fault else ""
+        return Plot(run.plot(), f"The solution of the equations.{self._remarks()}{fault}")
 
     def stochastic(self) -> Plot:
         options = Options("ssa", self._until, self._step, seed=self._seed, columns=self._columns(4))
         firings, flows = self._size()
         affordable = int(_EXACT_WORK / max(firings * (1 if flows <= 50 else 5), 1))
-        options.runs = self._runs or min(_RUNS, affordable)
         caption = "Exact runs of the Markov chain."
         if affordable < _FEWEST_RUNS:
             options.method = "tau"
-            options.runs = self._runs or max(1, min(_RUNS, int(_LEAP_WORK / (flows * _LEAPS))))
-            caption = f"Tau-leaping, since one exact run would take about {digits(float(f'{firings:.1g}'))} events."
-        return Plot(simulate(self._system, options).plot(), caption + self._omissions())
+            caption = f"Tau-leaping, since one exact run would take about {float(f'{firings:.1g}'):,.0f} events."
+            share = self._leap_work(options, flows) / _LEAP_WORK
+            if share > _PATIENCE and not self._runs:
+                return Plot(None, "Not run: even one run by tau-leaping would be slow. `--runs 1` asks for it.")
+            affordable = max(1, int(1 / share))
+        options.runs = self._runs or min(_RUNS, affordable)
+        return Plot(simulate(self._system, options).plot(), caption + self._remarks())
+
+    def _leap_work(self, options: Options, flows: int) -> float:
+        leaps = self._until / (plan(self._system, options).request.dt or self._step)
+        return leaps * (_NODES_A_DRAW * flows + expanded_size(factor_sums(unstage(self._system))))
 
     def _columns(self, most_lines: int) -> list[str]:
         """A family with more members than that is plotted as its total."""
@@ -70,13 +90,20 @@ class Runs:
         )
         return [names[i] for i in sorted(order[:_MOST_PANELS])]
 
-    def _omissions(self) -> str:
-        count = len(self._system.compartments) + len(self._system.outputs)
-        return f" It shows {_MOST_PANELS} of the {count:,} compartments and outputs." * (count > _MOST_PANELS)
+    def _remarks(self) -> str:
+        system, remarks = self._system, ""
+        if (count := len(system.compartments) + len(system.outputs)) > _MOST_PANELS:
+            remarks += f" It shows {_MOST_PANELS} of the {count:,} compartments and outputs."
+        counted = nodes(*(output.value for output in system.outputs))
+        if any(isinstance(node, Flowed) and node.kind == "incidence" for node in counted):
+            remarks += f" Incidence is counted over steps of {digits(self._step)}."
+        return remarks
 
     def _size(self) -> tuple[float, int]:
         """About how many events one exact run has, judged from the ODE's path, and the number of flows."""
         system = self._system
+        if not system.flows:
+            return 0, 0
         columns = list(unstage(system).slots)
         run = simulate(unstage(system), Options(until=self._until, step=self._until / 50, rtol=1e-5, columns=columns))
         states = np.hstack([run[name].reshape(len(run.time), -1) for name in columns])

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import base64
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
 
+from matplotlib.figure import Figure
 from pygments import highlight
 from pygments.formatters.html import HtmlFormatter
 
@@ -16,13 +16,14 @@ from compartc._analysis.extinction import extinction
 from compartc._analysis.reproduction import reproduction
 from compartc._analysis.sensitivity import sensitivity
 from compartc._analysis.targets import target_names
-from compartc._base.errors import CompartcError, CompartcWarning, Diagnostic
+from compartc._base.errors import CompartcError, CompartcWarning, Diagnostic, warn
+from compartc._diagram.arrows import Arrow
 from compartc._diagram.diagram import diagram
 from compartc._document import html
 from compartc._document.blocks import Block, Heading, Note, Paragraph
 from compartc._front.highlight import CmpLexer
 from compartc._model.system import System
-from compartc._plots.figure import Figure, image
+from compartc._plots.figure import image
 from compartc._report.abridge import abridged
 from compartc._report.inventory import inventory
 from compartc._report.runs import Plot, Runs
@@ -31,6 +32,7 @@ from compartc._views.transitions import Transitions
 
 _MOST_SOURCE = 100_000
 _MOST_NOTES = 10
+_MOST_SVG_BYTES = 500_000
 
 
 class Section(NamedTuple):
@@ -39,16 +41,17 @@ class Section(NamedTuple):
     write: Callable[[], str]
 
 
-def sections(system: System, runs: Runs) -> list[Section]:
+def sections(system: System, at: float, runs: Runs, numbers: dict[str, float]) -> list[Section]:
+    """Writing them puts the threshold numbers that they find in `numbers`."""
     return [
         Section("diagram", "Diagram", partial(_diagram, system)),
         Section("parameters", "Parameters", lambda: _shown(inventory(system), "compile --to cmp")),
         Section("equations", "Equations", lambda: _shown(Equations(system)._blocks(), "equations")),
         Section("transitions", "Transitions", lambda: _shown(Transitions(system)._blocks(), "transitions")),
-        Section("r0", "Reproduction number", partial(_reproduction, system)),
-        Section("equilibria", "Equilibria", lambda: _shown(equilibria(system)._blocks(), "equilibria")),
-        Section("sensitivity", "Sensitivity", partial(_sensitivity, system)),
-        Section("extinction", "Extinction", lambda: _shown(extinction(system)._blocks(), "extinction")),
+        Section("r0", "Reproduction number", partial(_reproduction, system, at, numbers)),
+        Section("equilibria", "Equilibria", lambda: _shown(equilibria(system, at)._blocks(), "equilibria")),
+        Section("sensitivity", "Sensitivity", partial(_sensitivity, system, at)),
+        Section("extinction", "Extinction", lambda: _shown(extinction(system, at)._blocks(), "extinction")),
         Section("ode", "ODE solution", lambda: _plot(runs.ode())),
         Section("stochastic", "Stochastic runs", lambda: _plot(runs.stochastic())),
         Section("source", "Source", partial(_source, system)),
@@ -57,16 +60,27 @@ def sections(system: System, runs: Runs) -> list[Section]:
 
 def attempted(write: Callable[[], str]) -> str:
     """What `write` gives and what it warns of, or the reason why it gives nothing."""
+    bug = None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", CompartcWarning)
         try:
             body = write()
         except CompartcError as error:
-            body = f'<div class="absent">{html.to_html(notes("Not available", error.diagnostics, Paragraph))}</div>'
+            body = _absent(error.diagnostics)
+        except Exception as error:
+            # A fault of ours in one analysis should not cost the reader all the others.
+            bug = f"a section of the report met a fault in compartc: {type(error).__name__}: {error}"
+            body = _absent([Diagnostic("W701", bug)])
+    if bug:
+        warn("W701", bug, hint="the section's own command shows more; please report it")
     found = [each.message.diagnostic for each in caught if isinstance(each.message, CompartcWarning)]
     for other in (each for each in caught if not isinstance(each.message, CompartcWarning)):
         warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
     return body + html.to_html(notes("Warning", found))
+
+
+def _absent(reasons: Iterable[Diagnostic]) -> str:
+    return f'<div class="absent">{html.to_html(notes("Not available", reasons, Paragraph))}</div>'
 
 
 def notes(lead: str, diagnostics: Iterable[Diagnostic], kind: type[Note | Paragraph] = Note) -> list[Block]:
@@ -87,23 +101,15 @@ def _figure(picture: str, caption: str) -> str:
 
 def _diagram(system: System) -> str:
     drawn = diagram(system)
-    return _figure(
-        drawn.to_svg(),
-        " ".join(
-            _legend(
-                system,
-                {a.kind for a in drawn._content.arrows},
-                any(a.drivers and a.pairs for a in drawn._content.arrows),
-            )
-        ),
-    )
+    return _figure(drawn.to_svg(), " ".join(_legend(system, drawn._content.arrows)))
 
 
-def _legend(system: System, kinds: set[str], driven: bool) -> Iterator[str]:
+def _legend(system: System, arrows: list[Arrow]) -> Iterator[str]:
+    kinds = {arrow.kind for arrow in arrows}
     yield "Arrows show total rates."
     if system.infected:
         yield "Red boxes are infected."
-    if driven:
+    if any(arrow.drivers and arrow.pairs for arrow in arrows):
         yield "A red dashed arrow comes from a compartment that drives an infection."
     if "production" in kinds:
         yield "A black dashed arrow adds to its target and leaves its source as it was."
@@ -113,9 +119,12 @@ def _legend(system: System, kinds: set[str], driven: bool) -> Iterator[str]:
         yield "A pile of boxes is a family of strata."
 
 
-def _reproduction(system: System) -> str:
+def _reproduction(system: System, at: float, numbers: dict[str, float]) -> str:
     def number(name: str | None) -> str:
-        return _shown(reproduction(system, name, steps=True)._blocks(), "r0 --steps")
+        result = reproduction(system, name, at, steps=True)
+        if result.value is not None:
+            numbers[result.name] = result.value
+        return _shown(result._blocks(), "r0 --steps")
 
     names = target_names(system)
     if len(names) < 2:
@@ -123,19 +132,24 @@ def _reproduction(system: System) -> str:
     return "\n".join(html.to_html([Heading(f"`{name}`")]) + attempted(partial(number, name)) for name in names)
 
 
-def _sensitivity(system: System) -> str:
-    result = sensitivity(system)
+def _sensitivity(system: System, at: float) -> str:
+    result = sensitivity(system, time=at)
     return _shown(result._blocks(), "sensitivity") + attempted(
         lambda: _figure(_picture(result.plot(), "Sensitivity indices"), "")
     )
 
 
 def _picture(figure: Figure, description: str) -> str:
-    data = base64.b64encode(image(figure, "svg")).decode()
-    return f'<img alt="{html.text(description)}" src="data:image/svg+xml;base64,{data}">'
+    """Vector art, unless that is heavy, as many bands are."""
+    kind, content = "svg+xml", image(figure, "svg")
+    if len(content) > _MOST_SVG_BYTES:
+        kind, content = "png", image(figure, "png", dpi=160)
+    return html.picture(content, kind, description)
 
 
 def _plot(plot: Plot) -> str:
+    if plot.figure is None:
+        return f'<p class="absent">{html.sentence(plot.caption)}</p>'
     return _figure(_picture(plot.figure, plot.caption), plot.caption)
 
 

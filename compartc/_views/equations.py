@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
-from compartc._document.blocks import Block, Derivative, Equation, Math, Table
+from compartc._document.blocks import Block, Derivative, Equation, Math, Paragraph, Table
 from compartc._model.expression import Expr
 from compartc._model.notation import bindings_text, text
 from compartc._views.balance import Balance, balances
@@ -57,13 +57,14 @@ class Equations(View, Mapping[str, Any]):
 
     def _blocks(self) -> list[Block]:
         system = self._shown
-        equations = [
+        equations: list[Block] = [
             Equation(
                 [Derivative(Math(compartment, system)), Math(change, system)],
                 f"for {bindings_text(domain, system)}" if domain.bindings else "",
             )
             for compartment, domain, change in self._balances
         ]
+        equations = equations or [Paragraph("The model has no compartments.")]
         return [*equations, *self._closing_blocks([balance.change for balance in self._balances])]
 
     def _csv_blocks(self) -> list[Block]:

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 from compartc._document.blocks import Block, Paragraph, Table
 from compartc._document.result import Result
+from compartc._front.phrases import Phrases
 from compartc._model.expand import expand
 from compartc._model.expression import Expr
 from compartc._model.stages import stage_names, unstage
 from compartc._model.system import System
 from compartc._model.walk import event_formulas
-from compartc._views.events import action_text, event_name, trigger_text
 from compartc._views.lets import where_blocks
 
 if TYPE_CHECKING:
@@ -49,16 +49,10 @@ class View(Result):
         # The cached SymPy functions of data series cannot be pickled.
         return type(self), (self._system, self._expanded)
 
-    def _events(self) -> list[dict[str, Any]]:
-        system = self._system
-        return [
-            {
-                "name": event_name(event, system),
-                "trigger": trigger_text(event, system),
-                "actions": [action_text(action, system) for action in event.actions],
-            }
-            for event in system.events
-        ]
+    def _events(self) -> dict[str, str]:
+        """Each event's statement, as a spec would write it."""
+        phrases = Phrases(self._system, str)
+        return {event.name: phrases.event(event) for event in self._system.events}
 
     def _closing_blocks(self, formulas: Sequence[Expr]) -> list[Block]:
         """The `let`s that `formulas` read, and then what formulas cannot show."""
@@ -70,7 +64,6 @@ class View(Result):
                 blocks.append(Paragraph(f"`{name}` has one stage, `{stages[0]}`."))
         if not self._system.events:
             return blocks
-        rows = [[e["name"], f"`{e['trigger']}`", f"`{', '.join(e['actions'])}`"] for e in self._events()]
-        blocks += [Paragraph("These events interrupt it:"), Table(["event", "trigger", "actions"], rows)]
+        blocks.append(Table(["events"], [[f"`{statement}`"] for statement in self._events().values()]))
         read = [formula for event in self._system.events for formula in event_formulas(event)]
         return blocks + where_blocks(self._system, read)

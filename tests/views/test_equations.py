@@ -84,7 +84,7 @@ def test_a_compact_equation_is_the_expanded_one_at_every_member(seed):
 def test_families_print_on_one_line_unless_expanded(load):
     model = load("ages")
     lines = [line for line in str(model.equations()).splitlines() if "/dt" in line]
-    assert [line.split()[0] for line in lines] == [f"d{x}[a]/dt" for x in "S E_1 E_2 E_3 I R V".split()]
+    assert [line.split()[0] for line in lines] == [f"d{x}[a]/dt" for x in ["S", "E_1", "E_2", "E_3", "I", "R", "V"]]
     assert "(if a != child then alpha * S[a - 1] else 0)" in lines[0]
     assert str(model.equations(expand=True)).count("/dt") == len(model.equations()) == 21
     assert "move 0.4 * S[senior] from S[senior] to V[senior]" in str(model.transitions())

@@ -37,7 +37,7 @@ def test_sir_reaches_the_final_size_and_counts_its_cases():
     assert math.log(999 / left) == pytest.approx(3 * (1000 - left) / 1000, rel=1e-6)
     assert run["cases"][1:] == pytest.approx(-np.diff(run["S"]), abs=1e-6)
     assert run["total"] == pytest.approx(999 - run["S"], abs=1e-6)
-    assert [(each.name, each.change) for each in sir.TRANSITIONS][0] == ("infection", {"S": -1, "I": 1})
+    assert sir.TRANSITIONS[0].change == {"S": -1, "I": 1}
     assert sir.rhs(0, np.zeros(3)).tolist() == [0, 0, 0]
     for values in ({"beta": -1}, {"betta": 1}):
         with pytest.raises(ValueError, match="bet"):
@@ -48,7 +48,7 @@ def test_strata_and_stages_match_equations_written_by_hand(load):
     contacts = np.array([[5, 2, 1], [1, 4, 1], [0.5, 1.5, 2]])
 
     def by_hand(t, y):
-        S, E1, E2, E3, I, R, V = y = y.reshape(7, 3)
+        S, E1, E2, E3, I, _, V = y = y.reshape(7, 3)
         new, aged = 0.08 * S * (contacts @ (I / y.sum(axis=0))), 0.002 * S * [1, 1, 0]
         dS = np.array([1, 0, 0]) - new - aged + np.roll(aged, 1)
         flows = [dS, new - 0.75 * E1, 0.75 * (E1 - E2), 0.75 * (E2 - E3), 0.75 * E3 - 0.2 * I, 0.2 * I, 0 * V]
@@ -59,6 +59,7 @@ def test_strata_and_stages_match_equations_written_by_hand(load):
     run = ages.simulate_ode(60, step=10)
     assert run["I"][2] == pytest.approx(before[12:15], rel=1e-6)
     assert run["V"][2] == pytest.approx([0, 0, 0.4 * before[2]], rel=1e-6)
+    assert run["E"][2] == pytest.approx(before[3:12].reshape(3, 3).sum(axis=0), rel=1e-6)
     assert run["cases"].shape == (7, 3)
 
 
@@ -109,7 +110,8 @@ def test_exact_runs_follow_a_rate_that_changes_between_events():
 def test_data_series(tmp_path):
     (tmp_path / "rain.csv").write_text("day,mm\n0,0\n4,8\n4.01,2\n10,2\n")
     (tmp_path / "m.cmp").write_text(
-        'compartments A, B\nflow wet: -> A @ interpolate("rain.csv", "day", "mm")\nflow -> B @ step("rain.csv", "day", "mm")'
+        'compartments A, B\nflow wet: -> A @ interpolate("rain.csv", "day", "mm")\n'
+        'flow -> B @ step("rain.csv", "day", "mm")'
     )
     rain = module(compartc.load(tmp_path / "m.cmp"))
     run = rain.simulate_ode(10, step=10)

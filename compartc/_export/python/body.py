@@ -47,14 +47,13 @@ class Body:
         decorator = '@np.errstate(all="ignore")\n' * (len(self.lines) > 1 or "(" in self.lines[0])
         return f"{decorator}def {signature}:\n{body}"
 
-    def read(self, formulas: Iterable[Expr], skip: Iterable[str] = ()) -> None:
+    def read(self, formulas: Iterable[Expr]) -> None:
         """Give a local name to each compartment, parameter and `let` that `formulas` read."""
         system, local = self.system, self.names.of
         needed = {node.name for node in nodes_through_formulas(system, *formulas) if isinstance(node, ex.Ref)}
         if needed & system.slots.keys():
             self.lines += bracketed("[", map(local, system.slots), "] = unpack(y)")
         self.lines += [f"{local(p.name)} = p[{p.name!r}]" for p in system.parameters if p.name in needed]
-        needed -= set(skip)
         for let in (*system.lets, *system.outputs):
             if let.name in needed:
                 self.define(let.name, let.value, let.domain, let.description)

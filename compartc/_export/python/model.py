@@ -19,10 +19,11 @@ _SCALAR = Domain()
 
 
 class ModelSource:
-    """`system` has no stays, and no parameters that follow events."""
+    """`system` has no stays, and no parameters that follow events. `totals` are the `let`s that sum stages."""
 
-    def __init__(self, system: System, names: Names) -> None:
+    def __init__(self, system: System, names: Names, totals: Iterable[str]) -> None:
         self._system, self._names = system, names
+        self._recorded = [*totals, *(output.name for output in system.outputs)]
         self._data: dict[Expr, str] = {}
         self._conditions = {e.name: e.trigger.condition for e in system.events if isinstance(e.trigger, When)}
 
@@ -134,8 +135,8 @@ class ModelSource:
             'COUNTED = [i for i, each in enumerate(TRANSITIONS) if each.name.partition("[")[0] in COUNTS]',
         ])  # fmt: skip
         body.lines += [f"{kind} = by_flow({kind})" for kind in sorted({node.kind for node in counts})]
-        body.read([ex.Ref(output.name) for output in system.outputs])
-        body.lines += bracketed("return {", (f"{o.name!r}: {self._names.of(o.name)}" for o in system.outputs), "}")
+        body.read([ex.Ref(name) for name in self._recorded])
+        body.lines += bracketed("return {", (f"{name!r}: {self._names.of(name)}" for name in self._recorded), "}")
         docstring = "The outputs, given what has flowed since the start and since the last row."
         yield body.function("outputs(t, y, p, cumulative, incidence)", docstring)
 

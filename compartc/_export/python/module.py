@@ -10,7 +10,7 @@ from pathlib import Path
 from compartc._export.python.formulas import Names
 from compartc._export.python.model import ModelSource
 from compartc._model.following import follow_events
-from compartc._model.stages import unstage
+from compartc._model.stages import stage_names, unstage
 from compartc._model.sums import factor_sums
 from compartc._model.system import System
 
@@ -53,7 +53,7 @@ def python_module(system: System) -> str:
         *dir(builtins),
         *(name for tree in trees for name in _global_names(tree)),
     }
-    model = "\n\n\n".join(ModelSource(lowered, Names(lowered, reserved)).sections())
+    model = "\n\n\n".join(ModelSource(lowered, Names(lowered, reserved), stage_names(system)).sections())
     parts = {
         "Helpers": "\n\n\n".join(_needed(helpers, trees[0], model + simulators)),
         "The model": model,
