@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from fractions import Fraction
 from itertools import pairwise
 from typing import Literal, NamedTuple, Protocol
@@ -44,11 +45,13 @@ class Symbols(Protocol):
     def rate(self, sid: str, where: Element) -> Expr: ...
 
 
-class _Bound(NamedTuple):
-    """An argument of a function or a local parameter, and the nodes that each use of it adds."""
+@dataclass
+class _Bound:
+    """An argument of a function or a local parameter, and the nodes that each further use of it adds."""
 
     formula: Expr
     size: int = 1
+    used: bool = False
 
 
 class _Scope(NamedTuple):
@@ -137,8 +140,10 @@ class Formulas:
     def _name(self, sid: str, scope: _Scope) -> Expr:
         if sid not in scope.bound:
             return self._symbols.value(sid, scope.where)
-        self._grow(scope.bound[sid].size, scope)
-        return scope.bound[sid].formula
+        bound = scope.bound[sid]
+        self._grow(bound.size * bound.used, scope)
+        bound.used = True
+        return bound.formula
 
     def _call(self, node: Element, scope: _Scope) -> Expr:
         name = node.getName()

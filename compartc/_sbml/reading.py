@@ -30,6 +30,14 @@ _UNUSED = "W101"
 
 def read_sbml(data: bytes, name: str) -> System:
     document = parse(data, name)
+    try:
+        return _system(document)
+    except RecursionError:
+        # Functions and long piecewise formulas can add up to a depth that no one of them has.
+        raise document.uncovered(document.model, "formulas this large", "one is nested too deeply") from None
+
+
+def _system(document: Document) -> System:
     quantities = Quantities(document)
     if refusals := [found for error in _uncovered(quantities) for found in error.diagnostics]:
         raise SpecError(*refusals)

@@ -1,11 +1,12 @@
 """Features of SBML, each against a value worked out from its specification."""
 
 import math
+import random
 
 import numpy as np
 import pytest
 import sympy
-from sbml_files import Builder, libsbml
+from sbml_files import Builder, libsbml, roadrunner_run
 
 import compartc
 
@@ -283,3 +284,23 @@ def test_a_long_sum_is_flat():
     sbml.reaction("r", {"A": 1}, {}, "1234")
     text = sbml.text().replace('<cn type="integer"> 1234 </cn>', f"<apply><plus/>{terms}</apply>")
     np.testing.assert_allclose(compartc.loads(text).rhs()(0, np.array([1.0, 0.0])), [-2500, 0])
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_random_events_of_one_instant_agree_with_roadrunner(seed):
+    draws = random.Random(seed)
+    sbml, names = Builder(), ["x", "y", "z"]
+    sbml.species("A", 1)
+    sbml.reaction("r", {"A": 1}, {}, "A")
+    for name in names:
+        sbml.parameter(name, draws.randint(0, 9), constant=False)
+    for priority in draws.sample(range(5), 5):
+        target, read, tested = (draws.choice(names) for _ in range(3))
+        trigger = draws.choice(["time >= 1.5", "time >= 2.5", f"time >= 1.5 && {tested} < 6", f"{tested} > 8"])
+        early, persistent, initial = (draws.random() < 0.5 for _ in range(3))
+        value = {target: f"{read} + {draws.randint(1, 4)}"}
+        sbml.event(
+            f"e{priority}", trigger, early=early, persistent=persistent, initial=initial, priority=priority, **value
+        )
+    run, expected = sbml.load().simulate(until=3, step=1, columns=names), roadrunner_run(sbml.text(), names, 3, 4)
+    assert {name: run[name].tolist() for name in names} == {name: expected[name].tolist() for name in names}

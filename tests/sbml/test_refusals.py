@@ -35,7 +35,13 @@ def doubling(sbml):
     sbml.rule("y", "f7(A)")
 
 
+def deepening(sbml):
+    sbml.function("f", "lambda(x, " + "sin(" * 50 + "x" + ")" * 51)
+    sbml.rule("y", "f(" * 40 + "A" + ")" * 40)
+
+
 FAULTS = [
+    (deepening, "E602", "nested too deeply", "<model"),
     (lambda s: s.model.createAlgebraicRule().setMath(math("k - 1")), "E602", "algebraic rules", "<algebraicRule"),
     (lambda s: s.model.getReaction(0).setFast(True), "E602", "fast reactions", "<reaction"),
     (lambda s: s.rule("y", "delay(A, 1)"), "E602", "delays", "<assignmentRule"),
