@@ -84,7 +84,7 @@ class Scene:
         family = self.program.system.family[name]
         return family, self.member_name(name, family.domain, slot - slots[name])
 
-    def state_read_by(self, *formulas: Expr) -> str:
+    def _state_read_by(self, *formulas: Expr) -> str:
         """`, with S = 1, I = 2`: the scalar compartments that formulas read."""
         system, slots = self.program.system, self.program.layout.slots
         read = {node.name for node in nodes_through_formulas(system, *formulas) if isinstance(node, Ref)}
@@ -108,7 +108,7 @@ class Scene:
                     f"extend the data to {needed}" + ("" if early else ", or end the run sooner with --until"),
                 )
         word = "undefined (NaN)" if math.isnan(value) else "infinite"
-        message = f"{subject} is {word} {self.when}{self.state_read_by(*formulas)}"
+        message = f"{subject} is {word} {self.when}{self._state_read_by(*formulas)}"
         return SimulationError._of("E501", message, span, _NOT_FINITE_HINT)
 
     def _endless(self, event: Event | None) -> SimulationError:

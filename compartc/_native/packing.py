@@ -69,7 +69,10 @@ class Packer:
         if data is None or not _same(data[0], tables):
             data = self._data = tables, np.concatenate([*self._segments, *map(np.ravel, tables), [0.0]])
         if index is None or not _same(index[0], weights):
-            index = self._index = weights, self._patterns(parameters)
+            # Values that differ by run may be views of the caller's array, which could change under the cache.
+            pooled = self.program.layout.pooled
+            kept = [w if name in pooled else w.copy() for name, w in zip(self._sparse_reads, weights, strict=True)]
+            index = self._index = kept, self._patterns(parameters)
         return Packed(inputs, data[1], index[1])
 
     def _inputs(self, parameters: Mapping[str, Floats], initial: Floats, end: float) -> Floats:

@@ -95,9 +95,28 @@ def test_every_lane_width_and_processor_gives_the_same_bits():
         assert np.array_equal(runs["cases"], [run["cases"] for run in alone])
 
 
+def test_long_sums_give_the_same_bits_in_lanes_and_alone():
+    rng = np.random.default_rng(6)
+    model = compartc.loads("""
+        index age = 1..21
+        compartments S[age], I[age]
+        param beta = 0.02
+        param C[age, age] = 1
+        flow infection[a in age]: S[a] -> I[a] @ S[a] * sum(beta * C[a, b] * I[b] / 100 for b in age)
+        event half when sum(I) > 1000: beta = beta / 2
+        init S[a in age] = 100, I[1] = 1
+    """).with_values(C=rng.random((21, 21)) * (rng.random((21, 21)) < 0.8))
+    sweep = model.simulate(until=60, samples={"beta": np.full(8, 0.02)}, threads=1)["I"]
+    assert model.simulate(until=60, stop_when="beta < 0.02")["I"][-1].sum() == pytest.approx(1000, rel=1e-12)
+    for processor in RUNNABLE.values():
+        with jit.targeting(processor):
+            assert np.array_equal(model.simulate(until=60)["I"], sweep[7])
+
+
 def test_code_generation_for_aarch64():
     with jit.targeting(AARCH64):
-        assert ".2d" in jit.assembly(explicit_kernel(lower(compartc.loads(BUSY)._system, "ode", ("I",)), 4))
+        program = lower(compartc.loads(BUSY)._system, "ode", ("I",))
+        assert all(".2d" in jit.assembly(explicit_kernel(program, lanes)) for lanes in (1, 4))
 
 
 def test_new_values_never_compile(monkeypatch):

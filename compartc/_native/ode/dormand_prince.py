@@ -58,7 +58,7 @@ class Stepper:
         now, stop, wanted = frame[slots.now], frame[STOP], frame[slots.step]
         later = select(now + 1.01 * wanted >= stop, stop, now + wanted)
         step = later - now
-        spread = self._stages(now, step, neighbour(stop, -1))
+        spread = self._stages(now, later, neighbour(stop, -1))
         error, finite = self._error(step, spread)
 
         going, sliding = has_status(frame, Status.GOING), frame[slots.sliding] > 0.0
@@ -82,7 +82,7 @@ class Stepper:
         frame[slots.steps] = frame[slots.steps] + 1.0
         return taken
 
-    def _stages(self, now: Value, step: Value, latest: Value) -> Value:
+    def _stages(self, now: Value, later: Value, latest: Value) -> Value:
         """Gives the distance between the last two stages' states.
 
         A rate may jump at the stop, so no stage is later than `latest`, the double before it.
@@ -94,7 +94,7 @@ class Stepper:
                 arrays[slots.state + i] = arrays[slots.y + i]
             frame.call(self._derivative, now, frame.cells + slots.stages[0])
             frame[slots.fresh] = 0.0
-        spread = frame.fn.variable(0.0, self._type)
+        step, spread = later - now, frame.fn.variable(0.0, self._type)
         for stage in range(1, 7):
             weights = [step * weight if weight else None for weight in WEIGHTS[stage]]
             for i in arrays.each(slots.n):
@@ -107,7 +107,7 @@ class Stepper:
                 if stage == 6:
                     spread.value = maximum(absolute(state - arrays[slots.state + i]), spread.value)
                 arrays[slots.state + i] = state
-            time = minimum(now + NODES[stage] * step, latest)
+            time = minimum(now + NODES[stage] * step if NODES[stage] < 1 else later, latest)
             frame.call(self._derivative, time, frame.cells + slots.stages[stage])
         return self._largest(spread.value)
 

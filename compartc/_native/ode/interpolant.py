@@ -9,10 +9,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from compartc._native.code.enclosure import Enclosure
-from compartc._native.code.frame import Frame
+from compartc._native.code.frame import Frame, routine
 from compartc._native.code.intervals import Interval, hull
+from compartc._native.llvm.function import Function
 from compartc._native.llvm.maths import absolute
-from compartc._native.llvm.values import Operand, Value, select, vector
+from compartc._native.llvm.values import INT, REAL, Operand, Value, select, vector
 from compartc._native.ode.slots import Slots
 
 
@@ -42,15 +43,26 @@ class Interpolant:
         frame, slots = self._frame, self._slots
         start, end = self._fraction(first), self._fraction(last)
 
+        function = frame.fn.module.helper("bounds of the state", self._bounds)
+
         def bounds(slot: Operand) -> Interval:
-            i = slot - slots.state
-            c, d, e = (absolute(frame[term + i]) for term in slots.quartic[2:])
-            # A curve leaves its chord by at most an eighth of the span squared times its second derivative.
-            margin = (end - start) * (end - start) * 0.25 * (c + 2.0 * d + e)
-            low, high = hull(self._to_end(i, start), self._to_end(i, end))
-            return Interval(low - margin, high + margin)
+            pair = frame.call(function, slot - slots.state, start, end)
+            return Interval(pair.lane(0), pair.lane(1))
 
         return Enclosure(frame, first, last, bounds)
+
+    def _bounds(self) -> Function:
+        """(element, two fractions of the step) -> its bounds. A condition may read thousands of elements."""
+        caller = self._frame
+        frame, (i, start, end) = routine(
+            caller.fn.module, caller.program, INT, REAL, REAL, result=REAL.wide(2), stride=caller.stride
+        )
+        c, d, e = (absolute(frame[term + i]) for term in self._slots.quartic[2:])
+        # A curve leaves its chord by at most an eighth of the span squared times its second derivative.
+        margin = (end - start) * (end - start) * 0.25 * (c + 2.0 * d + e)
+        low, high = hull(*(Interpolant(frame, self._slots)._to_end(i, x) for x in (start, end)))
+        frame.fn.ret(vector([low - margin, high + margin]))
+        return frame.fn
 
     def _fraction(self, time: Value) -> Value:
         before = self._frame[self._slots.before]
