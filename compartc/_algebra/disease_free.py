@@ -52,8 +52,6 @@ class DiseaseFreeFormulas:
         self._known = {symbols[name]: value for name, value in (stated | empty).items()}
         self._known |= {symbols[name]: self._start[name] for name in layout.counters}
         self._taken: list[Symbolic] = []
-        # The Jacobians of the sets of compartments that return to this state by themselves.
-        self.stability: list[list[list[Symbolic]]] = []
         self._changes = self._rates_of_change()
         self._solve()
         self.state = {c.name: self._known[symbols[c.name]] for c in system.compartments}
@@ -82,7 +80,6 @@ class DiseaseFreeFormulas:
                 raise NoClosedForm
             for compartment, value in zip(block, self._solved(block, equations), strict=True):
                 self._known[compartment] = reference.forms.tidy(value)
-        self.stability = [[[cell.xreplace(self._known) for cell in row] for row in rows] for rows in self.stability]
         for condition in self._taken:
             reference.assume(condition.xreplace(self._known))
 
@@ -92,7 +89,6 @@ class DiseaseFreeFormulas:
         linear = all(cell.free_symbols.isdisjoint(block) for row in slopes for cell in row)
         if not linear and not any(map(reference.value, block)):
             reference.assume(sympy.Eq(block[0], 0, evaluate=False))
-            self.stability.append(slopes)
             return list(zeros.values())
         if reference.vanishes(determinant(slopes)):
             laws = self._conserved(block)
@@ -101,8 +97,6 @@ class DiseaseFreeFormulas:
             if reference.vanishes(singular := determinant(slopes)):
                 reference.require_zero(singular.xreplace(self.totals))
                 raise NoClosedForm
-        else:
-            self.stability.append(slopes)
         if linear:
             return cramer(slopes, [-equation.xreplace(zeros) for equation in equations])
         for values in _solutions(block, equations):

@@ -61,15 +61,6 @@ def is_zero(formula: Symbolic) -> bool:
     return bool(formula == 0 or not factored(formula).scale)
 
 
-def sign(formula: Symbolic, symbols: Symbols) -> int | None:
-    """1 or -1 if the formula has that sign wherever it is not 0 inside the declared ranges."""
-    return Forms(symbols).sign(formula)
-
-
-def tidy(formula: Symbolic, symbols: Symbols) -> Symbolic:
-    return Forms(symbols).tidy(formula)
-
-
 class Forms:
     """Tidies formulas, and remembers their parts. `value` settles which way round a difference is written."""
 
@@ -93,6 +84,7 @@ class Forms:
         return self._factors[formula]
 
     def sign(self, formula: Symbolic) -> int | None:
+        """1 or -1 if the formula has that sign wherever it is not 0 inside the declared ranges."""
         if formula.is_number:
             return 1 if formula.is_positive else -1 if formula.is_negative else None
         if formula.is_Symbol:

@@ -35,7 +35,7 @@ class Linearised:
         self.reference, self.symbols = reference, reference.symbols
         self.infected, self.new = tuple(infected), tuple(new)
         disease_free = DiseaseFreeFormulas(reference, layout, fixed)
-        self.state, self.totals, self.stability = disease_free.state, disease_free.totals, disease_free.stability
+        self.state, self.totals = disease_free.state, disease_free.totals
         self._values = {self.symbols[name]: value for name, value in self.state.items()}
         empty = {name: value for name, value in self.state.items() if value == 0}
         self._one_type = {name: self.symbols.at({**fixed, **empty, name: self.symbols[name]}) for name in infected}
@@ -116,11 +116,6 @@ class Linearised:
 
     def scaled_radius(self) -> Symbolic:
         return perron.scaled_radius(self._generation, self.reference)
-
-    def terms(self) -> list[Symbolic]:
-        """The formulas whose signs make F non-negative and V a non-singular M-matrix."""
-        rows = (*self.slopes.values(), *self._offspring.values())
-        return [formula for row in rows for formula in row.values() if formula != 0]
 
     def growth_rate(self) -> Symbolic:
         gains, losses, zero = self._gains, self._losses, sympy.S.Zero

@@ -78,17 +78,6 @@ class Derivation:
         return formula if formulas and formula is not None and formulas.reference.agrees(formula, number) else None
 
 
-def formulas(system: System, name: str | None = None, time: float = 0.0) -> Linearised | None:
-    """The linearisation as formulas, for a caller that keeps its own time budget."""
-    numbers = instance(system, name, time).numbers
-    return _checked(numbers) if _is_small(numbers) else None
-
-
-def is_writable(system: System) -> bool:
-    """Whether formulas for this model could be short enough to read."""
-    return system.state_size <= _COMPARTMENTS and expanded_size(system) <= _NODES
-
-
 def element_values(system: System, parameters: Mapping[str, Floats]) -> dict[str, float]:
     return {
         element: value
@@ -108,7 +97,8 @@ def followers(symbols: Symbols, leaders: Iterable[str]) -> dict[Symbolic, Symbol
 
 
 def _is_small(numbers: Linearisation) -> bool:
-    if not is_writable(numbers.dynamics.system):
+    system = numbers.dynamics.system
+    if system.state_size > _COMPARTMENTS or expanded_size(system) > _NODES:
         return False
     generation = np.linalg.solve(dense(numbers.V).T, dense(numbers.F)[numbers.receiving].T)[numbers.receiving]
     return int(np.count_nonzero(generation)) <= _CELLS

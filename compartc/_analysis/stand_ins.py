@@ -55,7 +55,7 @@ def _drawn(system: System, name: str | None, time: float, lack: CompartcError) -
     """The first draw in which infection spreads at all, as only that shows the general formula."""
     lacking = frozenset(p.name for p in system.parameters) - parameter_values(system).keys()
     barren, faults = None, []
-    for given in _draws(system):
+    for given in draws(system):
         try:
             numbers = linearise(system, name, time, parameters=parameter_values(system, given))
         except NoPopulation as empty:
@@ -75,7 +75,7 @@ def _drawn(system: System, name: str | None, time: float, lack: CompartcError) -
     raise structural[0] if structural else lack
 
 
-def _draws(system: System) -> Iterator[dict[str, Floats]]:
+def draws(system: System) -> Iterator[dict[str, Floats]]:
     """At first all are small, like rates and proportions. Then more and more are large, like populations."""
     random = np.random.default_rng(0)
     for attempt in range(_DRAWS):
@@ -91,3 +91,6 @@ def _draws(system: System) -> Iterator[dict[str, Floats]]:
                     start = float(upper - 1 if lower is None else lower if upper <= 0 or lower > 0 else 0)
                     given[parameter.name] = start + (float(upper) - start) * (1 - share if large else share)
         yield given
+
+
+_draws = draws

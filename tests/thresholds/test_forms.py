@@ -7,7 +7,7 @@ import sympy
 from thresholds.formulas import parsed
 
 import compartc
-from compartc._algebra.forms import sign, tidy
+from compartc._algebra.forms import Forms
 from compartc._algebra.symbols import Symbols, from_sympy, plain
 from compartc._front.loading import formula
 from compartc._model.evaluate import Evaluator
@@ -51,7 +51,7 @@ def test_order_and_form(source, printed):
     [("1 - p", 1), ("p - 1", -1), ("n - p", 1), ("a * (1 - p) + b * (n - 1)", 1), ("a - b", None), ("k", None)],
 )
 def test_signs_follow_ranges(source, expected):
-    assert sign(symbolic(source), SYMBOLS) == expected
+    assert Forms(SYMBOLS).sign(symbolic(source)) == expected
 
 
 def test_public_symbols_are_plain():
@@ -70,7 +70,7 @@ def drawn(draw, depth):
 def test_tidying_and_printing_keep_the_value(seed):
     source = drawn(random.Random(seed), 3)
     evaluator = Evaluator(SYSTEM, parameter_values(SYSTEM))
-    again = text(from_sympy(plain(tidy(symbolic(source), SYMBOLS)), SYSTEM))
+    again = text(from_sympy(plain(Forms(SYMBOLS).tidy(symbolic(source))), SYSTEM))
     expected = evaluator.number(formula(SYSTEM, source))
     assert evaluator.number(formula(SYSTEM, again)) == pytest.approx(expected, abs=1e-12)
 

@@ -9,7 +9,6 @@ from thresholds.formulas import same
 from thresholds.zoo import BIRTHS, MASS, OPEN, ZOO, groups, sir
 
 import compartc
-from compartc._analysis.batch import threshold_numbers
 
 THREE = groups(labels="x, y, z", parameters="C[g, g] = [[1, 2, 3], [4, 5, 6], [7, 8, 1]]")
 
@@ -156,18 +155,3 @@ def test_commands(cli, tmp_path):
     assert (document["values"], document["expressions"]) == ([0.1], ["gamma"])
     wrong = cli("threshold", "sir", "bta")
     assert wrong.code == 2 and "did you mean `beta`" in wrong.err
-
-
-def test_many_parameter_sets_at_once():
-    model = zoo("logistic vectors")
-    rates = np.linspace(0, 0.4, 401)
-    found = threshold_numbers(model._system, None, 0.0, {"r": rates})
-    expected = 0.3 * np.sqrt(5000 * np.maximum(1 - 0.1 / np.maximum(rates, 0.1), 0) / 5)
-    assert np.isnan(found).sum() <= 3
-    assert found[~np.isnan(found)] == pytest.approx(expected[~np.isnan(found)])
-
-
-def test_many_parameter_sets_never_hide_a_refusal():
-    model = compartc.loads(sir(parameters="p = 0.5", rate="(1 - p) * beta * S * I / N"))
-    shares = np.linspace(0.001, 1.2, 200)
-    assert (np.isnan(threshold_numbers(model._system, None, 0.0, {"p": shares})) == (shares > 1)).all()
