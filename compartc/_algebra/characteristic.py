@@ -21,6 +21,8 @@ from compartc._model.system import System
 # Beyond this degree a factor's coefficients fill pages.
 HIGHEST_DEGREE = 8
 _MOST_SLOPES = 20
+# Functions whose derivative the language cannot write.
+_STEPPED = (sympy.floor, sympy.ceiling, sympy.Mod, sympy.factorial, sympy.gamma)
 
 # The coefficients after the leading 1, highest power first.
 Monic = tuple[Symbolic, ...]
@@ -38,8 +40,10 @@ def characteristic_factors(
     weights of each conserved total under the position of the compartment that it replaces.
     """
     letters: dict[Symbolic, Symbolic] = {}
+    if any(step.has(*point) for rate in rates for step in rate.atoms(*_STEPPED)):
+        return None
     jacobian = _jacobian(system, rates, point, letters)
-    if any(meaning.has(sympy.nan, sympy.zoo, sympy.Derivative) for meaning in letters):
+    if any(meaning.has(sympy.nan, sympy.zoo) for meaning in letters):
         return None
     rest = [place for place in range(len(point)) if place not in totals]
     reduced = [

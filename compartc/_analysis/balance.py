@@ -13,7 +13,7 @@ from compartc._analysis.jacobian import Dynamics
 from compartc._analysis.matrices import Mask, changes, dense, slopes
 from compartc._analysis.settling import unread
 from compartc._analysis.targets import R0, find_target, state_mask, target_names
-from compartc._analysis.totals import Totals, conserved_totals
+from compartc._analysis.totals import Totals, conserved_totals, sample_states
 from compartc._base import limits
 from compartc._base.errors import AnalysisError
 from compartc._model.elements import state_names
@@ -45,6 +45,7 @@ class Balance:
             hint = "equilibria are those of compartments and the flows between them"
             raise AnalysisError._of("E451", "this model has no compartments", system.span, hint)
         self.dynamics = Dynamics(system, parameters, time)
+        _refuse_undefined(self.dynamics)
         self.totals: Totals = conserved_totals(self.dynamics)
         self.counters = _counters(self.dynamics.system, self.totals)
         if self.counters:
@@ -99,6 +100,17 @@ class Balance:
         if rest.free and not state[rest.inside == 0].any():
             return self.holds(0.6 * rest.inside + 0.4 * state)
         return bool(np.allclose(rest.inside, state, rtol=1e-7, atol=0))
+
+
+def _refuse_undefined(dynamics: Dynamics) -> None:
+    states = np.vstack(
+        [sample_states(dynamics.system.state_size, 3), initial_state(dynamics.system, dynamics.parameters)]
+    )
+    if not (defined := np.isfinite(dynamics.rates(states)).any(axis=0)).all():
+        row = int(np.argmin(defined))
+        message = f"the rate of `{dynamics.member_name(row)}` has no finite value at t = {dynamics.time:g}"
+        hint = "look for a division by a parameter that is 0, or a time outside the data (--at)"
+        raise AnalysisError._of("E451", message, dynamics.flow_of(row).span, hint)
 
 
 def _counters(system: System, totals: Totals) -> tuple[str, ...]:

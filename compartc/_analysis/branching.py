@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import linalg
 
 from compartc._analysis.linearisation import Splitting, drains
 from compartc._analysis.matrices import (
@@ -31,6 +32,8 @@ from compartc._model.values import initial_state
 # Growth that is a smaller share of the rates than this is rounding.
 _CRITICAL = 1e-13
 _STEPS = 120
+# Cells in a row, on average, beyond which iteration is tried first.
+_CROWDED = 200
 _NEARLY_ONE = 1 - 2.0**-53
 
 
@@ -118,11 +121,11 @@ class Branching:
         return np.asarray(lasting)
 
     def _newton(self, lasting: Mask) -> Floats:
-        """From q = 0, Newton's method rises to the smallest fixed point (Etessami and Yannakakis)."""
-        members, survival, previous = np.flatnonzero(lasting), lasting * _NEARLY_ONE, np.inf
+        """From q = 0, Newton's method rises to the smallest fixed point."""
+        members, survival, previous = np.flatnonzero(lasting), np.where(lasting, _NEARLY_ONE, 0.0), np.inf
         for _ in range(_STEPS):
             residual, jacobian = self._linearised(survival)
-            step = solver(_for_solving(part(jacobian, members)))(residual[members])
+            step = _solved(part(jacobian, members), residual[members])
             size = np.abs(step / survival[members]).max()
             if not np.isfinite(size) or previous <= size < 1e-3:
                 break
@@ -140,6 +143,16 @@ class Branching:
         residual = (1 - survival) * born + self._ends @ founded - self._ending * survival
         jacobian = (scaled_rows(self._births, 1 - survival) + self._ends) @ slopes
         return residual, jacobian - scaled_rows(identity(jacobian), born + self._ending)
+
+
+def _solved(matrix: Matrix, right: Floats) -> Floats:
+    """Where many groups mix widely, a factorisation is slow and iteration converges at once."""
+    if sparse.issparse(matrix) and matrix.nnz > _CROWDED * len(right):
+        scale = np.abs(matrix.diagonal())
+        step, failed = linalg.gmres(scaled_rows(matrix, 1 / scale), right / scale, rtol=1e-9, restart=80, maxiter=2)
+        if not failed:
+            return np.asarray(step)
+    return solver(_for_solving(matrix))(right)
 
 
 def _for_solving(matrix: Matrix) -> Matrix:

@@ -17,19 +17,28 @@ from compartc._algebra.symbols import Symbolic, plain
 from compartc._analysis.balance import Balance, Rest
 from compartc._analysis.disease_free import disease_free
 from compartc._analysis.equilibrium import Equilibria, Equilibrium, Factor
-from compartc._analysis.equilibrium_forms import Matching, agrees, matching, numeric_factors, symbolic_factors
+from compartc._analysis.equilibrium_forms import (
+    Matching,
+    agrees,
+    boundary_matching,
+    matching,
+    numeric_factors,
+    symbolic_factors,
+)
 from compartc._analysis.exact_rests import ExactBalance
-from compartc._analysis.populations import scattered
 from compartc._analysis.search import polished, search
 from compartc._analysis.showing import Notation, compartment_parts
 from compartc._analysis.stability import Stability, stability
+from compartc._analysis.stand_ins import draws
 from compartc._analysis.targets import caveats, find_target
 from compartc._base.errors import AnalysisError, SpecError, listing
 from compartc._document.cells import digits
+from compartc._model import expression as ex
 from compartc._model.elements import element_names
 from compartc._model.expression import Floats
 from compartc._model.system import System
 from compartc._model.values import parameter_values, require_values
+from compartc._model.walk import nodes_through_formulas
 
 T = TypeVar("T")
 
@@ -62,8 +71,9 @@ def equilibria(system: System, time: float = 0.0) -> Equilibria:
 def endemic(system: System, time: float = 0.0) -> Equilibrium:
     """The endemic equilibrium that a question about "the" endemic state means."""
     find_target(system)
-    Balance(system, time)
-    found = [e for e in _Analysis(system, time, polynomials=False).result() if e.kind == "endemic"]
+    if (analysis := _Analysis(system, time, polynomials=False)).lacking:
+        raise analysis.lacking
+    found = [e for e in analysis.result() if e.kind == "endemic"]
     chosen = [equilibrium for equilibrium in found if equilibrium.stable] or found
     if len(chosen) == 1 and not chosen[0].free:
         return chosen[0]
@@ -75,11 +85,11 @@ def endemic(system: System, time: float = 0.0) -> Equilibrium:
 def continued(system: System, equilibrium: Equilibrium, time: float = 0.0) -> dict[str, float]:
     """The values of the same equilibrium in `system`, which has slightly different parameters."""
     assert equilibrium._state is not None
-    if (state := polished(Balance(system, time), equilibrium._state)) is None:
+    if (state := polished(balance := Balance(system, time), equilibrium._state)) is None:
         message = "the endemic equilibrium does not survive a small change in the parameters"
         hint = "it lies at a bifurcation, or needs parameters to be equal; tie those with a formula"
         raise AnalysisError._of("E452", message, system.span, hint)
-    return compartment_values(system, Balance(system, time).names, state)
+    return compartment_values(system, balance.names, state)
 
 
 def compartment_values(system: System, names: list[str], state: Floats) -> dict[str, float]:
@@ -118,11 +128,16 @@ class _Analysis:
 
     def _matching(self, rests: list[Rest], solvable: bool) -> tuple[Matching, bool]:
         """And whether it covers states with infection. Those without come first, in case time runs out."""
-        best = Matching([None] * len(rests), [], {})
-        if self.exact and self.balance.infected.any():
-            best = self._attempt(partial(matching, self.exact, rests, True), 0.3) or best
-        if self.exact and solvable and (whole := self._attempt(partial(matching, self.exact, rests, False), 0.7)):
-            return whole, not self.exact.without_closed_form
+        best, infected = Matching([None] * len(rests), [], {}), self.balance.infected
+        if (exact := self.exact) is None:
+            return best, False
+        if infected.any():
+            best = self._attempt(partial(matching, exact, rests, infected), 0.3) or best
+        if solvable and (whole := self._attempt(partial(matching, exact, rests, np.zeros_like(infected)), 0.7)):
+            return whole, not exact.without_closed_form
+        for position, rest in enumerate(rests):
+            if best.forms[position] is None and (empty := infected & (rest.inside == 0)).any():
+                best = self._attempt(partial(boundary_matching, exact, rests, best, empty), 0.3) or best
         return best, False
 
     def _at_the_disease_free_state(self, rest: Rest) -> Rest:
@@ -202,10 +217,24 @@ class _Analysis:
             notes.append(
                 f"Shown at its initial value, as it only fills and affects no rate: {listing(self.balance.counters)}."
             )
+        if not self.lacking and (
+            empty := [total for total, level in self._totals().items() if level == 0 and " - " not in total]
+        ):
+            notes.append(f"Nobody starts in {listing(empty, most=3)}, which therefore stays 0; `init` sets its size.")
+        if _switches(self.balance.system):
+            notes.append("A rate switches with the state. A path may stick at the switch, which is not listed here.")
         if matched.given:
             settings = (f"{name} = {self.notation.text(value)}" for name, value in matched.given.items())
             notes.append(f"The formulas hold for {listing(settings)}.")
         return notes + [self.budget.note()] * self.budget.ran_out
+
+
+def _switches(system: System) -> bool:
+    """Whether a rate compares a compartment with something other than 0."""
+    used = nodes_through_formulas(system, *(flow.rate for flow in system.flows))
+    tests = (node for node in used if isinstance(node, ex.Compare) and ex.ZERO not in (node.left, node.right))
+    read = nodes_through_formulas(system, *tests)
+    return any(isinstance(node, ex.Ref) and node.name in system.slots for node in read)
 
 
 def _remarks(rest: Rest, verdict: Stability) -> list[str]:
@@ -230,11 +259,5 @@ def _parameters(system: System) -> tuple[SpecError | None, dict[str, Floats]]:
     try:
         require_values(system, values, [*(f.rate for f in system.flows), *(a.value for a in system.initial)])
     except SpecError as lacking:
-        shares = scattered(len(system.parameters))
-        given = {
-            p.name: np.full(system.shape(p.domain), share * float(p.upper or 1) + (1 - share) * float(p.lower or 0))
-            for p, share in zip(system.parameters, shares, strict=True)
-            if p.value is None
-        }
-        return lacking, parameter_values(system, given, faults=[])
+        return lacking, parameter_values(system, next(draws(system)), faults=[])
     return None, values

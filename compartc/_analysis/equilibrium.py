@@ -136,7 +136,9 @@ class Equilibrium(Result):
         show, form = self._notation, self._form
         # Written in the root's own symbol, a quadratic's solution stays short.
         formulas = {**self.expressions, **(form.values if form and form.root else {})}
-        rows = [[named(n), self.values and self.values[n], show.cell(formulas[n])] for n in self.expressions]
+        rows: list[list[Cell]] = [
+            [named(n), (self.values or {}).get(n), show.cell(formulas[n])] for n in self.expressions
+        ]
         yield from show.tables(("compartment", "value", "formula"), rows)
         conditions = self.conditions or ()
         if form and form.root:

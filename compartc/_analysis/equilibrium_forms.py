@@ -20,6 +20,7 @@ from compartc._analysis.balance import Rest
 from compartc._analysis.equilibrium import Factor
 from compartc._analysis.exact_rests import ExactBalance
 from compartc._analysis.jacobian import TRACE
+from compartc._analysis.matrices import Mask
 from compartc._model.elements import split_element
 from compartc._model.expand import expanded_size
 from compartc._model.walk import names
@@ -39,14 +40,18 @@ class Matching(NamedTuple):
     given: Mapping[str, Symbolic]
 
 
-def matching(exact: ExactBalance, rests: Sequence[Rest], without_infection: bool) -> Matching:
-    """Generic formulas, unless values such as `mu = 0`, or births that equal deaths, change the problem."""
-    wanted = [not (without_infection and rest.inside[exact.balance.infected].any()) for rest in rests]
+def matching(exact: ExactBalance, rests: Sequence[Rest], empty: Mask) -> Matching:
+    """The forms in which the compartments `empty` are 0.
+
+    They are generic, unless values such as `mu = 0`, or births that equal deaths, change the problem.
+    """
+    absent = list(compress(exact.balance.names, empty))
+    wanted = [not rest.inside[empty].any() for rest in rests]
 
     def under(special: Sequence[str]) -> tuple[Matching, int]:
         given = _special_values(exact, special)
         # At a threshold two forms meet, and the one with more zeros is the one that exists.
-        others = sorted(exact.forms(given, without_infection), key=lambda f: -list(f.values.values()).count(0))
+        others = sorted(exact.forms(given, absent), key=lambda f: -list(f.values.values()).count(0))
         others = [form for k, form in enumerate(others) if not any(form[:2] == o[:2] for o in others[:k])]
         forms = [next((form for form in others if exact.matches(form, rest)), None) for rest in rests]
         missing = sum(form is None and needed for form, needed in zip(forms, wanted, strict=True))
@@ -64,6 +69,15 @@ def matching(exact: ExactBalance, rests: Sequence[Rest], without_infection: bool
                     best = tried[0]
                     special.remove(name)
     return best
+
+
+def boundary_matching(exact: ExactBalance, rests: Sequence[Rest], known: Matching, empty: Mask) -> Matching:
+    """`known`, with the forms in which `empty` is 0, as when one strain is alone."""
+    if exact.rests(list(compress(exact.balance.names, empty)))[1] > 2:
+        return known
+    found = matching(exact, rests, empty)
+    forms = [old or new for old, new in zip(known.forms, found.forms, strict=True)]
+    return Matching(forms, known.others, {**known.given, **found.given})
 
 
 def _special_values(exact: ExactBalance, candidates: Sequence[str]) -> dict[str, Symbolic]:

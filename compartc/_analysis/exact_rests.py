@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from functools import cached_property
 
 import mpmath
@@ -82,19 +81,18 @@ class ExactBalance:
         gaps = [total - level.xreplace(values) for total, level in zip(self.totals, levels, strict=True)]
         return SteadyStates(self.symbols, {**given, **self.time}, gaps, self._order)
 
-    def rests(self) -> tuple[list[Rest], int]:
-        """Every non-negative equilibrium, and the highest degree of an equation that gave one."""
+    def rests(self, empty: Collection[str] = ()) -> tuple[list[Rest], int]:
+        """Every non-negative equilibrium with `empty` at 0, and the highest degree of an equation met."""
         found: list[Rest] = []
         degree = 1
-        for solution in self.problem(self.parameters).solutions():
+        for solution in self.problem(self.parameters).solutions(empty):
             own = self._continua(solution) if solution.free else self._isolated(solution)
             found += own
             degree = max(degree, int(np.prod([len(parts) - 1 for parts in solution.roots.values()])))
         return self.balance.distinct(found), degree
 
-    def forms(self, given: Mapping[str, Symbolic], without_infection: bool) -> list[Form]:
-        empty = itertools.compress(self.balance.names, self.balance.infected) if without_infection else ()
-        solutions = list(self.problem(given).solutions(list(empty)))
+    def forms(self, given: Mapping[str, Symbolic], empty: Collection[str]) -> list[Form]:
+        solutions = list(self.problem(given).solutions(empty))
         self.without_closed_form = not all(map(has_closed_form, solutions))
         return [f for s in filter(has_closed_form, solutions) for f in closed_forms(s, self.symbols, self.tidier)]
 

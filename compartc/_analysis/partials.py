@@ -145,10 +145,10 @@ class Partials:
 
 
 def _scaled(entries: list[Entries], factor: Floats) -> list[Entries]:
-    """A factor of 0 wins over any slope, as in a branch that is not taken."""
+    """0 wins over infinity, as in a branch that is not taken."""
     result = []
     for rows, columns, slopes in entries:
         by = factor if rows is None or factor.shape[-1] == 1 else factor[..., rows]
-        scaled = by * slopes if isinstance(slopes, float) else np.where(by == 0, 0.0, by * slopes)
+        scaled = by * slopes if isinstance(slopes, float) else np.where((by == 0) | (slopes == 0), 0.0, by * slopes)
         result.append(Entries(rows, columns, scaled))
     return result

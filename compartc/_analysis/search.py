@@ -55,7 +55,7 @@ class _Search:
     def faces(self, most: int) -> list[Mask]:
         """Sets of compartments that can be filled while the others stay empty, the likeliest first."""
         infected, everything = self.balance.infected, np.ones(self.size, dtype=bool)
-        seeds = (~infected, everything, ~everything, self.balance.initial != 0)
+        seeds = (~infected, everything, ~everything, self.balance.initial != 0, self._still())
         pending = deque(self._sustained(seed) for seed in seeds)
         seen: dict[bytes, Mask] = {}
         while pending and len(seen) < most:
@@ -64,6 +64,13 @@ class _Search:
                 seen[face.tobytes()] = face
                 pending += self._larger(face)[:most]
         return list(seen.values())
+
+    def _still(self) -> Mask:
+        """The compartments that set nothing flowing when they alone are filled."""
+        if self.size > 3 * DENSE:
+            return ~self.balance.infected
+        alone, nobody = self.dynamics.rates(np.diag(self.samples[0])), self.dynamics.rates(np.zeros(self.size))
+        return np.asarray((alone == nobody).all(axis=1))
 
     def _flowing(self, face: Mask) -> tuple[Mask, Mask]:
         """Which compartments can gain on a face, and which can lose."""

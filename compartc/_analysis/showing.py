@@ -25,7 +25,7 @@ _ROWS = 60
 
 def compartment_parts(system: System) -> dict[str, list[str]]:
     """For each element of the spec's compartments, the elements of its stages, or itself."""
-    stages, parts = stage_names(system), {}
+    stages, parts = stage_names(system), dict[str, list[str]]()
     for compartment in system.compartments:
         own = (
             element_names(system, name, compartment.domain) for name in stages.get(compartment.name, [compartment.name])

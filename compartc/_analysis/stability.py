@@ -49,12 +49,16 @@ def _trace(state: Floats) -> float:
 
 
 def _is_smooth(balance: Balance, state: Floats, jacobian: Floats, gross: Floats) -> bool:
-    """Whether the Jacobian is that of the states close by. In an empty population, S I / N has none."""
+    """Whether the Jacobian is that of the states close by. At a jump, or for S I / N at N = 0, it is not."""
     if not np.isfinite(gross).all():
         return False
     if state.all():
         return True
-    near, _ = balance.jacobian(np.where(state == 0, _trace(state) * sample_states(len(state), 1)[0], state))
+    inside = np.where(state == 0, _trace(state) * sample_states(len(state), 1)[0], state)
+    jumps = np.abs(balance.dynamics.rates(inside) - balance.dynamics.rates(state)) > 1e25 * _trace(state)
+    if jumps.any():
+        return False
+    near, _ = balance.jacobian(inside)
     # A population whose total is fixed at 0 cannot be moved from there.
     weights = balance.totals.weights
     movable = ~weights[(balance.levels == 0) & (weights >= 0).all(axis=1)].any(axis=0)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -74,7 +75,7 @@ def _curves(axes: Axes, result: Sweep, quantity: Quantity, r0: Sweep | None) -> 
     labels = [f"{plot_label(names[1])} = {value:g}" for value in grids[1]] if len(grids) == 2 else [None]
     for curve, label in zip(values.reshape(len(values), -1).T, labels, strict=True):
         axes.plot(grids[0], curve, marker="o" if len(curve) <= 25 else None, markersize=3.5, label=label)
-    style = {"color": INK, "linestyle": "--", "linewidth": 0.9}
+    style: dict[str, Any] = {"color": INK, "linestyle": "--", "linewidth": 0.9}
     if quantity.kind == "threshold":
         axes.axhline(1, label=f"{plot_label(quantity.name)} = 1", **style)
     elif r0 and "R0" in r0.values:

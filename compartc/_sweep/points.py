@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,9 @@ from compartc._sweep.peaks import peaks
 from compartc._sweep.request import OF_A_RUN, Quantity
 from compartc._sweep.shortcut import Shortcut
 
+if TYPE_CHECKING:
+    from compartc._sweep.settled import Route
+
 
 class Job(NamedTuple):
     system: System
@@ -35,6 +38,7 @@ class Job(NamedTuple):
     options: Options
     rows: int = 2
     shortcuts: Sequence[Shortcut] = ()
+    route: Route | None = None
 
     def values(self, points: Ints) -> dict[str, Floats]:
         """What each point, counted with the last axis fastest, gives each name."""
@@ -98,9 +102,9 @@ def _analysed(job: Job, quantity: Quantity, point: int, linear: _Linearisations)
         process = Branching(*linear.at(quantity.subject, point))
         remark = None if process.counts.any() else "nobody is infected at the start"
         return math.exp(process.log_probability), remark
-    from compartc._sweep.settled import at_equilibrium
+    from compartc._sweep.settled import Route, at_equilibrium
 
-    return at_equilibrium(job.model(point), quantity.subject, job.at)
+    return at_equilibrium(job.model(point), quantity.subject, job.at, job.route or Route())
 
 
 def _of_runs(job: Job, subject: str, points: Ints, first: int, found: Measured) -> None:

@@ -14,11 +14,14 @@ import numpy as np
 
 from compartc._analysis.jacobian import Dynamics
 from compartc._analysis.linearisation import Splitting, linearise
+from compartc._analysis.matrices import DENSE, Mask
+from compartc._analysis.targets import state_mask
 from compartc._base.errors import CompartcError
 from compartc._model.elements import element_names, state_names
 from compartc._model.evaluate import Evaluator
 from compartc._model.expand import expand
 from compartc._model.expression import Expr, Floats
+from compartc._model.points import Ints
 from compartc._model.system import System
 from compartc._simulation.inputs import Inputs
 
@@ -48,7 +51,9 @@ class Shortcut(NamedTuple):
         for name, values in base.dynamics.parameters.items():
             woken = (parameters[name] != 0) & (values == 0)
             alike &= ~woken.any(axis=tuple(range(woken.ndim - values.ndim, woken.ndim)))
-        local = dynamics.dense_rate_jacobian(states, base.infected)
+        every = dynamics.dense_rate_jacobian(states)
+        local = every[..., base.infected]
+        alike &= _settles(dynamics, every, np.flatnonzero(~state_mask(dynamics.system, base.target.absent)))
         starts, found = np.broadcast_to(initial, states.shape), {}
         for at in np.flatnonzero(alike & np.isfinite(local).all(axis=(1, 2))).tolist():
             splitting = Splitting(base.dynamics, base.target, base.infected, base.new, local[at])
@@ -57,8 +62,8 @@ class Shortcut(NamedTuple):
                 found[at] = splitting, starts[at]
         return found
 
-    def _states(self, parameters: Mapping[str, Floats], count: int) -> tuple[Floats, np.ndarray]:
-        scalars = {}
+    def _states(self, parameters: Mapping[str, Floats], count: int) -> tuple[Floats, Mask]:
+        scalars: dict[str, Floats] = {}
         for name, values in parameters.items():
             elements = element_names(self.system, name)
             scalars |= dict(zip(elements, values.reshape(-1, len(elements)).T, strict=True))
@@ -72,13 +77,21 @@ class Shortcut(NamedTuple):
         return states, np.isfinite(states).all(axis=1) & tests.all(axis=1)
 
 
+def _settles(dynamics: Dynamics, slopes: Floats, present: Ints) -> Mask:
+    """Whether each state is stable without infection, as it ceases to be past a Hopf point."""
+    jacobians = dynamics.dense_stoichiometry[present] @ np.nan_to_num(slopes[..., present], posinf=0, neginf=0)
+    growth = np.linalg.eigvals(jacobians).real.max(axis=1, initial=0.0)
+    return np.asarray(growth <= 1e-12 * np.abs(jacobians).max(axis=(1, 2), initial=0.0))
+
+
 def shortcut(system: System, name: str, time: float) -> Shortcut | None:
     from compartc._algebra.symbols import from_sympy
     from compartc._analysis.derivation import Derivation
 
     with contextlib.suppress(CompartcError):
         derivation = Derivation(system, name, time)
-        if (formulas := derivation.formulas) and not derivation.lack:
+        small = derivation.numbers.dynamics.system.state_size <= DENSE
+        if (formulas := derivation.formulas) and small and not derivation.lack:
             state = (formulas.state[element] for element in state_names(derivation.numbers.dynamics.system))
             trees = (
                 tuple(from_sympy(formula.xreplace(formulas.totals)) for formula in part)

@@ -22,14 +22,14 @@ from compartc._simulation.progress import Progress
 from compartc._sweep.points import Job, Measured, measure
 from compartc._sweep.request import OF_A_RUN, axes, quantities
 from compartc._sweep.result import Sweep
-from compartc._sweep.shortcut import Shortcut, shortcut
+from compartc._sweep.shortcut import shortcut
 
 _FEWEST_ROWS, _MOST_ROWS = 400, 50_000
 _TASK_VALUES = 2**21
 # Points in one task: of runs, of thresholds with a shortcut, and of analyses one by one.
 _RUNS, _SHORTENED, _ANALYSED = 2048, 256, 32
-# With fewer points, deriving a formula would take longer than it saves.
-_WORTH_A_FORMULA = 100
+# With fewer points, deriving the disease-free state, or all equilibria, would take longer than it saves.
+_WORTH_A_FORMULA, _WORTH_CLOSED_FORMS = 100, 20
 
 
 def sweep(
@@ -47,7 +47,7 @@ def sweep(
     if kinds & {"peak", "peak_time"}:
         job = job._replace(rows=_rows(job, options.until))
     shape = tuple(len(axis) for axis in job.axes.values())
-    job = job._replace(shortcuts=_shortcuts(job, shape))
+    job = _prepared(job, shape)
     values, remarks = _gathered(job, math.prod(shape), options.client)
     _report_faults(job, values, remarks)
     notes = caveats(system, job.at) if kinds - set(OF_A_RUN) else []
@@ -91,15 +91,21 @@ def _measured(job: Job, count: int, client: Any) -> Iterator[Measured]:
     return cluster_map(client, measure, job._replace(options=replace(job.options, threads=1)), tasks)
 
 
-def _shortcuts(job: Job, shape: tuple[int, ...]) -> list[Shortcut]:
-    names = dict.fromkeys(q.subject for q in job.quantities if q.kind in ("threshold", "extinction"))
-    if math.prod(shape) < _WORTH_A_FORMULA or Compartment in map(job.kind, job.axes):
-        return []
+def _prepared(job: Job, shape: tuple[int, ...]) -> Job:
+    """With the formulas that the middle of the grid gives. They hold for its initial state only."""
     try:
         middle = job.model(int(np.ravel_multi_index([size // 2 for size in shape], shape)))
     except CompartcError:
-        return []
-    return [found for name in names if (found := shortcut(middle, name, job.at))]
+        return job
+    same_start, count = Compartment not in map(job.kind, job.axes), math.prod(shape)
+    if any(quantity.kind == "equilibrium" for quantity in job.quantities) and count > 1:
+        from compartc._sweep.settled import route
+
+        job = job._replace(route=route(middle, job.at, same_start and count >= _WORTH_CLOSED_FORMS))
+    if not same_start or count < _WORTH_A_FORMULA:
+        return job
+    names = dict.fromkeys(q.subject for q in job.quantities if q.kind in ("threshold", "extinction"))
+    return job._replace(shortcuts=[found for name in names if (found := shortcut(middle, name, job.at))])
 
 
 def _rows(job: Job, until: float) -> int:

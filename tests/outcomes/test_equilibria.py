@@ -217,3 +217,29 @@ def test_the_command(cli, tmp_path):
     assert endemic["eigenvalues"][0][1] == -endemic["eigenvalues"][1][1] > 0
     assert cli("equilibria", "sirs", "-o", tmp_path / "e.csv").code == 0
     assert (tmp_path / "e.csv").read_text().splitlines()[:2] == ["kind,stable,S,I,R", "disease-free,no,1000.0,0.0,0.0"]
+
+
+@pytest.mark.parametrize(
+    ("incidence", "verdicts"),
+    [
+        ("S * sqrt(I / N)", [False, True]),
+        ("5 * S * (I / N)^1.5", [True, False, True]),
+        ("S * I / N - (if I > 0 then 2 else 0)", [None, False, True]),
+        ("S * (I + 1) / N", [True]),
+    ],
+)
+def test_rates_that_are_not_linear_near_zero(incidence, verdicts):
+    text = textbook.MEDIA.replace("exp(-m * I) * S * I / N", f"({incidence})")
+    assert [e.stable for e in compartc.loads(text).equilibria()] == verdicts
+
+
+def test_a_switch_and_an_empty_start_are_remarked():
+    switched = compartc.loads(textbook.MEDIA.replace("exp(-m * I)", "(if I > 20 then 0.1 else 1)")).equilibria()
+    assert (len(switched), "stick" in switched.notes[0]) == (1, True)
+    assert "`init`" in compartc.load("sirs").with_init(S=0, I=0).equilibria().notes[0]
+
+
+def test_one_strain_alone_has_a_formula_even_if_both_together_do_not():
+    text = textbook.STRAINS + "flow R -> I1 @ b1 * R * I1 * exp(-I2) * I2 / N"
+    alone = next(e for e in compartc.loads(text).equilibria() if e.values["I1"] and not e.values["I2"])
+    assert same(alone.expressions["S"], "N*(gamma + mu)/b1")

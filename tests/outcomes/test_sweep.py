@@ -7,6 +7,7 @@ from scipy.integrate import quad
 from scipy.special import lambertw
 
 import compartc
+from compartc._sweep.shortcut import shortcut
 
 
 def test_r0_and_extinction_over_two_parameters():
@@ -151,3 +152,18 @@ def test_a_cluster_gives_the_same_result(cli):
         remote = cli(*arguments, "--scheduler", cluster.scheduler_address)
     assert remote.code == 0
     assert remote.out == cli(*arguments).out
+
+
+def test_closed_forms_serve_a_long_sweep_of_an_equilibrium():
+    with pytest.warns(compartc.CompartcWarning, match="continuum"):
+        found = compartc.load("sirs").sweep({"omega": [0, 0.01, 0.02], "beta": "0.05:0.4:8"}, "equilibrium(S)")
+    assert np.isnan(found["equilibrium(S)"][0]).all()
+    assert found["equilibrium(S)"][2] == pytest.approx(np.minimum(1000, 100 / found["beta"]))
+
+
+def test_a_formula_is_not_used_where_its_state_is_unstable():
+    disease = "compartments I\ninfected I\nparam beta = 1\nflow P -> I @ beta * P * I\nflow I -> @ I\n"
+    model = compartc.loads(textbook.PREDATION + disease)
+    system = model.with_values(K=4)._system
+    served = shortcut(system, "R0", 0.0).splittings({"K": np.array([3.0, 4.5, 5.0, 10.0])})
+    assert list(served) == [0, 1]
