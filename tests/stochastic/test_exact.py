@@ -223,3 +223,18 @@ def test_leaps_approach_the_exact_method():
     fine = finals(method="tau", dt=0.004)
     assert_alike(fine, truth)
     np.testing.assert_allclose(fine.std(0), truth.std(0), rtol=0.06)
+
+
+def test_a_model_with_no_flows_still_has_its_events(any_method):
+    runs = simulated("compartments X\nevent tick every 1 from 1: X = X + 2", any_method, until=3, step=1, runs=3)
+    assert (runs["X"] == [0, 2, 4, 6]).all()
+
+
+def test_a_parameter_follows_one_that_an_event_sets(any_method):
+    text = """compartments X
+        param a = 0
+        param b = 2 * a
+        flow -> X @ b
+        event start at 1: a = 3
+        event override at 2: b = 1"""
+    assert_follows(simulated(text, any_method, until=3, step=3)["X"][:, 1], stats.poisson(7))

@@ -68,3 +68,10 @@ def test_a_count_too_large_to_hold_is_a_fault():
     found = fault("compartments X\nflow X -> 2 X @ 5 * X\ninit X = 100", {"method": "tau", "dt": 0.01})
     assert found.code == "E532" and time_of(found) == pytest.approx(6.44, abs=0.1)
     assert fault("compartments X\nflow X -> @ 1\ninit X = 1e17", {"method": "ssa"}).code == "E532"
+
+
+@pytest.mark.parametrize("flow", ["X -> @ 1e9 * X", "X -> @ if t < 1e-9 then 1e15 else 0"])
+def test_a_burst_that_ends_is_no_runaway(monkeypatch, flow):
+    monkeypatch.setattr(course, "_SAMPLE", 1e4)
+    model = compartc.loads(f"compartments X\nflow {flow}\ninit X = 8e5")
+    assert model.simulate(method="ssa", until=20, seed=1)["X"][0, -1] == 0

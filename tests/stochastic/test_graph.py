@@ -6,7 +6,7 @@ from laws import assert_alike, assert_follows, assert_mean
 from scipy import linalg, optimize, stats
 
 import compartc
-from compartc._native.stochastic import simulator
+from compartc._native.stochastic import simulator, tables
 
 
 def simulated(text, options, **more):
@@ -99,23 +99,17 @@ def random_model(random):
         return pick(["A[i]", "B[i]", "C[i]", "A[2]", "N[i]", "sum(B) / 4", "M"])
 
     def factor():
-        return (
-            pick(
-                [
-                    f"{count()} / N[i]",
-                    f"{count()} / (1 + {count()})",
-                    f"(if {count()} > 2 * t then 1 else 0.2)",
-                    f"max(0, 1 - {count()} / 9)",
-                    f"exp(-t * {count()} / 10)",
-                    "(1 + sin(4 * t + i))",
-                    "(if mod(t, 0.5) < 0.2 then 2 else 0)",
-                    "(if i > 1 then sqrt(B[i - 1]) else 1)",
-                ]
-            )
-            .replace("A[2] / N", "A[i] / N")
-            .replace("sum(B) / 4 / N[i]", "1")
-            .replace("M / N[i]", "1")
-        )
+        forms = [
+            f"{pick(names)}[i] / N[i]",
+            f"{count()} / (1 + {count()})",
+            f"(if {count()} > 2 * t then 1 else 0.2)",
+            f"max(0, 1 - {count()} / 9)",
+            f"exp(-t * {count()} / 10)",
+            "(1 + sin(4 * t + i))",
+            "(if mod(t, 0.5) < 0.2 then 2 else 0)",
+            "(if i > 1 then sqrt(B[i - 1]) else 1)",
+        ]
+        return pick(forms)
 
     lines = [
         "index g = 1..4\ncompartments A[g], B[g], C[g]\ninit A[i in g] = 2 * i, B[i in g] = 3",
@@ -129,7 +123,11 @@ def random_model(random):
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_all_methods_agree_on_random_models(engine, seed):
+def test_all_methods_agree_on_random_models(engine, seed, monkeypatch):
+    # Treat these small sums and nodes as large ones, and widen them a great deal.
+    monkeypatch.setattr(tables, "MANY_TERMS", 2)
+    monkeypatch.setattr(tables, "_HUB", 3)
+    monkeypatch.setattr("compartc._native.stochastic.graph._SPREAD", 0.3)
     text, finals = random_model(np.random.default_rng(seed)), []
     for name in "lanes", "graph", "tau":
         runs = simulated(text, engine(name, dt=0.005), until=1, step=1, runs=1500, seed=len(finals))

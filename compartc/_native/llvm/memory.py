@@ -33,6 +33,11 @@ class Pointer:
         """The array of `type` whose address is stored at `index`."""
         return Pointer(self.cast(ADDRESS)[index], type)
 
+    def prefetch(self) -> None:
+        """Start to bring the address into the cache. It need not be valid."""
+        fn = self.address.fn
+        fn.external("llvm.prefetch.p0", Type("void"), self.address, *(fn.value(n, SHORT) for n in (0, 3, 1)))
+
     def gather(self, indices: Value, mask: Value | None = None) -> Value:
         """The scalar at each lane's index. Lanes outside `mask` read nothing and give 0."""
         fn, type = self.address.fn, self.type.wide(indices.lanes)
@@ -66,9 +71,7 @@ class Pointer:
     def _addresses(self, indices: Value) -> Value:
         # An array of scalars has no padding, which a vector of three would have.
         item = f"[{self.type.lanes} x {self.type.element}]"
-        return self.address.fn.emit(
-            ADDRESS.wide(indices.lanes), f"getelementptr {item}, {self.address}, {indices}"
-        )
+        return self.address.fn.emit(ADDRESS.wide(indices.lanes), f"getelementptr {item}, {self.address}, {indices}")
 
 
 class Variable:

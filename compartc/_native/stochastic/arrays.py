@@ -64,6 +64,14 @@ class Graph:
     def _pair(self, kind: Bounds | Array, node: Value) -> Pointer:
         return self[kind] + node * 2 if isinstance(kind, Array) else self.fields(node).cast(REAL) + kind
 
+    def prefetch_around(self, node: Value) -> None:
+        """Ask for the records that a firing is likely to visit all at once, and not one after another."""
+        for shift in range(-10, 7):
+            self.fields(node + shift).prefetch()
+        links = self[Array.LINKS] + self.field(node, Field.OPERANDS)
+        for shift in range(-32, 32, 16):
+            (links + shift).prefetch()
+
     def enqueue(self, node: Value) -> None:
         # With no branch: a node that is already waiting is written past the end.
         end = self.integers[self.slots.queue_end]

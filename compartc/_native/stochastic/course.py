@@ -23,7 +23,7 @@ from compartc._native.llvm import maths
 from compartc._native.llvm.function import Function, Module
 from compartc._native.llvm.memory import Pointer
 from compartc._native.llvm.values import ADDRESS, BOOL, INT, REAL, Value, select
-from compartc._native.lowering.layout import AMOUNT, END, ROW_TIME, ROWS_BEFORE, STATUS, STOP, TIME, Status
+from compartc._native.lowering.layout import ROW_TIME, ROWS_BEFORE, STATUS, STOP, TIME, Status
 from compartc._native.lowering.program import Program
 from compartc._native.random.streams import Draws
 from compartc._native.stochastic.drift import Drift
@@ -141,14 +141,16 @@ class Course(ABC):
         steps, now = frame[self.slots.steps], frame[TIME]
         due = (steps >= _SAMPLE) & has_status(frame, Status.GOING)
         pace = steps / (now - frame[self.slots.counted_from])
-        hopeless = due & (pace * (frame[END] - now) > MOST_STEPS)
+        # A burst that is dying down, or that a switch will end, is no runaway.
+        hopeless = due & (pace >= 0.998 * frame[self.slots.pace]) & (pace * (frame[STOP] - now) > MOST_STEPS)
         frame[STATUS] = select(hopeless, float(RUNAWAY), frame[STATUS])
-        frame[AMOUNT] = select(hopeless, pace, frame[AMOUNT])
+        frame[self.slots.pace] = select(due, pace, frame[self.slots.pace])
         frame[self.slots.steps] = select(due, 0.0, steps)
         frame[self.slots.counted_from] = select(due, now, frame[self.slots.counted_from])
 
     def begin(self, frame: Frame) -> None:
         frame[self.slots.width], frame[self.slots.steps], frame[self.slots.counted_from] = 1.0, 0.0, 0.0
+        frame[self.slots.pace] = math.inf
         # The first draw only begins a wait.
         self.draw(frame)
         self.draw(frame)

@@ -34,7 +34,7 @@ class GraphMethod(Course):
         self._write_kernel()
 
     def allowance(self, frame: Frame) -> Value:
-        return self._rates(self._graph(frame)).to_real() + 8.0
+        return self._graph(frame).size(Size.RATES).to_real() + 8.0
 
     def begin(self, frame: Frame) -> None:
         super().begin(frame)
@@ -54,9 +54,6 @@ class GraphMethod(Course):
     def _graph(self, frame: Frame) -> Graph:
         return Graph(frame, self.graph_slots)
 
-    def _rates(self, graph: Graph) -> Value:
-        return graph.size(Size.NODES) - graph.size(Size.FIRST_RATE)
-
     @cached_property
     def _bound(self) -> Function:
         frame, (first, last) = self.new(REAL, REAL, result=REAL)
@@ -65,10 +62,11 @@ class GraphMethod(Course):
         frame.call(self.nodes.show, 0)
         frame.call(self.nodes.propagate)
         certain, parts = fn.variable(0.0), graph[Array.CERTAIN]
-        with fn.range(0, self._rates(graph)) as rate:
+        with fn.range(0, graph.size(Size.RATES)) as rate:
             certain.value += parts[rate]
         total = graph[Array.TREE][1]
         frame[self.graph_slots.doubts] = 0.0
+        graph.integers[self.graph_slots.work] += graph.size(Size.RATES) >> 4
         fn.ret(select(total < HUGE_RATE, total - certain.value, math.inf))
         return fn
 
@@ -98,9 +96,11 @@ class GraphMethod(Course):
             frame[slots.steps] += 1.0
             if self.program.conditions:
                 watch = graph.bounds(Bounds.OWN, graph.size(Size.WATCH)).high
-                with fn.when(watch.ne(0.0) | bool(self.drift.conditions)), fn.when(alert(frame)):
-                    frame.call(self.restart, job)
-                    loop.repeat_if(fn.value(True))
+                with fn.when(watch.ne(0.0) | bool(self.drift.conditions)):
+                    graph.integers[slots.work] += self.program.layout.state_size >> 4
+                    with fn.when(alert(frame)):
+                        frame.call(self.restart, job)
+                        loop.repeat_if(fn.value(True))
             total = graph[Array.TREE][1]
             with fn.when(~(total < HUGE_RATE) | (frame[slots.doubts] > 4 * self.allowance(frame)), rarely=True):
                 frame.call(self.review)
@@ -110,6 +110,7 @@ class GraphMethod(Course):
                 loop.repeat_if(~frame.call(self.approach, job, total))
             frame[TIME] = arrival
             rate, within = self._picked(graph, frame[slots.pick] * total)
+            graph.prefetch_around(graph[Array.RATE_NODES][rate].to_int())
             self.draw(frame)
             with fn.when(within >= graph[Array.CERTAIN][rate]):
                 loop.repeat_if(~(within < self._exact_rate(graph, rate)))
@@ -121,6 +122,9 @@ class GraphMethod(Course):
         fn, tree, first_leaf = graph.fn, graph[Array.TREE], graph.size(Size.FIRST_LEAF)
         place, rest = fn.variable(1), fn.variable(target)
         with fn.loop() as loop:
+            # The descendants four levels down lie side by side.
+            for shift in 0, 8, 15:
+                (tree + (place.value * 16 + shift)).prefetch()
             left = tree[place.value * 2]
             beyond = rest.value >= left
             # As unsigned bits, the difference is the smaller unless it is negative. This avoids a branch.
@@ -128,14 +132,14 @@ class GraphMethod(Course):
             place.value, rest.value = place.value * 2 + beyond.to_int(), less.reinterpret()
             loop.exit_if(place.value >= first_leaf)
         # Rounding may lead past the last rate.
-        return maths.minimum(place.value - first_leaf, self._rates(graph) - 1), rest.value
+        return maths.minimum(place.value - first_leaf, graph.size(Size.RATES) - 1), rest.value
 
     def _exact_rate(self, graph: Graph, rate: Value) -> Value:
         """0 if the rate is at fault, which the status then says."""
         frame, slots = graph.frame, self.graph_slots
         frame[slots.candidates] += 1.0
         frame[slots.doubts] += 1.0
-        value = frame.call(self.nodes.exact, graph.size(Size.FIRST_RATE) + rate)
+        value = frame.call(self.nodes.exact, graph[Array.RATE_NODES][rate].to_int())
         sound = (value >= frame[slots.least_rate]) & (value < HUGE_RATE)
         frame[STATUS] = select(sound, frame[STATUS], float(Status.BAD_RATE))
         return select(sound, value, 0.0)

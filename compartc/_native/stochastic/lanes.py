@@ -36,7 +36,7 @@ _SHORTEST_GAP = 1e-20 / HUGE_RATE
 # Why a lane needs attention, the most urgent last.
 _FREE, _OBSTACLE, _TROUBLE, _ALERT = 0.0, 1.0, 2.0, 3.0
 # What attending to a lane costs, in steps.
-_ATTENTION = 8
+_ATTENTION = 32
 
 
 class _Totals(NamedTuple):
@@ -108,9 +108,10 @@ class DirectMethod(Course):
         with fn.loop() as loop:
             loop.exit_if(~is_busy(frame) | (spent.value >= budget))
             steps = frame.call(race, budget - spent.value)
-            spent.value += steps + _ATTENTION
+            spent.value += steps + 1
             with fn.each_lane(frame[self.cause].ne(_FREE)) as lane:
                 frame.lane(lane).call(self._attend, job)
+                spent.value += _ATTENTION
         self.check_pace(frame)
 
     def _race(self, module: Module, lanes: int) -> Function:

@@ -27,7 +27,7 @@ from compartc._native.stochastic.drift import Drift
 from compartc._native.stochastic.firing import changes, propensity
 
 # From this many terms, a sum is updated by differences rather than added up again.
-LONG_SUM = 16
+MANY_TERMS = 16
 
 
 class Shape(IntEnum):
@@ -38,8 +38,8 @@ class Shape(IntEnum):
     # Its operand is a slot of the frame.
     SLOT = 1
     # Its operands are pairs of a steady weight and a term.
-    SUM = 2
-    FORMULA = 3
+    SUM, LONG_SUM = 2, 3
+    FORMULA = 4
 
 
 class Group(NamedTuple):
@@ -218,4 +218,4 @@ class Network:
 
 
 def _is_long(node: Expr) -> bool:
-    return isinstance(node, ex.Add) and len(node.terms) >= LONG_SUM
+    return isinstance(node, ex.Add) and len(node.terms) >= MANY_TERMS

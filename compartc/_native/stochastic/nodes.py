@@ -39,12 +39,13 @@ class Nodes:
         """(). Computes every node from the frame, and shows each as it is."""
         frame, _ = self._new()
         graph, fn = Graph(frame, self._slots), frame.fn
-        first_rate, first_leaf = (graph.size(size) for size in (Size.FIRST_RATE, Size.FIRST_LEAF))
-        with fn.range(0, count := graph.size(Size.NODES)) as node:
+        first_leaf = graph.size(Size.FIRST_LEAF)
+        with fn.range(0, count := graph.size(Size.NODES)) as turn:
+            node = graph[Array.ORDER][turn].to_int()
             frame.call(self._compute, node)
             graph.set_bounds(Bounds.SHOWN, node, own := graph.bounds(Bounds.OWN, node))
-            with fn.when(node >= first_rate):
-                graph[Array.TREE][first_leaf + node - first_rate] = self._width(graph, node - first_rate, own)
+            with fn.when((rate := graph.field(node, Field.RATE) - 1) >= 0):
+                graph[Array.TREE][first_leaf + rate] = self._width(graph, rate, own)
         tree = graph[Array.TREE]
         with fn.range(1, first_leaf) as from_end:
             parent = first_leaf - from_end
@@ -65,7 +66,7 @@ class Nodes:
             graph.fields(node)[Field.IS_QUEUED] = 0
             with fn.when(~self._is_up_to_date(graph, node)):
                 frame.call(self._compute, node)
-            rate = node - graph.size(Size.FIRST_RATE)
+            rate = graph.field(node, Field.RATE) - 1
             with fn.when(rate >= 0):
                 self._set_rate(graph, rate, graph.bounds(Bounds.OWN, node))
                 loop.repeat_if(fn.value(True))
@@ -111,7 +112,7 @@ class Nodes:
             return value.value
 
         for shape in fn.switch(graph.field(node, Field.SHAPE), Shape.FORMULA + len(self._formulas)):
-            if shape == Shape.SUM:
+            if shape in (Shape.SUM, Shape.LONG_SUM):
                 fn.ret(self._sum(graph, node, lambda term: point(value_of(term))).low)
             elif shape >= Shape.FORMULA:
                 formula = self._formulas[shape - Shape.FORMULA]
@@ -130,9 +131,9 @@ class Nodes:
             if shape == Shape.SLOT:
                 slot = graph[Array.LINKS][graph.field(node, Field.OPERANDS)].to_int()
                 graph.set_bounds(Bounds.OWN, node, point(frame[slot]))
-            elif shape == Shape.SUM:
+            elif shape in (Shape.SUM, Shape.LONG_SUM):
                 graph.set_bounds(Bounds.OWN, node, self._sum(graph, node, lambda t: graph.bounds(Bounds.SHOWN, t)))
-                with fn.when(graph.field(node, Field.IS_LONG).ne(0)):
+                if shape == Shape.LONG_SUM:
                     graph.set_bounds(Array.WEAR, node, [*map(maths.absolute, graph.bounds(Bounds.OWN, node))])
             elif shape >= Shape.FORMULA:
                 self._compute_formula(graph, node, self._formulas[shape - Shape.FORMULA])
@@ -164,7 +165,7 @@ class Nodes:
     def _is_up_to_date(self, graph: Graph, node: Value) -> Value:
         """Whether a node is a long sum that differences have kept accurate."""
         fresh = graph.fn.variable(False)
-        with graph.fn.when(graph.field(node, Field.IS_LONG).ne(0)):
+        with graph.fn.when(graph.field(node, Field.SHAPE).eq(Shape.LONG_SUM)):
             fresh.value = _is_accurate(graph.bounds(Bounds.OWN, node), graph.bounds(Array.WEAR, node))
         return fresh.value
 

@@ -82,7 +82,7 @@ class _StochasticSimulator:
 
         driver.run(launch.kernel.simulate, launch.budget, attend)
         if isinstance(slots, LeapSlots) and frames[slots.coarse_exits].sum() > _MOST_COARSE * frames[slots.exits].sum():
-            trouble.warn_of_coarse_leaps(self._system, self._request.dt or 0.0)
+            trouble.warn_of_coarse_leaps(self._request.dt or 0.0)
 
 
 def _operations(program: Program) -> int:
@@ -136,7 +136,8 @@ def _graph(program: Program, packed: Packed, runs: Runs) -> _Launch:
 
 def _tables(program: Program, drift: Drift, packed: Packed, runs: Runs) -> Tables:
     """The packer keeps its pools while tables keep their values, and the graph depends on little else."""
-    by_run = [p.name for p in program.system.parameters if runs.parameters[p.name].ndim > len(p.indices)]
+    ranks = {parameter.name: len(parameter.indices) for parameter in program.system.parameters}
+    by_run = [name for name, value in runs.parameters.items() if value.ndim > ranks.get(name, value.ndim)]
     last: list[tuple[Packed, list[str], Tables]] = program.system.memo.get("graph", list)
     for old, old_by_run, tables in last[:]:
         if old.data is packed.data and old.index is packed.index and old_by_run == by_run:

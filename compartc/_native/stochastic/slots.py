@@ -34,5 +34,5 @@ class ExactSlots(Slots):
         self.cleared = self.reserve()
         # The bounds on rates hold before `window_end`. `width` is the length to try for the next window.
         self.window_end, self.width = self.reserve(), self.reserve()
-        # Steps since the time `counted_from`.
-        self.steps, self.counted_from = self.reserve(), self.reserve()
+        # Steps since the time `counted_from`, and the steps in a unit of time before then.
+        self.steps, self.counted_from, self.pace = self.reserve(), self.reserve(), self.reserve()

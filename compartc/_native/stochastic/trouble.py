@@ -12,7 +12,7 @@ from compartc._model.points import Points
 from compartc._model.system import Flow, Formula, System
 from compartc._model.walk import inlined, nodes, own_subscripts
 from compartc._native.faults import Scene
-from compartc._native.lowering.layout import END, PLACE, STATUS, TIME, Status
+from compartc._native.lowering.layout import PLACE, STATUS, TIME, Status
 from compartc._native.stochastic.course import MOST_STEPS
 from compartc._native.stochastic.firing import is_count, propensity
 from compartc._native.stochastic.runs import LARGEST_COUNT
@@ -50,9 +50,9 @@ def fault(scene: Scene, parameters: dict[str, Floats], slots: Slots) -> Simulati
     return rates.runaway() if status == RUNAWAY else rates.unsound(scene.frame[slots.least_rate])
 
 
-def warn_of_coarse_leaps(system: System, dt: float) -> None:
+def warn_of_coarse_leaps(dt: float) -> None:
     message = f"`dt` ({dt:g}) is long beside the time spent in some compartments, so those stays come out too long"
-    warn("W530", message, system.span, "shorten --dt until results stop changing, or use --method ssa")
+    warn("W530", message, hint="shorten --dt until results stop changing, or use --method ssa")
 
 
 class _Rates:
@@ -87,9 +87,9 @@ class _Rates:
 
     def runaway(self) -> SimulationError:
         flow, members, rates = max(self._rates, key=lambda found: float(found[2].max()))
-        at, frame = members.take(np.array([rates.argmax()])), self._scene.frame
+        at = members.take(np.array([rates.argmax()]))
         message = (
-            f"the run cannot reach t = {frame[END]:.10g} in {MOST_STEPS:.0e} more steps: {self._scene.when},"
+            f"the run is on course for over {MOST_STEPS / 1e9:.0f} billion firings: {self._scene.when},"
             f" flow `{self._name(flow, at)}` has the rate {rates.max():.3g}{self._state(flow, at)}"
         )
         hint = "look for growth without a limit, or a rate with a pole in t; for large numbers use --method tau"
