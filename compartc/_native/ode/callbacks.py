@@ -6,7 +6,7 @@ from collections.abc import Collection
 
 from compartc._native.code.arithmetic import neighbour
 from compartc._native.code.batch import Job, has_status
-from compartc._native.code.frame import Frame, routine
+from compartc._native.code.frame import Frame
 from compartc._native.llvm import maths
 from compartc._native.llvm.function import Function, Module
 from compartc._native.llvm.memory import Pointer
@@ -32,32 +32,30 @@ def callbacks(program: Program, held: Collection[str]) -> Module:
     return module
 
 
-def _time(frame: Frame, elapsed: Value) -> Value:
-    return maths.minimum(frame[TIME] + elapsed, neighbour(frame[STOP], -1))
+def _callback(course: Course, name: str) -> tuple[Frame, Pointer, Value]:
+    """A function of one array of words: the addresses of the frame, the pools and the job, then its own.
+
+    Each further argument would cost ctypes more than a small model's slope does. The time is in `step`.
+    """
+    fn = course.routines.module.function(name, [ADDRESS])
+    words = Pointer(fn.arguments[0], INT)
+    frame = Frame(fn, course.program, words.pointer(0, REAL), words.pointer(1, REAL), words.pointer(2, INT))
+    return frame, words, maths.minimum(frame[TIME] + frame[course.slots.step], neighbour(frame[STOP], -1))
 
 
 def _slope(course: Course, whole: Function) -> None:
-    """`slope(addresses)`: of the frame's state, at the time in `step`, into the first stage.
-
-    It is called for every evaluation, and each argument would cost ctypes more than a small model does.
-    """
-    module, slots = course.routines.module, course.slots
-    fn = module.function("slope", [ADDRESS])
-    addresses = Pointer(fn.arguments[0], ADDRESS)
-    cells, data, index = addresses.pointer(0, REAL), addresses.pointer(1, REAL), addresses.pointer(2, INT)
-    frame = Frame(fn, course.program, cells, data, index)
-    frame.call(whole, _time(frame, frame[slots.step]), frame.cells + slots.stages[0])
-    troughs.watch(frame, slots, addresses.pointer(3, INT), slots.state, implicit=True)
+    """`slope` of the frame's state, into the first stage."""
+    (frame, words, time), slots = _callback(course, "slope"), course.slots
+    frame.call(whole, time, frame.cells + slots.stages[0])
+    troughs.watch(frame, slots, words.pointer(3, INT), slots.state, implicit=True)
 
 
 def _jacobian(course: Course, whole: Function, partial: Function) -> None:
-    """`jacobian(job, time, groups, arrays of a Coupling..., entries)`, by forward differences."""
-    frame, (job, elapsed, groups, *arrays, address) = routine(
-        course.routines.module, course.program, ADDRESS, REAL, INT, *[ADDRESS] * 5, name="jacobian"
-    )
-    fn, slots, time = frame.fn, course.slots, _time(frame, elapsed)
-    starts, rows, group_starts, columns = (Pointer(array, INT) for array in arrays)
-    entries, atol = Pointer(address, REAL), Pointer(job, REAL)[Job.ATOL]
+    """`jacobian` by forward differences. Its words: the count of groups, a coupling's arrays, the entries."""
+    (frame, words, time), slots = _callback(course, "jacobian"), course.slots
+    fn, atol, groups = frame.fn, words.pointer(3, REAL)[Job.ATOL], words[4]
+    starts, rows, group_starts, columns = (words.pointer(word, INT) for word in range(5, 9))
+    entries = words.pointer(9, REAL)
     base, moved, saved = slots.stages[:3]
     frame.call(whole, time, frame.cells + base)
     with fn.range(0, groups) as group:

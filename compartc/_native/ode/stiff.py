@@ -20,6 +20,7 @@ from compartc._native.driver import Driver, address
 from compartc._native.faults import Scene
 from compartc._native.llvm import jit
 from compartc._native.lowering.layout import ROW, ROWS_BEFORE, STATUS, STOP, TIME, Status
+from compartc._native.lowering.program import Program
 from compartc._native.ode.callbacks import callbacks
 from compartc._native.ode.coupling import Coupling, full_coupling, sparse_coupling
 from compartc._native.ode.slots import Slots
@@ -60,6 +61,14 @@ def solve_stiff(scene: Scene, slots: Slots, driver: Driver) -> None:
     driver.job[Job.NOTICED] = run.job[Job.NOTICED]
 
 
+def _compile(program: Program, held: frozenset[str]) -> jit.Program:
+    code = jit.Program(callbacks(program, held))
+    for name in "slope", "jacobian":
+        # Converting an argument to a declared type takes ctypes twice as long as the call.
+        code[name].argtypes = None  # type: ignore[attr-defined]
+    return code
+
+
 def _coupling(scene: Scene, n: int, driver: Driver) -> Coupling:
     if n <= _DENSE:
         return scene.program.system.memo.get("full coupling", lambda: full_coupling(n))
@@ -71,7 +80,7 @@ class _Run:
         self._scene, self._slots, self._driver = scene, slots, driver
         self._coupling = coupling = _coupling(scene, slots.n, driver)
         program, held = scene.program, coupling.held
-        self._code = compiled(program, ("stiff", held), lambda: jit.Program(callbacks(program, held)))
+        self._code = compiled(program, ("stiff", held), lambda: _compile(program, held))
         self.frame, self.job = scene.frame, driver.job.copy()
         self.job[Job.STARTED], self.job[Job.FINISHED] = self.job[Job.COUNT], 0
         self._addresses = address(self.frame), *driver.pools, address(self.job)
@@ -80,7 +89,9 @@ class _Run:
         )
         self._tolerances = {"rtol": max(driver.request.rtol, _FINEST_RTOL), "atol": driver.request.atol}
         self._entries = np.empty(len(coupling.rows))
-        self._plan = len(coupling.group_starts) - 1, *map(address, (*coupling[1:], self._entries))
+        plan = len(coupling.group_starts) - 1, *map(address, (*coupling[1:], self._entries))
+        self._words = (ctypes.c_size_t * 10)(*self._addresses, *plan)
+        self._columns = self._entries.reshape(slots.n, slots.n).T if slots.n <= _DENSE else None
         self._next_report = 0.0
 
     def solve(self) -> None:
@@ -172,9 +183,7 @@ class _Run:
     def _slope_function(self) -> Any:
         """A closure, as its overhead is most of the cost of a small stiff model. It reuses its result."""
         native, state, result, report = self._code["slope"], self._state, self._first_stage, self._report
-        # Converting an argument to a declared type takes ctypes twice as long as the call.
-        native.argtypes = None  # type: ignore[attr-defined]
-        addresses = (ctypes.c_void_p * 4)(*self._addresses)
+        words = self._words
         cells, step, calls = self.frame.data, self._slots.step, 0
 
         def slope(elapsed: float, y: Floats) -> Floats:
@@ -184,18 +193,18 @@ class _Run:
                 report(elapsed, calls)
             state[...] = y
             cells[step] = elapsed  # type: ignore[call-overload]
-            native(addresses)
+            native(words)
             return result
 
         return slope
 
     def _jacobian(self, elapsed: float, y: Floats) -> Any:
-        n, coupling = self._slots.n, self._coupling
-        self._state[...] = y
+        self._state[...], self.frame[self._slots.step] = y, elapsed
         self._jacobians += 1
-        self._code["jacobian"](*self._addresses, elapsed, *self._plan)
-        if n <= _DENSE:
-            return self._entries.reshape(n, n).T.copy()
+        self._code["jacobian"](self._words)
+        if self._columns is not None:
+            return self._columns.copy()
+        n, coupling = self._slots.n, self._coupling
         return sparse.csc_matrix((self._entries.copy(), coupling.rows, coupling.starts), shape=(n, n))
 
     def _report(self, elapsed: float, calls: int) -> None:
