@@ -12,6 +12,8 @@ from compartc._base.errors import UsageError, listing
 
 StrPath = str | os.PathLike[str]
 
+IMAGE_FORMATS = ("png", "svg", "pdf")
+
 
 def shipped(name: str) -> Path:
     """A top-level folder or file of the project: a wheel holds it inside the package."""

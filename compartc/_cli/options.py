@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 Command = Callable[..., Any]
 
 
-class _Pair(click.ParamType):  # type: ignore[type-arg]
+class Pair(click.ParamType):  # type: ignore[type-arg]
     name = "NAME=VALUE"
 
     def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> tuple[str, str]:
@@ -64,8 +64,8 @@ def settings_options(function: Command) -> Command:
     """Add --scenario, --set, --init and --infected, which the function gets as one `settings`."""
 
     @click.option("--scenario", "scenarios", multiple=True, metavar="NAME", help="Use a scenario of the spec.")
-    @click.option("--set", "values", type=_Pair(), multiple=True, help="Set a parameter. Repeatable.")
-    @click.option("--init", "initial", type=_Pair(), multiple=True, help="Set an initial value. Repeatable.")
+    @click.option("--set", "values", type=Pair(), multiple=True, help="Set a parameter. Repeatable.")
+    @click.option("--init", "initial", type=Pair(), multiple=True, help="Set an initial value. Repeatable.")
     @click.option("--infected", metavar="A,B", help="The compartments that carry infection.")
     @functools.wraps(function)
     def command(scenarios: Any, values: Any, initial: Any, infected: str | None, **rest: Any) -> Any:
@@ -94,3 +94,6 @@ def model_options(function: Command) -> Command:
         return watching([model_name], once) if watch else once()
 
     return command
+
+
+_Pair = Pair

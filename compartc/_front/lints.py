@@ -29,7 +29,7 @@ def unused(system: System, used: set[str]) -> Iterator[Diagnostic]:
         ("`let`", system.lets),
     ):
         for declaration in declarations:
-            if declaration.name not in used:
+            if declaration.name not in used and not _names_a_total(system, declaration):
                 hint = "use it, or remove it" + ("; declare it with `output` to report it" if kind == "`let`" else "")
                 yield Diagnostic("W101", f"the {kind} `{declaration.name}` is never used", declaration.span, hint)
     touched = {ref.name for flow in system.flows for _, ref in flow.sources + flow.targets} | set_by_events(system)
@@ -39,6 +39,14 @@ def unused(system: System, used: set[str]) -> Iterator[Diagnostic]:
         if compartment.name not in touched:
             message = f"the compartment `{compartment.name}` is never used by a flow or an event"
             yield Diagnostic("W101", message, compartment.span, "add its flows, or make it a `param`")
+
+
+def _names_a_total(system: System, declaration: object) -> bool:
+    """`let N = S + I + R` has a use even if no rate reads it: it is the population's name in R0."""
+    if not isinstance(declaration, Formula) or not isinstance(declaration.value, ex.Add):
+        return False
+    parts = [term.name for term in declaration.value.terms if isinstance(term, Ref) and term.name in system.slots]
+    return len(parts) == len(declaration.value.terms) and set() < set(parts) & set(system.infected) < set(parts)
 
 
 def doubtful_flows(system: System) -> Iterator[Diagnostic]:

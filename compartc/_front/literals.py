@@ -11,14 +11,8 @@ from compartc._base.limits import NUMBER_DIGITS
 from compartc._front.grammar import Syntax
 from compartc._front.names import fault
 
-_DAYS = {
-    "second": Fraction(1, 86_400),
-    "minute": Fraction(1, 1_440),
-    "hour": Fraction(1, 24),
-    "day": Fraction(1),
-    "week": Fraction(7),
-    "year": Fraction(1_461, 4),
-}
+# A year is 365.25 days.
+SECONDS = {"second": 1, "minute": 60, "hour": 3_600, "day": 86_400, "week": 604_800, "year": 31_557_600}
 
 
 def too_many_digits(span: Span | None) -> SpecError:
@@ -56,9 +50,9 @@ def elapsed(moment: datetime.datetime, start_date: str | None, unit: str | None,
     if start_date is None:
         hint = f"say which date is t = 0: `time day from {moment:%Y-%m-%d}`"
         raise SpecError._of("E214", "a date has no meaning without a start date", span, hint)
-    days = _DAYS.get((unit or "").lower().removesuffix("s"))
-    if days is None:
-        hint = f"with dates, the unit of time is one of {', '.join(_DAYS)}"
+    length = SECONDS.get((unit or "").lower().removesuffix("s"))
+    if length is None:
+        hint = f"with dates, the unit of time is one of {', '.join(SECONDS)}"
         raise SpecError._of("E214", f"a `{unit}` has no fixed number of days", span, hint)
     seconds = (moment - datetime.datetime.fromisoformat(start_date)) // datetime.timedelta(seconds=1)
-    return Fraction(seconds, 86_400) / days
+    return Fraction(seconds, length)

@@ -249,7 +249,7 @@ def exact(value: float | Fraction) -> Fraction:
 
 def number(value: float | Fraction) -> Expr:
     """A finite number as the parser would read it, with its sign as a `Negate`."""
-    return Negate(Number(-exact(value))) if value < 0 else Number(exact(value))
+    return Negate(Number(exact(-value))) if value < 0 else Number(exact(value))
 
 
 def add(*terms: Expr) -> Expr:

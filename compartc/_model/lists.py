@@ -6,7 +6,7 @@ import numpy as np
 
 from compartc._model import expression as ex
 from compartc._model.expression import Binding, Domain, Expr, Subscript
-from compartc._model.walk import own_subscripts
+from compartc._model.walk import own_subscripts, rebuilt
 
 
 def gathered(items: tuple[Expr, ...], bindings: tuple[Binding, ...]) -> ex.Table | ex.Listed:
@@ -24,10 +24,10 @@ def gathered(items: tuple[Expr, ...], bindings: tuple[Binding, ...]) -> ex.Table
 
 
 def picked(node: Expr) -> Expr:
-    """The item of a table or list whose subscripts are all fixed. Any other formula is itself."""
+    """A formula whose subscripts are all fixed, with each table or list in it replaced by the item meant."""
     if isinstance(node, ex.Table):
         return ex.number(float(node.cells[tuple(offset for _, offset in node.subscripts)]))
-    return picked(node.items[node.subscript.offset]) if isinstance(node, ex.Listed) else node
+    return picked(node.items[node.subscript.offset]) if isinstance(node, ex.Listed) else rebuilt(node, picked)
 
 
 def listed(table: ex.Table) -> Expr:

@@ -124,7 +124,9 @@ class _Writer:
             case ex.IndexValue(variable):
                 return variable
             case ex.Label(index, position):
-                return self._label(index, position)
+                # Without quotes, a label that is a number would be read back as that number.
+                known = self.system.index[index]
+                return quoted(known.labels[position]) if known.is_numeric else self._label(index, position)
             case ex.Negate(operand):
                 return "-" + write(operand, Binds.POWER if isinstance(operand, ex.Negate) else Binds.PRODUCT)
             case ex.Add(terms):

@@ -19,7 +19,7 @@ from compartc._model.lists import gathered, picked
 from compartc._model.ordering import ordered
 from compartc._model.system import Assignment, Compartment, Family, Parameter, System
 from compartc._model.values import initial_state, parameter_values
-from compartc._model.walk import inlined, names, own_subscripts, rebound, rebuilt
+from compartc._model.walk import inlined, names, nodes, own_subscripts, rebound, rebuilt
 
 
 def with_values(system: System, values: Mapping[str, object]) -> System:
@@ -203,7 +203,12 @@ def _merged(system: System, old: Parameter, given: Assignment) -> Expr:
     tests += [rebound(given.domain.condition, renamed)] if given.domain.condition else []
     value = rebound(value, renamed)
     if not tests:
-        return value
+        # A list or table that `beta = 2 * beta` brought in cannot stand inside a formula in a spec.
+        inside = any(isinstance(part, ex.Table | ex.Listed) for part in nodes(value))
+        whole = isinstance(value, ex.Table | ex.Listed) or not inside
+        if not whole and not names(value):
+            return _tabulated(system, value, old.domain)
+        return value if whole else _item_by_item(system, ex.If(ex.ONE, value, value), own, {})
     if old.value is None:
         hint = f"give `{old.name}` a value for all its elements first"
         raise SpecError._of(
@@ -212,10 +217,14 @@ def _merged(system: System, old: Parameter, given: Assignment) -> Expr:
     merged = ex.If(tests[0] if len(tests) == 1 else ex.Logic("and", tuple(tests)), value, old.value)
     if isinstance(old.value, ex.Table | ex.Number) and not names(value):
         # Many settings of single elements must not nest ever deeper.
-        return ex.Table(np.array(Evaluator(system, {}).over(merged, old.domain)), own_subscripts(old.domain))
+        return _tabulated(system, merged, old.domain)
     if isinstance(old.value, ex.Table | ex.Listed) or isinstance(value, ex.Table | ex.Listed):
         return _item_by_item(system, merged, own, {})
     return merged
+
+
+def _tabulated(system: System, node: Expr, domain: Domain) -> ex.Table:
+    return ex.Table(np.array(Evaluator(system, {}).over(node, domain)), own_subscripts(domain))
 
 
 def _item_by_item(system: System, merged: ex.If, bindings: tuple[Binding, ...], at: dict[str, Subscript]) -> Expr:

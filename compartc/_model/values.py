@@ -44,6 +44,9 @@ def parameter_values(
     then have too. A value outside its range raises, or is kept and reported in `faults` if that is passed.
     """
     known: dict[str, _Known] = system.memo.get("parameter values", dict)
+    latest: list[tuple[object, dict[str, Floats]]] = system.memo.get("latest values", lambda: [(None, {})])
+    if not given and (whole := latest[0])[0] is system.parameters:
+        return dict(whole[1])
     values: dict[str, Floats] = {}
     found: list[Diagnostic] = [] if faults is None else faults
     for parameter in system.parameters:
@@ -62,6 +65,8 @@ def parameter_values(
                 known[name] = computed
     if found and faults is None:
         raise SpecError(*found)
+    if not found and not given:
+        latest[0] = system.parameters, dict(values)
     return values
 
 
@@ -153,6 +158,8 @@ def bounds(family: Family) -> tuple[float, float]:
 def _settled(value: Floats, formula: Expr, family: Family) -> Floats:
     """`value`, moved onto a bound that rounding in a difference took it across."""
     lower, upper = bounds(family)
+    if value.ndim == 0 and lower <= float(value) <= upper:
+        return value
     if ((value < lower) | (value > upper)).any() and any(isinstance(n, ex.Add) for n in nodes(formula)):
         inside = np.clip(value, lower, upper)
         with np.errstate(invalid="ignore"):
