@@ -171,7 +171,10 @@ class DiseaseFreeFormulas:
 
 
 def _jacobian(equations: list[Symbolic], unknowns: list[Symbolic]) -> list[list[Symbolic]]:
-    return [[equation.diff(unknown) for unknown in unknowns] for equation in equations]
+    rows = [[equation.diff(unknown) for unknown in unknowns] for equation in equations]
+    if any(cell.has(sympy.Derivative) for row in rows for cell in row):
+        raise NoClosedForm
+    return rows
 
 
 def _solutions(unknowns: list[Symbolic], equations: list[Symbolic]) -> Iterator[list[Symbolic]]:

@@ -69,8 +69,10 @@ class Linearised:
             if not condition.has(variable) or condition.is_Relational:
                 reference.assume(condition.xreplace(self._values))
         reference.fix_exponents(rate, variable)
-        slope = rate.diff(variable).xreplace({variable: sympy.S.Zero}).xreplace(self._values)
-        if slope.has(sympy.nan, sympy.zoo, sympy.Derivative, sympy.Subs):
+        if (derivative := rate.diff(variable)).has(sympy.Derivative):
+            raise NoClosedForm
+        slope = derivative.xreplace({variable: sympy.S.Zero}).xreplace(self._values)
+        if slope.has(sympy.nan, sympy.zoo):
             raise NoClosedForm
         return reference.forms.tidy(slope)
 

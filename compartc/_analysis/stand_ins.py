@@ -91,6 +91,3 @@ def draws(system: System) -> Iterator[dict[str, Floats]]:
                     start = float(upper - 1 if lower is None else lower if upper <= 0 or lower > 0 else 0)
                     given[parameter.name] = start + (float(upper) - start) * (1 - share if large else share)
         yield given
-
-
-_draws = draws

@@ -206,6 +206,20 @@ def test_a_number_beyond_floating_point_is_refused():
         compartc.load("sir").with_values(beta=1e200, gamma=1e-200).r0()
 
 
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        (sir(rate="beta * S * (I + floor(I)) / N"), 3),
+        (sir(rate="beta * S * mod(I, 7) / N"), 3),
+        (sir("-> S @ 10.5 - S / 100 + floor(S / 5000)", rate=MASS), 3150),
+    ],
+)
+def test_functions_that_algebra_cannot_differentiate_leave_the_number(text, value):
+    model = compartc.loads(text)
+    assert model.r0().value == pytest.approx(value)
+    assert model.sensitivity().indices["beta"] == 1
+
+
 def test_results_pickle():
     model = compartc.load("sir")
     for result in (model.r0(steps=True), model.sensitivity(), model.threshold("beta"), model.ratio(model)):
