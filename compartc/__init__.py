@@ -8,9 +8,6 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from compartc._api.model import Model, load, loads
-
 from compartc._base.errors import (
     AnalysisError,
     CompartcError,
@@ -21,11 +18,73 @@ from compartc._base.errors import (
     UsageError,
 )
 
+if TYPE_CHECKING:
+    from compartc._analysis.effective import EffectiveReproduction
+    from compartc._analysis.equilibrium import Equilibria, Equilibrium, Factor
+    from compartc._analysis.extinction_result import Extinction, SimulatedExtinction
+    from compartc._analysis.ratio import Ratio
+    from compartc._analysis.reproduction_result import Reproduction
+    from compartc._analysis.sensitivity_result import Sensitivity
+    from compartc._analysis.threshold import Threshold
+    from compartc._api.model import Model, load, loads
+    from compartc._diagram.diagram import Diagram
+    from compartc._report.report import Report
+    from compartc._simulation.summary import Summary
+    from compartc._simulation.trajectories import Trajectories
+    from compartc._sweep.result import Sweep
+    from compartc._views.equations import Equations
+    from compartc._views.transitions import Transition, Transitions
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "AnalysisError",
+    "CompartcError",
+    "CompartcWarning",
+    "Diagnostic",
+    "Diagram",
+    "EffectiveReproduction",
+    "Equations",
+    "Equilibria",
+    "Equilibrium",
+    "Extinction",
+    "Factor",
+    "Model",
+    "Ratio",
+    "Report",
+    "Reproduction",
+    "Sensitivity",
+    "SimulatedExtinction",
+    "SimulationError",
+    "SpecError",
+    "Summary",
+    "Sweep",
+    "Threshold",
+    "Trajectories",
+    "Transition",
+    "Transitions",
+    "UsageError",
+    "load",
+    "loads",
+]
 
 # Imported on first use, because the algebra and plots behind some of them are slow to load.
 _HOMES = {
+    "_analysis.effective": ("EffectiveReproduction",),
+    "_analysis.equilibrium": ("Equilibria", "Equilibrium", "Factor"),
+    "_analysis.extinction_result": ("Extinction", "SimulatedExtinction"),
+    "_analysis.ratio": ("Ratio",),
+    "_analysis.reproduction_result": ("Reproduction",),
+    "_analysis.sensitivity_result": ("Sensitivity",),
+    "_analysis.threshold": ("Threshold",),
     "_api.model": ("Model", "load", "loads"),
+    "_diagram.diagram": ("Diagram",),
+    "_report.report": ("Report",),
+    "_simulation.summary": ("Summary",),
+    "_simulation.trajectories": ("Trajectories",),
+    "_sweep.result": ("Sweep",),
+    "_views.equations": ("Equations",),
+    "_views.transitions": ("Transition", "Transitions"),
 }
 
 
@@ -35,3 +94,7 @@ def __getattr__(name: str) -> Any:
             globals()[name] = value = getattr(importlib.import_module(f"{__name__}.{module}"), name)
             return value
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
