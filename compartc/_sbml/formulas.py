@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from fractions import Fraction
 from itertools import pairwise
 from typing import Literal, NamedTuple, Protocol
@@ -45,13 +44,11 @@ class Symbols(Protocol):
     def rate(self, sid: str, where: Element) -> Expr: ...
 
 
-@dataclass
-class _Bound:
-    """An argument of a function or a local parameter, and the nodes that each further use of it adds."""
+class _Bound(NamedTuple):
+    """An argument of a function or a local parameter, and the nodes that each use of it adds."""
 
     formula: Expr
     size: int = 1
-    used: bool = False
 
 
 class _Scope(NamedTuple):
@@ -77,7 +74,8 @@ class Formulas:
             "true": ONE, "false": ZERO,
         }  # fmt: skip
         self._functions = {f.getId(): f for f in document.model.getListOfFunctionDefinitions()}
-        self._size = 0
+        # Nodes in the formulas so far, and steps taken, which an unused argument adds to all the same.
+        self._size = self._steps = 0
 
     def of(self, element: Element, local: Mapping[str, Expr] | None = None) -> Expr:
         """The formula of an element that has math. `local` hides the model's ids."""
@@ -123,9 +121,10 @@ class Formulas:
 
     def _grow(self, nodes: int, scope: _Scope) -> None:
         self._size += nodes
+        self._steps += 1
         if scope.depth > limits.NESTING:
             detail = f"this one is nested more than {limits.NESTING} deep"
-        elif self._size > limits.EXPANDED_NODES:
+        elif max(self._size, self._steps) > limits.EXPANDED_NODES:
             detail = f"with its functions written out, the model has over {limits.EXPANDED_NODES:,} terms"
         else:
             return
@@ -140,10 +139,8 @@ class Formulas:
     def _name(self, sid: str, scope: _Scope) -> Expr:
         if sid not in scope.bound:
             return self._symbols.value(sid, scope.where)
-        bound = scope.bound[sid]
-        self._grow(bound.size * bound.used, scope)
-        bound.used = True
-        return bound.formula
+        self._grow(scope.bound[sid].size, scope)
+        return scope.bound[sid].formula
 
     def _call(self, node: Element, scope: _Scope) -> Expr:
         name = node.getName()
@@ -160,8 +157,11 @@ class Formulas:
         for argument, child in zip(names, _children(node), strict=True):
             before = self._size
             bound[argument] = _Bound(self._formula(child, scope), self._size - before)
+            # An argument counts where the body uses it.
+            self._size = before
         if names == ["a", "b"] and (operation := self._exported_operation(function)):
-            return operation(bound["a"].formula, bound["b"].formula)
+            inner = _Scope(scope.where, bound)
+            return operation(self._name("a", inner), self._name("b", inner))
         return self._formula(function.getBody(), _Scope(scope.where, bound, (*scope.calls, name), scope.depth))
 
     def _exported_operation(self, function: Element) -> Callable[[Expr, Expr], Expr] | None:

@@ -11,3 +11,6 @@
     </listOfRules>
   </model>
 </sbml>
+<!--
+# expect: no value with the id `grwth`
+-->

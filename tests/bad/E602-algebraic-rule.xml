@@ -11,3 +11,6 @@
     </listOfRules>
   </model>
 </sbml>
+<!--
+# expect: algebraic rules are not supported
+-->

@@ -6,3 +6,6 @@
     </listOfParameters>
   </model>
 </sbml>
+<!--
+# expect: it is named `t_`
+-->

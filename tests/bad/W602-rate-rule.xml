@@ -11,3 +11,6 @@
     </listOfRules>
   </model>
 </sbml>
+<!--
+# expect: the flows are inferred
+-->
