@@ -53,7 +53,7 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument(
         "--tools", type=lambda text: text.split(","), default=list(TOOLS), help=f"any of {','.join(TOOLS)}"
     )
-    parser.add_argument("--cap", type=float, default=25, help="seconds for one tool on one workload (default 25)")
+    parser.add_argument("--cap", type=float, default=20, help="seconds for one tool on one workload (default 20)")
     parser.add_argument("--cpu-time", action="store_true", help="for a busy machine: CPU time, and one core only")
     arguments = parser.parse_args()
     unknown = [pattern for pattern in arguments.names if not any(fnmatch(name, pattern) for name in NAMES)]

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import logging
 import pickle
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
+from functools import lru_cache
 from typing import Any, TypeVar
+from warnings import catch_warnings
 
 from compartc._base.errors import CompartcError, Diagnostic, SimulationError, announce, diverted, warn
 from compartc._base.extras import require
@@ -21,6 +25,8 @@ Outcome = TypeVar("Outcome")
 CONNECT_SECONDS = 10.0
 # How long a cluster may have no worker before the user hears of it.
 IDLE_SECONDS = 10.0
+_CARRIED_BYTES = 200_000
+_UNPICKLING = threading.Lock()
 
 
 @contextmanager
@@ -35,8 +41,17 @@ def connected(address: str | None) -> Iterator[Any]:
     except (OSError, ValueError) as error:
         hint = "give the address that `dask scheduler` printed, such as tcp://127.0.0.1:8786"
         raise SimulationError._of("E570", f"cannot reach a scheduler at `{address}`: {error}", hint=hint) from None
-    with client:
+    # Closing a client that has lost its scheduler logs a traceback, on top of our own error.
+    log = logging.getLogger("distributed.client")
+    level = log.level
+    log.setLevel(logging.CRITICAL)
+    try:
         yield client
+    finally:
+        # After Ctrl-C, a transfer that is under way must not hold up the exit.
+        with suppress(TimeoutError):
+            client.close(timeout=0.3)
+        log.setLevel(level)
 
 
 def cluster_map(
@@ -51,8 +66,7 @@ def cluster_map(
     pending: deque[Any] = deque()
     try:
         with _coded_faults():
-            # A task, since the scheduler cannot make scattered data again when its worker dies.
-            held = client.submit(pickle.loads, pickle.dumps(shared), pure=False)
+            held = _carried(client, pickle.dumps(shared))
             for position, item in enumerate(items, 1):
                 pending.append(client.submit(_attempt, function, held, _Opaque(item), pure=False))
                 if position % threads == 0:
@@ -87,6 +101,21 @@ def _coded_faults() -> Iterator[None]:
         raise SimulationError._of("E570", message, hint=hint) from None
 
 
+def _carried(client: Any, pickled: bytes) -> Any:
+    """What each task carries: a few bytes themselves, as dask spreads tasks best when they need no other."""
+    if len(pickled) < _CARRIED_BYTES:
+        return pickled
+    # dask would advise scattering, but it cannot make scattered data again when a worker dies.
+    with catch_warnings(action="ignore", category=UserWarning):
+        return client.submit(bytes, pickled, pure=False)
+
+
+@lru_cache(maxsize=2)
+def _unpickled(pickled: bytes) -> Any:
+    """Kept here, because dask drops a worker's copy of a task's result whenever it is briefly unused."""
+    return pickle.loads(pickled)
+
+
 class _Opaque:
     """Keeps dask from reading an item's tuples and strings as tasks and keys."""
 
@@ -94,8 +123,10 @@ class _Opaque:
         self.item = item
 
 
-def _attempt(function: Callable[[Any, Any], Any], shared: Any, wrapped: _Opaque) -> tuple[Any, list[Diagnostic]]:
+def _attempt(function: Callable[[Any, Any], Any], pickled: bytes, wrapped: _Opaque) -> tuple[Any, list[Diagnostic]]:
     """The outcome or the fault, and the warnings. Left to dask, the last two would go to the worker's log."""
+    with _UNPICKLING:
+        shared = _unpickled(pickled)
     with diverted() as warnings:
         try:
             return function(shared, wrapped.item), warnings

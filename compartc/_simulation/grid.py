@@ -50,10 +50,10 @@ def default_step(until: float) -> float:
 
 def output_times(until: float, step: float) -> Floats:
     """0, `step` and so on, and `until` itself. Read-only."""
-    rows = until / step
+    rows = min(until / step, 1e300)
     if rows <= 10_000:
         return _remembered_times(until, step)
-    require_memory(32 * min(rows, 1e300), f"{rows:.3g} rows", "choose a longer `--step`")
+    require_memory(32 * rows, f"{rows:.3g} rows", "choose a longer `--step`")
     return _times(until, step)
 
 

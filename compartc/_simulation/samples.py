@@ -24,7 +24,7 @@ def sample_columns(options: Options, seed: int) -> dict[str, Floats]:
             hint = "as in --samples 1000 --vary beta=0.2:0.5; a table of samples needs no --vary or --design"
             raise wrong("a design needs the number of `samples`, and `vary` to give each range", hint)
         count = whole("samples", given, 1, MOST_RUNS)
-        return _design(choice("design", options.design or "lhs", DESIGNS), options.vary, count, seed)
+        given = _design(choice("design", options.design or "lhs", DESIGNS), options.vary, count, seed)
     if isinstance(given, str | os.PathLike):
         from compartc._front.tables.arrays import read_columns
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from compartc._base.errors import SimulationError
 from compartc._base.extras import require
 from compartc._base.files import StrPath, extension, replacing
 from compartc._model.expression import Floats
@@ -32,19 +33,23 @@ def simulate(system: System, options: Options) -> Trajectories:
     return collected(plan(system, options))
 
 
-def summarise(system: System, options: Options) -> Summary:
-    return summarised(plan(system, options))
-
-
 def simulated(system: System, options: Options, summary: bool, path: StrPath | None) -> Trajectories | Summary:
     """What `Model.simulate` does."""
-    if path is None:
-        if options.quantiles is not None and not summary:
-            raise wrong("`quantiles` belong to a summary", "add `summary=True`")
-        return summarise(system, options) if summary else simulate(system, options)
-    check_writable(path, TABLE_FORMATS if summary else STREAMED)
-    result = summarised(plan(system, options), None if summary else path)
-    if summary:
+    if path is not None:
+        check_writable(path, TABLE_FORMATS if summary else STREAMED)
+    elif options.quantiles is not None and not summary:
+        raise wrong("`quantiles` belong to a summary", "add `summary=True`")
+    planned = plan(system, options)
+    try:
+        if not summary:
+            return collected(planned) if path is None else summarised(planned, path)
+        result = summarised(planned)
+    except SimulationError as error:
+        # No result will report it, and the fault cannot be found again without it.
+        if planned.seed is not None and options.seed is None:
+            error.add_note(f"The seed was {planned.seed}.")
+        raise
+    if path is not None:
         result.save(path)
     return result
 

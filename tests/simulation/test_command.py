@@ -100,9 +100,9 @@ def test_an_ode_imports_no_heavy_library():
 
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
 @pytest.mark.parametrize("threads", ["1", "2"])
-def test_ctrl_c_stops_runs_that_would_take_hours_and_keeps_the_old_file(tmp_path, threads):
+def test_ctrl_c_stops_runs_that_would_take_minutes_and_keeps_the_old_file(tmp_path, threads):
     (tmp_path / "runs.csv").write_text("earlier")
-    arguments = ["simulate", "sirs", "--method", "ssa", "--init", "S=1e13", "--init", "I=1e12", "--runs", "4"]
+    arguments = ["simulate", "sirs", "--method", "ssa", "--init", "S=1e8", "--init", "I=1e7", "--runs", "400"]
     process = subprocess.Popen(
         [*PROGRAM, *arguments, "--threads", threads, "-o", "runs.csv"],
         stderr=subprocess.PIPE,

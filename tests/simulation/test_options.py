@@ -107,6 +107,15 @@ def test_a_drawn_seed_is_reported_and_repeats_the_runs():
     assert decay.simulate(seed=1).seed is None
 
 
+def test_a_fault_tells_the_seed_that_was_drawn():
+    model = compartc.loads("compartments A\nflow -> A @ 1\nflow A -> @ if A > 2 then -1 else 0")
+    with pytest.raises(compartc.SimulationError) as first:
+        model.simulate("ssa")
+    with pytest.raises(compartc.SimulationError) as again:
+        model.simulate("ssa", seed=int(first.value.__notes__[0].split()[-1][:-1]))
+    assert str(again.value) == str(first.value)
+
+
 def test_rounding_warns_only_where_a_value_changes():
     with pytest.warns(compartc.CompartcWarning, match="`B` starts at 0, not 0.4; also rounded: `A`") as caught:
         runs = decay.with_init(A=10.5, B=0.4).simulate("ssa", runs=50, until=1)

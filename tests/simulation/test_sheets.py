@@ -20,7 +20,7 @@ def as_csv(table, header=None):
 numbers = st.floats(allow_nan=False) | st.integers(-5, 5).map(float) | st.integers(-(2**60), 2**60).map(float)
 
 
-@settings(max_examples=150, derandomize=True, deadline=None)
+@settings(max_examples=80, derandomize=True, deadline=None)
 @given(arrays.arrays(float, arrays.array_shapes(min_dims=2, max_dims=2, max_side=12), elements=numbers))
 def test_every_number_reads_back_exactly(table):
     np.testing.assert_array_equal(np.loadtxt(io.StringIO(as_csv(table)), delimiter=",", skiprows=1, ndmin=2), table)

@@ -130,6 +130,8 @@ def command(
     planned = plan(model._system, Options(columns=",".join(columns) if columns else None, **options))
     if planned.seed is not None and options["seed"] is None:
         click.echo(f"seed {planned.seed} was drawn; --seed {planned.seed} repeats this", err=True)
+    if planned.request.dt and options["dt"] is None:
+        click.echo(f"dt {planned.request.dt:.12g} was chosen; --dt sets another", err=True)
     with connected(scheduler) as client:
         result = _tabulated(planned._replace(client=client), summary, output, as_csv, as_json, bool(plot))
     if result and plot:
