@@ -13,7 +13,7 @@ from typing import NamedTuple
 import sympy
 
 from compartc._algebra.elimination import Elimination
-from compartc._algebra.factoring import Field, NotRational, Ratio
+from compartc._algebra.factoring import Field, NotRational, Ratio, product
 from compartc._algebra.symbols import Symbolic, Symbols, rational
 from compartc._model.changes import net_changes
 
@@ -107,6 +107,7 @@ class SteadyStates:
     ) -> Iterator[Solution]:
         fluxes: dict[Symbolic, Symbolic] = {}
         balances = self._balances(rates, fluxes)
+        self._check_totals(balances)
         balances += [*zeros, *self._totals, *(found for c in regime for found in _equalities(c, self._state))]
         unknowns = [*fluxes.values(), *self._state]
         linear = Elimination(field := Field(unknowns, balances), len(unknowns))
@@ -129,6 +130,15 @@ class SteadyStates:
                 for ref, change in net_changes(flow).items():
                     changes[ref.name].append(rational(change) * coefficient * part)
         return [sympy.Add(*parts) for parts in changes.values()]
+
+    def _check_totals(self, balances: list[Symbolic]) -> None:
+        """Algebra takes numbers such as exp(-1) and exp(-2) for unrelated, and may then see a leak."""
+        state = [self._symbols[compartment.name] for compartment in self._symbols.system.compartments]
+        field = Field((), balances)
+        for total in self._totals if any(symbol.is_number for symbol in field.symbols) else ():
+            pairs = zip(state, balances, strict=True)
+            if field.sum(product([field.of(total.diff(symbol)), field.of(change)]) for symbol, change in pairs).scale:
+                raise OutOfReach("its totals rest on relations among irrational numbers")
 
     def _polynomial_part(
         self,

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from compartc._analysis.balance import Balance, Rest
-from compartc._analysis.matrices import DENSE, Mask, block_labels, changes
+from compartc._analysis.matrices import DENSE, Mask, block_labels
 from compartc._analysis.totals import echelon, sample_states
 from compartc._model.expression import Floats
 
@@ -46,7 +46,7 @@ class _Search:
         self.scale = max(float(np.abs(balance.initial).max()), 1.0)
         self.samples = sample_states(self.size, 16 if self.size <= DENSE else 4)
         self.samples[::2, balance.signed] *= -1
-        moved = changes(self.dynamics)
+        moved = self.dynamics.dense_stoichiometry if self.size <= DENSE else self.dynamics.stoichiometry
         self.gains, self.losses = (abs(moved) + moved) / 2, (abs(moved) - moved) / 2
         # Compartments with a flow that can run backwards have no inflow and outflow to compare.
         backwards = (self.dynamics.rates(self.samples) < 0).any(axis=0)

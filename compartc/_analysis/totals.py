@@ -44,7 +44,7 @@ def sample_states(size: int, count: int) -> Floats:
 def conserved_totals(dynamics: Dynamics) -> Totals:
     """The left null space that the right-hand side and its Jacobian share at scattered states."""
     size, moved = dynamics.system.state_size, changes(dynamics)
-    if isinstance(moved, np.ndarray):
+    if size <= DENSE:
         states = sample_states(size, 16)
         local = list(dynamics.dense_rate_jacobian(states))
     else:

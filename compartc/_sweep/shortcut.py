@@ -14,7 +14,7 @@ import numpy as np
 
 from compartc._analysis.jacobian import Dynamics
 from compartc._analysis.linearisation import Splitting, linearise
-from compartc._analysis.matrices import DENSE, Mask
+from compartc._analysis.matrices import Mask
 from compartc._analysis.targets import state_mask
 from compartc._base.errors import CompartcError
 from compartc._model.elements import element_names, state_names
@@ -90,7 +90,7 @@ def shortcut(system: System, name: str, time: float) -> Shortcut | None:
 
     with contextlib.suppress(CompartcError):
         derivation = Derivation(system, name, time)
-        small = derivation.numbers.dynamics.system.state_size <= DENSE
+        small = isinstance(derivation.numbers.rate_jacobian, np.ndarray)
         if (formulas := derivation.formulas) and small and not derivation.lack:
             state = (formulas.state[element] for element in state_names(derivation.numbers.dynamics.system))
             trees = (

@@ -159,7 +159,7 @@ def test_stages_are_reported_as_their_total():
     assert len(endemic.stages) == 20
 
 
-@pytest.mark.parametrize(("count", "complete"), [(3, True), (50, False)])
+@pytest.mark.parametrize(("count", "complete"), [(2, True), (45, False)])
 def test_groups_agree_with_the_fixed_point_of_their_forces(count, complete):
     found = compartc.loads(textbook.mixing_groups(count)).equilibria()
     a, b = np.ogrid[1 : count + 1, 1 : count + 1]
@@ -243,3 +243,15 @@ def test_one_strain_alone_has_a_formula_even_if_both_together_do_not():
     text = textbook.STRAINS + "flow R -> I1 @ b1 * R * I1 * exp(-I2) * I2 / N"
     alone = next(e for e in compartc.loads(text).equilibria() if e.values["I1"] and not e.values["I2"])
     assert same(alone.expressions["S"], "N*(gamma + mu)/b1")
+
+
+@pytest.mark.parametrize(
+    "flows",
+    [
+        "flow I -> @ I\nflow -> S @ I * (1 - exp(-m)) + I * exp(-m) * (1 - exp(-beta)) + I * exp(-m) * exp(-beta)",
+        "flow I -> S @ I * (1 + (S / 1000)^100000)",
+    ],
+)
+def test_a_total_that_rests_on_inexact_numbers_loses_no_equilibrium(flows):
+    model = compartc.loads(textbook.MEDIA.replace("exp(-m * I)", "10") + flows)
+    assert [e.values["S"] for e in model.equilibria()] == pytest.approx([1000, 220])

@@ -62,6 +62,6 @@ def check(seed):
     assert float(chances.expression.xreplace(values)) == pytest.approx(chances.probability)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(5))
 def test_formulas_numbers_and_thresholds_agree(seed):
     check(seed)

@@ -21,14 +21,14 @@ def test_r0_and_extinction_over_two_parameters():
     ("name", "vary"),
     [
         ("dengue_aquatic", {"q_m": "0.5:6:5", "b": "0:1:20"}),
-        ("dengue_fogging", {"theta_v": "0:0.4:11", "tau": "0:1:10"}),
+        ("dengue_fogging", {"theta_v": "0:0.4:5", "tau": "0:1:20"}),
     ],
 )
 def test_a_large_grid_gives_what_each_point_does_alone(name, vary):
     model = compartc.load(name)
     whole = model.sweep(vary, ["R0", "extinction"])
     (first, across), (second, up) = whole.axes.items()
-    for column in (0, 6):
+    for column in (6, 19):
         alone = model.sweep({first: across, second: up[column : column + 1]}, ["R0", "extinction"])
         for quantity, values in alone.values.items():
             assert whole[quantity][:, column] == pytest.approx(values[:, 0], rel=1e-10)
@@ -130,6 +130,7 @@ def test_the_command(cli, tmp_path):
     table = np.genfromtxt(tmp_path / "s.csv", delimiter=",", names=True)
     assert table["beta"].tolist() == [0.1, 0.2, 0.3, 0.4]
     assert table["R0"] == pytest.approx([1, 2, 3, 4])
+    assert cli("sweep", "sir", "--vary", "beta=0.1:0.4:4", "--csv").out == (tmp_path / "s.csv").read_text()
     document = json.loads(cli("sweep", "sir", "--vary", "gamma=1/5,1/10", "--json").out)
     assert document["values"] == {"R0": pytest.approx([1.5, 3])}
 

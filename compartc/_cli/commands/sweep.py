@@ -7,21 +7,20 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from compartc._base.files import IMAGE_FORMATS
 from compartc._cli.analysis_options import at_option, plot_option
-from compartc._cli.options import _Pair, model_options
+from compartc._cli.options import Pair, model_options
 from compartc._cli.output import emit, result_options
 
 if TYPE_CHECKING:
     from compartc._api.model import Model
-
-_IMAGES = ("png", "svg", "pdf")
 
 
 @click.command("sweep")
 @model_options
 @click.option(
     "--vary",
-    type=_Pair(),
+    type=Pair(),
     multiple=True,
     required=True,
     metavar="P=LO:HI:N",
@@ -40,6 +39,7 @@ _IMAGES = ("png", "svg", "pdf")
 @click.option("--threads", type=int, metavar="N", help="Threads for runs; all cores by default.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on a dask.distributed cluster.")
 @plot_option
+@click.option("--csv", "as_csv", is_flag=True, help="Print every row as CSV.")
 @result_options
 def command(
     model: Model,
@@ -47,6 +47,7 @@ def command(
     of: tuple[str, ...],
     scheduler: str | None,
     plot: Path | None,
+    as_csv: bool,
     as_json: bool,
     output: Path | None,
     **options: Any,
@@ -59,16 +60,20 @@ def command(
 
     if len(dict(vary)) < len(vary):
         raise click.UsageError("--vary gives the same name twice")
-    if output and not plot and output.suffix[1:].lower() in _IMAGES:
+    if as_csv and as_json:
+        raise click.UsageError("choose one of --csv and --json")
+    if output and not plot and output.suffix[1:].lower() in IMAGE_FORMATS:
         plot, output = output, None
     if plot:
         check_plottable(len(vary))
-        check_writable(plot, _IMAGES)
+        check_writable(plot, IMAGE_FORMATS)
     if output:
         check_writable(output, FORMATS)
     with connected(scheduler) as client:
         result = model.sweep(dict(vary), ",".join(of or ["R0"]), client=client, **options)
     if plot:
         result.plot(plot)
-    if output or as_json or not plot:
+    if as_csv:
+        click.echo(result._rendered("csv"), nl=False)
+    if output or as_json or not (plot or as_csv):
         emit(result, as_json, output)
