@@ -94,6 +94,3 @@ def model_options(function: Command) -> Command:
         return watching([model_name], once) if watch else once()
 
     return command
-
-
-_Pair = Pair
