@@ -72,10 +72,10 @@ def _markup(box: Box) -> str:
             bottom = bx.Fenced(below) if isinstance(below, bx.Row | bx.Fraction) else below
             return f"{_markup(top)}/{_markup(bottom)}"
         case bx.Scripted(base, below, above):
-            if above and any(f"<{tag}>" in _markup(above) for tag in ("sub", "sup")):
-                return f"{_markup(bx.Scripted(base, below))}^({_markup(above)})"
-            scripts = ((tag, _markup(part)) for tag, part in (("sub", below), ("sup", above)) if part)
-            return _markup(base) + "".join(f"<{tag}>{inner}</{tag}>" for tag, inner in scripts if inner)
+            low, high = (_markup(part) if part else "" for part in (below, above))
+            # Graphviz has one level of scripts.
+            raised = f"^({high})" if "<su" in high else f"<sup>{high}</sup>" * bool(high)
+            return _markup(base) + f"<sub>{low}</sub>" * bool(low) + raised
         case bx.Fenced(body, opening, closing):
             return _markup(bx.row(Atom("sign", opening), body, Atom("sign", closing)))
         case bx.Root(body):

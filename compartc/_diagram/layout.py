@@ -8,13 +8,13 @@ from itertools import accumulate
 
 import numpy as np
 
-from compartc._base.errors import AnalysisError
+from compartc._base.errors import AnalysisError, warn
 from compartc._diagram.arrows import Arrow, Structure, merged
 from compartc._diagram.captions import Captions, Labels, box_caption
 from compartc._diagram.geometry import Rect
 from compartc._diagram.grid import Grid, grid
 from compartc._diagram.lettering import Lettering, paragraph
-from compartc._diagram.router import Drawn, Router
+from compartc._diagram.router import CROWD, Drawn, Router
 from compartc._document.boxes import Atom, Box
 from compartc._model.system import System
 
@@ -71,15 +71,19 @@ def lay_out(shown: Content) -> Layout:
     labels = [paragraph(lines, LABEL_SIZE) for lines in shown.captions]
     cells = grid(shown.shape, shown.arrows)
     margin = 130 + max((label.width for label in labels), default=0)
-    attempts = []
-    for spread in _SPREADS:
+    attempts: list[tuple[int, Layout]] = []
+    joining = sum(bool(arrow.pairs) for arrow in shown.arrows)
+    for spread in _SPREADS[: max(1, round(CROWD / max(joining, 1)))]:
         drawn = [Drawn(arrow, label.size) for arrow, label in zip(shown.arrows, labels, strict=True)]
         boxes, gaps = _boxes(cells, names, drawn, spread)
         Router(boxes, gaps, margin).settle(drawn)
-        attempts.append(Layout(shown, boxes, names, drawn, labels))
-        if not clashes(attempts[-1]):
-            return attempts[-1]
-    return min(attempts, key=clashes)
+        layout = Layout(shown, boxes, names, drawn, labels)
+        if not (score := clashes(layout)):
+            return layout
+        attempts.append((score, layout))
+    hint = "try --labels none, --no-births-and-deaths or strata without --expand, or restyle the dot file"
+    warn("W702", "the diagram is too dense for every label and line to stand clear", shown.shape.system.span, hint)
+    return min(attempts, key=lambda attempt: attempt[0])[1]
 
 
 def clashes(layout: Layout) -> int:

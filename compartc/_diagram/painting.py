@@ -13,7 +13,7 @@ from compartc._diagram.marks import INK, Letters, Scene, Stroke
 from compartc._plots.figure import Figure, image
 
 _DPI = 300
-_MOST_PIXELS = 24e6
+_MOST_PIXELS = 16e6
 _POINTS_AN_INCH = 72
 
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import heapq
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Literal, NamedTuple
 
 from compartc._diagram import routes
@@ -14,8 +16,10 @@ from compartc._diagram.occupancy import CLASH, Occupancy
 from compartc._diagram.routes import Route
 
 _PASSES = 2
-# The most routes that are priced for one line: in a crowded figure, none is ever free.
-_TRIES = 120
+# With more arrows between boxes than this, second thoughts take long and gain little.
+CROWD = 150
+# The most routes that are priced for one line, and tried with its label: in a crowded figure, none is ever free.
+_TRIES, _LABELLED_TRIES = 120, 10
 _LABEL_GAP = 4.0
 
 Role = Literal["source", "target", "driver"]
@@ -46,6 +50,18 @@ class Drawn:
 def _branched(arrow: Arrow) -> tuple[str, ...]:
     """The boxes that join an arrow in its middle."""
     return (*arrow.sources[1:], *arrow.targets[1:], *arrow.drivers) if arrow.pairs else ()
+
+
+def _cheapest(options: Iterable[Route], price: Callable[[Curve], float]) -> Iterator[tuple[float, Curve]]:
+    """Routes in order of cost with their price added. One is priced only when it could come next."""
+    priced: list[tuple[float, int, Curve]] = []
+    for rank, route in enumerate(heapq.nsmallest(_TRIES, options, key=lambda route: route.cost)):
+        while priced and priced[0][0] <= route.cost:
+            cost, _, curve = heapq.heappop(priced)
+            yield cost, curve
+        curve = route.curve()
+        heapq.heappush(priced, (route.cost + price(curve), rank, curve))
+    yield from ((cost, curve) for cost, _, curve in sorted(priced))
 
 
 class Router:
@@ -80,7 +96,7 @@ class Router:
             self._draw(each)
         for each in joining:
             self._draw_branches(each)
-        for _ in range(_PASSES):
+        for _ in range(_PASSES if len(joining) <= CROWD else 0):
             for each in (*stubs, *joining):
                 if self._trouble(each) > 10:
                     self._draw(each)
@@ -135,7 +151,8 @@ class Router:
         """The price of what an arrow and its label cross or crowd."""
         self._paint(each, -1)
         price = sum(map(self._occupancy.line_price, each.curves))
-        price += self._label_price(each.label, each.curves) if each.label else 0
+        if each.label:
+            price += self._occupancy.label_price(each.label) + self._own_price(each.label, each.curves)
         self._paint(each, 1)
         return price
 
@@ -154,15 +171,15 @@ class Router:
         self._paint(each, -1)
         each.branches = []
         least = math.inf
-        for route in sorted(self._routes(each.arrow), key=lambda route: route.cost)[:_TRIES]:
-            if route.cost >= least:
+        priced = _cheapest(self._routes(each.arrow), lambda curve: self._route_price(each.arrow, curve))
+        for cost, curve in islice(priced, _LABELLED_TRIES if len(self._joining) <= CROWD else 2):
+            if cost >= least:
                 break
-            curve = route.curve()
-            if (cost := route.cost + self._route_price(each.arrow, curve)) >= least:
-                continue
             price, label = self._best_label(each, curve) if each.label_size else (0, None)
             if cost + price < least:
                 least, each.curve, each.label = cost + price, curve, label
+            if price < 10:
+                break
         self._paint(each, 1)
 
     def _route_price(self, arrow: Arrow, curve: Curve) -> float:
@@ -194,26 +211,22 @@ class Router:
                 options.append(Route(0, (box.facing(hub), hub)))
             for route in routes.branches(box, junction, heading, self._branch_side(junction)):
                 options.append(route._replace(cost=route.cost + 17 * abs(step)))
-        least, best = math.inf, Curve.through([box.port(UP), trunk.at(0.5)[0]])
-        for route in sorted(options, key=lambda route: route.cost)[:_TRIES]:
-            if route.cost >= least:
-                break
-            curve = route.curve()
-            if (cost := route.cost + self._occupancy.line_price(curve, 5 if role == "driver" else 14)) < least:
-                least, best = cost, curve
-        return best
+        priced = _cheapest(options, lambda curve: self._occupancy.line_price(curve, 5 if role == "driver" else 14))
+        return next(priced, (0, Curve.through([box.port(UP), trunk.at(0.5)[0]])))[1]
 
-    def _label_price(self, label: Rect, own: Sequence[Curve]) -> float:
+    def _own_price(self, label: Rect, own: Sequence[Curve]) -> float:
+        """What the label's own lines add to its price."""
         crossed = any(label.grown(1).holds(curve.samples).any() for curve in own)
         adrift = max(0.0, label.distance(own[0].samples) - 2 * _LABEL_GAP)
-        return self._occupancy.label_price(label) + 2 * CLASH * crossed + 6 * adrift
+        return 2 * CLASH * crossed + 6 * adrift
 
     def _best_label(self, each: Drawn, curve: Curve) -> tuple[float, Rect | None]:
         least, best = math.inf, None
         for cost, label in sorted(self._label_places(each, curve)):
             if cost >= least:
                 break
-            if (cost := cost + self._label_price(label, [curve])) < least:
+            cost += self._occupancy.label_price(label)
+            if cost < least and (cost := cost + self._own_price(label, [curve])) < least:
                 least, best = cost, label
         return least, best
 

@@ -170,6 +170,12 @@ def test_a_sum_of_thousands_of_terms():
     assert module(f"compartments X\nflow X -> @ {terms}").rhs(0, [2.0]) == pytest.approx([-3000 * 2999])
 
 
+def test_a_deeply_nested_formula():
+    # The continued fraction of the golden ratio.
+    rate = "1 / (1 + X * " * 30 + "X" + ")" * 30
+    assert module(f"compartments X\nflow -> X @ {rate}").rhs(0, [1.0]) == pytest.approx([(5**0.5 - 1) / 2])
+
+
 def test_it_runs_as_a_script_with_numpy_and_scipy_alone(load, tmp_path):
     source = load("sir").to_python()
     imported = {a.name for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Import) for a in node.names}

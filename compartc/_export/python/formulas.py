@@ -169,12 +169,12 @@ class Formulas:
         return " * ".join(self.value(factor, Binds.POWER) for factor in factors) or "1"
 
     def _quotient(self, factors: Sequence[Expr], divisors: Sequence[Expr]) -> Code:
-        above, below = self._product(factors), self._product(divisors)
         if not divisors:
-            return above, Binds.PRODUCT
+            return self._product(factors), Binds.PRODUCT
         if all(isinstance(divisor, ex.Number) and float(divisor.value) for divisor in divisors):
-            return f"{above} / {below if len(divisors) == 1 else f'({below})'}", Binds.PRODUCT
-        above, below = (self.value(s[0]) if len(s) == 1 else self._product(s) for s in (factors, divisors))
+            below = self._product(divisors)
+            return f"{self._product(factors)} / {below if len(divisors) == 1 else f'({below})'}", Binds.PRODUCT
+        above, below = (self.value(side[0]) if len(side) == 1 else self._product(side) for side in (factors, divisors))
         return f"divide({above}, {below})", Binds.ATOM
 
     def _total(self, node: ex.Sum) -> str:
