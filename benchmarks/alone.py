@@ -117,8 +117,8 @@ def age_groups() -> Iterator[Figure]:
 def _large(patches: int, sparse: bool) -> Iterator[Any]:
     import compartc
 
-    specs.ages_by_patches(patches, sparse)
-    loading, model = _timed(lambda: compartc.load("model.cmp"))
+    spec = specs.ages_by_patches(Path.cwd(), patches, sparse)
+    loading, model = _timed(lambda: compartc.load(spec))
     compiling = _timed(lambda: model.simulate(until=1e-6, step=1e-6))[0]
     solving, result = _timed(lambda: model.simulate(until=365))
     people = sum(result[name][[0, -1]].sum(axis=(1, 2)) for name in "SEIR")

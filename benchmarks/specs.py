@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,14 +14,18 @@ if TYPE_CHECKING:
     from compartc import Model
 
 
+def _write(folder: Path, text: str, **tables: np.ndarray) -> Path:
+    for name, table in tables.items():
+        np.savetxt(folder / f"{name}.csv", table, delimiter=",", fmt="%.17g")
+    (folder / "model.cmp").write_text(text)
+    return folder / "model.cmp"
+
+
 def _load(text: str, **tables: np.ndarray) -> Model:
-    """Each trial has a scratch folder as its working directory."""
     import compartc
 
-    for name, table in tables.items():
-        np.savetxt(f"{name}.csv", table, delimiter=",", fmt="%.17g")
-    Path("model.cmp").write_text(text)
-    return compartc.load("model.cmp")
+    with TemporaryDirectory() as folder:
+        return compartc.load(_write(Path(folder), text, **tables))
 
 
 def dengue() -> Model:
@@ -89,7 +94,7 @@ def patches(count: int) -> Model:
     """)
 
 
-def ages_by_patches(count: int, sparse: bool) -> Model:
+def ages_by_patches(folder: Path, count: int, sparse: bool) -> Path:
     """16 ages in each patch. Patches mix with all the others, or with the two on each side."""
     apart = np.abs(np.arange(count)[:, None] - np.arange(count))
     travel = np.exp(-apart / 2) * (apart <= 2) if sparse else 1 / (1 + apart**2)
@@ -108,7 +113,7 @@ def ages_by_patches(count: int, sparse: bool) -> Model:
         flow recovery[a in age, p in patch]: I[a, p] -> R[a, p] @ 0.2 * I[a, p]
         init S[a in age, p in patch] = 10000, I[a in age, p in patch] = if mod(p, 100) == 1 then 1 else 0
     """
-    return _load(text, contacts=contacts(16), travel=travel / travel.sum(axis=1, keepdims=True))
+    return _write(folder, text, contacts=contacts(16), travel=travel / travel.sum(axis=1, keepdims=True))
 
 
 def written_stages(stages: int) -> Model:

@@ -8,9 +8,9 @@ import matplotlib
 import matplotlib.figure
 from matplotlib.axes import Axes
 
-from compartc._base.files import StrPath, extension, write
+from compartc._base.files import IMAGE_FORMATS, StrPath, extension, write
 
-FORMATS = ("png", "svg", "pdf")
+FORMATS = IMAGE_FORMATS
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart, without its
 # yellow, which is faint on white.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C8C8C")

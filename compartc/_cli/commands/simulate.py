@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from compartc._base.files import IMAGE_FORMATS
 from compartc._cli.options import model_options
 from compartc._cli.output import json_option
 
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
     from compartc._simulation.plan import Plan
     from compartc._simulation.recorded import Recorded
 
-_IMAGES = ("png", "svg", "pdf")
 # The most rows and columns that are printed for people.
 _WINDOW = (1000, 50)
 _FILE = click.Path(path_type=Path)
@@ -116,7 +116,7 @@ def command(
     from compartc._simulation.recorded import TABLE_FORMATS
     from compartc._simulation.simulate import check_writable
 
-    if output and not plot and output.suffix[1:].lower() in _IMAGES:
+    if output and not plot and output.suffix[1:].lower() in IMAGE_FORMATS:
         plot, output = output, None
     if as_csv and as_json:
         raise click.UsageError("--csv and --json cannot share stdout")
@@ -124,7 +124,7 @@ def command(
         raise click.UsageError("--log needs --plot")
     if options["quantiles"] and not (summary or plot):
         raise click.UsageError("--quantiles needs --summary or --plot")
-    for path, formats in ((output, TABLE_FORMATS), (plot, _IMAGES)):
+    for path, formats in ((output, TABLE_FORMATS), (plot, IMAGE_FORMATS)):
         if path:
             check_writable(path, formats)
     planned = plan(model._system, Options(columns=",".join(columns) if columns else None, **options))
