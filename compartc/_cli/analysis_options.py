@@ -6,15 +6,13 @@ from pathlib import Path
 
 import click
 
-from compartc._base.files import extension
+from compartc._base.files import IMAGE_FORMATS, extension
 
 
 def _plot_file(ctx: click.Context, param: click.Parameter, path: Path | None) -> Path | None:
     """Refuse a wrong extension before the work, not after it."""
     if path is not None:
-        from compartc._plots.figure import FORMATS
-
-        extension(path, FORMATS)
+        extension(path, IMAGE_FORMATS)
     return path
 
 

@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 
 from compartc._base.files import IMAGE_FORMATS, StrPath, extension, write
 
-FORMATS = IMAGE_FORMATS
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart, without its
 # yellow, which is faint on white.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C8C8C")
@@ -43,7 +42,7 @@ def new_figure(
 
 
 def image(figure: matplotlib.figure.Figure, kind: str, dpi: int = 200) -> bytes:
-    """The content of a file of one of `FORMATS`."""
+    """The content of a file of one of `IMAGE_FORMATS`."""
     content = io.BytesIO()
     # Journals refuse the Type 3 fonts that matplotlib embeds by default.
     with matplotlib.rc_context({"pdf.fonttype": 42, "svg.hashsalt": "compartc"}):
@@ -52,4 +51,4 @@ def image(figure: matplotlib.figure.Figure, kind: str, dpi: int = 200) -> bytes:
 
 
 def save(figure: matplotlib.figure.Figure, path: StrPath) -> None:
-    write(path, image(figure, extension(path, FORMATS)))
+    write(path, image(figure, extension(path, IMAGE_FORMATS)))

@@ -17,8 +17,6 @@ from compartc._sbml.document import Document, Element
 NAMESPACE = "urn:compartc:sbml:1"
 # The kind of an element that export added, and that the statements make unnecessary on the way back.
 DERIVED = "derived"
-# The units of time that both directions know, in seconds. A year is 365.25 days.
-SECONDS = {"second": 1, "minute": 60, "hour": 3_600, "day": 86_400, "week": 604_800, "year": 31_557_600}
 
 # With no quotation mark, a statement cannot name a file.
 _STATEMENT = re.compile(r"(infected|reproduction|disease_free|scenario|output) [^\s\"'#]+( [^\s\"'#]+)*")

@@ -12,6 +12,7 @@ from typing import Any, cast
 
 from compartc._base.errors import Diagnostic, Source, Span, SpecError
 from compartc._front.checker import check
+from compartc._front.literals import SECONDS
 from compartc._front.writing import Statement, Writer, is_name
 from compartc._model import expression as ex
 from compartc._model.expression import Domain
@@ -116,7 +117,7 @@ def _time_unit(model: Any) -> str | None:
         return None
     seconds = unit.getMultiplier() * 10.0 ** unit.getScale()
     return next(
-        (name for name, length in annotation.SECONDS.items() if math.isclose(seconds, length, rel_tol=1e-3)),
+        (name for name, length in SECONDS.items() if math.isclose(seconds, length, rel_tol=1e-3)),
         None,
     )
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from xml.etree.ElementTree import Element, indent, tostring
 
 from compartc._base.errors import listing, warn
+from compartc._front.literals import SECONDS
 from compartc._model import expression as ex
 from compartc._model.expand import expand
 from compartc._model.expression import ZERO, Expr, Ref
@@ -22,7 +23,7 @@ from compartc._model.system import (
     When,
 )
 from compartc._model.walk import names, nodes, set_by_events
-from compartc._sbml.annotation import DERIVED, SECONDS
+from compartc._sbml.annotation import DERIVED
 from compartc._sbml.arithmetic import during
 from compartc._sbml.export.ids import Ids
 from compartc._sbml.export.lowering import piecewise, with_plain_events
