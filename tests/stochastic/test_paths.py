@@ -82,3 +82,14 @@ def test_code_is_generated_for_aarch64(any_method, monkeypatch):
         paths(any_method)
     text = written.value.args[0]
     assert "simulate:" in text and "fdiv" in text and "fmla" not in text and "fmadd" not in text
+
+
+@pytest.mark.parametrize("processor", sorted(set(RUNNABLE) - {"generic"}))
+def test_a_lone_run_taken_in_blocks_is_the_same_path(processor):
+    # Small counts make guesses fail often.
+    lone = compartc.loads(TEXT.replace("event caution", "# "))
+    options = {"method": "ssa", "until": 300, "step": 7.5, "seed": 3, "threads": 1}
+    together = lone.simulate(runs=8, **options)
+    with jit.targeting(RUNNABLE[processor]):
+        alone = lone.simulate(runs=2, **options)
+    assert all((alone[name] == together[name][:2]).all() for name in "SIRW")

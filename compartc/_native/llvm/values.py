@@ -142,6 +142,15 @@ class Value:
             parts.append(self.fn.emit(self.type.wide(half), shuffle))
         return combine(*parts).folded(combine)
 
+    def with_lane(self, index: int, item: Value) -> Value:
+        return self.fn.emit(self.type, f"insertelement {self}, {item}, i64 {index}")
+
+    def shifted(self, places: int, fill: Operand) -> Value:
+        """Each lane moved up by `places`, with the scalar `fill` in the lanes that this empties."""
+        order = ", ".join(f"i32 {self.lanes + lane - places}" for lane in range(self.lanes))
+        filled = self.fn.value(fill, self.type)
+        return self.fn.emit(self.type, f"shufflevector {filled}, {self}, <{self.lanes} x i32> <{order}>")
+
     def lane_bits(self) -> Value:
         """A scalar integer whose bit i is the truth in lane i."""
         packed = self._cast("bitcast", Type(f"i{self.lanes}")) if self.lanes > 1 else self

@@ -110,8 +110,9 @@ def _kernel(program: Program, key: object, write: Callable[[Module], Slots]) -> 
 def _direct(program: Program, runs: Runs, operations: int) -> _Launch:
     width = jit.target().width
     widest = 2 * width if operations < _SHORT_STEP else width
-    # Even one run takes two lanes: scalar comparisons go by a slow detour through the processor's flags.
-    lanes = widest if runs.count >= widest else width if runs.count > 2 else 2
+    # Two lanes are quicker than one, as scalar comparisons go by a detour through the processor's flags.
+    few = 2 if program.conditions or width < 4 else 1
+    lanes = widest if runs.count >= widest else width if runs.count > 2 else few
     kernel = _kernel(program, lanes, lambda module: DirectMethod(module, program, Drift(program), lanes).slots)
     return _Launch(kernel, new_frames(kernel.slots.size, lanes), 1 + _FIRST_SLICE // (50 + operations))
 
