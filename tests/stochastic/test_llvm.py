@@ -17,9 +17,9 @@ def shuffled_formula(lanes):
     positive = fn.variable(0)
     with fn.range(0, count // lanes) as i:
         where = Pointer(order, INT.wide(lanes))[i]
-        x = Pointer(source, REAL).gather(where, where >= 0)
+        x = Pointer(source, REAL).gather(where)
         y = select(x > 0, x * 0.1 + maths.library("exp", x), maths.floor(-x) / 3)
-        Pointer(result, REAL).scatter(i * lanes + fn.lane_numbers(lanes), y, where.ne(5))
+        Pointer(result, REAL.wide(lanes))[i] = y
         with fn.each_lane(x > 0):
             positive.value += 1
     fn.ret(positive.value)
@@ -30,13 +30,13 @@ def shuffled_formula(lanes):
 @pytest.mark.parametrize("lanes", [1, 4, 16])
 def test_every_width_and_processor_computes_what_python_does(processor, lanes):
     random = np.random.default_rng(1)
-    source, order, result = random.normal(size=64), random.permutation(64) - 1, np.full(64, 7.0)
+    source, order, result = random.normal(size=64), random.permutation(64), np.empty(64)
     with jit.targeting(RUNNABLE[processor]):
         run = jit.Program(shuffled_formula(lanes))["run"]
     positive = run(source.ctypes.data, order.ctypes.data, result.ctypes.data, 64)
-    xs = np.where(order >= 0, source[order], 0)
+    xs = source[order]
     expected = [x * 0.1 + math.exp(x) if x > 0 else math.floor(-x) / 3 for x in xs]
-    assert result.tolist() == np.where(order == 5, 7.0, expected).tolist()
+    assert result.tolist() == expected
     assert positive == (xs > 0).sum()
 
 

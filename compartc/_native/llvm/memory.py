@@ -38,32 +38,13 @@ class Pointer:
         fn = self.address.fn
         fn.external("llvm.prefetch.p0", Type("void"), self.address, *(fn.value(n, SHORT) for n in (0, 3, 1)))
 
-    def gather(self, indices: Value, mask: Value | None = None) -> Value:
-        """The scalar at each lane's index. Lanes outside `mask` read nothing and give 0."""
-        fn, type = self.address.fn, self.type.wide(indices.lanes)
-        if mask is None and indices.lanes == 1:
-            return self[indices]
-        if mask is not None and indices.lanes == 1:
-            item = fn.variable(0, type)
-            with fn.when(mask):
-                item.value = self[indices]
-            return item.value
-        addresses = self._addresses(indices)
-        active = fn.value(True if mask is None else mask, BOOL.wide(type.lanes))
-        name = f"llvm.masked.gather.{type.suffix}.{addresses.type.suffix}"
-        return fn.external(name, type, addresses, fn.value(8, SHORT), active, fn.value(0, type))
-
-    def scatter(self, indices: Value, values: Operand, mask: Value) -> None:
-        """Store each lane in `mask` as the scalar at its index."""
-        fn, type = self.address.fn, self.type.wide(indices.lanes)
+    def gather(self, indices: Value) -> Value:
+        """The scalar at each lane's index."""
         if indices.lanes == 1:
-            with fn.when(mask):
-                self[indices] = values
-            return
-        addresses = self._addresses(indices)
-        name = f"llvm.masked.scatter.{type.suffix}.{addresses.type.suffix}"
-        arguments = fn.value(values, type), addresses, fn.value(8, SHORT), mask.spread(type.lanes)
-        fn.external(name, Type("void"), *arguments)
+            return self[indices]
+        fn, type, addresses = self.address.fn, self.type.wide(indices.lanes), self._addresses(indices)
+        name, everywhere = f"llvm.masked.gather.{type.suffix}.{addresses.type.suffix}", BOOL.wide(type.lanes)
+        return fn.external(name, type, addresses, fn.value(8, SHORT), fn.value(True, everywhere), fn.value(0, type))
 
     def _item(self, index: Operand) -> str:
         return f"{(self + index).address}, align {4 if self.type.element == SHORT.element else 8}"
