@@ -84,11 +84,20 @@ def test_the_right_hand_side_is_that_of_the_equations(load, name):
         ("if mod(t, 365) < 0.01 then 100 else 0", 10),
         ("100 * (abs(t - 77) < 0.005)", 1),
         ("max(0, 100 - 10000 * abs(t - 2000.3))", 1),
+        ("if (t - 33.333)^2 < 1e-6 then 500 else 0", 1),
+        ("exp(-((t - 33.333) / 0.001)^2) / 0.001", math.sqrt(math.pi)),
+        ("if cos(2 * pi * t / 365 - 1) > 0.9999999 then 1 else 0", 3650 / math.pi * math.acos(0.9999999)),
+        ("if t > 0 then 1 else 0", 3650),
     ],
 )
 def test_no_pulse_is_missed(rate, area):
     pulse = module(f"compartments X\nflow -> X @ {rate}")
     assert pulse.simulate_ode(3650, step=3650)["X"][-1] == pytest.approx(area, rel=1e-6)
+
+
+def test_no_pulse_in_the_state_is_missed():
+    pulse = module("compartments X, Y\nflow -> X @ 1\nflow -> Y @ if X > 33.33 and X < 33.34 then 100 else 0")
+    assert pulse.simulate_ode(100, step=100)["Y"][-1] == pytest.approx(1, rel=1e-5)
 
 
 def test_exact_runs_of_a_death_process_are_binomial():
@@ -144,6 +153,8 @@ def test_events_of_every_kind():
 def test_faults_of_a_run_name_their_cause():
     with pytest.raises(RuntimeError, match="leak is negative"):
         module("compartments X\nflow leak: X -> @ -X\ninit X = 3").simulate_exact(1)
+    with pytest.raises(RuntimeError, match=r"p, 1.125 is outside the range \[0.0, 1.0\]"):
+        module("compartments X\nparam p = 0.5 in [0, 1]\nflow -> X @ p\nevent e every 1: p = 1.5 * p").simulate_ode(3)
     with pytest.raises(RuntimeError, match="without end"):
         spec = "compartments X\nflow -> X @ 0\nevent up when X < 1: X = 2\nevent down when X > 1: X = 0"
         module(spec).simulate_ode(1)
@@ -173,7 +184,9 @@ def test_a_sum_of_thousands_of_terms():
 def test_a_deeply_nested_formula():
     # The continued fraction of the golden ratio.
     rate = "1 / (1 + X * " * 30 + "X" + ")" * 30
-    assert module(f"compartments X\nflow -> X @ {rate}").rhs(0, [1.0]) == pytest.approx([(5**0.5 - 1) / 2])
+    model = compartc.loads(f"compartments X\nflow -> X @ {rate}")
+    assert module(model).rhs(0, [1.0]) == pytest.approx([(5**0.5 - 1) / 2])
+    assert float(model.equations()["X"].xreplace({sympy.Symbol("X"): 1})) == pytest.approx((5**0.5 - 1) / 2)
 
 
 def test_it_runs_as_a_script_with_numpy_and_scipy_alone(load, tmp_path):

@@ -13,7 +13,7 @@ from compartc._model import expression as ex
 from compartc._model.elements import element_name
 from compartc._model.expression import Binding, Domain, Expr, Floats
 from compartc._model.system import At, Event, Every, Flow, Parameter, System, Term, When
-from compartc._model.walk import depends_on_time, event_formulas, nodes, own_subscripts, unused_name
+from compartc._model.walk import depends_on_time, event_formulas, nodes, own_subscripts, set_by_events, unused_name
 
 _SCALAR = Domain()
 
@@ -36,7 +36,7 @@ class ModelSource:
             self._rates(),
             *self._outputs(),
         ]
-        functions += [*self._events(), self._event_times(), self._triggers(), self._switches()]
+        functions += [*self._events(), self._event_times(), self._triggers(), *self._switches()]
         return [self._constants(), *functions, *(_stored(name, node) for node, name in self._data.items())]
 
     def _body(self, formulas: Iterable[Expr] = (), given: Sequence[Binding] = ()) -> Body:
@@ -50,11 +50,14 @@ class ModelSource:
         indices = (f"{family.name!r}: {family.indices!r}" for family in system.family.values() if family.indices)
         signed = (repr(each.name) for each in system.compartments if each.signed)
         late = [e.name for e in system.events if isinstance(e.trigger, When) and not e.trigger.at_start]
+        changing = set_by_events(system)
+        ranges = (f"{p.name!r}: ({', '.join(_range(p))})" for p in system.parameters if p.name in changing)
         return "\n".join([
             f"NAME = {system.name!r}{comment(system.description)}",
             f"TIME = {unused_name('time', system.family.__contains__)!r}{comment(system.time_unit or '')}",
             *bracketed("COMPARTMENTS = [", map(repr, system.slots), "]"),
             *bracketed("SIGNED = [", signed, "]  # may be negative"),
+            *bracketed("RANGES = {", ranges, "}  # of the parameters that events set"),
             *bracketed("LABELS = {", (f"{name!r}: {each!r}" for name, each in labels.items()), "}"),
             *bracketed("INDICES = {", indices, "}"),
             f"RATES_DEPEND_ON_TIME = {depends_on_time(system, *(flow.rate for flow in system.flows))}",
@@ -68,9 +71,7 @@ class ModelSource:
         for parameter in system.parameters:
             arguments = ["given", repr(parameter.name), self._default(body, parameter)]
             if parameter.lower != 0 or parameter.upper is not None:
-                lower, upper = parameter.lower, parameter.upper
-                arguments += ["-np.inf" if lower is None else repr(float(lower))]
-                arguments += ["np.inf" if upper is None else repr(float(upper))]
+                arguments += _range(parameter)
             local = self._names.of(parameter.name)
             body.lines.append(f"{local} = setting({', '.join(arguments)}){comment(parameter.description)}")
         body.lines += ["if given:", '    raise ValueError(f"not parameters that can be set: {list(given)}")']
@@ -177,17 +178,26 @@ class ModelSource:
         body.collect("holds", map(holds, self._conditions), keys=list(self._conditions))
         return body.function("triggers(t, y, p)", "Whether the condition of each `when` event holds.")
 
-    def _switches(self) -> str:
-        found = switches(self._system)
-        body = self._body(switch for switch, _ in found)
+    def _switches(self) -> Iterator[str]:
+        clocks, guards = switches(self._system)
+        yield self._levels(clocks, "switches(t, p)", "Values that change where a formula of time jumps or turns.")
+        yield self._levels(guards, "guards(t, y, p)", "Values that change where a formula of the state jumps.")
 
-        def code(switch: Expr, domain: Domain) -> str:
-            if isinstance(switch, ex.Series):
-                return f'np.searchsorted({body.formulas().stored(switch)}[0], t, "right")'
-            return body.array(switch, domain, truth=isinstance(switch, ex.Compare))
+    def _levels(self, found: Sequence[tuple[Domain, Expr]], signature: str, docstring: str) -> str:
+        body = self._body(level for _, level in found)
+
+        def code(domain: Domain, level: Expr) -> str:
+            if isinstance(level, ex.Series):
+                return f'np.searchsorted({body.formulas().stored(level)}[0], t, "right")'
+            return body.array(level, domain, truth=isinstance(level, ex.Compare))
 
         body.collect("values", (code(*each) for each in found))
-        return body.function("switches(t, p)", "Values that change where a formula of time jumps or bends.")
+        return body.function(signature, docstring)
+
+
+def _range(parameter: Parameter) -> list[str]:
+    lower, upper = parameter.lower, parameter.upper
+    return ["-np.inf" if lower is None else repr(float(lower)), "np.inf" if upper is None else repr(float(upper))]
 
 
 def _stored(name: str, node: Expr) -> str:

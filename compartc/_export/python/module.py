@@ -39,7 +39,7 @@ import scipy
 # What the model's functions use besides the helpers, and what they define.
 _OWN_NAMES = """
     argparse csv functools itertools math sys warnings np scipy
-    parameters initial_values rates outputs event_times triggers switches
+    parameters initial_values rates outputs event_times triggers switches guards
     t y p luck member given values flows actions times holds cumulative incidence MEMBERS TRANSITIONS
 """
 
