@@ -18,7 +18,7 @@ from compartc._model.walk import event_formulas
 from compartc._views.lets import where_blocks
 
 if TYPE_CHECKING:
-    from compartc._algebra.symbols import Symbols
+    from compartc._algebra.symbols import Translation
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,15 +35,16 @@ class View(Result):
         return expand(self._system)
 
     @cached_property
-    def _symbols(self) -> Symbols:
-        from compartc._algebra.symbols import Symbols
+    def _translation(self) -> Translation:
+        """Symbols are plain from the start: SymPy's search for signs takes exponential time in a nested fraction."""
+        from compartc._algebra.symbols import Symbols, plain
 
-        return Symbols(self._scalars)
+        system, symbols = self._scalars, Symbols(self._scalars)
+        known = [symbols.time, *(symbols[family.name] for family in (*system.compartments, *system.parameters))]
+        return symbols.at({symbol.name: plain(symbol) for symbol in known})
 
     def _symbolic(self, formula: Expr) -> Any:
-        from compartc._algebra.symbols import plain
-
-        return plain(self._symbols.formula(formula))
+        return self._translation.formula(formula)
 
     def __reduce__(self) -> tuple[type[View], tuple[System, bool]]:
         # The cached SymPy functions of data series cannot be pickled.
