@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import contextlib
 from functools import cache
 from pathlib import Path
 
 import matplotlib
 from matplotlib.ft2font import FT2Font
+
+from compartc._plots.fonts import installed_font
 
 _FOLDER = Path(matplotlib.get_data_path(), "fonts", "ttf")
 # STIX has the widths of Times, which an SVG viewer will have if it lacks STIX.
@@ -27,14 +28,5 @@ def glyph(character: str, italic: bool) -> tuple[str, float]:
         if (face := _face(path)).get_char_index(code):
             face.set_size(100, 72)
             return path, face.load_char(code).linearHoriAdvance / 65536 / 100
-    return _installed_font(code), 1.0
-
-
-def _installed_font(code: int) -> str:
-    from matplotlib.font_manager import fontManager
-
-    for path in sorted({font.fname for font in fontManager.ttflist if "Last Resort" not in font.name}):
-        with contextlib.suppress(OSError, RuntimeError):
-            if FT2Font(path).get_char_index(code):
-                return path
-    return _SPARE
+    font = installed_font(character)
+    return font.fname if font else _SPARE, 1.0

@@ -9,6 +9,7 @@ import matplotlib.figure
 from matplotlib.axes import Axes
 
 from compartc._base.files import IMAGE_FORMATS, StrPath, extension, write
+from compartc._plots.fonts import lettered
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart, without its
 # yellow, which is faint on white.
@@ -45,7 +46,7 @@ def image(figure: matplotlib.figure.Figure, kind: str, dpi: int = 200) -> bytes:
     """The content of a file of one of `IMAGE_FORMATS`."""
     content = io.BytesIO()
     # Journals refuse the Type 3 fonts that matplotlib embeds by default.
-    with matplotlib.rc_context({"pdf.fonttype": 42, "svg.hashsalt": "compartc"}):
+    with matplotlib.rc_context({"pdf.fonttype": 42, "svg.hashsalt": "compartc"}), lettered(figure):
         figure.savefig(content, format=kind, dpi=dpi, metadata=_METADATA[kind])
     return content.getvalue()
 
