@@ -12,8 +12,10 @@ from typing import NamedTuple
 
 from compartc._base.errors import UsageError, suggestion
 from compartc._model.elements import element_name, element_positions, split_element
-from compartc._model.expression import ZERO, Domain, Expr, If, Ref, Subscript, canonical
-from compartc._model.system import Compartment, Formula, Index, System
+from compartc._model.expression import ZERO, Domain, Expr, Flowed, If, Ref, Subscript, add, canonical
+from compartc._model.stages import unstage
+from compartc._model.system import Compartment, Family, Formula, Index, System
+from compartc._model.walk import inlined, nodes_through_formulas
 from compartc._simulation.options import wrong
 
 _QUOTED = re.compile(r'"(?:[^"\\]|\\.)*"')
@@ -46,6 +48,8 @@ class Layout:
     start_date: str | None
     columns: dict[str, Column]
     width: int
+    # Whether a column counts flows since the previous row, and so depends on the step.
+    has_incidence: bool = False
 
     @cached_property
     def elements(self) -> list[str]:
@@ -100,11 +104,7 @@ def column_names(wanted: str | Iterable[str]) -> tuple[str, ...]:
 
 
 def _recording(system: System, names: tuple[str, ...] | None) -> tuple[System | None, Layout]:
-    families = (
-        [*system.compartments, *system.outputs]
-        if names is None
-        else [system.family.get(name) or system.family.get(canonical(name)) or _output(system, name) for name in names]
-    )
+    families = [*system.compartments, *system.outputs] if names is None else [_family(system, name) for name in names]
     columns: dict[str, Column] = {}
     width = 0
     for family in families:
@@ -118,25 +118,54 @@ def _recording(system: System, names: tuple[str, ...] | None) -> tuple[System | 
         columns[family.name] = Column(family.name, indices, place, family.description, counted)
     added = {f.name: f for f in families if isinstance(f, Formula) and f.name not in system.family}
     shape = replace(system, outputs=(*system.outputs, *added.values())) if added else None
-    return shape, Layout(system.name, system.time_unit, system.start_date, columns, width)
+    read = nodes_through_formulas(system, *(f.value for f in families if isinstance(f, Formula)))
+    has_incidence = any(isinstance(node, Flowed) and node.kind == "incidence" for node in read)
+    return shape, Layout(system.name, system.time_unit, system.start_date, columns, width, has_incidence)
+
+
+def _family(system: System, text: str) -> Family:
+    """A name's own family, which may be a stage such as `E_1`, or else an output that is made for it."""
+    name = text if text in system.family else canonical(text)
+    stage = unstage(system).family.get(name)
+    return system.family.get(name) or (stage if isinstance(stage, Compartment) else _output(system, text))
 
 
 def _output(system: System, text: str) -> Formula:
     """A flow's rate, an element such as `S[0-4]`, whose labels need no quotes, or any formula."""
-    if (flow := system.flow.get(text)) and not flow.stay:
-        bindings, condition = flow.domain.bindings, flow.domain.condition
-        rate = flow.rate if condition is None else If(condition, flow.rate, ZERO)
-        return Formula(text, Domain(bindings), rate, description=flow.description, span=flow.span)
     name, labels = split_element(text)
     name = canonical(name)
-    if name in system.family and _QUOTED.sub("", text).count("[") < 2:
-        at = tuple(Subscript(None, position) for position in element_positions(system, name, labels))
-        description = system.family[name].description
-        return Formula(element_name(name, labels), Domain(), Ref(name, at), description=description)
+    family = system.family.get(name) or _rate(system, name)
+    if family and _QUOTED.sub("", text).count("[") < 2:
+        if isinstance(family, Formula) and not labels and name not in system.family:
+            return family
+        known = (
+            system
+            if name in system.family
+            else replace(system, outputs=(*system.outputs, Formula(name, family.domain, ZERO)))
+        )
+        at = tuple(Subscript(None, position) for position in element_positions(known, name, labels))
+        value: Expr = Ref(name, at)
+        if isinstance(family, Formula) and name not in system.family:
+            value = inlined(Ref(name, at), family)
+        return Formula(element_name(name, labels), Domain(), value, description=family.description)
     if text.isidentifier() and name not in ("t", "pi"):
-        message = f"there is no compartment, output, `let` or parameter `{name}` to record"
-        raise UsageError._of("E804", message, hint=suggestion(name, system.family))
+        message = f"there is no compartment, output, `let`, parameter or flow `{name}` to record"
+        hint = "the time is always recorded; leave it out" if name == "time" else None
+        raise UsageError._of("E804", message, hint=hint or suggestion(name, [*system.family, *system.flow]))
     return Formula(text, Domain(), parsed(system, text, "--columns"))
+
+
+def _rate(system: System, name: str) -> Formula | None:
+    """The rate of a flow, or the total rate of the flows of one statement."""
+    flows = [flow for flow in system.flows if name in (flow.name, flow.group)]
+    if not flows:
+        return None
+    if any(flow.stay for flow in flows):
+        raise wrong(f"the flow `{name}` has stages, and so no one rate", f"record `incidence({name})`")
+    domain = flows[0].domain
+    rate = add(*(flow.rate for flow in flows))
+    rate = rate if domain.condition is None else If(domain.condition, rate, ZERO)
+    return Formula(name, Domain(domain.bindings), rate, description=flows[0].description, span=flows[0].span)
 
 
 def parsed(system: System, text: str, origin: str) -> Expr:

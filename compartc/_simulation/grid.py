@@ -23,7 +23,7 @@ _HORIZON = 100.0
 # A step that is this close to a whole part of a span is taken for one.
 _SLACK = 1e-9
 # The share of a compartment that may leave in one default leap. Stays are too long by half of it.
-_LEAVING = 0.05
+_LEAVING = 0.01
 _MOST_LEAPS = 1e10
 
 
@@ -43,9 +43,18 @@ def default_until(system: System, step: float | None) -> float:
     return float(ex.exact(until) // ex.exact(step) * ex.exact(step))
 
 
-def default_step(until: float) -> float:
-    """One unit of time, unless that gives too few rows to plot or too many to read."""
-    return 1.0 if 10 <= until <= 10_000 else _round_below(until / (100 if until < 10 else 1000))
+def default_step(until: float, has_incidence: bool) -> float:
+    """One unit of time, unless that gives too few rows to plot or too many to read.
+
+    An incidence is a count for each step, so its meaning would change with `until` if the step did.
+    """
+    least, most = (1, 100_000) if has_incidence else (10, 10_000)
+    if least <= until <= most:
+        return 1.0
+    step = _round_below(until / (100 if until < least else 1000))
+    if has_incidence:
+        warn("W560", f"incidence is counted over steps of {step:g}, not of 1", hint="choose the `--step` yourself")
+    return step
 
 
 def output_times(until: float, step: float) -> Floats:

@@ -49,10 +49,10 @@ def plan(system: System, given: Options) -> Plan:
         seed = int.from_bytes(os.urandom(4)) >> 1
     until = options.until if options.times is None else float(options.times[-1])
     until = until or grid.default_until(system, options.step)
-    step = options.step or grid.default_step(until)
-    times = grid.output_times(until, step) if options.times is None else options.times
     stop_when = _condition(system, options.stop_when)
     system, layout = recording(system, options.columns)
+    step = options.step or grid.default_step(until, layout.has_incidence and options.times is None)
+    times = grid.output_times(until, step) if options.times is None else options.times
     if options.dates:
         calendar(layout, times)
     samples = sample_columns(options, seed or 0) if designed or options.samples is not None else None

@@ -88,7 +88,7 @@ def test_the_default_end_follows_the_unit_and_the_data(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("k", "step", "dt"), [(0.1, 1, 0.5), (0.1, 7, 0.5), (3, 1, 0.01), (1e-4, 1, 1), (0.1, 0.75, 0.375)]
+    ("k", "step", "dt"), [(0.1, 1, 0.1), (0.1, 7, 0.1), (3, 1, 0.0025), (1e-4, 1, 1), (0.02, 0.75, 0.375)]
 )
 def test_the_default_leap_is_short_and_divides_the_step(k, step, dt):
     assert decay.with_values(k=k).simulate("tau", until=21, step=step).dt == dt
@@ -149,3 +149,33 @@ def test_a_cap_on_the_address_space_counts(monkeypatch):
     assert capacity.free_memory() > 1e6
     monkeypatch.setattr(resource, "getrlimit", lambda kind: (10**6, 10**6))
     assert capacity.free_memory() <= 1e6
+
+
+def test_the_default_leap_keeps_the_final_size_within_two_per_cent():
+    model = compartc.load("sir").with_values(beta=0.3, gamma=0.1).with_init(S=10**9, I=10**4)
+    left = model.simulate("tau", until=400, step=400, seed=1)["S"][0, -1] / 1e9
+    # The root of s = exp(-3 (1 - s)).
+    assert left == pytest.approx(0.059520, rel=0.02)
+
+
+def test_the_default_step_keeps_an_incidence_for_each_unit_of_time():
+    arrivals = compartc.loads("compartments X\nflow arrive: -> X @ 3\noutput cases = incidence(arrive)")
+    for until in (7, 70, 36_500):
+        assert arrivals.simulate(until=until)["cases"][-1] == pytest.approx(3)
+    with pytest.warns(compartc.CompartcWarning, match="steps of 0.005"):
+        arrivals.simulate(until=0.5)
+
+
+def test_a_column_may_be_a_stage_a_member_of_a_flow_or_a_group_of_flows():
+    model = compartc.loads("""
+        index age = "0-4", adult
+        compartments E, X[age], Y[age]
+        flow onset: E -> after 2 in 2 stages
+        flow death[a in age if a != adult]: X[a], Y[a] -> @ 0.5 per capita
+        init E = 1, X[a in age] = 2, Y[a in age] = 4
+    """)
+    path = model.simulate(until=1, step=1, columns="E_2,death[0-4],death[adult],death.Y")
+    assert path["E_2"][-1] == pytest.approx(np.exp(-1))
+    assert (path["death[0-4]"][0], path["death[adult]"][0], path["death.Y"][0].tolist()) == (3, 0, [2, 0])
+    with pytest.raises(compartc.CompartcError, match=r"incidence\(onset\)"):
+        model.simulate(columns="onset")
