@@ -89,7 +89,7 @@ class Writer:
 
     def _heading(self) -> Iterator[Statement]:
         system = self._system
-        yield _stated(system, f"model {system.name}" if is_name(system.name) else "model")
+        yield _stated(system, f"model {as_name(system.name)}")
         if system.time_unit:
             yield Statement(f"time {system.time_unit}" + (f" from {system.start_date}" if system.start_date else ""))
 
@@ -132,6 +132,12 @@ class Writer:
 def is_name(text: str) -> bool:
     """A model that states no name has its file's, which may not be one."""
     return text.isidentifier() and text not in RESERVED
+
+
+def as_name(text: str) -> str:
+    """The nearest name, such as `my_model` for `my-model`."""
+    name = "".join(character if f"_{character}".isidentifier() else "_" for character in text)
+    return name if is_name(name) else f"model_{name}"
 
 
 def _reads_in_order(assignments: list[Assignment]) -> bool:

@@ -13,7 +13,7 @@ from typing import Any, cast
 from compartc._base.errors import Diagnostic, Source, Span, SpecError
 from compartc._front.checker import check
 from compartc._front.literals import SECONDS
-from compartc._front.writing import Statement, Writer, is_name
+from compartc._front.writing import Statement, Writer, as_name, is_name
 from compartc._model import expression as ex
 from compartc._model.expression import Domain
 from compartc._model.system import Formula, System
@@ -91,8 +91,7 @@ def _heading(document: Document) -> System:
     candidates = (
         stated.get("name", ""),
         model.getId().partition("___")[0],
-        Path(document.source.name).stem,
-        "model",
+        as_name(Path(document.source.name).stem.strip("<>")),
     )
     unit, date = stated.get("time", ""), stated.get("from", "")
     return System(

@@ -93,3 +93,9 @@ scenario other: size[i in g] = 2 * size[i], X[i in g if i != c] = size[i]
     copy = compartc.loads(model.to_cmp())
     assert copy.parameters["size"].tolist() == [2, 4, 6]
     assert copy.initial_state().tolist() == [2, 4, 6]
+
+
+@pytest.mark.parametrize(("stem", "name"), [("my flu-2", "my_flu_2"), ("2020", "model_2020"), ("if", "model_if")])
+def test_a_file_name_that_is_not_a_name_is_kept_as_nearly_as_it_can_be(tmp_path, stem, name):
+    (path := tmp_path / f"{stem}.cmp").write_text("compartments X\nflow -> X @ 1")
+    assert compartc.loads(compartc.load(path).to_cmp()).name == name
