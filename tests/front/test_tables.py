@@ -144,6 +144,78 @@ def test_labels_come_from_a_table(read):
     assert model.compartments == ("S", "X[0-4]", "X[5-64]", "X[65+]")
 
 
+NUMBERED = "index p = 1..3\nindex q = 1..3\nparam "
+
+
+@pytest.mark.parametrize(
+    ("content", "statement", "expected"),
+    [
+        ('"","p","n"\n"1",3,10\n"2",1,20\n"3",2,30\n', 'x[p] = read("t.csv", "n")', [20, 30, 10]),
+        ("id,from,to,n\n1,2,3,5\n2,3,1,6\n", 'x[p, p] = read("t.csv", "n", 0)', [0, 0, 0, 0, 0, 5, 6, 0, 0]),
+        (",from,to,n\n0,2,3,5\n1,3,1,6\n", 'x[p, p] = read("t.csv", "n", 0)', [0, 0, 0, 0, 0, 5, 6, 0, 0]),
+        ("q,p,n\n3,2,5\n1,3,6\n", 'x[p, q] = read("t.csv", "n", 0)', [0, 0, 0, 0, 0, 5, 6, 0, 0]),
+        ("p,n\n1,\t4\n2,\t5\n3,\t6\n", 'x[p] = read("t.csv", "n")', [4, 5, 6]),
+        ("Zone 2,5\nZone 1,4\n", 'x[z] = read("t.csv", 2)\nindex z = "Zone 1", "Zone 2"', [4, 5]),
+        ("b,a\n5,4\n", 'x[z] = read("t.csv")\nindex z = a, b', [4, 5]),
+        ('p,"n\n(people)"\n1,4\n2,5\n3,6\n', 'x[p] = read("t.csv", 2)', [4, 5, 6]),
+    ],
+)
+def test_the_right_columns_are_the_labels(read, content, statement, expected):
+    model = read(content, NUMBERED + statement)
+    assert model.parameters["x"].ravel().tolist() == expected
+    assert "W106" not in [warning.code for warning in model.warnings]
+
+
+@pytest.mark.parametrize(
+    ("content", "statement", "message"),
+    [
+        ("year,n\n2,1\n3,2\n4,3\n", 'x[p] = read("t.csv", "n")', "row 4: `4` is not a label"),
+        ("p,n\n1,1\n3,2\n3,3\n", 'x[p] = read("t.csv", "n")', "row 4: the label `3` appears twice"),
+        ("0-4,NA\n5-64,2\n65+,3\n", 'x[age] = read("t.csv", 2, 0)', "row 1: `NA`"),
+        ('p,n,note\n1,1,"x\n2,2,y\n3,3,z\n', 'x[p] = read("t.csv", "n", 0)', "row 2: a quote"),
+        ("p\tn\n1\t1.200\n2\t2.300\n3\t900\n", 'x[p] = read("t.csv", "n")', "could be 1200"),
+        ("2.1\np;n\n1;1.200\n2;2.300\n3;900\n", 'x[p] = read("t.csv", "n")', "could be 1200"),
+        ("q,1,2,3\n1,1,2,3\n2,4,5,6\n3,7,8,9\n", 'x[p, q] = read("t.csv")', "the table's rows are `q`"),
+        (",1,2\n1,5,6\n2,7,8\n3,1,1\n", 'x[p, p] = read("t.csv")', "2 columns"),
+    ],
+)
+def test_what_does_not_fit_is_not_read_by_position(read, content, statement, message):
+    with pytest.raises(compartc.SpecError, match=message):
+        read(content, NUMBERED + statement)
+
+
+@pytest.mark.parametrize(
+    ("content", "statement"),
+    [
+        ("n,group\n1,old\n2,adult\n3,young\n", 'x[age] = read("t.csv", "n")'),
+        ("age,n\n65,1\n5,2\n0,3\n", 'x[age] = read("t.csv", "n")'),
+        ("n,patch\n10,3\n20,1\n30,2\n", 'x[p] = read("t.csv", "n")'),
+        ("city\nOslo\nLima\n", 'x[z] = 1\nindex z = labels("t.csv")'),
+        ("g,n\nOslo,1\nOslo,2\noslo,3\n", 'x[z] = 1\nindex z = labels("t.csv", "g")'),
+    ],
+)
+def test_doubtful_labels_get_a_warning(read, content, statement):
+    assert "W106" in [warning.code for warning in read(content, NUMBERED + statement).warnings]
+
+
+@pytest.mark.parametrize(
+    ("content", "labels"),
+    [
+        ("g\nOslo\nNew York\nSan Juan\n", ["Oslo", "New York", "San Juan"]),
+        ("g,state,n\nOslo,x,1\nNew York,y,\n", ["Oslo", "New York"]),
+        ("g,n\nAA,1\nAa,2\naa,3\nSubtotal,6\nSource: a survey,2020\n", ["AA", "Aa", "aa"]),
+    ],
+)
+def test_no_label_is_lost(read, content, labels):
+    model = read(content, 'index g = labels("t.csv", "g")\ncompartments X[g]')
+    assert model.compartments[1:] == tuple(f"X[{label}]" for label in labels)
+
+
+def test_a_row_with_a_time_is_not_a_total(read):
+    model = read("kind,day,v\nx,0,6\nall,1,100\nx,2,7\n", 'output v = step("t.csv", "day", "v")')
+    assert model.simulate(until=2, step=1)["v"].tolist() == [6, 100, 7]
+
+
 def test_public_contact_data_reads_as_numpy_reads_it(corpora):
     folder = corpora / "contact"
     usa = "usa/United_States_country_level_{}_85.csv"

@@ -22,6 +22,7 @@ from compartc._model.expression import Floats
 from compartc._model.system import Index
 
 _LABEL_HEADINGS = {"label", "labels", "name", "names", "group", "groups", "id"}
+_ROW_HEADINGS = {"", "id", "#", "no", "no.", "row", "index", "x", "unnamed:0"}
 
 
 def array(sheet: Sheet, indices: Sequence[Index], column: str | int | None, absent: float | None) -> Floats:
@@ -31,13 +32,16 @@ def array(sheet: Sheet, indices: Sequence[Index], column: str | int | None, abse
     """
     if column is None and len(indices) == 2 and not _is_long(sheet, indices):
         return matrix(sheet, *indices)
-    if column is None and len(indices) == 1 and sheet.width > 2 and len(indices[0].labels) > 2:
-        sheet = _upright(sheet)
     expected = {key(label) for index in indices for label in index.labels}
+    headed = all(key(cell) in expected and not is_number(cell) for cell in sheet.rows[0].cells)
+    if column is None and len(indices) == 1 and min(sheet.width, len(indices[0].labels)) > (1 if headed else 2):
+        sheet = _upright(sheet)
     table = body(sheet, column if isinstance(column, str) else None, expected)
     wanted = None if column is None else table.column(column)
     keyed = _label_columns(table, indices, wanted, partial=absent is not None)
     wanted = _only_numbers(table, keyed) if wanted is None else wanted
+    if len(indices) == 1 and (not keyed or _is_row_numbers(table, keyed[0])):
+        _doubt_other_columns(table, indices[0], wanted)
     if len(keyed) == len(indices) > 0:
         return _by_label(table, indices, keyed, wanted, absent)
     if len(indices) > 1:
@@ -62,15 +66,19 @@ def _upright(sheet: Sheet) -> Sheet:
 
 
 def _label_columns(table: Body, indices: Sequence[Index], wanted: int | None, *, partial: bool) -> list[int]:
-    """For each index in turn, the leftmost column left that has its labels."""
+    """For each index in turn, the column headed by its name, or else the leftmost one left, that has its labels."""
+    left = [column for column in range(table.width) if column != (table.width - 1 if wanted is None else wanted)]
+    if 1 < len(indices) < len(left) and _is_row_numbers(table, left[0]):
+        del left[0]
+    named = {column: key(table.heading(column)) for column in left}
     keyed: list[int] = []
     for index in indices:
-        for column in range(table.width):
-            if column in keyed or column == wanted or (wanted is None and column == table.width - 1):
-                continue
+        own, others = key(index.name), {key(other.name) for other in indices if other.name != index.name}
+        free = [column for column in left if column not in keyed and named[column] not in others - {own}]
+        for column in sorted(free, key=lambda column: named[column] != own):
             texts = [row.cell(column) for row in table.rows]
             # Numbers could be data, so they count as labels only at the left or under the index's name.
-            likely = column <= len(keyed) or key(table.heading(column)) == key(index.name)
+            likely = (column == free[0] and (column == 0 or len(indices) > 1)) or named[column] == own
             possible = likely or len(indices) > 1 or not all(is_number(text) for text in texts if text)
             if possible and (matching.are_labels(texts, index) or (partial and likely)):
                 keyed.append(column)
@@ -78,6 +86,23 @@ def _label_columns(table: Body, indices: Sequence[Index], wanted: int | None, *,
         else:
             break
     return keyed
+
+
+def _is_row_numbers(table: Body, column: int) -> bool:
+    counting = matching.is_numbering([row.cell(column) for row in table.rows])
+    return counting and table.header is not None and key(table.heading(column)) in _ROW_HEADINGS
+
+
+def _doubt_other_columns(table: Body, index: Index, wanted: int) -> None:
+    """Where only its place says whose a row is, warn of a later column that could say otherwise."""
+    for column in range(1, table.width):
+        texts = [row.cell(column) for row in table.rows]
+        if column == wanted or not all(texts) or len(set(texts)) < max(len(texts), 2):
+            continue
+        shuffled = matching.are_labels(texts, index) and list(map(key, texts)) != list(map(key, index.labels))
+        if shuffled or not (index.is_numeric or any(map(is_number, texts))):
+            matching.doubt_order(table.sheet, Cell(table.rows[0], column), index)
+            return
 
 
 def _only_numbers(table: Body, keyed: list[int]) -> int:
@@ -113,9 +138,10 @@ def _by_label(table: Body, indices: Sequence[Index], keyed: list[int], wanted: i
 def _by_position(table: Body, indices: Sequence[Index], wanted: int) -> Floats:
     sheet, size = table.sheet, math.prod(len(index.labels) for index in indices)
     values = numbers(sheet, table.rows, [wanted])[:, 0]
-    values = values if table.had_totals else without_totals(values, size)
+    values = values if table.totals else without_totals(values, size)
     if indices and wanted > 0:
-        matching.check_positional(sheet, [Cell(row, 0) for row in table.rows[: len(values)]], indices[0])
+        cells = [Cell(row, 0) for row in table.rows[: len(values)]]
+        matching.check_positional(sheet, cells, indices[0], table.heading(0))
     if len(values) != size:
         needed = f"`{indices[0].name}` has {size} labels" if indices else "one number is expected"
         raise sheet.fault("E125", f"the table has {len(values)} rows of data, but {needed}", table.rows[-1])
@@ -134,7 +160,7 @@ def labels(sheet: Sheet, column: str | int, index: str) -> tuple[str, ...]:
         table = body(sheet, is_data=lambda row: key(row.cell(column - 1)) not in headings)
     position = table.column(column)
     rows = table.rows if table.rows[-1].cell(position) else table.rows[:-1]
-    found: dict[str, str] = {}
+    texts = []
     for row in rows or table.rows:
         if not (text := row.cell(position)):
             raise table.sheet.fault("E124", f"column {position + 1} is blank", row, position, "write the label")
@@ -143,14 +169,31 @@ def labels(sheet: Sheet, column: str | int, index: str) -> tuple[str, ...]:
                 "E124", "it has a label and nothing else", row, position, "fill it in, or remove it"
             )
         tidy = " ".join(printable(unicodedata.normalize("NFC", text)).split())
-        found.setdefault(key(text), key(text) if is_number(text) else tidy)
-    return tuple(found.values())
+        texts.append(key(text) if is_number(text) else tidy)
+    if not table.header and len(texts) > 2 and _style(texts[0]) not in map(_style, texts[1:]):
+        hint = f'if it is a heading, name the column: `labels("file.csv", "{texts[0][:40]}")`'
+        table.sheet.doubt(f"`{texts[0][:40]}` is taken as a label", table.rows[0], position, hint)
+    # With one row for each, `AA` and `Aa` are two labels. In a list that repeats its labels they are one.
+    if len(set(texts)) == len(texts):
+        return tuple(texts)
+    first = {key(text): text for text in reversed(texts)}
+    for text, row in zip(texts, table.rows, strict=False):
+        if text != first[key(text)]:
+            hint = "spell it one way, or list the labels in the spec if they differ"
+            table.sheet.doubt(f"`{text[:40]}` is taken as the label `{first[key(text)][:40]}`", row, position, hint)
+            break
+    return tuple(dict.fromkeys(first[key(text)] for text in texts))
+
+
+def _style(text: str) -> tuple[bool, bool]:
+    """What may set a heading apart from the labels below it."""
+    return text[0].isupper(), any(map(str.isdigit, text))
 
 
 def read_columns(path: StrPath) -> dict[str, Floats]:
     """Every column of a table of numbers, by its heading. A first column with none is row names."""
     found: list[Diagnostic] = []
-    table = body(read_sheet(Path(path), None, found))
+    table = body(read_sheet(Path(path), None, found), None, ())
     for diagnostic in found:
         announce(diagnostic)
     if table.header is None:

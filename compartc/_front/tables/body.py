@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from compartc._front.tables.sheet import Row, Sheet, is_number, is_total, key
+
+_NOTE = re.compile(r"[#*†]|(sources?|notes?|quelle|fuente|fonte|sumber)\s*:", re.IGNORECASE)
+_MISSING = {"na", "n/a", "#n/a", "nan", "null", "none", "-", "?", ".", ".."}
+# More words than the name of a place has.
+_SENTENCE_WORDS = 6
 
 
 @dataclass(frozen=True)
@@ -13,8 +19,8 @@ class Body:
     sheet: Sheet
     header: Row | None
     rows: list[Row]
-    # Whether totals below the rows were left out.
-    had_totals: bool
+    # The rows that were left out as totals.
+    totals: list[Row]
 
     @property
     def width(self) -> int:
@@ -39,24 +45,27 @@ class Body:
 def body(
     sheet: Sheet,
     heading: str | None = None,
-    labels: Collection[str] = (),
+    labels: Collection[str] | None = None,
     is_data: Callable[[Row], bool] | None = None,
 ) -> Body:
     """The rows below `heading`, or else from the first that holds data.
 
     `labels` are the keys of labels that the caller expects, so that one called "all" is not taken for totals.
+    They are None where any row could bring a new label.
     """
     if heading is not None:
         sheet, position = sheet.headed(heading)
         first = position + 1
     else:
-        holds = is_data or (lambda row: _holds_numbers(sheet, row))
+        holds = is_data or (lambda row: _holds_numbers(sheet, row) or _lacks_value(row, labels or ()))
         first = next((position for position, row in enumerate(sheet.rows) if holds(row)), len(sheet.rows))
     above, rows = sheet.rows[:first], sheet.rows[first:]
     header = above[-1] if above and (heading or len(above[-1].cells) >= min(sheet.width, 2)) else None
     while rows and _is_footnote(sheet, rows[-1], labels):
         rows = rows[:-1]
-    kept = [row for row in rows if not _is_totals(row, labels)]
+    labels = labels or ()
+    kept = [row for row in rows if not _is_totals(row, labels)] or rows
+    totals = [row for row in rows if _is_totals(row, labels)] if len(kept) < len(rows) else []
     if not kept:
         raise sheet.fault("E122", "no rows of data follow", sheet.rows[-1])
     width = _header_width(sheet, header) if header else sheet.width
@@ -67,7 +76,7 @@ def body(
             header, width = Row(header.line, ["", *header.cells]), width + 1
     for row in kept:
         sheet.check_width(row, width)
-    return Body(sheet, header, kept, len(kept) < len(rows))
+    return Body(sheet, header, kept, totals)
 
 
 def _line(sheet: Sheet, row: Row) -> str:
@@ -87,12 +96,24 @@ def _holds_numbers(sheet: Sheet, row: Row) -> bool:
     return sheet.width > 1 and any(map(is_number, row.cells)) and (row.filled > 2 or sheet.width < 4)
 
 
-def _is_footnote(sheet: Sheet, row: Row, labels: Collection[str]) -> bool:
+def _lacks_value(row: Row, labels: Collection[str]) -> bool:
+    """Such a first row is data with a gap, not a header."""
+    rest = [key(cell) for cell in row.cells[1:] if key(cell) not in labels]
+    return key(row.cells[0]) in labels and _MISSING.issuperset(rest) and (bool(rest) or len(row.cells) == 1)
+
+
+def _is_footnote(sheet: Sheet, row: Row, labels: Collection[str] | None) -> bool:
     """Several words and no number. A bare `NA` or a label is a row that lacks its value."""
     first = row.cells[0]
-    if key(first) in labels or first[:1].isdigit() or (row.filled >= sheet.width > 1 and ":" not in first):
+    if key(first) in (labels or ()) or first[:1].isdigit():
         return False
-    return (" " in first or first.startswith(("#", "*")) or ":" in first) and not is_number(row.cell(1))
+    if any(map(is_number, row.cells[1:])):
+        return first[:1].isalpha() and _NOTE.match(first) is not None
+    if _NOTE.match(first) or ": " in first:
+        return True
+    # Where labels are not known, `New York` may be the last of them.
+    words = _SENTENCE_WORDS if labels is None else 2
+    return not row.filled >= sheet.width > 1 and len(first.split()) >= words
 
 
 def _is_totals(row: Row, labels: Collection[str]) -> bool:

@@ -27,13 +27,17 @@ def matrix(sheet: Sheet, down: Index, across: Index) -> Floats:
     columns = [c for c in range(table.width) if not is_total(table.heading(c)) or key(table.heading(c)) in keys]
     first = [row.cell(0) for row in rows]
     worded = not is_number(first[0]) and not all(map(is_number, first[1:] or first))
-    labelled = worded or (len(columns) == width + 1 and _could_label(first[:height], down))
+    cornered = table.header is not None and not table.heading(0)
+    labelled = worded or ((cornered or len(columns) == width + 1) and _could_label(first[:height], down))
+    if labelled and table.header and key(table.heading(0)) == key(across.name) != key(down.name):
+        message = f"the table's rows are `{across.name}`, but the parameter's first index is `{down.name}`"
+        raise sheet.fault("E127", message, table.header, 0, "a matrix's rows are its first index: swap the indices")
     columns = columns[1:] if labelled else columns
     # A short row in a table with too few columns is one fault, not a blank cell.
     if len(columns) not in (width, width + 1) and not table.header:
         raise _misfit(table, f"{len(columns)} columns", across)
     values = numbers(sheet, rows, columns)
-    values = values if table.had_totals else without_totals(values, height)
+    values = values if table.totals else without_totals(values, height)
     values = without_totals(values.T, width).T
     rows, columns = rows[: len(values)], columns[: values.shape[1]]
     row_order = _order(table, [Cell(row, 0) for row in rows] if labelled else [], down)
@@ -58,21 +62,19 @@ def _body(sheet: Sheet, down: Index, across: Index) -> Body:
     # Labels that are numbers make a header look like data.
     numbered = _could_label(top.cells[-len(across.labels) :], across) or not top.cells[0]
     if len(table.rows) > len(down.labels) and numbered:
-        return _aligned(Body(sheet, top, table.rows[1:], table.had_totals))
+        return _aligned(Body(sheet, top, table.rows[1:], table.totals))
     return _aligned(table)
 
 
 def _aligned(table: Body) -> Body:
     """A header may leave out the corner above the row labels."""
     if table.header and len(table.header.cells) == table.width - 1 and table.header.cells[0]:
-        return Body(table.sheet, Row(table.header.line, ["", *table.header.cells]), table.rows, table.had_totals)
+        return Body(table.sheet, Row(table.header.line, ["", *table.header.cells]), table.rows, table.totals)
     return table
 
 
 def _could_label(texts: list[str], index: Index) -> bool:
-    count = len(index.labels)
-    numbering = [key(text) for text in texts] in ([str(n) for n in range(first, first + count)] for first in (0, 1))
-    return numbering or matching.are_labels(texts, index)
+    return (len(texts) == len(index.labels) and matching.is_numbering(texts)) or matching.are_labels(texts, index)
 
 
 def _order(table: Body, cells: list[Cell], index: Index) -> list[int] | None:

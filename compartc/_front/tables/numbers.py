@@ -31,9 +31,18 @@ def numbers(sheet: Sheet, rows: Sequence[Row], columns: Sequence[int]) -> Floats
             if np.isfinite(plain).all():
                 return plain
     mark = _decimal_mark(cell for row in cells for cell in row)
-    mark = mark or _decimal_mark(cell for row in sheet.rows for cell in row.cells)
+    mark = mark or _decimal_mark(cell for row in rows for cell in row.cells)
+    if mark is None and not _may_group_by_points(sheet, cells):
+        mark = None if any("," in cell for row in cells for cell in row) else "."
     values = [[_number(sheet, row, column, mark) for column in columns] for row in rows]
     return np.array(values, dtype=np.float64).reshape(len(rows), len(columns))
+
+
+def _may_group_by_points(sheet: Sheet, cells: list[list[str]]) -> bool:
+    """Semicolons go with decimal commas. With tabs, `1.200` is in doubt beside a count such as `900`."""
+    if sheet.delimiter in ";,":
+        return sheet.delimiter == ";"
+    return any(re.fullmatch("[1-9][0-9]{1,2}", cell) for row in cells for cell in row)
 
 
 def _plain(cell: str) -> str:
@@ -55,7 +64,7 @@ def _number(sheet: Sheet, row: Row, column: int, mark: str | None) -> float:
     if not cell:
         raise sheet.fault("E124", f"column {column + 1} is blank", row, column, "write a number, and 0 if it is 0")
     plain = _plain(cell)
-    if mark is None and _EITHER.fullmatch(plain) and ("," in plain or sheet.delimiter == ";"):
+    if mark is None and _EITHER.fullmatch(plain):
         whole, decimal = re.sub("[.,]", "", plain), plain.replace(",", ".")
         hint = f"write {whole} without a separator, or a fourth decimal: {cell}0"
         raise sheet.fault("E126", f"`{cell}` could be {whole} or {decimal}", row, column, hint)

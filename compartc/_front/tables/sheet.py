@@ -17,7 +17,9 @@ from compartc._front.decoding import decode, read_bytes
 from compartc._model.expression import canonical
 
 _SAMPLE_LINES = 200
-_TOTALS = re.compile(r"(grand ?)?(total[aes]*|sum(me|a)?|all(ages)?|overall|gesamt|insgesamt|totaal|jumlah)[:.]?")
+_TOTALS = re.compile(
+    r"(grand|sub-?)?(total([aes]*|population|count)|sum(me|a)?|all(ages)?|overall|gesamt|insgesamt|totaal|jumlah)[:.]?"
+)
 _NUMBER_LIKE = re.compile(r"[-+−–]?[0-9.,'’\s]*[0-9][.,]?([eE][-+−]?[0-9]+)?\s*%?")
 
 
@@ -58,6 +60,9 @@ class Sheet:
 
     def fault(self, code: str, message: str, row: Row, column: int = 0, hint: str | None = None) -> SpecError:
         return SpecError._of(code, f"row {row.line}: {message}", self.span(row, column), hint)
+
+    def doubt(self, message: str, row: Row, column: int, hint: str) -> None:
+        self.warnings.append(Diagnostic("W106", f"row {row.line}: {message}", self.span(row, column), hint))
 
     def headed(self, heading: str) -> tuple[Sheet, int]:
         """The table, and the position of the row that has a heading."""
@@ -132,6 +137,7 @@ def _shown(path: Path) -> str:
 def _delimiter(lines: list[str]) -> str:
     """The first that splits most lines. `csv.Sniffer` is misled by titles and by decimal commas."""
     sample = [re.sub(r'"[^"]*"', "x", line) for line in lines[:_SAMPLE_LINES] if line.strip()]
+    sample = [line.replace(",\t", ", ") for line in sample]
     for delimiter in "\t;|":
         if sum(delimiter in line for line in sample) * 2 >= len(sample) > 0:
             return delimiter
@@ -140,7 +146,15 @@ def _delimiter(lines: list[str]) -> str:
     # Spaces also group thousands, as in `1 200`.
     grouped = all(re.fullmatch(r"[0-9]{1,3}( [0-9]{3})+([.,][0-9]+)?", " ".join(cells)) for cells in columns)
     commas = any(cell.count(",") > 1 or ("," in cell and "." in cell) for cells in columns for cell in cells)
+    # `Zone 1,5` is a label and a number.
+    commas |= all(not is_number(cells[0]) and "," in "".join(cells) for cells in columns)
     return " " if len(columns) * 2 >= len(sample) and not grouped and not commas else ","
+
+
+def _holds_rows(cell: str, delimiter: str) -> bool:
+    """A cell may have several lines, but not ones that look like rows of data."""
+    later = (line.split(delimiter) for line in cell.split("\n")[1:])
+    return delimiter != " " and any(len(parts) > 1 and any(map(is_number, parts)) for parts in later)
 
 
 def _rows(source: Source, lines: list[str], delimiter: str) -> list[Row]:
@@ -148,6 +162,8 @@ def _rows(source: Source, lines: list[str], delimiter: str) -> list[Row]:
     rows, line = [], 1
     try:
         for written in reader:
+            if reader.line_num > line and any(_holds_rows(cell, delimiter) for cell in written):
+                raise csv.Error("a quote that opens here takes in the rows below")
             cells = [cell.strip().strip("\u200b\ufeff") for cell in written]
             while cells and not cells[-1]:
                 cells.pop()

@@ -12,7 +12,7 @@ from compartc._front.tables.body import body
 from compartc._front.tables.numbers import numbers
 from compartc._front.tables.sheet import Row, Sheet, is_number
 
-_CLOCK = r"(?:[T ]+(\d{1,2}):(\d\d)(?::(\d\d)(?:\.0+)?)?Z?)?"
+_CLOCK = r"(?:[T ]+(\d{1,2}):(\d\d)(?::(\d\d)(?:\.0+)?)?(?:Z| UTC|\+00:?00)?)?"
 _DATE = re.compile(
     r"(\d{1,4}|[A-Za-z]{3,9})([-/. ])\s*(\d{1,2}|[A-Za-z]{3,9})(?:\2|, |\. )\s*(\d{1,4})" + _CLOCK, re.ASCII
 )
@@ -26,9 +26,11 @@ def series(
 ) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """The times, in order, and the value at each."""
     heading = next((column for column in (time, value) if isinstance(column, str)), None)
-    table = body(sheet, heading, is_data=lambda row: isinstance(time, int) and _is_time(row.cell(time - 1)))
-    sheet, rows, when = table.sheet, table.rows, table.column(time)
-    if _DATE.fullmatch(rows[0].cell(when)):
+    table = body(sheet, heading, (), lambda row: isinstance(time, int) and _is_time(row.cell(time - 1)))
+    sheet, when = table.sheet, table.column(time)
+    # A row with a time of its own is data, even if it is for "all" of something.
+    rows = sorted(table.rows + [row for row in table.totals if _is_time(row.cell(when))])
+    if _DATE.fullmatch(rows[0].cell(when)) or re.match(r"[0-9]+[-/]", rows[0].cell(when)):
         place = sheet.span(rows[0], when)
         times = [float(elapsed(moment, start_date, unit, place)) for moment in _dates(sheet, rows, when)]
     else:
@@ -56,8 +58,10 @@ def _dates(sheet: Sheet, rows: list[Row], column: int) -> list[datetime.datetime
         moments = {order: moment for order in readings if (moment := _date(cell, order))}
         if not moments:
             problem = f"`{cell[:40]}` is not a date like those above it" if cell else f"column {column + 1} is blank"
-            problem = f"`{cell[:40]}` is not a date with a four-digit year" if row is rows[0] else problem
-            raise sheet.fault("E128", problem, row, column, "write dates as 2024-01-31")
+            problem = (
+                f"`{cell[:40]}` is not a date with a day, a month and a four-digit year" if row is rows[0] else problem
+            )
+            raise sheet.fault("E128", problem, row, column, "write dates as 2024-01-31, or 2024-01-31 18:30")
         for order, moment in moments.items():
             readings[order].append(moment)
         readings = {order: readings[order] for order in moments}
