@@ -105,6 +105,17 @@ def test_a_return_from_below_the_tolerance_warns_and_the_hint_cures_it(stiff):
         assert model.simulate(until=40, atol=1e-100)["I"][-1] == pytest.approx(1, rel=1e-4)
 
 
+@pytest.mark.parametrize("event", ["", "event every 1: I[1] = 0.999 * I[1]"])
+@pytest.mark.parametrize("strains", [2, 20])
+def test_one_strain_that_sinks_alone_warns_too(strains, event):
+    spec = f"index s = 1..{strains}\ncompartments I[s]\ninfected I\nflow -> I[1] @ (t - 20) * I[1]\ninit I[s] = 1\n"
+    model = compartc.loads(spec + event)
+    with pytest.warns(compartc.CompartcWarning, match="W503"):
+        model.simulate(until=40)
+    with warnings.catch_warnings(action="error"):
+        model.simulate(until=20)
+
+
 def test_infection_that_an_event_brings_back_is_no_cause_for_a_warning():
     model = compartc.loads("compartments I\ninfected I\nflow I -> @ I\ninit I = 1\nevent seed at 100: I = I + 1")
     with warnings.catch_warnings(action="error"):

@@ -41,9 +41,10 @@ class Course:
         """(job). Resumes the lane at TIME, and readies the solver to step on from there."""
         frame, (job,) = self.routines.new(ADDRESS)
         slots = self.slots
-        infection = troughs.infection(frame, slots.state)
+        for i in frame.each(slots.n if slots.trough_count else 0):
+            frame[slots.y + i] = frame[slots.state + i]
         frame.call(self.batch.resume, job)
-        troughs.forget_if_reseeded(frame, slots, infection)
+        troughs.forget_if_reseeded(frame, slots, Pointer(job, INT))
         for i in frame.each(slots.n):
             frame[slots.y + i] = frame[slots.state + i]
         frame[slots.now], frame[slots.fresh], frame[slots.steps] = frame[TIME], 1.0, 0.0
@@ -81,6 +82,8 @@ class Course:
         slots = self.slots
         for slot in range(slots.before, slots.y):
             frame[slot] = 0.0
+        for i in frame.each(slots.trough_count):
+            frame[slots.troughs + i] = 0.0
         frame[slots.step], frame[slots.last_error] = frame[END] * _FIRST_STEP, 1e-4
 
     def _first_crossing(self, frame: Frame) -> tuple[Value, Value]:

@@ -39,13 +39,14 @@ class Slots:
         self.flips, self.flips_start, self.sliding = (next(scalars) for _ in range(3))
         # How often SciPy has failed since it last reached a stop.
         self.failures = next(scalars)
-        # Whether infection has been seen, and whether it has since sunk below the tolerance.
-        self.trough = next(scalars)
         # The state at `now`; the stages; the quartic through the last step, as `interpolant` reads it.
         self.y, self.pitch = _padded(next(scalars)), _padded(n)
         self.stages = [self.y + self.pitch * (1 + stage) for stage in range(7)]
         self.quartic = [self.y + self.pitch * (8 + term) for term in range(5)]
-        self.size = self.y + self.pitch * 13
+        # Whether infection has been seen, and has since sunk below the tolerance: all of it, then each element.
+        infected = sum(program.system.size(program.system.family[name].domain) for name in program.system.infected)
+        self.troughs, self.trough_count = self.y + self.pitch * 13, infected + (infected > 1)
+        self.size = self.troughs + _padded(self.trough_count)
 
     def matrix(self, frame: Floats, rows: list[int]) -> Floats:
         """A view of `stages` or `quartic`."""

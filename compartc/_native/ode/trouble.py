@@ -72,7 +72,9 @@ def warn_of_sliding(scene: Scene) -> None:
 
 
 def warn_of_trough(program: Program, atol: float) -> None:
-    message = f"infection falls to the absolute tolerance ({atol:g}), so its return may be mistimed or missed"
+    message = (
+        f"an infected compartment falls to the absolute tolerance ({atol:g}), so its return may be mistimed or missed"
+    )
     span = program.system.family[program.system.infected[0]].span
     warn("W503", message, span, f"solve again with --atol {max(atol * 1e-90, 1e-300):.0e}")
 
