@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import difflib
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
@@ -12,6 +13,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 _EXCERPT_WIDTH = 100
+_LONGEST_NAME = 200
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,12 @@ class Diagnostic:
             lines += _excerpt(self._span)
         if self.hint:
             lines.append(f"  hint: {self.hint}")
-        return "\n".join(printable(line) for line in lines)
+        return "\n".join(printable(_abridged(line)) for line in lines)
+
+
+def _abridged(line: str) -> str:
+    """An absurdly long name must not flood the terminal."""
+    return re.sub(rf"\b(\w{{{_LONGEST_NAME}}})\w+", r"\1...", line)
 
 
 def printable(text: str) -> str:
@@ -162,7 +169,7 @@ def suggestion(name: str, known: Iterable[str]) -> str | None:
     """A hint with the nearest spelling, or with all the choices when they are few."""
     choices = list(known)
     folded = {choice.casefold(): choice for choice in reversed(choices)}
-    nearest = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.6)
+    nearest = difflib.get_close_matches(name[:_LONGEST_NAME].casefold(), folded, n=1, cutoff=0.6)
     if nearest:
         return f"did you mean `{folded[nearest[0]]}`?"
     return f"choose from {listing(choices, most=12)}" if 0 < len(choices) <= 12 else None

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from compartc._base.errors import Diagnostic, Source, Span, SpecError
-from compartc._base.limits import ELEMENTS
+from compartc._base.limits import ELEMENTS, HELD_NUMBERS, MODEL_LABELS
 from compartc._front import declarations, events, flows, lints
 from compartc._front.grammar import Syntax
 from compartc._front.literals import date
@@ -53,7 +53,7 @@ def check(source: Source, folder: Path, warnings: Iterable[Diagnostic] = ()) -> 
         before = len(names.faults)
         validate(settled, names.faults)
         if not any(found.code in ("E217", "E232", "E233") for found in names.faults[before:]):
-            names.faults += lints.doubtful_flows(settled)
+            names.faults += [*lints.doubtful_flows(settled), *lints.overwritten(settled)]
     if complete:
         names.faults += lints.unused(system, names.used)
     found = _in_order(names.faults)
@@ -148,11 +148,15 @@ class _Checker:
             self.names.start_date = date(start).date().isoformat() if start else None
 
     def _indices(self) -> None:
+        labels = 0
         for statement in self.statements["index"]:
             name = statement.parts[0]
             self.names.excused.add(name.text)
             with self.names.collecting():
-                self.names.indices[self.names.declare(name)] = declarations.index(self.names, statement)
+                self.names.indices[self.names.declare(name)] = index = declarations.index(self.names, statement)
+                labels += len(index.labels)
+            if labels > MODEL_LABELS:
+                raise fault("E232", f"the indices have more than the limit of {MODEL_LABELS:,} labels in all", name)
 
     def _families(self) -> dict[str, list[Syntax]]:
         """Declare every name before any formula is read, as statements come in any order."""
@@ -171,6 +175,10 @@ class _Checker:
                 names.families[name] = declarations.family_scope(names, item.parts[0])[0]
                 names.excused.discard(name)
                 items[names.kinds[name]].append(item)
+        held = sum(names.size(names.families[item.parts[0].parts[0].text], item) for item in items["param"])
+        if held > HELD_NUMBERS:
+            message = f"the parameters have {held:,} elements in all; the limit is {HELD_NUMBERS:,}"
+            raise fault("E232", message, items["param"][-1].parts[0].parts[0], "use fewer groups")
         return items
 
     def _compartments(self, items: list[Syntax]) -> tuple[Compartment, ...]:

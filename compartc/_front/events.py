@@ -31,6 +31,8 @@ def events(names: Names, statement: Syntax, number: int) -> list[Event]:
     if len(actions) < len(listed.parts):
         raise Excused
     event = Event(own, domain, trigger, tuple(actions), description=description(text), span=(name or statement).span)
+    if brackets:
+        _check_repeats(event, brackets)
     if not brackets or isinstance(trigger, When):
         return [event]
     if any(map(free_variables, event_formulas(replace(event, actions=())))):
@@ -43,6 +45,28 @@ def events(names: Names, statement: Syntax, number: int) -> list[Event]:
             actions=tuple(replace(a, domain=nested(domain, a.domain)) for a in actions),
         )
     ]
+
+
+def _check_repeats(event: Event, brackets: Syntax) -> None:
+    """Members that fire together would repeat an action that is not their own, or overwrite each other's."""
+    in_trigger = set[str]().union(*map(free_variables, event_formulas(replace(event, actions=()))))
+    for action in event.actions:
+        target = free_variables(action.target)
+        if isinstance(action, Move):
+            rest = free_variables(action.source) | free_variables(action.amount)
+        else:
+            rest = free_variables(action.value)
+        # The members of a timed event all read the state before it, so setting one value twice does no harm.
+        at_once = isinstance(action, Assignment) and not in_trigger and not isinstance(event.trigger, When)
+        for entry, (variable, index) in zip(subscripts.entries(brackets), event.domain.bindings, strict=True):
+            if variable in in_trigger | target:
+                continue
+            if at_once and variable in rest:
+                message = f"the event gives `{action.target.name}` another value for each `{index}`"
+                raise fault("E207", message, entry, f"to add them up, write `sum(... for {variable} in {index})`")
+            if not at_once and variable not in rest:
+                message = f"the event runs over `{index}`, but its action on `{action.target.name}` does not use it"
+                raise fault("E207", message, entry, "check the subscripts, or give that action an event of its own")
 
 
 def _trigger(names: Names, node: Syntax, scope: Scope) -> At | Every | When:

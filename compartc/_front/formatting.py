@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
-from compartc._base.errors import Source, Span, SpecError
+from compartc._base.errors import Source, Span, SpecError, announce
 from compartc._front import tokens
 from compartc._front.grammar import Syntax
 from compartc._front.parser import parse
@@ -18,8 +18,11 @@ _INDENT = "    "
 def formatted(source: Source) -> str:
     """The text of a spec in standard layout. Only its syntax has to be right."""
     parsed = parse(source)
-    if parsed.faults:
+    if any(found.severity == "error" for found in parsed.faults):
         raise SpecError(*parsed.faults)
+    # The new spacing will hide what these warn of.
+    for found in parsed.faults:
+        announce(found)
     # Whether a word is a keyword depends on its place, and the syntax tree keeps only the names.
     names = {_span(name)[1:3] for tree in parsed.statements for name in _names(tree)}
     lines = [""] * len(source.lines)

@@ -14,6 +14,7 @@ from compartc._front.subscripts import Scope, bare_name, entries
 from compartc._model import expression as ex
 from compartc._model.expression import Binding, Domain, Expr, Ref, Subscript
 from compartc._model.lists import gathered
+from compartc._model.system import Index
 from compartc._model.walk import conjunction, conjuncts, free_variables, is_static, own_subscripts
 
 SPECIAL_FUNCTIONS = ("sum", "incidence", "cumulative", "interpolate", "step", "read")
@@ -71,6 +72,8 @@ def declared_indices(names: Names, name: Syntax) -> tuple[str, ...]:
         hint = f"declare it, as in `param {name.text} = 1`"
         if name.text in names.flows:
             hint = f"`{name.text}` is a flow; an output can count it with `incidence({name.text})`"
+        elif name.text == "e":
+            hint += "; for a power of e, write `exp(x)`"
         elif name.text in names.indices:
             hint = f"`{name.text}` is an index; bind a variable to it, as in `[a in {name.text}]`"
         raise names.unknown("name", name, names.families, hint)
@@ -159,6 +162,8 @@ class _Resolver:
         first, last = (self._variable(node.parts[end], scope) for end in (0, -1))
         if len(node.parts) == 3 and node.parts[1].kind == "MINUS" and first and last and first.index == last.index:
             # How far apart two labels are has a meaning even where the labels are not numbers.
+            if _odd_numbers(self.names.indices[first.index]):
+                raise _places_or_values(node, first.index)
             return ex.Add((ex.IndexValue(*first), ex.Negate(ex.IndexValue(*last))))
         terms: list[Expr] = []
         for before, part in pairwise((node, *node.parts)):
@@ -193,6 +198,8 @@ class _Resolver:
                 index.is_numeric and "STRING" not in (left.kind, right.kind)
             ):
                 continue
+            if operator not in ("==", "!=") and (numbers := _odd_numbers(index)) != sorted(numbers):
+                raise _places_or_values(side, index.name)
             ends = [subscripts.subscript(self.names, end, index, scope) for end in (left, right)]
             return ex.Compare(operator, *(_position_value(end, index.name) for end in ends))
         return ex.Compare(operator, self.resolve(left, scope), self.resolve(right, scope))
@@ -205,7 +212,9 @@ class _Resolver:
             if not arguments:
                 raise fault("E204", f"`{function}` needs a flow", name, f"write `{function}(infection)`")
             flows = [flow for argument in arguments for flow in self._flows(argument, scope)]
-            return ex.Flowed(function, tuple(dict.fromkeys(flows)))
+            whole = {flow.name for flow in flows if not flow.subscripts}
+            once = dict.fromkeys(flow for flow in flows if not flow.subscripts or flow.name not in whole)
+            return ex.Flowed(function, tuple(once))
         if function in ("interpolate", "step"):
             return data.series(self.names, function, name, arguments)
         if function == "read":
@@ -270,6 +279,19 @@ class _Resolver:
                 message = f"the sum runs over `{loop.parts[0].text}`, but its term does not use it"
                 raise fault("E207", message, loop, "check the subscripts in the term")
         return ex.Sum(Domain(bindings, static), body)
+
+
+def _odd_numbers(index: Index) -> list[float]:
+    """The labels, if they are numbers that do not count up by one."""
+    try:
+        return [] if index.is_numeric else [float(label) for label in index.labels]
+    except ValueError:
+        return []
+
+
+def _places_or_values(node: Syntax, index: str) -> Exception:
+    message = f"the labels of `{index}` are numbers but not in a row, so this could mean their values or their places"
+    return fault("E206", message, node, f"use a `param` with one number for each `{index}`")
 
 
 def _position_value(position: Subscript, index: str) -> Expr:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import random
 from collections.abc import Iterator
 
 import numpy as np
 
-from compartc._base.errors import Diagnostic
+from compartc._base.errors import Diagnostic, SpecError
 from compartc._model import expression as ex
 from compartc._model.changes import net_changes
 from compartc._model.evaluate import Evaluator
@@ -51,8 +52,9 @@ def _names_a_total(system: System, declaration: object) -> bool:
 
 def doubtful_flows(system: System) -> Iterator[Diagnostic]:
     for flow in system.flows:
-        if not net_changes(flow):
+        if not net_changes(flow) and not flow.stay:
             yield Diagnostic("W103", f"the flow `{flow.name}` changes nothing", flow.span, "check its two sides")
+    yield from _counted_twice(system)
     for flow, source in itertools.islice(_unproven(system), _MOST_PROBES):
         if _flows_when_empty(system, flow, source):
             name, rate = text(source, system), text(flow.rate, system)
@@ -66,6 +68,33 @@ def doubtful_flows(system: System) -> Iterator[Diagnostic]:
                 flow.span,
                 hint,
             )
+
+
+def _counted_twice(system: System) -> Iterator[Diagnostic]:
+    first: dict[object, Flow] = {}
+    for flow in system.flows:
+        same = first.setdefault((flow.group, flow.domain, flow.sources, flow.targets, flow.rate), flow)
+        if same is not flow and same.span and not flow.stay:
+            message = f"this repeats a flow on line {same.span.line}, so its rate counts twice"
+            yield Diagnostic("W108", message, flow.span, "remove one, or give each a name of its own")
+        if (
+            isinstance(flow.per_capita, ex.Product)
+            and (source := flow.sources[0].compartment) in flow.per_capita.factors
+        ):
+            message = f"the rate has `{text(source, system)}` as a factor, and `per capita` multiplies by it again"
+            yield Diagnostic("W108", message, flow.span, "remove `per capita`, and write the total rate")
+
+
+def overwritten(system: System) -> Iterator[Diagnostic]:
+    for event in system.events:
+        changed: set[tuple[ex.Domain, Ref]] = set()
+        for action in event.actions:
+            if not isinstance(action, Move) and (action.domain, action.target) in changed:
+                message = f"this sets `{action.target.name}` from the state before the event, undoing an earlier action"
+                yield Diagnostic("W108", message, action.span, "to act in turn, write two events with the same trigger")
+            changed.add((action.domain, action.target))
+            if isinstance(action, Move):
+                changed.add((action.domain, action.source))
 
 
 def _unproven(system: System) -> Iterator[tuple[Flow, Ref]]:
@@ -94,14 +123,19 @@ def _has_factor(system: System, rate: Expr, source: Ref, lets: int) -> bool:
 
 
 def _flows_when_empty(system: System, flow: Flow, source: Ref) -> bool:
-    """Try the rate of the flow's first member at an arbitrary state in which its source is empty."""
-    draws = random.Random(0)
+    """Try the rates of the flow's first and last members at an arbitrary state in which their source is empty."""
+    draws, factored = random.Random(0), factor_sums(system)
     values: dict[str, Floats] = {
-        family.name: np.full(system.shape(family.domain), draws.uniform(0.2, 0.8))
+        family.name: np.broadcast_to(draws.uniform(0.2, 0.8), system.shape(family.domain))
         for family in (*system.compartments, *system.parameters)
     }
-    evaluator = Evaluator(factor_sums(system), values, 1.0)
-    members = evaluator.members(flow.domain)
-    first = members.take(np.arange(min(members.count, 1)))
-    values[source.name].flat[first.offsets(source.subscripts, values[source.name].shape)] = 0
-    return bool((np.abs(evaluator.at(evaluator.system.flow[flow.name].rate, first)) > 1e-12).any())
+    members = Evaluator(factored, values).members(flow.domain)
+    for row in {0, members.count - 1} if members.count else ():
+        member, emptied = members.take(np.array([row])), values[source.name].copy()
+        emptied.flat[member.offsets(source.subscripts, emptied.shape)] = 0
+        evaluator = Evaluator(factored, values | {source.name: emptied}, 1.0)
+        # A rate that is too large to try here may still run as a loop.
+        with contextlib.suppress(SpecError):
+            if (np.abs(evaluator.at(factored.flow[flow.name].rate, member)) > 1e-12).any():
+                return True
+    return False

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from compartc._base.errors import Diagnostic, Span, SpecError, suggestion
-from compartc._base.limits import ELEMENTS
+from compartc._base.limits import ELEMENTS, VARIABLES
 from compartc._front.grammar import Syntax
 from compartc._front.slips import reserved_word
 from compartc._model.expression import Domain
 from compartc._model.system import Index, System
 
-# Searching every name for a spelling is slow, and nobody reads the fiftieth hint.
-_MOST_SUGGESTIONS = 50
+# Searching every name for a spelling is slow, so a large spec gets hints for its first faults only.
+_MOST_COMPARED = 20_000
 
 
 class Excused(Exception):
@@ -78,10 +78,10 @@ class Names:
         self._declared[namespace, name.text] = name.span
         return name.text
 
-    def unknown(self, noun: str, name: Syntax, known: Iterable[str], hint: str | None = None) -> Exception:
+    def unknown(self, noun: str, name: Syntax, known: Collection[str], hint: str | None = None) -> Exception:
         if name.text in self.excused:
             return Excused()
-        close = suggestion(name.text, known) if len(self.faults) < _MOST_SUGGESTIONS else None
+        close = suggestion(name.text, known) if len(self.faults) * len(known) < _MOST_COMPARED else None
         best = close if not hint or (close and close.startswith("did you")) else hint
         return fault("E201", f"unknown {noun} `{name.text}`", name, best)
 
@@ -92,6 +92,8 @@ class Names:
         return self.indices[name.text]
 
     def size(self, domain: Domain, place: Syntax, limit: int = ELEMENTS) -> int:
+        if len(domain.bindings) > VARIABLES:
+            raise fault("E232", f"this runs over more than the limit of {VARIABLES} indices", place)
         size = 1
         for binding in domain.bindings:
             size *= len(self.indices[binding.index].labels)

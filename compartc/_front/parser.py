@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 from lark import Token, UnexpectedToken
 
-from compartc._base.errors import Diagnostic, Source
+from compartc._base.errors import Diagnostic, Source, announce
 from compartc._base.limits import NESTING
 from compartc._front.grammar import Syntax, keywords, lark
+from compartc._front.misprints import misprints
 from compartc._front.reach import too_deep
 from compartc._front.slips import slip
 from compartc._front.tokens import lines, statements
@@ -41,12 +42,20 @@ def parse(source: Source) -> Parsed:
             parsed.excused.update(token.text for token in tokens if token.kind == "NAME")
         else:
             parsed.statements.append(result._replace(span=tokens[0].span))
+            parsed.faults += misprints(tokens)
     return parsed
 
 
 def parse_formula(source: Source) -> Syntax | Diagnostic:
     tokens = [token for line in lines(source) for token in line if token.kind != "COMMENT"]
-    return _parsed(tokens, "expression") if tokens else Diagnostic("E101", f"{source.name} is empty")
+    if not tokens:
+        return Diagnostic("E101", f"{source.name} is empty")
+    result = _parsed(tokens, "expression")
+    for found in misprints(tokens) if isinstance(result, Syntax) else ():
+        if found.severity == "error":
+            return found
+        announce(found)
+    return result
 
 
 def _parsed(tokens: list[Syntax], start: str) -> Syntax | Diagnostic:

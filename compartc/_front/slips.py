@@ -11,7 +11,8 @@ from itertools import pairwise
 
 from compartc._base.errors import Diagnostic, Span
 from compartc._front.grammar import Syntax
-from compartc._front.tokens import CLOSING, OPENING, STATEMENTS
+from compartc._front.habits import mended
+from compartc._front.tokens import CLOSING, OPENING, QUOTES, STATEMENTS
 from compartc._model.notation import RESERVED
 
 _FORMS = {
@@ -36,7 +37,8 @@ _SYNONYMS = {
     **dict.fromkeys(("reaction", "transition"), "flow"),
     "initial": "init",
 }
-_SYMBOLS = {"&&": " and ", "&": " and ", "||": " or ", "|": " or ", "{": "(", "}": ")", "²": "^2", "³": "^3"}
+_SYMBOLS = {"&&": " and ", "&": " and ", "||": " or ", "|": " or ", "{": "(", "}": ")"}
+_LONGEST_HINT = 200
 _OPERANDS = {"NAME", "NUMBER", "RPAR", "RSQB"}
 
 
@@ -70,7 +72,7 @@ class _Place:
 
     def fault(self, code: str, message: str, line: str | None = None) -> Diagnostic:
         """A diagnostic here, whose hint is the mended line or else the statement's general form."""
-        if line is not None and len(line) < 200:
+        if line is not None and len(line) < _LONGEST_HINT:
             return Diagnostic(code, message, self.span, f"write `{' '.join(line.split())}`")
         form = _FORMS.get(self.keyword)
         return Diagnostic(code, message, self.span, form and f"the form is `{form}`")
@@ -137,6 +139,11 @@ def _opening(place: _Place) -> Diagnostic | None:
         return Diagnostic("E102", f"a statement cannot start with `{first.text}`", first.span, hint)
     hint = "a statement starts with one of " + ", ".join(STATEMENTS)
     return Diagnostic("E102", f"`{first.text[:40]}` is not a statement", first.span, hint)
+
+
+def _habit(place: _Place) -> Diagnostic | None:
+    found = mended(place.keyword, place.line, place.span.column) if len(place.line) < _LONGEST_HINT else None
+    return place.fault(*found) if found else None
 
 
 def _arrow(place: _Place) -> Diagnostic | None:
@@ -240,13 +247,13 @@ def _character(place: _Place) -> Diagnostic | None:
         )
     if here.kind != "STRAY":
         return None
-    if here.text in '"“”„':
+    if here.text in QUOTES:
         return Diagnostic("E109", "this quote is never closed", here.span, 'end the text with `"` on the same line')
     if here.text in "'‘’":
         return place.fault("E109", "text takes double quotes", re.sub("['‘’]", '"', place.line))
     mended = None
     if here.text in _SYMBOLS:
-        mended = re.sub(r"&&?|\|\|?|[{}²³]", lambda found: _SYMBOLS[found[0]], place.line)
+        mended = re.sub(r"&&?|\|\|?|[{}]", lambda found: _SYMBOLS[found[0]], place.line)
     elif here.text == ";":
         return Diagnostic("E109", "`;` is not part of the language", here.span, "write one statement a line")
     elif here.text == "%":
@@ -282,6 +289,7 @@ def _bracket(place: _Place) -> Diagnostic | None:
 
 _NEAR_MISSES: tuple[Callable[[_Place], Diagnostic | None], ...] = (
     _arrow,
+    _habit,
     _decimal_comma,
     _missing_rate,
     _character,

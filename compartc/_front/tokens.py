@@ -15,6 +15,7 @@ STATEMENTS = (
     *("event", "scenario", "disease_free", "reproduction"),
 )
 OPENING, CLOSING = {"LPAR", "LSQB"}, {"RPAR", "RSQB"}
+QUOTES = {'"', "“", "”", "„"}
 
 _SIGNS = {"ARROW": "->", "MINUS": "-", "TIMES": "*", "SLASH": "/", "STARS": "^"}
 _RELATIONS = {"≤": "<=", "⩽": "<=", "≥": ">=", "⩾": ">=", "≠": "!="}
@@ -42,11 +43,15 @@ def lines(source: Source) -> Iterator[list[Syntax]]:
     """The tokens of each line, comments too, with their text in plain spelling. Any word is a NAME."""
     pattern = token_pattern()
     for number, line in enumerate(source.lines, 1):
-        yield [
-            _token(found.lastgroup or "", found[0], Span(source, number, found.start() + 1, len(found[0])))
-            for found in pattern.finditer(line)
-            if found.lastgroup != "SPACE"
-        ]
+        tokens = []
+        for found in pattern.finditer(line):
+            if found.lastgroup != "SPACE":
+                span = Span(source, number, found.start() + 1, len(found[0]))
+                tokens.append(_token(found.lastgroup or "", found[0], span))
+            if found[0] in QUOTES:
+                # It is never closed, and each later quote would search the rest of the line again.
+                break
+        yield tokens
 
 
 def _token(kind: str, text: str, span: Span) -> Syntax:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 from fractions import Fraction
 from functools import partial
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc._base.errors import Diagnostic, Span, SpecError
-from compartc._base.limits import ELEMENTS
+from compartc._base.limits import ELEMENTS, STAGE_CHOICES
 from compartc._front.literals import too_many_digits
 from compartc._model import expression as ex
 from compartc._model.evaluate import Evaluator
@@ -149,6 +150,10 @@ def _stay_faults(system: System) -> Iterator[Diagnostic]:
             yield Diagnostic("E216", f"every element of `{source.name}` needs the same number of stages", flow.span)
         seen.update(elements)
     for flow in system.flows if first else ():
+        stays = (first[source.name].stay for _, source in flow.sources if source.name in first)
+        if (choices := math.prod(stay.stages for stay in stays if stay)) > STAGE_CHOICES:
+            message = f"the stages of its sources make {choices:,} flows of this one; the limit is {STAGE_CHOICES:,}"
+            yield Diagnostic("E232", message, flow.span, "use fewer stages")
         for count, source in flow.sources:
             if source.name in first and count != 1:
                 message = f"`{source.name}` has stages, so a flow takes from it one at a time"
@@ -182,5 +187,9 @@ def _duration_faults(system: System, values: dict[str, Floats]) -> Iterator[Diag
     for event in system.events:
         if isinstance(event.trigger, Every) and not least(event.trigger.period, Domain()) > 0:
             yield Diagnostic("E210", f"the period of `{event.name}` must be above 0", event.span)
+        if isinstance(event.trigger, Every) and (end := event.trigger.end):
+            start = event.trigger.start
+            if least(end, Domain()) < least(start, Domain()) < np.inf:
+                yield Diagnostic("W105", f"`{event.name}` ends before it starts, so it will not fire", event.span)
         if isinstance(event.trigger, At) and not all(least(time, Domain()) >= 0 for time in event.trigger.times):
             yield Diagnostic("W105", f"`{event.name}` has a time before t = 0, at which it will not fire", event.span)

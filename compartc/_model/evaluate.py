@@ -9,11 +9,12 @@ from typing import Any, assert_never
 import numpy as np
 
 from compartc._base.errors import AnalysisError, SpecError, listing
+from compartc._base.limits import HELD_NUMBERS, TESTED_TERMS
 from compartc._model import expression as ex
 from compartc._model.expression import Binding, Domain, Expr, Floats
 from compartc._model.points import SCALAR, Ints, Pattern, Points, grid, guards
 from compartc._model.system import Formula, Parameter, System
-from compartc._model.walk import free_variables, names, own_subscripts
+from compartc._model.walk import free_variables, names, nodes, own_subscripts
 
 # Points tested at once in the search for a sum's terms, which bounds the memory that it takes.
 _CHUNK = 1 << 20
@@ -94,13 +95,15 @@ class Evaluator:
         read = set().union(*map(free_variables, tests))
         outer = tuple(binding for binding in scope if binding.variable in read)
         rows, width = self.system.size(Domain(outer)), self.system.size(domain)
-        found = []
+        self._limit(rows * width, TESTED_TERMS, body)
+        found, count = [], 0
         for first in range(0, rows * width, _CHUNK):
             kept = np.arange(first, min(first + _CHUNK, rows * width), dtype=np.int64)
             for test in tests:
                 holds = self.at(test, grid(self.system, outer + domain.bindings, kept)) != 0
                 kept = kept[holds.any(axis=tuple(range(holds.ndim - 1)))]
             found.append(kept)
+            self._limit(count := count + len(kept), HELD_NUMBERS, body)
         row, inner = np.divmod(np.concatenate(found), width)
         return Pattern(outer, np.searchsorted(row, np.arange(rows + 1)).astype(np.int64), inner)
 
@@ -109,14 +112,23 @@ class Evaluator:
         pattern = self.pattern(total.domain, total.body, points.bindings)
         if pattern is None:
             width = self.system.size(total.domain)
+            self._limit(points.count * width, HELD_NUMBERS, total.body)
             rows, inner = np.divmod(np.arange(points.count * width, dtype=np.int64), width)
         else:
             outer = Domain(pattern.outer)
             row = points.offsets(own_subscripts(outer), self.system.shape(outer))
             first, counts = pattern.starts[row], np.diff(pattern.starts)[row]
+            self._limit(int(counts.sum()), HELD_NUMBERS, total.body)
             rows = np.repeat(np.arange(points.count, dtype=np.int64), counts)
             inner = pattern.inner[np.arange(len(rows)) + (first - (np.cumsum(counts) - counts))[rows]]
         return rows, points.take(rows).beside(grid(self.system, total.domain.bindings, inner))
+
+    def _limit(self, terms: int, limit: int, body: Expr) -> None:
+        if terms > limit:
+            span = next((part.span for part in nodes(body) if isinstance(part, ex.Ref)), None) or self.system.span
+            message = f"this sum has more than the limit of {limit:,} terms over all its members"
+            hint = "name neighbours by subscript, as in `I[p + 1]`, or use fewer groups"
+            raise SpecError._of("E232", message, span, hint)
 
     def _value(self, node: Expr, points: Points) -> Floats:
         """As `at`, but the last axis has length 1 where the value is the same at all points."""

@@ -7,12 +7,10 @@ import operator
 from collections.abc import Callable, Mapping
 from fractions import Fraction
 
-from compartc._base.limits import NUMBER_DIGITS
+from compartc._base.limits import NUMBER_BITS, NUMBER_DIGITS
 from compartc._model import expression as ex
 from compartc._model.expression import Expr
 from compartc._model.walk import children
-
-_BITS = math.ceil(NUMBER_DIGITS * math.log2(10))
 
 _RATIONAL: dict[str, Callable[..., Fraction | int]] = {
     "abs": abs,
@@ -70,7 +68,7 @@ def _applied(node: Expr, parts: list[Fraction]) -> Fraction | int | None:
             return above and above / _folded(operator.mul, parts[len(factors) :], 1)
         case ex.Power():
             base, exponent = parts
-            if base not in (-1, 0, 1) and (_bits(base) - 1) * abs(exponent) > _BITS:
+            if base not in (-1, 0, 1) and (_bits(base) - 1) * abs(exponent) > NUMBER_BITS:
                 raise OverflowError
             return base**exponent.numerator if exponent.denominator == 1 else None
         case ex.Call("factorial"):
@@ -94,6 +92,6 @@ def _bits(value: Fraction) -> int:
 
 
 def _bounded(value: Fraction) -> Fraction:
-    if _bits(value) > _BITS:
+    if _bits(value) > NUMBER_BITS:
         raise OverflowError
     return value

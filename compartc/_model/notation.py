@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import re
-from decimal import Decimal
+from decimal import MAX_EMAX, MAX_PREC, MIN_EMIN, Context, Decimal
 from enum import IntEnum
 from fractions import Fraction
 from typing import assert_never
 
+from compartc._base.limits import NUMBER_BITS
 from compartc._model import expression as ex
 from compartc._model.elements import quoted, split_element
 from compartc._model.expression import Domain, Expr, Floats, Subscript
@@ -15,6 +16,7 @@ from compartc._model.system import System
 from compartc._model.walk import own_subscripts
 
 RESERVED = frozenset({"t", "if", "then", "else", "and", "or", "not", "for", "in", "per"})
+_EXACT, _ROUNDED = (Context(digits, Emin=MIN_EMIN, Emax=MAX_EMAX) for digits in (MAX_PREC, 17))
 
 
 class Binds(IntEnum):
@@ -58,15 +60,15 @@ def binds(node: Expr) -> Binds:
 
 
 def decimal(value: Fraction) -> str | None:
-    """`value` as a decimal literal, or None where that would never end."""
+    """`value` as a decimal literal, or None where that would never end. One too long for a spec is rounded."""
+    if max(value.numerator.bit_length(), value.denominator.bit_length()) > NUMBER_BITS:
+        return f"{_ROUNDED.divide(value.numerator, value.denominator).normalize(_ROUNDED):e}".replace("e+", "e")
     places = value.denominator.bit_length()
     scaled, rest = divmod(abs(value.numerator) * 10**places, value.denominator)
     if rest:
         return None
-    digits = str(scaled).rstrip("0")
-    if not digits:
-        return "0"
-    number = Decimal((value < 0, tuple(map(int, digits)), len(str(scaled)) - len(digits) - places))
+    # Decimal has no limit on the digits that it prints, as `str` has.
+    number = Decimal(-scaled if value < 0 else scaled).scaleb(-places, _EXACT).normalize(_EXACT)
     return f"{number:f}" if -5 < number.adjusted() < 15 else f"{number:e}".replace("e+", "e")
 
 

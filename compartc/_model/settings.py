@@ -19,7 +19,7 @@ from compartc._model.lists import gathered, picked
 from compartc._model.ordering import ordered
 from compartc._model.system import Assignment, Compartment, Family, Parameter, System
 from compartc._model.values import initial_state, parameter_values
-from compartc._model.walk import inlined, names, nodes, own_subscripts, rebound, rebuilt
+from compartc._model.walk import free_variables, inlined, names, nodes, own_subscripts, rebound, rebuilt
 
 
 def with_values(system: System, values: Mapping[str, object]) -> System:
@@ -69,7 +69,7 @@ def setting(system: System, element: str, value: object, kind: type[Parameter | 
         fixed = tuple(Subscript(None, position) for position in element_positions(system, family.name, labels))
         return Assignment(Domain(), Ref(family.name, fixed), _formula(system, element, value, Domain()))
     formula = _formula(system, name, value, family.domain)
-    if kind is Compartment and family.indices and isinstance(formula, ex.Number) and formula != ex.ZERO:
+    if kind is Compartment and family.indices and not free_variables(formula) and formula != ex.ZERO:
         first = element_name(name, system.labels(family.domain, [0] * len(family.indices)))
         hint = f"name an element, such as `{first}`, or give a list with a value for each"
         raise UsageError._of("E805", f"`{name}` is a family, so one number could be its total or each part", hint=hint)
@@ -83,6 +83,8 @@ def _formula(system: System, name: str, value: object, domain: Domain) -> Expr:
         return ex.number(value if isinstance(value, Fraction) else int(value))
     if isinstance(value, Expr):
         return value
+    if hasattr(value, "filled") and np.ma.is_masked(value):
+        raise UsageError._of("E805", f"the value for `{name}` has masked elements")
     shape = system.shape(domain)
     try:
         cells = np.array(float(value) if isinstance(value, Real) else _by_label(system, value, domain), np.float64)

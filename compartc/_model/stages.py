@@ -12,6 +12,9 @@ from compartc._model.expression import Domain, Expr, Ref
 from compartc._model.system import Assignment, Event, Flow, Formula, Move, System, Term, When
 from compartc._model.walk import inlined, own_subscripts, rebuilt, unused_name
 
+# `let`s that read each other twice over would be written out without end.
+_MOST_LETS = 10_000
+
 
 def stage_names(system: System) -> dict[str, tuple[str, ...]]:
     """For each compartment with a stay, the compartments that `unstage` puts in its place."""
@@ -222,6 +225,10 @@ def per_member(system: System, rate: Expr, source: Ref) -> Expr | None:
     Dividing by the total would give the same numbers, but has no derivative where the stages are empty,
     which is where R0 needs one.
     """
+    return _per_member(system, rate, source, iter(range(1, _MOST_LETS)))
+
+
+def _per_member(system: System, rate: Expr, source: Ref, lets: Iterator[int]) -> Expr | None:
     if rate == source:
         return ex.ONE
     match rate:
@@ -229,18 +236,18 @@ def per_member(system: System, rate: Expr, source: Ref) -> Expr | None:
             return rate
         case ex.Product(factors, divisors):
             for position, factor in enumerate(factors):
-                if rest := per_member(system, factor, source):
+                if rest := _per_member(system, factor, source, lets):
                     return ex.multiply(*factors[:position], rest, *factors[position + 1 :], over=divisors)
-        case ex.Negate(operand) if rest := per_member(system, operand, source):
+        case ex.Negate(operand) if rest := _per_member(system, operand, source, lets):
             return ex.Negate(rest)
         case ex.Add(terms):
-            parts = [part for term in terms if (part := per_member(system, term, source))]
+            parts = [part for term in terms if (part := _per_member(system, term, source, lets))]
             return ex.Add(tuple(parts)) if len(parts) == len(terms) else None
         case ex.If(condition, then, otherwise):
-            first, second = per_member(system, then, source), per_member(system, otherwise, source)
+            first, second = _per_member(system, then, source, lets), _per_member(system, otherwise, source, lets)
             return ex.If(condition, first, second) if first and second else None
-        case ex.Sum(domain, body) if rest := per_member(system, body, source):
+        case ex.Sum(domain, body) if rest := _per_member(system, body, source, lets):
             return ex.Sum(domain, rest)
-        case Ref(name) if isinstance(formula := system.family.get(name), Formula):
-            return per_member(system, inlined(rate, formula), source)
+        case Ref(name) if isinstance(formula := system.family.get(name), Formula) and next(lets, None):
+            return _per_member(system, inlined(rate, formula), source, lets)
     return None

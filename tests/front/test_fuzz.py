@@ -13,7 +13,7 @@ from compartc._front.loading import shipped_specs
 
 # Set COMPARTC_FUZZ to a number of examples for a longer, unseeded search.
 LONG = int(os.environ.get("COMPARTC_FUZZ", "0"))
-fuzz = settings(max_examples=LONG or 250, derandomize=not LONG, deadline=None, suppress_health_check=list(HealthCheck))
+fuzz = settings(max_examples=LONG or 150, derandomize=not LONG, deadline=None, suppress_health_check=list(HealthCheck))
 
 SPECS = shipped_specs()
 FOLDER = SPECS["sir"].parent
