@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import glob
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -29,6 +30,8 @@ class Pair(click.ParamType):  # type: ignore[type-arg]
         name, equals, given = value[after_labels:].partition("=")
         if not equals or not given.strip() or not (value[:after_labels] + name).strip():
             self.fail(f"{value!r} is not of the form NAME=VALUE, such as beta=0.4", param, ctx)
+        if re.search(r",\s*\w+\s*=(?!=)", given) and '"' not in given:
+            self.fail(f"{value!r} has several names: repeat the option for each", param, ctx)
         return (value[:after_labels] + name).strip(), given.strip()
 
 
@@ -46,9 +49,21 @@ class Settings:
             model = model.with_infected(name.strip() for name in self.infected.split(","))
         for scenario in self.scenarios:
             model = model.with_scenario(scenario)
-        return (
-            model.with_values(dict(self.values)).with_init(dict(self.initial)) if self.values or self.initial else model
-        )
+        for values in _in_turn(self.values):
+            model = model.with_values(values)
+        for values in _in_turn(self.initial):
+            model = model.with_init(values)
+        return model
+
+
+def _in_turn(pairs: tuple[tuple[str, str], ...]) -> list[dict[str, str]]:
+    """As few groups as keep the order, since ranges are checked after each, and a name may come twice."""
+    groups: list[dict[str, str]] = []
+    for name, value in pairs:
+        if not groups or name in groups[-1]:
+            groups.append({})
+        groups[-1][name] = value
+    return groups
 
 
 def complete_model(ctx: click.Context, param: click.Parameter, incomplete: str) -> list[CompletionItem]:

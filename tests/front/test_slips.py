@@ -119,3 +119,18 @@ def test_fmt_warns_of_a_doubtful_number_before_it_respaces_it(cli, tmp_path):
     outcome = cli("fmt", spec)
     assert (outcome.code, spec.read_text()) == (0, "output x = min(t, 1, 000)\n")
     assert "W107" in outcome.err
+
+
+def test_settings_apply_in_the_order_given(cli, tmp_path):
+    (spec := tmp_path / "a.cmp").write_text("index g = a, b\nparam p[g] = 0, q = 9\noutput x = p[a] + q\n")
+    settings = (f"--set={pair}" for pair in ("p[a]=1", "p=2", "p[a]=3", "q=10", "q=2*q"))
+    model = compartc.loads(cli("compile", spec, *settings, "--to", "cmp").out)
+    assert (model.parameters["p"].tolist(), model.parameters["q"]) == ([3, 2], 20)
+
+
+@pytest.mark.parametrize("call", ["compile a.cmp --to python -o a.cmp", "new .", "check a.cmp --set p=1,q=2"])
+def test_a_wrong_call_writes_nothing(cli, tmp_path, monkeypatch, call):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "a.cmp").write_text(FRAME)
+    assert cli(*call.split()).code == 2
+    assert [path.read_text() for path in tmp_path.iterdir()] == [FRAME]

@@ -28,6 +28,9 @@ def command(model: Model, form: str | None, output: Path | None) -> None:
         if output is None:
             raise click.UsageError("Say what to write, with --to or -o FILE.")
         form = _BY_EXTENSION[files.extension(output, _BY_EXTENSION)]
+    elif output and _BY_EXTENSION.get(output.suffix[1:].lower(), form) != form:
+        # The file may well be the model itself.
+        raise click.UsageError(f"--to {form} does not write a {output.suffix} file.")
     if form == "cmp":
         text = model.to_cmp(output.parent if output else Path())
     else:

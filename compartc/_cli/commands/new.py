@@ -31,6 +31,8 @@ def command(name: str, start: str) -> None:
     from compartc._front.decoding import decode, is_xml, read_bytes
     from compartc._front.loading import inputs, locate
 
+    if not os.path.basename(name).removesuffix(".cmp").strip(". "):
+        raise UsageError._of("E805", f"`{name}` does not name a file", hint="write `compartc new NAME`")
     original, target = locate(start), Path(name if name.endswith(".cmp") else f"{name}.cmp")
     data = read_bytes(original, SPEC_BYTES)
     if is_xml(data):
