@@ -9,10 +9,8 @@ import numpy as np
 
 from compartc._base.errors import warn
 from compartc._model import expression as ex
-from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Floats
 from compartc._model.system import System
-from compartc._model.values import state_values
 from compartc._model.walk import event_formulas, nodes_through_formulas
 from compartc._simulation.capacity import require_memory
 from compartc._simulation.options import wrong
@@ -22,7 +20,7 @@ _HORIZONS = {"day": 365.0, "week": 52.0}
 _HORIZON = 100.0
 # A step that is this close to a whole part of a span is taken for one.
 _SLACK = 1e-9
-# The share of a compartment that may leave in one default leap. Stays are too long by half of it.
+# The share of a compartment that may leave or arise in one default leap. Stays are too long by half of it.
 _LEAVING = 0.01
 _MOST_LEAPS = 1e10
 
@@ -80,26 +78,9 @@ def _times(until: float, step: float) -> Floats:
 _remembered_times = lru_cache(maxsize=16)(_times)
 
 
-def default_dt(system: System, parameters: dict[str, Floats], initial: Floats, step: float) -> float:
-    """A round step that is short beside the briefest stay. `system` has its stages written out.
-
-    Stays are measured with people spread evenly, since at the start there is hardly any infection.
-    """
-    even = np.full(system.state_size, max(1.0, float(np.abs(initial).mean())))
-    evaluator = Evaluator(system, parameters | state_values(system, even))
-    leaving = np.zeros(system.state_size)
-    for flow in system.flows:
-        members = evaluator.members(flow.domain, flow.rate)
-        rates = np.nan_to_num(evaluator.at(flow.rate, members), posinf=0.0, neginf=0.0)
-        rates = rates.max(axis=tuple(range(rates.ndim - 1)))
-        for count, source in flow.sources:
-            at = members.offsets(source.subscripts, system.shape(system.family[source.name].domain))
-            np.add.at(
-                leaving,
-                np.broadcast_to(system.slots[source.name].start + at, rates.shape),
-                float(count) * rates,
-            )
-    dt = _round_below(_LEAVING / max(float(leaving.max()) / even[0], _LEAVING))
+def default_dt(pace: float, step: float) -> float:
+    """A round step that is short beside `pace`, the model's fastest rate for each individual."""
+    dt = _round_below(_LEAVING / max(pace, _LEAVING))
     return dt if _divides(dt, step) else step / math.ceil(step / dt)
 
 

@@ -13,6 +13,7 @@ from compartc._simulation.columns import Layout, parsed, recording
 from compartc._simulation.dates import calendar
 from compartc._simulation.inputs import Inputs
 from compartc._simulation.options import MOST_RUNS, QUANTILES, Options, checked, wrong
+from compartc._simulation.pace import pace
 from compartc._simulation.samples import sample_columns
 from compartc._simulation.threads import cores
 
@@ -81,6 +82,6 @@ def _leap(inputs: Inputs, dt: float | None, step: float, until: float) -> float:
     if dt is None:
         # Sets from all along the table, as a design or a sorted table has its fastest anywhere.
         stride = 1 + inputs.sets * inputs.values_per_run // 2**16
-        dt = grid.default_dt(inputs.unstaged, *inputs.values(slice(None, None, stride)), step)
+        dt = grid.default_dt(pace(inputs.unstaged, *inputs.values(slice(None, None, stride)), until), step)
     grid.check_dt(dt, step, until)
     return dt

@@ -179,3 +179,18 @@ def test_a_column_may_be_a_stage_a_member_of_a_flow_or_a_group_of_flows():
     assert (path["death[0-4]"][0], path["death[adult]"][0], path["death.Y"][0].tolist()) == (3, 0, [2, 0])
     with pytest.raises(compartc.CompartcError, match=r"incidence\(onset\)"):
         model.simulate(columns="onset")
+
+
+@pytest.mark.parametrize(
+    ("lines", "dt"),
+    [
+        ("flow X -> @ (if t > 2 then 0.5 else 0) * X", 0.01),
+        ("param k = 0\nparam twice = 2 * k\nflow X -> @ twice * X\nevent on at 2: k = 1", 0.005),
+        ("index p = a, b\nparam k[p] = 0\nflow X -> @ k[b] * X\nevent on[i in p] at 2: k[i] = 1", 0.01),
+        ("flow -> X @ 0.2 * X", 0.05),
+        ("flow X -> X + W @ 1000 * X\nflow W -> @ 0.1 * W", 0.1),
+    ],
+)
+def test_the_default_leap_sees_later_rates_and_growth_but_not_shedding(lines, dt):
+    model = compartc.loads(f"compartments X, W\ninit X = 10\nflow -> W @ 1\n{lines}")
+    assert model.simulate("tau", until=5, step=1).dt == dt
