@@ -155,6 +155,8 @@ def test_faults_of_a_run_name_their_cause():
         module("compartments X\nflow leak: X -> @ -X\ninit X = 3").simulate_exact(1)
     with pytest.raises(RuntimeError, match=r"p, 1.125 is outside the range \[0.0, 1.0\]"):
         module("compartments X\nparam p = 0.5 in [0, 1]\nflow -> X @ p\nevent e every 1: p = 1.5 * p").simulate_ode(3)
+    with pytest.raises(RuntimeError, match="holds the state on its threshold"):
+        module("compartments X\nflow -> X @ 1\nflow X -> @ if X > 5 then 2 else 0").simulate_ode(10)
     with pytest.raises(RuntimeError, match="without end"):
         spec = "compartments X\nflow -> X @ 0\nevent up when X < 1: X = 2\nevent down when X > 1: X = 0"
         module(spec).simulate_ode(1)
