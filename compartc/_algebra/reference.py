@@ -14,11 +14,12 @@ import sympy
 
 from compartc._algebra.factoring import Field, coefficients, places
 from compartc._algebra.forms import Forms
-from compartc._algebra.symbols import Symbolic, Symbols, rational
+from compartc._algebra.symbols import Symbolic, Symbols, rational, substituted
 from compartc._model.system import Parameter
 from compartc._model.walk import names
 
 _BRANCHING = (sympy.Piecewise, sympy.Min, sympy.Max, sympy.Abs)
+_STEEP = 24
 
 
 class NoClosedForm(Exception):
@@ -31,6 +32,11 @@ class Special(Exception):
 
     name: str
     value: Symbolic
+
+
+def _is_steep(factor: Symbolic) -> bool:
+    """Whether it may leave the range of floats though its product does not, as with hundreds of stages."""
+    return bool(factor.is_Pow and factor.exp.is_Integer and abs(factor.exp) > _STEEP)
 
 
 class Reference:
@@ -61,7 +67,7 @@ class Reference:
         return self._known[formula]
 
     def _computed(self, formula: Symbolic) -> tuple[float, float]:
-        if formula.is_Add or formula.is_Mul:
+        if formula.is_Add or (formula.is_Mul and not any(map(_is_steep, formula.args))):
             values, sizes = zip(*map(self._evaluated, formula.args), strict=True)
             return (sum(values), sum(sizes)) if formula.is_Add else (math.prod(values), math.prod(sizes))
         try:
@@ -78,7 +84,8 @@ class Reference:
         return value, abs(value)
 
     def _numeric(self, formula: Symbolic) -> Symbolic:
-        return formula.xreplace({s: sympy.Float(self.values.get(s.name, math.nan)) for s in formula.free_symbols})
+        values = {s: sympy.Float(self.values.get(s.name, math.nan)) for s in formula.free_symbols}
+        return substituted(formula, values)
 
     def require_zero(self, formula: Symbolic) -> None:
         """Return if `formula` is 0 for all values; raise `Special` if it is for the given ones."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import sys
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
@@ -17,7 +18,9 @@ from compartc._model import expression as ex
 from compartc._model.expression import Expr
 from compartc._model.system import Compartment, Formula, Parameter, System
 
-__all__ = ["Symbolic", "Symbols", "from_sympy", "plain", "rational"]
+__all__ = ["Symbolic", "Symbols", "from_sympy", "plain", "rational", "substituted"]
+
+_SMALL_POWER = 64
 
 
 def rational(value: float | Fraction) -> Symbolic:
@@ -135,8 +138,19 @@ class Translation:
         return self._values[name]
 
 
+def substituted(formula: Symbolic, values: Mapping[Symbolic, Symbolic]) -> Symbolic:
+    """`xreplace` for numbers. One huge power, such as a^a^a, would outlast any time budget."""
+    known = dict(values)
+    for part in sympy.postorder_traversal(formula):
+        if part.is_Pow and part not in known and not (part.exp.is_Rational and abs(part.exp.p) <= _SMALL_POWER):
+            known[part] = _power(part.base.xreplace(known), part.exp.xreplace(known))
+    return formula.xreplace(known)
+
+
 def _power(base: Symbolic, exponent: Symbolic) -> Symbolic:
     """SymPy would write out every digit of a huge exact power."""
+    if exponent.is_Float and abs(exponent) > sys.float_info.max:
+        return base if base == 1 else base ** (sympy.sign(exponent) * sympy.oo)
     coefficient = base.as_coeff_Mul()[0]
     if exponent.is_Rational and coefficient.is_Rational:
         bits = max(abs(coefficient.p), coefficient.q).bit_length() - 1

@@ -15,7 +15,7 @@ from compartc._algebra.characteristic import HIGHEST_DEGREE, Monic, characterist
 from compartc._algebra.existence import Form
 from compartc._algebra.forms import factored
 from compartc._algebra.steady import as_choices
-from compartc._algebra.symbols import Symbolic, plain
+from compartc._algebra.symbols import Symbolic, plain, substituted
 from compartc._analysis.balance import Rest
 from compartc._analysis.equilibrium import Factor
 from compartc._analysis.exact_rests import ExactBalance
@@ -117,7 +117,7 @@ def symbolic_factors(
     short[sympy.S.Zero,] -= len(form.free) if form else len(rest.free) if rest else 0
     at = exact.numbers | exact.values_at(rest.state) if rest else None
     factors = [
-        Factor(tuple(map(plain, monic)), None if at is None else tuple(float(a.xreplace(at)) for a in monic), count)
+        Factor(tuple(map(plain, monic)), None if at is None else tuple(float(substituted(a, at)) for a in monic), count)
         for monic, count in (+short).items()
     ]
     return tuple(sorted(factors, key=lambda factor: factor.degree))
@@ -142,7 +142,7 @@ def _rates_near(exact: ExactBalance, given: Mapping[str, Symbolic], rest: Rest |
         return rates
     near = exact.numbers | exact.values_at(np.where(rest.state == 0, TRACE, rest.state))
     tests = {test for rate in rates for test in rate.atoms(Relational) if test.has(*exact.state)}
-    return [rate.xreplace({test: test.xreplace(near) for test in tests}) for rate in rates]
+    return [rate.xreplace({test: substituted(test, near) for test in tests}) for rate in rates]
 
 
 def _shortened(formula: Symbolic, exact: ExactBalance, values: Mapping[Symbolic, Symbolic]) -> Symbolic:

@@ -12,7 +12,7 @@ import sympy
 from compartc._algebra.existence import Form, closed_forms, has_closed_form
 from compartc._algebra.nesting import NestedForms
 from compartc._algebra.steady import OutOfReach, Solution, SteadyStates
-from compartc._algebra.symbols import Symbolic, Symbols, rational
+from compartc._algebra.symbols import Symbolic, Symbols, rational, substituted
 from compartc._analysis.balance import Balance, Rest
 from compartc._model.expand import expand, expanded_size
 from compartc._model.expression import Floats
@@ -72,13 +72,13 @@ class ExactBalance:
         """The exact value of each symbol that formulas read, apart from the compartments."""
         known = {self.symbols[name]: value for name, value in self.parameters.items()}
         pairs = zip(self.levels, self.starts, strict=True)
-        return known | {level: start.xreplace(known) for level, start in pairs if level.is_Symbol}
+        return known | {level: substituted(start, known) for level, start in pairs if level.is_Symbol}
 
     def problem(self, given: Mapping[str, Symbolic]) -> SteadyStates:
         """With values for some parameters. The totals are at their starts if all have one."""
         values = {self.symbols[name]: value for name, value in given.items()}
         levels = self.starts if given is self.parameters else self.levels
-        gaps = [total - level.xreplace(values) for total, level in zip(self.totals, levels, strict=True)]
+        gaps = [total - substituted(level, values) for total, level in zip(self.totals, levels, strict=True)]
         return SteadyStates(self.symbols, {**given, **self.time}, gaps, self._order)
 
     def rests(self, empty: Collection[str] = ()) -> tuple[list[Rest], int]:
@@ -97,7 +97,7 @@ class ExactBalance:
         return [f for s in filter(has_closed_form, solutions) for f in closed_forms(s, self.symbols, self.tidier)]
 
     def _estimate(self, formula: Symbolic) -> float:
-        value = formula.xreplace(self.numbers)
+        value = substituted(formula, self.numbers)
         return float(value) if value.is_comparable else 0.0
 
     def matches(self, form: Form, rest: Rest) -> bool:
@@ -106,7 +106,7 @@ class ExactBalance:
         at = self.values_at(rest.inside)
         known = self.numbers | {symbol: at[symbol] for symbol in form.free}
         if form.root:
-            known[form.root.symbol] = form.root.value.xreplace(known).evalf(_DIGITS)
+            known[form.root.symbol] = substituted(form.root.value, known).evalf(_DIGITS)
         state = self._state(form.values, known)
         return state is not None and bool(np.allclose(state, rest.inside, rtol=1e-7, atol=0))
 
@@ -146,7 +146,7 @@ class ExactBalance:
         return {rank: s for rank, s in enumerate(states) if s is not None and self.balance.holds(s)}
 
     def _state(self, values: Mapping[str, Symbolic], known: Values) -> Floats | None:
-        found = [values[name].xreplace(known).evalf(20, maxn=2 * _DIGITS) for name in self.balance.names]
+        found = [substituted(values[name], known).evalf(20, maxn=2 * _DIGITS) for name in self.balance.names]
         if not all(value.is_Float or value == 0 for value in found):
             return None
         state = np.array([float(value) for value in found])
@@ -166,7 +166,7 @@ def _real_roots(roots: list[tuple[Symbolic, list[Symbolic]]], known: Values) -> 
     (symbol, parts), later = roots[0], roots[1:]
     context = mpmath.MPContext()
     context.dps = _DIGITS
-    values = [part.xreplace(known).evalf(_DIGITS) for part in parts]
+    values = [substituted(part, known).evalf(_DIGITS) for part in parts]
     if values[0] == 0 or not all(value.is_Float or value == 0 for value in values):
         return
     try:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from compartc._algebra.budget import Budget
 from compartc._algebra.reference import Reference
-from compartc._algebra.symbols import Symbolic, Symbols
+from compartc._algebra.symbols import Symbolic, Symbols, substituted
 from compartc._analysis.derivation import Derivation, element_values
 from compartc._analysis.linearisation import linearise
 from compartc._analysis.targets import R0, caveats, target_names
@@ -103,4 +103,4 @@ def _adopted(system: System, formula: Symbolic | None) -> tuple[Symbolic | None,
         return None, None
     symbols = Symbols(expand(system))
     reference = Reference(symbols, element_values(system, parameter_values(system)))
-    return formula.xreplace({symbol: symbols[symbol.name] for symbol in formula.free_symbols}), reference
+    return substituted(formula, {symbol: symbols[symbol.name] for symbol in formula.free_symbols}), reference

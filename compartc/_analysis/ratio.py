@@ -12,7 +12,7 @@ from compartc._algebra.budget import Budget
 from compartc._algebra.next_generation import Linearised
 from compartc._algebra.perron import radical, without_radicals
 from compartc._algebra.reference import NoClosedForm
-from compartc._algebra.symbols import Symbolic
+from compartc._algebra.symbols import Symbolic, substituted
 from compartc._analysis.derivation import Derivation
 from compartc._analysis.presentation import condition_notes, public, sides
 from compartc._analysis.showing import Notation
@@ -115,11 +115,11 @@ def _quotient(above: Linearised, below: Linearised) -> Symbolic:
             written[parameter.name] = mine.at(written).formula(parameter.value)
     renamed = {theirs[name]: formula for name, formula in meaning.items()}
     spelled = {mine[name]: formula for name, formula in written.items()}
-    totals = {name: total.xreplace(renamed) for name, total in below.totals.items()}
+    totals = {name: substituted(total, renamed) for name, total in below.totals.items()}
     differing = {name for name in (*above.totals, *totals) if above.totals.get(name) != totals.get(name)}
     top = above.radius.xreplace({n: t for n, t in above.totals.items() if n in differing}).xreplace(spelled)
-    bottom = below.radius.xreplace(renamed | {n: t for n, t in totals.items() if n in differing})
+    bottom = substituted(below.radius, renamed | {n: t for n, t in totals.items() if n in differing})
     for condition in below.reference.conditions:
-        if (translated := condition.xreplace(renamed)) is not sympy.true:
+        if (translated := substituted(condition, renamed)) is not sympy.true:
             reference.assume(translated)
     return radical(*without_radicals(top / bottom), reference)
