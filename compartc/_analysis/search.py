@@ -21,6 +21,7 @@ _STEPS = 80
 # The longest step, and the furthest from the population's size that an iterate may stray, as logarithms.
 _STRIDE = 3.0
 _RANGE = 70.0
+_TRACE = 1e-9
 
 
 def search(balance: Balance) -> list[Rest]:
@@ -112,10 +113,16 @@ class _Search:
                 break
             repeated = any(np.allclose(state, rest.state, rtol=1e-7, atol=0) for rest in found)
             if not repeated and self.balance.holds(state):
-                found.append(Rest(state, self._free(state, face), state))
+                free = self._free(state, face)
+                found += [] if self._is_trace(state, free) else [Rest(state, free, state)]
         yield from (rest for rest in found if not rest.free)
         # Points of one curved continuum would not be known for such later, so one stands for all.
         yield from [self._followed(rest, face) for rest in found if rest.free][:1]
+
+    def _is_trace(self, state: Floats, free: tuple[int, ...]) -> bool:
+        """At R0 = 1, any trace of infection balances to within rounding. The state is that of a smaller face."""
+        faint = np.abs(state) < _TRACE * np.abs(state).max()
+        return bool(faint[list(free)].any()) and self.balance.holds(np.where(faint, 0.0, state))
 
     def _followed(self, rest: Rest, face: Mask) -> Rest:
         """A singular Jacobian shows a continuum only if a push leads to another equilibrium."""
