@@ -35,7 +35,8 @@ def refuse_feeding(dynamics: Dynamics, target: Target, state: Floats, rates: Flo
     else:
         what = f"feeds `{name}` when nobody is infected"
         hint = "make its rate depend on the infected; or, if these are imports, set their rate to 0"
-        if drivers := _drivers(dynamics, row, state, ~absent & ~Transfers(dynamics, absent).susceptible):
+        suspects = ~Transfers(dynamics, absent).susceptible | _exposed(dynamics, absent)
+        if drivers := _drivers(dynamics, row, state, ~absent & suspects):
             hint = f"if {listing(drivers)} carries infection, list it as infected; otherwise {hint}"
     message = f"`{flow}` {what}, so there is no disease-free state"
     raise AnalysisError._of("E401", message, dynamics.flow_of(row).span, hint)
@@ -53,6 +54,15 @@ def refuse_relapse(dynamics: Dynamics, target: Target, groups: Populations) -> N
         message = f"`{dynamics.member_name(row)}` brings infection back from {drivers}, not listed as infected"
         hint = f"add {drivers} to `{'reproduction' if target.flows else 'infected'}`"
         raise AnalysisError._of("E402", message, dynamics.flow_of(row).span, hint)
+
+
+def _exposed(dynamics: Dynamics, absent: Mask) -> Mask:
+    """Where contact with the infected takes people, as it does to a latent class that was left off the list."""
+    moved, infected = changes(dynamics), np.flatnonzero(absent)
+    state = np.where(absent, 0.0, scattered(len(absent)))
+    driven = slopes(dynamics, state, infected) @ np.ones(len(infected)) > 0
+    contact = driven & (abs(moved[infected]).sum(axis=0) == 0)
+    return np.asarray((abs(moved) + moved) @ contact.astype(np.float64) > 0)
 
 
 def _watched(dynamics: Dynamics, target: Target) -> Ints:
