@@ -119,6 +119,9 @@ class Linearised:
     def scaled_radius(self) -> Symbolic:
         return perron.scaled_radius(self._generation, self.reference)
 
+    def cubic_radius(self) -> Symbolic:
+        return perron.cubic_radius(self._generation, self.reference)
+
     def growth_rate(self) -> Symbolic:
         gains, losses, zero = self._gains, self._losses, sympy.S.Zero
         rows = [[gains[i].get(j, zero) - losses[i].get(j, zero) for j in self.infected] for i in self.infected]

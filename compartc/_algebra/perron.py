@@ -11,7 +11,7 @@ import numpy as np
 import sympy
 
 from compartc._algebra.forms import Factors, multiplied, shared
-from compartc._algebra.linear import ordered_blocks
+from compartc._algebra.linear import determinant, ordered_blocks
 from compartc._algebra.reference import NoClosedForm, Reference
 from compartc._algebra.symbols import Symbolic
 from compartc._model.elements import split_element
@@ -41,6 +41,30 @@ def scaled_radius(matrix: Rows, reference: Reference) -> Symbolic:
     if not outside.powers or not all(split_element(name)[1] for name in read) or not np.isfinite(values).all():
         raise NoClosedForm
     return sympy.Float(f"{np.linalg.eigvals(values).real.max():.12g}") * outside.joined()
+
+
+def cubic_radius(matrix: Rows, reference: Reference) -> Symbolic:
+    """Where blocks are at most 3 by 3. The formula serves to compute with, and is too long to read."""
+    blocks = irreducible_blocks(matrix)
+    roots = [(_three_by_three if len(block) == 3 else _root)(block, reference) for block in blocks]
+    return _largest([root for root in roots if root != 0])
+
+
+def _three_by_three(block: Rows, reference: Reference) -> Symbolic:
+    """The largest root of x^3 - a x^2 + b x - c: by Viete if all three are real, and else by Cardano."""
+    tidy = reference.forms.tidy
+    cells = [[tidy(cell) for cell in row] for row in block]
+    a, b, c = map(tidy, (sum(cells[i][i] for i in range(3)), _principal_minors(cells), determinant(cells)))
+    p, q = a**2 - 3 * b, a**3 - 9 * a * b / 2 + 27 * c / 2
+    three_real = 2 * sympy.sqrt(p) * sympy.cos(sympy.acos(q / p ** sympy.Rational(3, 2)) / 3, evaluate=False)
+    u = sympy.cbrt(q + sympy.sqrt(q**2 - p**3))
+    choice = (three_real, sympy.Lt(q**2 - p**3, 0, evaluate=False)), (u + p / u, True)
+    return (a + sympy.Piecewise(*choice, evaluate=False)) / 3
+
+
+def _principal_minors(block: Rows) -> Symbolic:
+    pairs = itertools.combinations(range(len(block)), 2)
+    return sympy.Add(*(block[i][i] * block[j][j] - block[i][j] * block[j][i] for i, j in pairs))
 
 
 def growth_rate(jacobian: Rows, reference: Reference) -> Symbolic:
@@ -74,9 +98,7 @@ def _root(block: Rows, reference: Reference) -> Symbolic:
         return _two_by_two(block, reference)
     if rank > 2:
         raise NoClosedForm
-    pairs = itertools.combinations(range(len(block)), 2)
-    minors = sympy.Add(*(block[i][i] * block[j][j] - block[i][j] * block[j][i] for i, j in pairs))
-    return (tidy(trace) + sympy.sqrt(tidy(trace) ** 2 - 4 * tidy(minors))) / 2
+    return (tidy(trace) + sympy.sqrt(tidy(trace) ** 2 - 4 * tidy(_principal_minors(block)))) / 2
 
 
 def _cyclic_classes(block: Rows) -> list[list[int]]:

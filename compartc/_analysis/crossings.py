@@ -43,12 +43,18 @@ class Crossings:
             known = any(left <= value <= right for value in found)
             if not known and self.excess(left) * self.excess(right) < 0:
                 try:
-                    found.append(optimize.brentq(self.excess, left, right, xtol=1e-300, rtol=1e-13, disp=False))
+                    root = optimize.brentq(self.excess, left, right, xtol=1e-300, rtol=1e-13, disp=False)
                 except ValueError:
                     continue  # It is undefined somewhere between.
+                # Bisection never arrives at a jump that lies at 0.
+                found.append(0.0 if abs(root) < 1e-12 * (right - left) and self.jumps(root) else root)
         level = [point for point in self.tried if abs(self.excess(point)) <= 1e-14]
         found = sorted(found + (level if len(level) <= 2 else []))
         return [v for k, v in enumerate(found) if not k or not math.isclose(v, found[k - 1], rel_tol=1e-7)]
+
+    def jumps(self, value: float) -> bool:
+        """Whether the function crosses 1 here without taking that value."""
+        return abs(self.excess(value)) > 1e-6
 
     def beside(self, value: float) -> tuple[float, float]:
         """The excess over 1 just below and just above."""

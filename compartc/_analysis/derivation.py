@@ -46,6 +46,14 @@ class Derivation:
         if self.lack and not self.formulas:
             raise self.lack
 
+    @property
+    def obstacle(self) -> str | None:
+        """Why F and V have no formulas, as a clause."""
+        if not self.small:
+            return "the model is too large"
+        unsolved = "algebra cannot solve for the disease-free state, or cannot differentiate a rate there"
+        return None if self.formulas else unsolved
+
     def attempt(self, work: Callable[[], T]) -> T | None:
         """The result of some algebra, or None if there is no closed form or no time."""
         try:

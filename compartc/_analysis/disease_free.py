@@ -79,6 +79,7 @@ class _Derivation:
         if thorough:
             self._check_homes(settled.state)
             self._check_other_states(start, settled)
+            self._note_lost_immunity(settled.state)
         if settled.counters.any():
             counters = self._names(settled.counters)
             self.notes.append(f"Shown at its initial value, as it keeps filling but affects no rate: {counters}.")
@@ -207,6 +208,19 @@ class _Derivation:
             self.notes.append(
                 f"Those who start in {who} are counted in {here}, though they may belong to {there}; "
                 "`disease_free` can say otherwise."
+            )
+
+    def _note_lost_immunity(self, state: Floats) -> None:
+        """Whoever starts a closed model with recovered people may well expect them to stay immune."""
+        groups = self.groups
+        returned = ~groups.kept & ~self.absent & ~self.given & (groups.home != NOWHERE) & (self.initial > 0)
+        if not returned.any() or not self.target.of_infection:
+            return
+        flowing = self.dynamics.rates(np.where(returned, self.initial, state)) != 0
+        if (lasting := returned & (abs(changes(self.dynamics)) @ flowing.astype(np.float64) == 0)).any():
+            self.notes.append(
+                f"Those who start in {self._names(lasting)} are counted as susceptible, since only infection leads "
+                "there. If they are immune from the start, give their number with `disease_free`."
             )
 
     def _check_other_states(self, start: Floats, settled: Settled) -> None:

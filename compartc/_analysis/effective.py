@@ -85,7 +85,11 @@ class EffectiveReproduction(Result):
 
     def _blocks(self) -> list[Block]:
         times = [digits(time) for time in self.crossings]
-        passes = f"passes 1 near t = {', '.join(times[:8])}{', ...' * (len(times) > 8)}" if times else "does not pass 1"
+        passes = (
+            f"passes 1 near t = {', '.join(times[:8])}{', ...' * (len(times) > 8)}"
+            if times
+            else "does not pass 1 from row to row"
+        )
         every = -(-(len(self.time) - 1) // (_ROWS - 1)) or 1
         blocks: list[Block] = [Paragraph(f"The effective `{self.of}` {passes}."), self._table(every)]
         if every > 1:

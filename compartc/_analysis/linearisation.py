@@ -35,6 +35,7 @@ from compartc._model.expression import Floats, Ref
 from compartc._model.points import Ints
 from compartc._model.stages import unstage
 from compartc._model.system import System
+from compartc._model.values import initial_state
 from compartc._model.walk import nodes_through_formulas
 
 # Visits to one compartment in the course of one infection, beyond which nobody is taken to leave.
@@ -78,7 +79,8 @@ class Splitting:
 
     @cached_property
     def growth_rate(self) -> float:
-        return spectra.growth_rate(self.F - self.V)
+        # The two cross their thresholds together, and at that point F - V is only rounding.
+        return 0.0 if abs(self.radius - 1) < 1e-14 else spectra.growth_rate(self.F - self.V)
 
     @cached_property
     def names(self) -> list[str]:
@@ -137,6 +139,15 @@ class Linearisation(Splitting):
     @property
     def state(self) -> Floats:
         return self.disease_free.state
+
+    @property
+    def drained(self) -> str | None:
+        """Susceptibles who are there at the start, but all leave, as when a model forgets births."""
+        dynamics, moved = self.dynamics, changes(self.dynamics)
+        rates = np.abs(self.disease_free.populations.probe_rates)
+        drained = self.disease_free.emptied & ((abs(moved) + moved) @ rates == 0) & (abs(moved) @ rates > 0)
+        drained &= initial_state(dynamics.system, dynamics.parameters) > 0
+        return state_names(dynamics.system)[int(np.argmax(drained))] if drained.any() else None
 
 
 def drains(losses: Matrix) -> bool:

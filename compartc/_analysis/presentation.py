@@ -34,6 +34,8 @@ def shown(formula: Symbolic | None, system: System) -> Math | None:
 
 def sides(name: Cell, formula: Symbolic | None, value: float | None, system: System) -> list[Cell]:
     """`name = formula = value`, without what is missing or says the same twice."""
+    if formula is not None:
+        formula = formula.xreplace({x: sympy.Float(f"{float(x):.6g}") for x in formula.atoms(sympy.Float)})
     repeated = formula is not None and formula.is_Number and value is not None
     return [side for side in (name, None if repeated else shown(formula, system), value) if side is not None]
 

@@ -12,14 +12,14 @@ from compartc._algebra.symbols import Symbolic, plain
 from compartc._analysis import spectra
 from compartc._analysis.derivation import Derivation
 from compartc._analysis.linearisation import Linearisation, drains
-from compartc._analysis.matrices import Mask, changes, scaled_rows
+from compartc._analysis.matrices import Mask, scaled_rows
 from compartc._analysis.presentation import condition_notes, lack_note, public
 from compartc._analysis.reproduction_result import SHOWN, Reproduction
+from compartc._analysis.scaling import scaled_radius
 from compartc._base.errors import AnalysisError, UsageError, listing, suggestion, warn
 from compartc._model.elements import element_name, split_element, state_names
 from compartc._model.stages import stage_names
 from compartc._model.system import System
-from compartc._model.values import initial_state
 
 # Type reproduction numbers come unasked for up to this many types and infected compartments.
 _TYPES = 8
@@ -39,10 +39,10 @@ def reproduction(
     else:
         value, formula = numbers.radius, formulas and formulas.radius
     if formula is None and not types and not derivation.open:
-        formula = derivation.checked(Linearised.scaled_radius, value)
-        derivation.notes[:0] = (
-            [] if formula is None else ["The formula's number comes from the tables' present values."]
-        )
+        formula, caveat = scaled_radius(derivation)
+        derivation.notes[:0] = caveat
+    cubic = derivation.checked(Linearised.cubic_radius, value) if formula is None and not types else None
+    formula = formula if cubic is None else cubic
     growth = derivation.checked(Linearised.growth_rate, numbers.growth_rate)
     matrices = derivation.attempt(lambda: _matrices(formulas)) if formulas else None
     conditions = [plain(condition) for condition in formulas.reference.conditions] if formulas else []
@@ -72,21 +72,17 @@ def reproduction(
         _system=system,
         _numeric=derivation.lack or (numbers.F, numbers.V),
         _steps=steps,
+        _cubic=cubic is not None,
     )
 
 
 def _warn_if_drained(numbers: Linearisation) -> None:
-    """A 0 that comes from forgotten births, or from vaccinating everyone in the end, is seldom what is meant."""
-    found, dynamics = numbers.disease_free, numbers.dynamics
-    moved = changes(dynamics)
-    rates = np.abs(found.populations.probe_rates)
-    drained = found.emptied & ((abs(moved) + moved) @ rates == 0) & (abs(moved) @ rates > 0)
-    drained &= initial_state(dynamics.system, dynamics.parameters) > 0
-    if numbers.radius == 0 and drained.any():
-        name = state_names(dynamics.system)[int(np.argmax(drained))]
-        message = f"{numbers.target.name} is 0 because, without infection, `{name}` empties and nothing refills it"
+    """A number that comes from forgotten births, or from vaccinating everyone in the end, is seldom what is meant."""
+    if name := numbers.drained:
+        outcome = "is 0" if numbers.radius == 0 else "is not that of the initial population"
+        message = f"{numbers.target.name} {outcome} because, without infection, `{name}` empties and nothing refills it"
         hint = "add births or waning; for the number at the start of a run, use `compartc effective`"
-        warn("W401", message, dynamics.system.family[split_element(name)[0]].span, hint)
+        warn("W401", message, numbers.dynamics.system.family[split_element(name)[0]].span, hint)
 
 
 class _Unstaged:
@@ -173,7 +169,8 @@ def _notes(derivation: Derivation, formula: Symbolic | None, value: float | None
     if derivation.budget.ran_out:
         notes.append(derivation.budget.note("there is no formula" if formula is None else "some formulas are missing"))
     elif formula is None:
-        notes.append("No closed form was found." if derivation.small else "The model is too large for a formula.")
+        tangled = "it is the root of a polynomial of too high a degree, as several types infect each other"
+        notes.append(f"There is no formula: {derivation.obstacle or tangled}.")
     if value is None and derivation.lack:
         notes.append(lack_note(derivation.lack))
     return notes + derivation.notes

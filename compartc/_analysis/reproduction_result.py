@@ -64,6 +64,7 @@ class Reproduction(Result):
     _system: System
     _numeric: tuple[matrices.Matrix, matrices.Matrix] | CompartcError
     _steps: bool
+    _cubic: bool
 
     def matrices(self) -> tuple[Floats, Floats, Floats]:
         """F, V and F V^-1 as arrays."""
@@ -106,11 +107,13 @@ class Reproduction(Result):
 
     def _blocks(self) -> list[Block]:
         system = self._system
-        missing = self.value is None and self.expression is None
-        blocks: list[Block] = (
-            [] if missing else [Equation(sides(named(self.name), self.expression, self.value, system))]
-        )
-        blocks += self._totals(in_formula=True)
+        shown = sides(named(self.name), None if self._cubic else self.expression, self.value, system)
+        blocks: list[Block] = [Equation(shown)] if len(shown) > 1 else []
+        if self._cubic:
+            where = "--json has its formula, which is long, and --steps shows the matrix"
+            blocks.append(Note(f"`{self.name}` is the largest eigenvalue of F V^-1, the root of a cubic: {where}."))
+        else:
+            blocks += self._totals(in_formula=True)
         blocks += map(Note, self.notes)
         blocks.append(Paragraph(f"Counted as new: {listing(self.new_infections, most=SHOWN)}."))
         blocks += self._growth()

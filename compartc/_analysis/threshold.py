@@ -19,6 +19,7 @@ from compartc._analysis.crossings import Crossings
 from compartc._analysis.derivation import Derivation, followers
 from compartc._analysis.linearisation import linearise
 from compartc._analysis.presentation import condition_notes, public, sides
+from compartc._analysis.scaling import scaled_threshold
 from compartc._analysis.showing import Notation
 from compartc._analysis.variation import following, holding, parameter_element
 from compartc._base.errors import UsageError, listing
@@ -110,15 +111,21 @@ def threshold(
     if not complete and crossings.tried:
         reach = f"from {digits(crossings.tried[0])} to {digits(crossings.tried[-1])}"
         notes.insert(0, f"The search went {reach}; it can miss two crossings that lie close together.")
+    expressions = tuple(_formula_for(value, candidates, formulas) for value in values)
+    if expressions == (None,) and not (moving or derivation.open or declared.indices):
+        scaled, caveat = scaled_threshold(derivation, label)
+        expressions, notes = (public(scaled),), caveat + notes
     return Threshold(
         label,
         derivation.name,
         tuple(values),
-        tuple(_formula_for(value, candidates, formulas) for value in values),
+        expressions,
         complete,
         tuple(notes),
-        tuple(_remark(derivation.name, *crossings.beside(value)) for value in values),
-        f"`{derivation.name}` is 1 at" if values else _no_crossing(derivation.name, label, crossings),
+        tuple(_remark(derivation.name, crossings, value) for value in values),
+        f"`{derivation.name}` {'passes' if any(map(crossings.jumps, values)) else 'is'} 1 at"
+        if values
+        else _no_crossing(derivation.name, label, crossings),
         system,
     )
 
@@ -175,8 +182,9 @@ def _formulas_only(
     )
 
 
-def _remark(name: str, below: float, above: float) -> str:
-    jump = f"{name} jumps across 1; " if abs(below - above) > 0.05 else ""
+def _remark(name: str, crossings: Crossings, value: float) -> str:
+    below, above = crossings.beside(value)
+    jump = f"{name} jumps across 1; " if crossings.jumps(value) or abs(below - above) > 0.05 else ""
     if below < 0 and above < 0:
         return f"{name} < 1 either side"
     return f"{jump}{name} < 1 {'below' if below < 0 else 'above'} this" if below < 0 or above < 0 else ""

@@ -16,6 +16,7 @@ import compartc
 from compartc._algebra import perron
 
 
+@pytest.mark.filterwarnings("ignore:(?s).*W401")
 @pytest.mark.parametrize("name", ZOO)
 def test_textbook_formula(name):
     text, formula = ZOO[name]

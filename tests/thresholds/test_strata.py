@@ -26,6 +26,7 @@ def test_85_ages_and_their_final_sizes(corpora):
     population = np.linspace(4e6, 1e6, 85)
     model = contacts(matrix, population).with_values(beta=0.015)
     assert round(model.r0().value * 0.1 / 0.015, 4) == 14.2632
+    assert str(model.r0()).startswith("R0 = 14.2632 * beta / gamma")
     run = model.with_init({"I[30]": 0.01}).simulate(until=1500, step=1500)
     attack = fixed_point(lambda z: 1 - np.exp(-0.15 * matrix @ z), np.ones(85), method="iteration", xtol=1e-12)
     assert run["R"][-1] / population == pytest.approx(attack, rel=1e-5)
