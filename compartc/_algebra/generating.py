@@ -14,8 +14,9 @@ from compartc._algebra.next_generation import Linearised
 from compartc._algebra.symbols import Symbolic
 from compartc._model.changes import net_changes
 
-# With more kinds of birth, the fixed point is a root of a polynomial of high degree.
+# With more kinds of birth, or more born at once, the fixed point is a root of a polynomial of high degree.
 _MOST_BIRTHS = 4
+_LARGEST_LITTER = 8
 
 
 class Offspring:
@@ -65,10 +66,9 @@ class Offspring:
             for name, x in self.variables.items()
             if name in lasting
         ]
-        if (
-            sum(not outcome.xreplace(values).is_Atom for name in lasting for outcome in self._outcomes[name])
-            > _MOST_BIRTHS
-        ):
+        outcomes = (outcome.xreplace(values) for name in lasting for outcome in self._outcomes[name])
+        litters = [sum(outcome.as_powers_dict().values()) for outcome in outcomes if not outcome.is_Atom]
+        if len(litters) > _MOST_BIRTHS or max(litters, default=0) > _LARGEST_LITTER:
             return
         field = Field(list(unknowns.values()), equations)
         nontrivial = [field.of(1 - unknown) for unknown in unknowns.values()]

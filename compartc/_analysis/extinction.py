@@ -24,6 +24,7 @@ from compartc._model.system import System
 
 _MOST_FORMULAS = 40
 _LARGEST_MATRIX = 500
+_MULTIPLIED_OUT = 3
 # The share of the uninfected that may start elsewhere than in the disease-free state without a remark.
 _DISPLACED = 0.05
 
@@ -112,7 +113,13 @@ def _for_the_start(
             n for n in counts if n in starts and (derivation.lack or linear.reference.agrees(starts[n], counts[n]))
         )
         powers |= {name: starts[name] for name in whole}
-    return public(sympy.Mul(*(closed[name] ** power for name, power in powers.items())))
+    factors = [(public(closed[name]), plain(sympy.S(n))) for name, n in powers.items() if n and closed[name] != 1]
+    if any(chance is None for chance, _ in factors):
+        return None
+    if any(n.is_Integer and n > _MULTIPLIED_OUT for _, n in factors):
+        # SymPy would raise each numeric factor to the power, and write out all its digits.
+        return sympy.Mul(*(c if n == 1 else sympy.Pow(c, n, evaluate=False) for c, n in factors), evaluate=False)
+    return public(sympy.Mul(*(chance**n for chance, n in factors)))
 
 
 def _notes(derivation: Derivation, process: Branching, formulas: _Formulas) -> list[str]:
@@ -127,7 +134,8 @@ def _notes(derivation: Derivation, process: Branching, formulas: _Formulas) -> l
     if derivation.budget.ran_out:
         notes.append(derivation.budget.note())
     elif not formulas.fixed_point:
-        notes.append("No closed form was found for the fixed point.")
+        cause = derivation.obstacle or "it needs more than one square root, or has too many terms"
+        notes.append(f"There is no formula for the fixed point: {cause}.")
     if linear and formulas.functions:
         notes += condition_notes([plain(c) for c in linear.reference.conditions], linear.symbols.system)
     return notes + derivation.notes

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from compartc._analysis.branching import Branching
-from compartc._analysis.linearisation import Splitting, linearise
+from compartc._analysis.linearisation import Linearisation, Splitting, linearise
 from compartc._base.errors import CompartcError, UsageError
 from compartc._model import expression as ex
 from compartc._model.elements import split_element
@@ -96,12 +96,14 @@ class _Linearisations:
 
 
 def _analysed(job: Job, quantity: Quantity, point: int, linear: _Linearisations) -> tuple[float, str | None]:
-    if quantity.kind == "threshold":
-        return linear.at(quantity.subject, point)[0].radius, None
-    if quantity.kind == "extinction":
-        process = Branching(*linear.at(quantity.subject, point))
-        remark = None if process.counts.any() else "nobody is infected at the start"
-        return math.exp(process.log_probability), remark
+    if quantity.kind in ("threshold", "extinction"):
+        splitting, start = linear.at(quantity.subject, point)
+        drained = splitting.drained if isinstance(splitting, Linearisation) else None
+        remark = drained and f"without infection, `{drained}` empties and nothing refills it"
+        if quantity.kind == "threshold":
+            return splitting.radius, remark
+        process = Branching(splitting, start)
+        return math.exp(process.log_probability), remark if process.counts.any() else "nobody is infected at the start"
     from compartc._sweep.settled import Route, at_equilibrium
 
     return at_equilibrium(job.model(point), quantity.subject, job.at, job.route or Route())

@@ -46,12 +46,13 @@ class Shortcut(NamedTuple):
         if dynamics.flow_slots != base.dynamics.flow_slots:
             return {}
         states, alike = self._states(parameters, inputs.sets)
-        alike &= ((dynamics.rates(states) != 0) == (base.dynamics.rates(base.state) != 0)).all(axis=1)
+        every = dynamics.dense_rate_jacobian(states)
+        flowing = _flowing(base.dynamics, base.state, base.dynamics.dense_rate_jacobian(base.state))
+        alike &= (_flowing(dynamics, states, every) == flowing).all(axis=1)
         alike &= (np.sign(states) == np.sign(base.state)).all(axis=1)
         for name, values in base.dynamics.parameters.items():
             woken = (parameters[name] != 0) & (values == 0)
             alike &= ~woken.any(axis=tuple(range(woken.ndim - values.ndim, woken.ndim)))
-        every = dynamics.dense_rate_jacobian(states)
         local = every[..., base.infected]
         alike &= _settles(dynamics, every, np.flatnonzero(~state_mask(dynamics.system, base.target.absent)))
         starts, found = np.broadcast_to(initial, states.shape), {}
@@ -77,6 +78,12 @@ class Shortcut(NamedTuple):
         return states, np.isfinite(states).all(axis=1) & tests.all(axis=1)
 
 
+def _flowing(dynamics: Dynamics, states: Floats, slopes: Floats) -> Mask:
+    """The flows that are running. A net rate such as r S (1 - S / K) is 0 only to within rounding."""
+    parts = np.abs(np.nan_to_num(slopes, posinf=0, neginf=0) * np.nan_to_num(states)[..., None, :]).sum(axis=-1)
+    return np.asarray(~(np.abs(dynamics.rates(states)) <= 1e-12 * parts))
+
+
 def _settles(dynamics: Dynamics, slopes: Floats, present: Ints) -> Mask:
     """Whether each state is stable without infection, as it ceases to be past a Hopf point."""
     jacobians = dynamics.dense_stoichiometry[present] @ np.nan_to_num(slopes[..., present], posinf=0, neginf=0)
@@ -91,7 +98,7 @@ def shortcut(system: System, name: str, time: float) -> Shortcut | None:
     with contextlib.suppress(CompartcError):
         derivation = Derivation(system, name, time)
         small = isinstance(derivation.numbers.rate_jacobian, np.ndarray)
-        if (formulas := derivation.formulas) and small and not derivation.lack:
+        if (formulas := derivation.formulas) and small and not derivation.lack and not derivation.numbers.drained:
             state = (formulas.state[element] for element in state_names(derivation.numbers.dynamics.system))
             trees = (
                 tuple(from_sympy(formula.xreplace(formulas.totals)) for formula in part)

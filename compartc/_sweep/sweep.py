@@ -51,7 +51,9 @@ def sweep(
     values, remarks = _gathered(job, math.prod(shape), options.client)
     _report_faults(job, values, remarks)
     notes = caveats(system, job.at) if kinds - set(OF_A_RUN) else []
-    notes += [f"Each run ends at t = {options.until:g}."] if kinds & set(OF_A_RUN) else []
+    if kinds & set(OF_A_RUN):
+        notes += ["That does not apply to peaks and final values, whose runs follow the whole model."] * bool(notes)
+        notes.append(f"Each run ends at t = {options.until:g}.")
     texts = {q.name: np.full(len(values), "", dtype=object) for q in job.quantities}
     for (point, k), remark in remarks.items():
         texts[job.quantities[k].name][point] = remark if isinstance(remark, str) else remark.diagnostics[0].message
