@@ -17,7 +17,7 @@ from compartc._model.expression import Expr, Floats, Ref
 from compartc._model.notation import text
 from compartc._model.sums import factor_sums
 from compartc._model.system import Compartment, Flow, Formula, Move, System
-from compartc._model.walk import inlined, set_by_events
+from compartc._model.walk import free_variables, inlined, nodes, set_by_events
 
 # Each doubtful rate is evaluated, which for thousands would take long and tell no more.
 _MOST_PROBES = 50
@@ -33,6 +33,12 @@ def unused(system: System, used: set[str]) -> Iterator[Diagnostic]:
             if declaration.name not in used and not _names_a_total(system, declaration):
                 hint = "use it, or remove it" + ("; declare it with `output` to report it" if kind == "`let`" else "")
                 yield Diagnostic("W101", f"the {kind} `{declaration.name}` is never used", declaration.span, hint)
+    for formula in (*system.lets, *system.outputs):
+        if formula.indices and any(isinstance(node, ex.Sum | ex.Flowed) for node in nodes(formula.value)):
+            read = free_variables(formula.value)
+            for index in (index for variable, index in formula.domain.bindings if variable not in read):
+                message = f"`{formula.name}` never uses its variable, so it is the same total for each `{index}`"
+                yield Diagnostic("W101", message, formula.span, "check the subscripts, or remove the index")
     touched = {ref.name for flow in system.flows for _, ref in flow.sources + flow.targets} | set_by_events(system)
     moves = (action for event in system.events for action in event.actions if isinstance(action, Move))
     touched.update(ref.name for move in moves for ref in (move.source, move.target))

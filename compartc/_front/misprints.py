@@ -12,6 +12,8 @@ from compartc._front.tokens import CLOSING, OPENING
 _RAISED_POINT = re.compile(r"([0-9]+)[·⋅∙]([0-9]+)(?![0-9.]|\s*(?:\^|\*\*))")
 _LOST_EXPONENT = re.compile(r"([0-9.]+)\s*[×·⋅∙*∗]\s*10([-−–][0-9]{1,2})(?![0-9.])|([0-9.]+)\s*×\s*10([1-9])(?![0-9.])")
 _LOST_POWER = re.compile(r"10([−–][0-9]{1,2})(?![0-9.])")
+_DAY, _YEAR = "(?:0?[1-9]|[12][0-9]|3[01])", "(?:19|20)[0-9]{2}"
+_DATE = re.compile(rf"(?:{_YEAR}([-/]){_DAY}\1{_DAY}|{_DAY}([-/]){_DAY}\2{_YEAR})(?![0-9.eE])")
 _COMMA = re.compile(r"([0-9]+),([0-9]+)(?![0-9.])")
 # Longer than any of the patterns needs.
 _REACH = 60
@@ -46,6 +48,9 @@ def _rest(span: Span) -> str:
 
 
 def _sign(rest: str, span: Span) -> Diagnostic | None:
+    if found := _DATE.match(rest):
+        hint = "write a date as 2024-01-05, or put spaces between the numbers"
+        return Diagnostic("W107", f"`{found[0]}` is read as arithmetic", span._replace(length=found.end()), hint)
     if found := _LOST_EXPONENT.match(rest) or _LOST_POWER.match(rest):
         *mantissa, exponent = (part for part in found.groups() if part)
         meant = f"{next(iter(mantissa), '1')}e{re.sub('[−–]', '-', exponent)}"

@@ -36,6 +36,9 @@ def faults(lines):
         ("param p = 3.9×10−5", "W107"),
         ("param p = 2 × 105", "W107"),
         ("param p = 10−5", "W107"),
+        ("event at 2024-1-5: S = 0", "W107"),
+        ("event at 05/01/2024: S = 0", "W107"),
+        ("param p = 1/70/365", None),
         ("param p = min(0,5, 1)", "W107"),
         ("event at 1,000: S = 0", "W107"),
         ("param p = 2·10^3, q = 3 * 10 - 5, C[age, age] = [[1,2], [3,4]]\nevent at 30,60: S = 0", None),
@@ -78,6 +81,11 @@ def test_what_is_doubtful_is_named(lines, code):
 def test_a_habit_gets_the_right_line(line, right):
     assert [fault.hint for fault in faults(line)] == [f"write `{right}`"]
     assert not faults(right)
+
+
+def test_a_total_that_ignores_its_variable_is_named():
+    model = compartc.loads(FRAME + "output born[a in age] = incidence(birth)")
+    assert ["same total for each `age`" in warning.message for warning in model.warnings] == [True]
 
 
 def test_a_member_named_beside_its_flow_counts_once():

@@ -187,7 +187,7 @@ def labels(sheet: Sheet, column: str | int, index: str) -> tuple[str, ...]:
 
 def _style(text: str) -> tuple[bool, bool]:
     """What may set a heading apart from the labels below it."""
-    return text[0].isupper(), any(map(str.isdigit, text))
+    return text[:1].isupper(), any(map(str.isdigit, text))
 
 
 def read_columns(path: StrPath) -> dict[str, Floats]:
