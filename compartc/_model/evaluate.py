@@ -7,10 +7,12 @@ from collections.abc import Callable, Mapping
 from typing import Any, assert_never
 
 import numpy as np
+from numpy.typing import NDArray
 
 from compartc._base.errors import AnalysisError, SpecError, listing
 from compartc._base.limits import HELD_NUMBERS, TESTED_TERMS
 from compartc._model import expression as ex
+from compartc._model.bands import band
 from compartc._model.expression import Binding, Domain, Expr, Floats
 from compartc._model.points import SCALAR, Ints, Pattern, Points, grid, guards
 from compartc._model.system import Formula, Parameter, System
@@ -95,17 +97,25 @@ class Evaluator:
         read = set().union(*map(free_variables, tests))
         outer = tuple(binding for binding in scope if binding.variable in read)
         rows, width = self.system.size(Domain(outer)), self.system.size(domain)
-        self._limit(rows * width, TESTED_TERMS, body)
-        found, count = [], 0
-        for first in range(0, rows * width, _CHUNK):
-            kept = np.arange(first, min(first + _CHUNK, rows * width), dtype=np.int64)
+        both = outer + domain.bindings
+        near = band(tests, both, self.system.shape(Domain(both)), self._holds)
+        tested = rows * width if near is None else len(near)
+        self._limit(tested, TESTED_TERMS, body)
+        found, count = [np.zeros(0, np.int64)], 0
+        for first in range(0, tested, _CHUNK):
+            last = min(first + _CHUNK, tested)
+            kept = np.arange(first, last, dtype=np.int64) if near is None else near[first:last]
             for test in tests:
-                holds = self.at(test, grid(self.system, outer + domain.bindings, kept)) != 0
-                kept = kept[holds.any(axis=tuple(range(holds.ndim - 1)))]
+                kept = kept[self._holds(test, grid(self.system, both, kept))]
             found.append(kept)
             self._limit(count := count + len(kept), HELD_NUMBERS, body)
         row, inner = np.divmod(np.concatenate(found), width)
         return Pattern(outer, np.searchsorted(row, np.arange(rows + 1)).astype(np.int64), inner)
+
+    def _holds(self, test: Expr, points: Points) -> NDArray[np.bool_]:
+        """Whether `test` is true at each point, in any run."""
+        truth = self.at(test, points) != 0
+        return np.asarray(truth.any(axis=tuple(range(truth.ndim - 1))))
 
     def terms(self, total: ex.Sum, points: Points) -> tuple[Ints, Points]:
         """The terms of a sum at `points`: the row of `points` that each belongs to, and its variables."""
@@ -127,7 +137,7 @@ class Evaluator:
         if terms > limit:
             span = next((part.span for part in nodes(body) if isinstance(part, ex.Ref)), None) or self.system.span
             message = f"this sum has more than the limit of {limit:,} terms over all its members"
-            hint = "name neighbours by subscript, as in `I[p + 1]`, or use fewer groups"
+            hint = "name neighbours by their distance, as in `abs(p - q) == 1`, or use fewer groups"
             raise SpecError._of("E232", message, span, hint)
 
     def _value(self, node: Expr, points: Points) -> Floats:
