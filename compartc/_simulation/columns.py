@@ -70,7 +70,7 @@ class Layout:
         if (place := self._places.get(element)) is None:
             whole = self.columns.get(canonical(family))
             known = self.elements[whole.place] if whole else self.columns
-            hint = suggestion(name, known) or "name it in `columns` to record it"
+            hint = " ".join(filter(None, (suggestion(name, known), "(`columns` chooses what a run records)")))
             raise UsageError._of("E804", f"`{name}` is not among the recorded columns", hint=hint)
         owner = self.columns.get(element) or self.columns[canonical(family)]
         return owner._replace(name=element, indices=(), place=slice(place, place + 1))
