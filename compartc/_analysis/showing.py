@@ -54,7 +54,7 @@ class Notation:
 
     def cell(self, formula: Symbolic | None) -> Cell:
         if formula is not None and sympy.count_ops(formula) > _READABLE:
-            return "(long; see --json)"
+            return "(too long to show)"
         return shown(formula, self.system)
 
     def tree(self, formula: Symbolic) -> Expr:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import difflib
+import inspect
 import re
 import warnings
 from collections.abc import Iterable, Iterator
@@ -162,7 +163,15 @@ def announce(diagnostic: Diagnostic) -> None:
     if (sink := _SINK.get()) is not None:
         sink.append(diagnostic)
     else:
-        warnings.warn(CompartcWarning(diagnostic), stacklevel=3)
+        warnings.warn(CompartcWarning(diagnostic), stacklevel=_callers_level())
+
+
+def _callers_level() -> int:
+    """The `stacklevel` of the line that called into the package, which is where a warning belongs."""
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").startswith("compartc."):
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 def suggestion(name: str, known: Iterable[str]) -> str | None:

@@ -7,8 +7,9 @@ from typing import Any
 
 from compartc._base.limits import SUM_TERMS
 from compartc._front import data, subscripts
+from compartc._front.dates import elapsed
 from compartc._front.grammar import Syntax
-from compartc._front.literals import date, elapsed, exact_number
+from compartc._front.literals import date, exact_number
 from compartc._front.names import Excused, Names, fault
 from compartc._front.subscripts import Scope, bare_name, entries
 from compartc._model import expression as ex

@@ -11,9 +11,6 @@ from compartc._base.limits import NUMBER_DIGITS
 from compartc._front.grammar import Syntax
 from compartc._front.names import fault
 
-# A year is 365.25 days.
-SECONDS = {"second": 1, "minute": 60, "hour": 3_600, "day": 86_400, "week": 604_800, "year": 31_557_600}
-
 
 def too_many_digits(span: Span | None) -> SpecError:
     message = f"the exact value of this needs more than {NUMBER_DIGITS:,} digits"
@@ -43,16 +40,3 @@ def date(token: Syntax) -> datetime.datetime:
         return datetime.datetime.fromisoformat(token.text)
     except ValueError:
         raise fault("E214", f"`{token.text}` is not a date", token, "a date is year-month-day") from None
-
-
-def elapsed(moment: datetime.datetime, start_date: str | None, unit: str | None, span: Span | None) -> Fraction:
-    """The value of `t` at a date."""
-    if start_date is None:
-        hint = f"say which date is t = 0: `time day from {moment:%Y-%m-%d}`"
-        raise SpecError._of("E214", "a date has no meaning without a start date", span, hint)
-    length = SECONDS.get((unit or "").lower().removesuffix("s"))
-    if length is None:
-        hint = f"with dates, the unit of time is one of {', '.join(SECONDS)}"
-        raise SpecError._of("E214", f"a `{unit}` has no fixed number of days", span, hint)
-    seconds = (moment - datetime.datetime.fromisoformat(start_date)) // datetime.timedelta(seconds=1)
-    return Fraction(seconds, length)

@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 from lark import Token, UnexpectedToken
 
-from compartc._base.errors import Diagnostic, Source, announce
+from compartc._base.errors import Diagnostic, Source, Span, announce
 from compartc._base.limits import NESTING
 from compartc._front.grammar import Syntax, keywords, lark
 from compartc._front.misprints import misprints
-from compartc._front.reach import too_deep
 from compartc._front.slips import slip
 from compartc._front.tokens import lines, statements
 from compartc._model.notation import RESERVED
@@ -74,6 +73,11 @@ def _parsed(tokens: list[Syntax], start: str) -> Syntax | Diagnostic:
             break
         choices[next(reversed(choices))] = False
     return slip(tokens, *furthest, statement=start == "statement")
+
+
+def too_deep(span: Span | None) -> Diagnostic:
+    message = f"this formula is nested more than {NESTING} levels deep, counting the formulas that it reads"
+    return Diagnostic("E231", message, span, "flatten it, or put a long list of cases in a table")
 
 
 def _reading(tokens: list[Syntax], start: str, choices: dict[int, bool]) -> Syntax | _Stuck:

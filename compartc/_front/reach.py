@@ -4,19 +4,15 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from compartc._base.errors import Diagnostic, Span, SpecError
+from compartc._base.errors import Diagnostic, SpecError
 from compartc._base.limits import EXPANDED_NODES, NESTING
+from compartc._front.parser import too_deep
 from compartc._model import expression as ex
 from compartc._model.expression import Expr, Ref
 from compartc._model.ordering import ordered
 from compartc._model.rewriting import Site, nested, rewritten
 from compartc._model.system import Compartment, Formula, System
 from compartc._model.walk import children, inlined, nodes, rebuilt
-
-
-def too_deep(span: Span | None) -> Diagnostic:
-    message = f"this formula is nested more than {NESTING} levels deep, counting the formulas that it reads"
-    return Diagnostic("E231", message, span, "flatten it, or put a long list of cases in a table")
 
 
 def settle(system: System, faults: list[Diagnostic]) -> System | None:

@@ -12,7 +12,7 @@ from typing import Any, cast
 
 from compartc._base.errors import Diagnostic, Source, Span, SpecError
 from compartc._front.checker import check
-from compartc._front.literals import SECONDS
+from compartc._front.dates import SECONDS
 from compartc._front.writing import Statement, Writer, as_name, is_name
 from compartc._model import expression as ex
 from compartc._model.expression import Domain

@@ -7,7 +7,7 @@ import datetime
 import numpy as np
 from numpy.typing import NDArray
 
-from compartc._front.literals import elapsed
+from compartc._front.dates import elapsed
 from compartc._model.expression import Floats
 from compartc._simulation.columns import Layout
 from compartc._simulation.options import wrong

@@ -56,8 +56,6 @@ def command(name: str, start: str) -> None:
 
 
 def _renamed(text: str, stem: str) -> str:
-    from compartc._model.notation import RESERVED
+    from compartc._front.writing import as_name
 
-    name = "".join(character if f"_{character}".isidentifier() else "_" for character in stem)
-    name = name if name.isidentifier() and name not in RESERVED else f"model_{name}"
-    return re.sub(r"(?m)^model[ \t]+\w+", f"model {name}", text, count=1)
+    return re.sub(r"(?m)^model[ \t]+\w+", f"model {as_name(stem)}", text, count=1)

@@ -7,7 +7,7 @@ import datetime
 import re
 from itertools import pairwise
 
-from compartc._front.literals import elapsed
+from compartc._front.dates import elapsed
 from compartc._front.tables.body import body
 from compartc._front.tables.numbers import numbers
 from compartc._front.tables.sheet import Row, Sheet, is_number

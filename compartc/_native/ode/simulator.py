@@ -85,7 +85,7 @@ class _Attendant:
         """Under a rate such as `sqrt(I)`, a compartment empties in finite time, and any step overshoots."""
         frame, slots = scene.frame, self._slots
         y, slope = (frame[first : first + slots.n] for first in (slots.y, slots.stages[0]))
-        remnants = (y != 0) & (abs(y) <= self._driver.request.atol) & ~(slope * np.sign(y) > 0)
+        remnants = (y != 0) & (abs(y) <= self._driver.request.atol) & (np.sign(slope) != np.sign(y))
         if not remnants.any():
             raise trouble.stall(scene, slots)
         y[remnants] = 0.0

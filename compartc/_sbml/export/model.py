@@ -5,7 +5,7 @@ from __future__ import annotations
 from xml.etree.ElementTree import Element, indent, tostring
 
 from compartc._base.errors import listing, warn
-from compartc._front.literals import SECONDS
+from compartc._front.dates import SECONDS
 from compartc._model import expression as ex
 from compartc._model.expand import expand
 from compartc._model.expression import ZERO, Expr, Ref
