@@ -19,13 +19,13 @@ from compartc._base.errors import (
 )
 
 if TYPE_CHECKING:
-    from compartc._analysis.effective import EffectiveReproduction
-    from compartc._analysis.equilibrium import Equilibria, Equilibrium, Factor
-    from compartc._analysis.extinction_result import Extinction, SimulatedExtinction
-    from compartc._analysis.ratio import Ratio
-    from compartc._analysis.reproduction_result import Reproduction
-    from compartc._analysis.sensitivity_result import Sensitivity
-    from compartc._analysis.threshold import Threshold
+    from compartc._analysis.equilibria.result import Equilibria, Equilibrium, Factor
+    from compartc._analysis.extinction.result import Extinction, SimulatedExtinction
+    from compartc._analysis.sensitivity.result import Sensitivity
+    from compartc._analysis.thresholds.effective import EffectiveReproduction
+    from compartc._analysis.thresholds.ratio import Ratio
+    from compartc._analysis.thresholds.reproduction_result import Reproduction
+    from compartc._analysis.thresholds.threshold import Threshold
     from compartc._api.model import Model, load, loads
     from compartc._diagram.diagram import Diagram
     from compartc._report.report import Report
@@ -70,13 +70,13 @@ __all__ = [
 
 # Imported on first use, because the algebra and plots behind some of them are slow to load.
 _HOMES = {
-    "_analysis.effective": ("EffectiveReproduction",),
-    "_analysis.equilibrium": ("Equilibria", "Equilibrium", "Factor"),
-    "_analysis.extinction_result": ("Extinction", "SimulatedExtinction"),
-    "_analysis.ratio": ("Ratio",),
-    "_analysis.reproduction_result": ("Reproduction",),
-    "_analysis.sensitivity_result": ("Sensitivity",),
-    "_analysis.threshold": ("Threshold",),
+    "_analysis.thresholds.effective": ("EffectiveReproduction",),
+    "_analysis.equilibria.result": ("Equilibria", "Equilibrium", "Factor"),
+    "_analysis.extinction.result": ("Extinction", "SimulatedExtinction"),
+    "_analysis.thresholds.ratio": ("Ratio",),
+    "_analysis.thresholds.reproduction_result": ("Reproduction",),
+    "_analysis.sensitivity.result": ("Sensitivity",),
+    "_analysis.thresholds.threshold": ("Threshold",),
     "_api.model": ("Model", "load", "loads"),
     "_diagram.diagram": ("Diagram",),
     "_report.report": ("Report",),

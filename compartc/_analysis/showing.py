@@ -1,4 +1,4 @@
-"""Formulas and long tables as the results of equilibria and extinction show them."""
+"""Formulas and long tables as the results of analyses show them."""
 
 from __future__ import annotations
 
@@ -7,13 +7,14 @@ from dataclasses import dataclass
 
 import sympy
 
-from compartc._algebra.symbols import Symbolic, from_sympy
-from compartc._analysis.presentation import shown, written
-from compartc._document.blocks import Block, Cell, Paragraph, Table
+from compartc._algebra.symbols import Symbolic, from_sympy, plain
+from compartc._base.errors import CompartcError, listing
+from compartc._document.blocks import Block, Cell, Math, Paragraph, Table
 from compartc._model import expression as ex
 from compartc._model.elements import element_names
 from compartc._model.expression import Expr
-from compartc._model.stages import stage_names
+from compartc._model.notation import text
+from compartc._model.passes.stages import stage_names
 from compartc._model.system import System
 from compartc._model.walk import unused_name
 
@@ -21,6 +22,45 @@ from compartc._model.walk import unused_name
 _BRIEF = 12
 _READABLE = 150
 _ROWS = 60
+
+
+def public(formula: Symbolic | None) -> Symbolic | None:
+    """A formula as users get it, or None if the language cannot write it."""
+    if formula is None:
+        return None
+    try:
+        from_sympy(formula)
+    except ValueError:
+        return None
+    return plain(formula)
+
+
+def written(formula: Symbolic | None, system: System) -> str | None:
+    return None if formula is None else text(from_sympy(formula, system))
+
+
+def shown(formula: Symbolic | None, system: System) -> Math | None:
+    return None if formula is None else Math(from_sympy(formula, system))
+
+
+def sides(name: Cell, formula: Symbolic | None, value: float | None, system: System) -> list[Cell]:
+    """`name = formula = value`, without what is missing or says the same twice."""
+    if formula is not None:
+        formula = formula.xreplace({x: sympy.Float(f"{float(x):.6g}") for x in formula.atoms(sympy.Float)})
+    repeated = formula is not None and formula.is_Number and value is not None
+    return [side for side in (name, None if repeated else shown(formula, system), value) if side is not None]
+
+
+def lack_note(lack: CompartcError) -> str:
+    return f"There are formulas only: {lack.diagnostics[0].message.removesuffix(', and this needs numbers')}."
+
+
+def condition_notes(conditions: Sequence[Symbolic], system: System) -> list[str]:
+    zeros = [c for c in conditions if isinstance(c, sympy.Eq) and c.lhs.is_Symbol and c.rhs == 0]
+    parts = [str(written(c, system)).replace("==", "=") for c in conditions if c not in zeros]
+    if zeros:
+        parts.append(f"{listing(sorted(c.lhs.name for c in zeros))} {'is' if len(zeros) == 1 else 'are'} 0")
+    return [f"The formulas hold where {' and '.join(parts)}."] if parts else []
 
 
 def compartment_parts(system: System) -> dict[str, list[str]]:
@@ -80,4 +120,4 @@ class Notation:
         kept = [k for k in range(len(header)) if any(row[k] is not None for row in rows)]
         yield Table([header[k] for k in kept], [[row[k] for k in kept] for row in rows[:_ROWS]])
         if len(rows) > _ROWS:
-            yield Paragraph(f"These are the first {_ROWS} of {len(rows):,} rows; --json has them all.")
+            yield Paragraph(f"These are the first {_ROWS} of {len(rows):,} rows; the JSON output has them all.")

@@ -21,7 +21,7 @@ from compartc._front.decoding import is_xml, read_bytes
 from compartc._model import settings
 from compartc._model.elements import state_names
 from compartc._model.expression import Floats
-from compartc._model.stages import unstage
+from compartc._model.passes.stages import unstage
 from compartc._model.system import Compartment, Parameter, System
 from compartc._model.values import initial_state, parameter_values
 

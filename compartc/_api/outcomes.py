@@ -10,8 +10,8 @@ from compartc._api.base import ModelBase
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-    from compartc._analysis.equilibrium import Equilibria
-    from compartc._analysis.extinction_result import Extinction
+    from compartc._analysis.equilibria.result import Equilibria
+    from compartc._analysis.extinction.result import Extinction
     from compartc._sweep.result import Sweep
 
 
@@ -21,8 +21,8 @@ class OutcomeMethods(ModelBase):
 
         Conserved totals keep their initial values. A model that depends on time is frozen at the time `at`.
         """
-        from compartc._analysis.equilibria import equilibria
-        from compartc._analysis.targets import frozen_time
+        from compartc._analysis.dynamics.targets import frozen_time
+        from compartc._analysis.equilibria.finding import equilibria
 
         return equilibria(self._system, frozen_time(at))
 
@@ -40,9 +40,9 @@ class OutcomeMethods(ModelBase):
         `simulate` sets that many exact runs beside it. Each goes on until infection is gone, a major outbreak
         is certain, or the time is `until`. A model that depends on time is frozen at `at`, but not in runs.
         """
-        from compartc._analysis.extinction import extinction
-        from compartc._analysis.extinction_runs import trial
-        from compartc._analysis.targets import frozen_time
+        from compartc._analysis.dynamics.targets import frozen_time
+        from compartc._analysis.extinction.probability import extinction
+        from compartc._analysis.extinction.runs import trial
 
         return extinction(self._system, frozen_time(at), trial(simulate, until, seed, threads))
 

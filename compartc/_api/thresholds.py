@@ -9,11 +9,11 @@ from compartc._api.base import ModelBase
 from compartc._base.errors import UsageError
 
 if TYPE_CHECKING:
-    from compartc._analysis.effective import EffectiveReproduction
-    from compartc._analysis.ratio import Ratio
-    from compartc._analysis.reproduction_result import Reproduction
-    from compartc._analysis.sensitivity_result import Sensitivity
-    from compartc._analysis.threshold import Threshold
+    from compartc._analysis.sensitivity.result import Sensitivity
+    from compartc._analysis.thresholds.effective import EffectiveReproduction
+    from compartc._analysis.thresholds.ratio import Ratio
+    from compartc._analysis.thresholds.reproduction_result import Reproduction
+    from compartc._analysis.thresholds.threshold import Threshold
 
 
 class ThresholdMethods(ModelBase):
@@ -30,8 +30,8 @@ class ThresholdMethods(ModelBase):
         `steps` adds F, V and F V^-1 to what is printed. `types` asks for the type reproduction number of
         those compartments instead. A model that depends on time is frozen at the time `at`.
         """
-        from compartc._analysis.reproduction import reproduction
-        from compartc._analysis.targets import frozen_time
+        from compartc._analysis.dynamics.targets import frozen_time
+        from compartc._analysis.thresholds.reproduction import reproduction
 
         return reproduction(self._system, name, frozen_time(at), steps, _listed(types))
 
@@ -40,8 +40,8 @@ class ThresholdMethods(ModelBase):
 
         A parameter with indices is scaled as a whole, unless `elements` asks for each element.
         """
-        from compartc._analysis.sensitivity import sensitivity
-        from compartc._analysis.targets import frozen_time
+        from compartc._analysis.dynamics.targets import frozen_time
+        from compartc._analysis.sensitivity.indices import sensitivity
 
         return sensitivity(self._system, of, frozen_time(at), elements)
 
@@ -52,8 +52,8 @@ class ThresholdMethods(ModelBase):
 
         Parameters whose formulas read it follow them, except those in `hold`.
         """
-        from compartc._analysis.targets import frozen_time
-        from compartc._analysis.threshold import threshold
+        from compartc._analysis.dynamics.targets import frozen_time
+        from compartc._analysis.thresholds.threshold import threshold
 
         return threshold(self._system, parameter, of, frozen_time(at), _listed(hold))
 
@@ -64,8 +64,8 @@ class ThresholdMethods(ModelBase):
 
         The parameters in `hold` have this model's value in both, rather than following their formulas.
         """
-        from compartc._analysis.ratio import ratio
-        from compartc._analysis.targets import frozen_time
+        from compartc._analysis.dynamics.targets import frozen_time
+        from compartc._analysis.thresholds.ratio import ratio
 
         if not isinstance(baseline, ModelBase):
             hint = "make it with `with_scenario` or `with_values`"
@@ -76,7 +76,7 @@ class ThresholdMethods(ModelBase):
         self, *, until: float | None = None, step: float | None = None, of: str | None = None
     ) -> EffectiveReproduction:
         """The effective reproduction number along the solution of the ODEs, on the grid of `simulate`."""
-        from compartc._analysis.effective import effective
+        from compartc._analysis.thresholds.effective import effective
 
         return effective(self._system, of, until, step)
 

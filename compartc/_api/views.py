@@ -41,7 +41,7 @@ class ViewMethods(ModelBase):
         strata and stages are written out.
         """
         from compartc._diagram.graph import flow_graph
-        from compartc._model.expand import expand as expanded
+        from compartc._model.passes.expand import expand as expanded
 
         return flow_graph(expanded(self._system) if expand else self._system)
 

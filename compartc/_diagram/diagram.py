@@ -14,7 +14,7 @@ from compartc._diagram.layout import Content, check_size, content, lay_out
 from compartc._diagram.marks import Scene
 from compartc._diagram.scene import scene
 from compartc._diagram.svg import to_svg
-from compartc._model.expand import expand
+from compartc._model.passes.expand import expand
 from compartc._model.system import System
 
 FORMATS = ("svg", "png", "pdf", "dot")

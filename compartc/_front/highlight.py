@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 from pygments.lexer import RegexLexer, bygroups, words
 from pygments.token import Comment, Keyword, Name, Number, Operator, Punctuation, String, Whitespace
 
-from compartc._front.formulas import SPECIAL_FUNCTIONS
-from compartc._front.tokens import STATEMENTS
+from compartc._front.checking.formulas import SPECIAL_FUNCTIONS
+from compartc._front.syntax.tokens import STATEMENTS
 from compartc._model.expression import FUNCTIONS
 from compartc._model.notation import RESERVED
 

@@ -9,15 +9,15 @@ from pathlib import Path
 from compartc._base.errors import Diagnostic, Source, Span, SpecError, UsageError, suggestion
 from compartc._base.files import StrPath, shipped
 from compartc._base.limits import SPEC_BYTES
-from compartc._front import formulas
-from compartc._front.checker import check
-from compartc._front.data import data_path
+from compartc._front.checking import formulas
+from compartc._front.checking.checker import check
+from compartc._front.checking.data import data_path
+from compartc._front.checking.names import Names
+from compartc._front.checking.reach import Reach
+from compartc._front.checking.validation import FormulaChecks
 from compartc._front.decoding import decode, read_bytes, too_long, unix_lines
-from compartc._front.names import Names
-from compartc._front.parser import parse_formula
-from compartc._front.reach import Reach
-from compartc._front.tokens import statements
-from compartc._front.validation import FormulaChecks
+from compartc._front.syntax.parser import parse_formula
+from compartc._front.syntax.tokens import statements
 from compartc._model.elements import split_element
 from compartc._model.expression import Domain, Expr
 from compartc._model.rewriting import Role, Site

@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from compartc._model import expression as ex
-from compartc._model.expand import expand_formula
 from compartc._model.expression import ZERO, Binding, Domain, Expr, Ref, Subscript
 from compartc._model.lists import listed
 from compartc._model.notation import label_text, text
+from compartc._model.passes.expand import expand_formula
 from compartc._model.system import Assignment, At, Event, Every, Flow, Move, System, Term, When
 from compartc._model.walk import (
     conjunction,

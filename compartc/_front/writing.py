@@ -12,8 +12,8 @@ from typing import NamedTuple, cast
 
 from compartc._base.errors import Span
 from compartc._base.files import StrPath
-from compartc._front.declarations import general_first
-from compartc._front.names import Names
+from compartc._front.checking.declarations import general_first
+from compartc._front.checking.names import Names
 from compartc._front.phrases import Phrases
 from compartc._model.elements import quoted
 from compartc._model.evaluate import Evaluator

@@ -27,7 +27,7 @@ class Packed(NamedTuple):
     # The segments of series, then the shared tables.
     data: Floats
     # For each sparse loop, where its row starts lie here. These point at the positions of its terms.
-    index: Ints
+    index: Ints  # type: ignore[assignment]
 
 
 def varying(system: System, runs: Runs) -> frozenset[str]:

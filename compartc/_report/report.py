@@ -39,7 +39,7 @@ class Report:
 def report(
     system: System, path: files.StrPath | None, at: float, until: float | None, runs: int | None, seed: int
 ) -> Report:
-    from compartc._analysis.targets import frozen_time
+    from compartc._analysis.dynamics.targets import frozen_time
     from compartc._report.runs import Runs
     from compartc._report.sections import attempted, notes, sections
     from compartc._simulation.options import Options, checked

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from compartc._analysis.jacobian import Dynamics
+from compartc._analysis.dynamics.jacobian import Dynamics
 from compartc._document.cells import digits
-from compartc._model.expand import expanded_size
 from compartc._model.expression import Flowed
-from compartc._model.stages import unstage
-from compartc._model.sums import factor_sums
+from compartc._model.passes.expand import expanded_size
+from compartc._model.passes.stages import unstage
+from compartc._model.passes.sums import factor_sums
 from compartc._model.system import System
 from compartc._model.walk import nodes
 from compartc._report.horizon import Horizon, horizon

@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 from pygments import highlight
 from pygments.formatters.html import HtmlFormatter
 
-from compartc._analysis.equilibria import equilibria
-from compartc._analysis.extinction import extinction
-from compartc._analysis.reproduction import reproduction
-from compartc._analysis.sensitivity import sensitivity
-from compartc._analysis.targets import target_names
+from compartc._analysis.dynamics.targets import target_names
+from compartc._analysis.equilibria.finding import equilibria
+from compartc._analysis.extinction.probability import extinction
+from compartc._analysis.sensitivity.indices import sensitivity
+from compartc._analysis.thresholds.reproduction import reproduction
 from compartc._base.errors import CompartcError, CompartcWarning, Diagnostic, warn
 from compartc._diagram.arrows import Arrow
 from compartc._diagram.diagram import diagram

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from compartc._base.errors import Diagnostic, Source, Span, SpecError
-from compartc._front.checker import check
+from compartc._front.checking.checker import check
 from compartc._front.dates import SECONDS
 from compartc._front.writing import Statement, Writer, as_name, is_name
 from compartc._model import expression as ex

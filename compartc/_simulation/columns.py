@@ -13,7 +13,7 @@ from typing import NamedTuple
 from compartc._base.errors import UsageError, suggestion
 from compartc._model.elements import element_name, element_positions, split_element
 from compartc._model.expression import ZERO, Domain, Expr, Flowed, If, Ref, Subscript, add, canonical
-from compartc._model.stages import unstage
+from compartc._model.passes.stages import unstage
 from compartc._model.system import Compartment, Family, Formula, Index, System
 from compartc._model.walk import inlined, nodes_through_formulas
 from compartc._simulation.options import wrong

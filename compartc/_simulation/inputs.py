@@ -11,8 +11,8 @@ import numpy as np
 from compartc._base.errors import SpecError, UsageError, suggestion
 from compartc._model.elements import element_name, element_positions, split_element
 from compartc._model.expression import Floats, canonical
+from compartc._model.passes.stages import stage_names, unstage
 from compartc._model.settings import assigned, setting, with_init
-from compartc._model.stages import stage_names, unstage
 from compartc._model.system import Compartment, Parameter, System
 from compartc._model.values import initial_state, parameter_values
 from compartc._native.request import Runs

@@ -7,7 +7,7 @@ import numpy as np
 from compartc._base.errors import listing, warn
 from compartc._model.elements import element_name, split_element, state_names
 from compartc._model.expression import Floats
-from compartc._model.stages import stage_names, unstage
+from compartc._model.passes.stages import stage_names, unstage
 from compartc._model.system import System
 
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from compartc._analysis.branching import Branching
-from compartc._analysis.linearisation import Linearisation, Splitting, linearise
+from compartc._analysis.extinction.branching import Branching
+from compartc._analysis.invasion.linearisation import Linearisation, Splitting, linearise
 from compartc._base.errors import CompartcError, UsageError
 from compartc._model import expression as ex
 from compartc._model.elements import split_element

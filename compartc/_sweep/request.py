@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc._analysis.targets import find_target, target_names
+from compartc._analysis.dynamics.targets import find_target, target_names
 from compartc._base import limits
 from compartc._base.errors import UsageError, suggestion
 from compartc._model.elements import element_name, element_positions, split_element

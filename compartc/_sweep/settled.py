@@ -11,17 +11,17 @@ import numpy as np
 from compartc._algebra.budget import Budget
 from compartc._algebra.steady import OutOfReach
 from compartc._algebra.symbols import from_sympy
-from compartc._analysis.balance import Balance, Rest
-from compartc._analysis.derivation import element_values
-from compartc._analysis.equilibria import locate
-from compartc._analysis.exact_rests import ExactBalance
-from compartc._analysis.search import search
-from compartc._analysis.stability import stability
+from compartc._analysis.equilibria.balance import Balance, Rest
+from compartc._analysis.equilibria.exact_rests import ExactBalance
+from compartc._analysis.equilibria.finding import locate
+from compartc._analysis.equilibria.search import search
+from compartc._analysis.equilibria.stability import stability
+from compartc._analysis.invasion.derivation import element_values
 from compartc._base.errors import CompartcError
 from compartc._model.evaluate import Evaluator
-from compartc._model.expand import expand
 from compartc._model.expression import Expr
-from compartc._model.stages import unstage
+from compartc._model.passes.expand import expand
+from compartc._model.passes.stages import unstage
 from compartc._model.system import System
 from compartc._model.values import state_values
 from compartc._simulation.columns import recording

@@ -12,15 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc._analysis.jacobian import Dynamics
-from compartc._analysis.linearisation import Splitting, linearise
-from compartc._analysis.matrices import Mask
-from compartc._analysis.targets import state_mask
+from compartc._analysis.dynamics.jacobian import Dynamics
+from compartc._analysis.dynamics.matrices import Mask
+from compartc._analysis.dynamics.targets import state_mask
+from compartc._analysis.invasion.linearisation import Splitting, linearise
 from compartc._base.errors import CompartcError
 from compartc._model.elements import element_names, state_names
 from compartc._model.evaluate import Evaluator
-from compartc._model.expand import expand
 from compartc._model.expression import Expr, Floats
+from compartc._model.passes.expand import expand
 from compartc._model.points import Ints
 from compartc._model.system import System
 from compartc._simulation.inputs import Inputs
@@ -93,7 +93,7 @@ def _settles(dynamics: Dynamics, slopes: Floats, present: Ints) -> Mask:
 
 def shortcut(system: System, name: str, time: float) -> Shortcut | None:
     from compartc._algebra.symbols import from_sympy
-    from compartc._analysis.derivation import Derivation
+    from compartc._analysis.invasion.derivation import Derivation
 
     with contextlib.suppress(CompartcError):
         derivation = Derivation(system, name, time)

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from compartc._analysis.jacobian import Dynamics
-from compartc._analysis.targets import caveats, frozen_time
+from compartc._analysis.dynamics.jacobian import Dynamics
+from compartc._analysis.dynamics.targets import caveats, frozen_time
 from compartc._base.errors import CompartcError, warn
 from compartc._model.system import Compartment, System
 from compartc._model.values import initial_state

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 from compartc._document.blocks import Block, Paragraph, Table
 from compartc._document.result import Result
 from compartc._front.phrases import Phrases
-from compartc._model.expand import expand
 from compartc._model.expression import Expr
-from compartc._model.stages import stage_names, unstage
+from compartc._model.passes.expand import expand
+from compartc._model.passes.stages import stage_names, unstage
 from compartc._model.system import System
 from compartc._model.walk import event_formulas
 from compartc._views.lets import where_blocks

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import compartc
 from compartc._base.errors import Source
-from compartc._front.formatting import formatted
 from compartc._front.loading import shipped_specs
+from compartc._front.syntax.formatting import formatted
 
 # Set COMPARTC_FUZZ to a number of examples for a longer, unseeded search.
 LONG = int(os.environ.get("COMPARTC_FUZZ", "0"))

@@ -6,8 +6,8 @@ from scipy import stats
 
 import compartc
 from compartc._model.evaluate import Evaluator
-from compartc._model.expand import expand
-from compartc._model.sums import factor_sums
+from compartc._model.passes.expand import expand
+from compartc._model.passes.sums import factor_sums
 from compartc._model.values import parameter_values, state_values
 
 

@@ -5,8 +5,8 @@ import pytest
 import sympy
 
 import compartc
-from compartc._analysis.balance import Balance
-from compartc._analysis.search import search
+from compartc._analysis.equilibria.balance import Balance
+from compartc._analysis.equilibria.search import search
 
 INCIDENCE = ["{} * {} / N", "{} * {} / 1000", "{} * {} / (1000 + 5 * I)"]
 EXTRAS = [

@@ -51,7 +51,7 @@ def evaluated(formula, model, totals=None):
 
 
 def elements(model):
-    from compartc._analysis.derivation import element_values
+    from compartc._analysis.invasion.derivation import element_values
     from compartc._model.values import parameter_values
 
     return element_values(model._system, parameter_values(model._system))

@@ -23,7 +23,7 @@ def command(specs: tuple[Path, ...], check: bool) -> int:
 
 def _format(path: Path, check: bool) -> int:
     from compartc._front.decoding import decode, read_bytes
-    from compartc._front.formatting import formatted
+    from compartc._front.syntax.formatting import formatted
 
     old, guesses = read_bytes(path, SPEC_BYTES), list[Diagnostic]()
     source = Source(str(path), decode(old, str(path), guesses))

@@ -9,9 +9,9 @@ from pathlib import Path
 
 from compartc._export.python.formulas import Names
 from compartc._export.python.model import ModelSource
-from compartc._model.following import follow_events
-from compartc._model.stages import stage_names, unstage
-from compartc._model.sums import factor_sums
+from compartc._model.passes.following import follow_events
+from compartc._model.passes.stages import stage_names, unstage
+from compartc._model.passes.sums import factor_sums
 from compartc._model.system import System
 
 _HEAD = '''"""A compartmental model, written by compartc. It needs only NumPy and SciPy.

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 from compartc._model import expression as ex
 from compartc._model.expression import Domain, Expr, Ref
-from compartc._model.following import follow_events
-from compartc._model.stages import unstage, unstage_formula
-from compartc._model.sums import factor_sums
+from compartc._model.passes.following import follow_events
+from compartc._model.passes.stages import unstage, unstage_formula
+from compartc._model.passes.sums import factor_sums
 from compartc._model.system import Event, Family, Formula, Move, System, When
 from compartc._model.walk import event_formulas, nodes_through_formulas, set_by_events
 from compartc._native.lowering.counters import Counters, mark_name, tally_name

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from compartc._model import expression as ex
 from compartc._model.changes import net_changes
 from compartc._model.expression import Expr, Ref, Subscript
-from compartc._model.stages import per_member
+from compartc._model.passes.stages import per_member
 from compartc._model.system import Compartment, Flow, System, Term
 from compartc._model.walk import own_subscripts
 from compartc._native.lowering.counters import tally_name

@@ -7,10 +7,10 @@ from xml.etree.ElementTree import Element, indent, tostring
 from compartc._base.errors import listing, warn
 from compartc._front.dates import SECONDS
 from compartc._model import expression as ex
-from compartc._model.expand import expand
 from compartc._model.expression import ZERO, Expr, Ref
-from compartc._model.following import follow_events
-from compartc._model.stages import unstage
+from compartc._model.passes.expand import expand
+from compartc._model.passes.following import follow_events
+from compartc._model.passes.stages import unstage
 from compartc._model.system import (
     Assignment,
     Compartment,

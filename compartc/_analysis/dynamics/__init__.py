@@ -1,0 +1,1 @@
+"""A model's right-hand side as numbers: derivatives, conserved totals, eigenvalues and rest points."""

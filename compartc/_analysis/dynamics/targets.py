@@ -1,0 +1,82 @@
+"""Which compartments and flows a threshold number is about."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+
+from compartc._analysis.dynamics.matrices import Mask
+from compartc._base.errors import AnalysisError, Span, UsageError, listing, suggestion
+from compartc._model.expression import canonical
+from compartc._model.system import System
+from compartc._model.walk import depends_on_time
+
+R0 = "R0"
+
+
+@dataclass(frozen=True)
+class Target:
+    name: str
+    compartments: tuple[str, ...]
+    # The flows that a `reproduction` statement chose. None chosen means that they are derived.
+    flows: tuple[str, ...]
+    # What is empty in the state that is invaded: `compartments`, and everything infected.
+    absent: tuple[str, ...]
+    # False for a number such as the offspring number of a vector population.
+    of_infection: bool
+    span: Span | None
+
+
+def target_names(system: System) -> list[str]:
+    """The threshold numbers that the model defines, R0 first."""
+    named = [number.name for number in system.reproductions]
+    return list(dict.fromkeys([R0] * bool(system.infected or R0 in named) + named))
+
+
+def find_target(system: System, name: str | None = None) -> Target:
+    name = R0 if name is None else canonical(str(name))
+    stated = {number.name: number for number in system.reproductions}
+    infected = (*system.infected, *(stated[R0].compartments if R0 in stated else ()))
+    if number := stated.get(name):
+        absent = tuple(dict.fromkeys((*number.compartments, *infected)))
+        of_infection = set(number.compartments) <= set(infected)
+        return Target(name, number.compartments, number.flows, absent, of_infection, number.span)
+    if name != R0:
+        hint = suggestion(name, target_names(system)) or f"define it: `reproduction {name} of ... by ...`"
+        raise UsageError._of("E804", f"there is no threshold number `{name}`", hint=hint)
+    if not infected:
+        hint = "add a line such as `infected E, I`, or pass --infected E,I"
+        hint += f"; or ask for --name {next(iter(stated))}" if stated else ""
+        raise AnalysisError._of("E400", "the model does not say what is infected", system.span, hint)
+    return Target(R0, infected, (), infected, True, system.span)
+
+
+def state_mask(system: System, compartments: Iterable[str]) -> Mask:
+    mask = np.zeros(system.state_size, dtype=bool)
+    for name in compartments:
+        mask[system.slots[name]] = True
+    return mask
+
+
+def frozen_time(at: object) -> float:
+    """The time at which a caller asks for the model to be frozen."""
+    if not isinstance(at, Real) or not math.isfinite(at):
+        raise UsageError._of("E805", f"the time to freeze the model at must be a finite number, not `{at}`")
+    return float(at)
+
+
+def caveats(system: System, time: float) -> list[str]:
+    """What an analysis at one instant leaves out."""
+    notes = []
+    if depends_on_time(system, *(flow.rate for flow in system.flows)):
+        notes.append(
+            f"The model depends on time and is frozen at t = {time:g}; --at chooses another time. "
+            "The result is no threshold for rates that keep changing."
+        )
+    if system.events:
+        notes.append(f"Events are ignored: {listing(event.name for event in system.events)}.")
+    return notes

@@ -1,0 +1,134 @@
+"""The numeric problem that equilibria solve: no compartment changes, and totals keep their initial values."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from compartc._analysis.dynamics.jacobian import Dynamics
+from compartc._analysis.dynamics.matrices import Mask, changes, dense, slopes
+from compartc._analysis.dynamics.settling import unread
+from compartc._analysis.dynamics.targets import R0, find_target, state_mask, target_names
+from compartc._analysis.dynamics.totals import Totals, conserved_totals, sample_states
+from compartc._base import limits
+from compartc._base.errors import AnalysisError
+from compartc._model.elements import state_names
+from compartc._model.expression import Floats
+from compartc._model.passes.stages import unstage
+from compartc._model.system import System
+from compartc._model.values import initial_state
+
+# Net change, as a share of the flows through a compartment, that still counts as none.
+_BALANCED = 1e-9
+
+
+class Rest(NamedTuple):
+    """An equilibrium, or a continuum of them along which the compartments at `free` can be chosen."""
+
+    state: Floats
+    free: tuple[int, ...]
+    # Another point of the continuum, away from its edges; otherwise `state` itself.
+    inside: Floats
+
+
+class Balance:
+    def __init__(self, system: System, time: float, parameters: Mapping[str, Floats] | None = None) -> None:
+        if (size := unstage(system).state_size) > limits.EQUILIBRIUM_COMPARTMENTS:
+            message = f"this model has {size:,} compartments, and equilibria are sought for up to "
+            hint = "use fewer groups, or follow the model to its end with `simulate`; `r0` has no such limit"
+            raise AnalysisError._of("E451", f"{message}{limits.EQUILIBRIUM_COMPARTMENTS:,}", system.span, hint)
+        if not size:
+            hint = "equilibria are those of compartments and the flows between them"
+            raise AnalysisError._of("E451", "this model has no compartments", system.span, hint)
+        self.dynamics = Dynamics(system, parameters, time)
+        _refuse_undefined(self.dynamics)
+        self.totals: Totals = conserved_totals(self.dynamics)
+        self.counters = _counters(self.dynamics.system, self.totals)
+        if self.counters:
+            self.dynamics = Dynamics(_unfilled(self.dynamics.system, self.counters), parameters, time)
+            self.totals = conserved_totals(self.dynamics)
+        self.system = self.dynamics.system
+        self.initial = initial_state(self.system, self.dynamics.parameters)
+        self.levels = self.totals.weights @ self.initial
+        self.signed = state_mask(self.system, (c.name for c in self.system.compartments if c.signed))
+
+    @cached_property
+    def names(self) -> list[str]:
+        return state_names(self.system)
+
+    @cached_property
+    def infected(self) -> Mask:
+        known = R0 in target_names(self.system)
+        return state_mask(self.system, find_target(self.system).absent if known else ())
+
+    def jacobian(self, state: Floats) -> tuple[Floats, Floats]:
+        """The Jacobian, and the summed sizes of the terms of each of its cells."""
+        moved, local = changes(self.dynamics), slopes(self.dynamics, state, np.arange(len(state)))
+        with np.errstate(all="ignore"):
+            return dense(moved @ local), dense(abs(moved) @ abs(local))
+
+    def holds(self, state: Floats) -> bool:
+        """Whether `state` is a non-negative equilibrium with the right totals."""
+        if not (np.isfinite(state) & ((state >= 0) | self.signed)).all():
+            return False
+        weights, size = self.totals.weights, np.abs(state)
+        if (np.abs(weights @ state - self.levels) > _BALANCED * (np.abs(weights) @ size)).any():
+            return False
+        moved, rates = changes(self.dynamics), self.dynamics.rates(state)
+        if not np.isfinite(rates).all():
+            return False
+        change, gross = np.abs(moved @ rates), abs(moved) @ np.abs(rates)
+        if (change > _BALANCED * gross).any():
+            # A rate such as r N (1 - N / K) is itself a difference, whose parts show in its slope.
+            filled = np.flatnonzero(state)
+            gross += abs(moved) @ (abs(slopes(self.dynamics, state, filled)) @ size[filled])
+        return bool((change <= _BALANCED * gross).all() and np.isfinite(gross).all())
+
+    def distinct(self, rests: Iterable[Rest]) -> list[Rest]:
+        """Without repeats and parts of a continuum; those with less infection first."""
+        kept: list[Rest] = []
+        for rest in sorted(rests, key=lambda rest: -len(rest.free)):
+            if not any(self.contains(other, rest.inside) for other in kept):
+                kept.append(rest)
+        return sorted(kept, key=lambda rest: (rest.inside[self.infected].sum(), rest.state.sum()))
+
+    def contains(self, rest: Rest, state: Floats) -> bool:
+        if rest.free and not state[rest.inside == 0].any():
+            return self.holds(0.6 * rest.inside + 0.4 * state)
+        return bool(np.allclose(rest.inside, state, rtol=1e-7, atol=0))
+
+
+def _refuse_undefined(dynamics: Dynamics) -> None:
+    states = np.vstack(
+        [sample_states(dynamics.system.state_size, 3), initial_state(dynamics.system, dynamics.parameters)]
+    )
+    if not (defined := np.isfinite(dynamics.rates(states)).any(axis=0)).all():
+        row = int(np.argmin(defined))
+        message = f"the rate of `{dynamics.member_name(row)}` has no finite value at t = {dynamics.time:g}"
+        hint = "look for a division by a parameter that is 0, or a time outside the data (--at)"
+        raise AnalysisError._of("E451", message, dynamics.flow_of(row).span, hint)
+
+
+def _counters(system: System, totals: Totals) -> tuple[str, ...]:
+    """Compartments that only fill and affect nothing, such as a count of deaths in an open population.
+
+    Taken at its word, a model with one has no equilibrium at which anyone dies.
+    """
+    idle = unread(system) & ~totals.weights.any(axis=0)
+    sources = {term.compartment.name for flow in system.flows for term in flow.sources}
+    return tuple(name for name, slot in system.slots.items() if idle[slot].all() and name not in sources)
+
+
+def _unfilled(system: System, counters: tuple[str, ...]) -> System:
+    def make() -> System:
+        flows = (
+            replace(flow, targets=tuple(t for t in flow.targets if t.compartment.name not in counters))
+            for flow in system.flows
+        )
+        return replace(system, flows=tuple(flows))
+
+    return system.memo.get(("unfilled", counters), make).revalued(system.parameters, system.initial)

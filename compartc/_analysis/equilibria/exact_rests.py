@@ -1,0 +1,177 @@
+"""Equilibria by exact elimination: as numbers, which misses none, and as formulas of the parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Mapping
+from functools import cached_property
+
+import mpmath
+import numpy as np
+import sympy
+
+from compartc._algebra.existence import Form, closed_forms, has_closed_form
+from compartc._algebra.nesting import NestedForms
+from compartc._algebra.steady import OutOfReach, Solution, SteadyStates
+from compartc._algebra.symbols import Symbolic, Symbols, rational, substituted
+from compartc._analysis.equilibria.balance import Balance, Rest
+from compartc._model.expression import Floats
+from compartc._model.passes.expand import expand, expanded_size
+from compartc._model.walk import names
+
+_DIGITS = 60
+_MOST_COMPARTMENTS = 120
+_MOST_NODES = 20_000
+
+Values = Mapping[Symbolic, Symbolic]
+
+
+class ExactBalance:
+    """The problem of `balance`, in symbols."""
+
+    def __init__(self, balance: Balance) -> None:
+        if len(balance.initial) > _MOST_COMPARTMENTS or expanded_size(balance.system) > _MOST_NODES:
+            raise OutOfReach("it is too large for exact elimination")
+        self.balance = balance
+        self.system = expand(balance.system)
+        self.symbols = Symbols(self.system)
+        self.tidier = NestedForms(self.symbols, self._estimate)
+        # Whether the last call of `forms` met a solution that has none.
+        self.without_closed_form = False
+        self.state = [self.symbols[name] for name in balance.names]
+        self.time = {"t": rational(balance.dynamics.time)}
+        # Formulas then read "S = N - R" and "E = gamma I / sigma", as in papers.
+        ranks = np.lexsort((-balance.initial * ~balance.infected, balance.infected))
+        self._order = [balance.names[at] for at in ranks]
+        self.weights = [[_weight(weight) for weight in row] for row in balance.totals.weights.tolist()]
+        self.totals = [sympy.Add(*map(sympy.Mul, row, self.state)) for row in self.weights]
+        self.parameters: dict[str, Symbolic] = {}
+        for parameter in self.system.parameters:
+            if parameter.value is not None:
+                self.parameters[parameter.name] = self.symbols.at(self.parameters).formula(parameter.value)
+
+    @cached_property
+    def starts(self) -> list[Symbolic]:
+        """What each total is at the start, as a formula of parameters."""
+        given = {a.target.name: self.symbols.formula(a.value) for a in self.system.initial}
+        state = {symbol: given.get(symbol.name, sympy.S.Zero) for symbol in self.state}
+        return [total.xreplace(state) for total in self.totals]
+
+    @cached_property
+    def levels(self) -> list[Symbolic]:
+        """The spec's name for each total, or else its value at the start."""
+        plain = {*self.balance.names, *(let.name for let in self.system.lets)}
+        named = {
+            self.symbols.formula(let.value): sympy.Symbol(let.name, nonnegative=True)
+            for let in reversed(self.system.lets)
+            if names(let.value) <= plain
+        }
+        return [named.get(total, start) for total, start in zip(self.totals, self.starts, strict=True)]
+
+    @cached_property
+    def numbers(self) -> dict[Symbolic, Symbolic]:
+        """The exact value of each symbol that formulas read, apart from the compartments."""
+        known = {self.symbols[name]: value for name, value in self.parameters.items()}
+        pairs = zip(self.levels, self.starts, strict=True)
+        return known | {level: substituted(start, known) for level, start in pairs if level.is_Symbol}
+
+    def problem(self, given: Mapping[str, Symbolic]) -> SteadyStates:
+        """With values for some parameters. The totals are at their starts if all have one."""
+        values = {self.symbols[name]: value for name, value in given.items()}
+        levels = self.starts if given is self.parameters else self.levels
+        gaps = [total - substituted(level, values) for total, level in zip(self.totals, levels, strict=True)]
+        return SteadyStates(self.symbols, {**given, **self.time}, gaps, self._order)
+
+    def rests(self, empty: Collection[str] = ()) -> tuple[list[Rest], int]:
+        """Every non-negative equilibrium with `empty` at 0, and the highest degree of an equation met."""
+        found: list[Rest] = []
+        degree = 1
+        for solution in self.problem(self.parameters).solutions(empty):
+            own = self._continua(solution) if solution.free else self._isolated(solution)
+            found += own
+            degree = max(degree, int(np.prod([len(parts) - 1 for parts in solution.roots.values()])))
+        return self.balance.distinct(found), degree
+
+    def forms(self, given: Mapping[str, Symbolic], empty: Collection[str]) -> list[Form]:
+        solutions = list(self.problem(given).solutions(empty))
+        self.without_closed_form = not all(map(has_closed_form, solutions))
+        return [f for s in filter(has_closed_form, solutions) for f in closed_forms(s, self.symbols, self.tidier)]
+
+    def _estimate(self, formula: Symbolic) -> float:
+        value = substituted(formula, self.numbers)
+        return float(value) if value.is_comparable else 0.0
+
+    def matches(self, form: Form, rest: Rest) -> bool:
+        if len(form.free) != len(rest.free):
+            return False
+        at = self.values_at(rest.inside)
+        known = self.numbers | {symbol: at[symbol] for symbol in form.free}
+        if form.root:
+            known[form.root.symbol] = substituted(form.root.value, known).evalf(_DIGITS)
+        state = self._state(form.values, known)
+        return state is not None and bool(np.allclose(state, rest.inside, rtol=1e-7, atol=0))
+
+    def values_at(self, state: Floats) -> dict[Symbolic, Symbolic]:
+        return {symbol: rational(value) for symbol, value in zip(self.state, state.tolist(), strict=True)}
+
+    def _isolated(self, solution: Solution) -> list[Rest]:
+        return [Rest(state, (), state) for state in self._states(solution, {}).values()]
+
+    def _continua(self, solution: Solution) -> list[Rest]:
+        if not set(solution.free) <= set(self.state):
+            raise OutOfReach("a continuum of solutions could not be described")
+        free = [self.state.index(symbol) for symbol in solution.free]
+        initial = self.values_at(self.balance.initial)
+        plain = self._states(solution, {symbol: initial[symbol] for symbol in solution.free})
+        random, scale = np.random.default_rng(0), max(float(np.abs(self.balance.initial).max()), 1.0)
+        for exponent in (-2, -1, -0.5, -0.2, 0, -3, -4, -6, -9, 1, 3) * 3:
+            chosen = scale * 10**exponent * random.uniform(0.3, 1, len(free))
+            inner, beside = (
+                self._states(solution, dict(zip(solution.free, map(rational, values), strict=True)))
+                for values in (chosen, 0.999 * chosen)
+            )
+            if inner:
+                return [Rest((beside | plain).get(key, at), tuple(free), at) for key, at in inner.items()]
+        positive = {symbol: sympy.Dummy(positive=True) for symbol in self.state if symbol.is_nonnegative}
+        counts = (value for name, value in solution.values.items() if self.symbols[name].is_nonnegative)
+        if not any(value.xreplace(positive).is_negative for value in counts):
+            raise OutOfReach("a continuum of solutions could not be told to be negative")
+        return [
+            Rest(state, (), state)
+            for state in self._states(solution, dict.fromkeys(solution.free, sympy.S.Zero)).values()
+        ]
+
+    def _states(self, solution: Solution, free: Values) -> dict[int, Floats]:
+        """The equilibria at these values of the free compartments, by the rank of their roots."""
+        states = (self._state(solution.values, at) for at in _real_roots(list(solution.roots.items()), free))
+        return {rank: s for rank, s in enumerate(states) if s is not None and self.balance.holds(s)}
+
+    def _state(self, values: Mapping[str, Symbolic], known: Values) -> Floats | None:
+        found = [substituted(values[name], known).evalf(20, maxn=2 * _DIGITS) for name in self.balance.names]
+        if not all(value.is_Float or value == 0 for value in found):
+            return None
+        state = np.array([float(value) for value in found])
+        return np.where(np.abs(state) <= 10.0 ** (15 - _DIGITS) * np.abs(state).max(), 0.0, state)
+
+
+def _weight(weight: float) -> Symbolic:
+    simple = sympy.Rational(weight).limit_denominator(1000)
+    return simple if abs(float(simple) - weight) <= 1e-9 * abs(weight) else rational(weight)
+
+
+def _real_roots(roots: list[tuple[Symbolic, list[Symbolic]]], known: Values) -> Iterator[Values]:
+    """Each way to give the roots real values, one after another."""
+    if not roots:
+        yield known
+        return
+    (symbol, parts), later = roots[0], roots[1:]
+    context = mpmath.MPContext()
+    context.dps = _DIGITS
+    values = [substituted(part, known).evalf(_DIGITS) for part in parts]
+    if values[0] == 0 or not all(value.is_Float or value == 0 for value in values):
+        return
+    try:
+        found = context.polyroots([context.mpf(value) for value in values], maxsteps=400, extraprec=400)
+    except context.NoConvergence:
+        raise OutOfReach("the roots of a polynomial could not be separated") from None
+    for root in sorted(root.real for root in found if abs(root.imag) <= 1e-25 * abs(root)):
+        yield from _real_roots(later, {**known, symbol: sympy.Float(root, _DIGITS)})

@@ -1,0 +1,73 @@
+"""Whether an equilibrium attracts the states near it that have the same conserved totals."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from compartc._analysis.dynamics.matrices import block_labels
+from compartc._analysis.dynamics.totals import sample_states, without_rounding
+from compartc._analysis.equilibria.balance import Balance, Rest
+from compartc._model.expression import Floats
+
+
+class Stability(NamedTuple):
+    # None where the eigenvalues do not decide.
+    stable: bool | None
+    # Largest real part first, without the zeros of conserved totals and of a continuum.
+    eigenvalues: tuple[complex, ...]
+    # False where the rates have no derivative, and so there are no eigenvalues.
+    smooth: bool
+
+
+def stability(balance: Balance, rest: Rest) -> Stability:
+    jacobian, gross = balance.jacobian(rest.state)
+    if not _is_smooth(balance, rest.state, jacobian, gross):
+        return Stability(False if _can_be_invaded(balance, rest.state) else None, (), False)
+    values = _eigenvalues(balance.totals.reduced(without_rounding(jacobian, gross)))
+    across = sorted(values, key=abs)[len(rest.free) :]
+    across.sort(key=lambda value: (-value.real, -value.imag))
+    largest = across[0].real if across else -1.0
+    return Stability(None if largest == 0 else largest < 0, tuple(across), True)
+
+
+def _eigenvalues(matrix: Floats) -> list[complex]:
+    """Block by block, as the equal rates along a chain of stages would otherwise lose most of their digits."""
+    labels = block_labels(matrix) if len(matrix) else np.zeros(0)
+    found: list[complex] = []
+    for label in np.unique(labels):
+        members = np.flatnonzero(labels == label)
+        values = np.linalg.eigvals(matrix[np.ix_(members, members)])
+        real = np.where(np.abs(values.real) <= 1e-13 * np.abs(values).max(), 0.0, values.real)
+        found += map(complex, real, values.imag)
+    return found
+
+
+def _trace(state: Floats) -> float:
+    return 1e-40 * max(float(np.abs(state).max()), 1.0)
+
+
+def _is_smooth(balance: Balance, state: Floats, jacobian: Floats, gross: Floats) -> bool:
+    """Whether the Jacobian is that of the states close by. At a jump, or for S I / N at N = 0, it is not."""
+    if not np.isfinite(gross).all():
+        return False
+    if state.all():
+        return True
+    inside = np.where(state == 0, _trace(state) * sample_states(len(state), 1)[0], state)
+    jumps = np.abs(balance.dynamics.rates(inside) - balance.dynamics.rates(state)) > 1e25 * _trace(state)
+    if jumps.any():
+        return False
+    near, _ = balance.jacobian(inside)
+    # A population whose total is fixed at 0 cannot be moved from there.
+    weights = balance.totals.weights
+    movable = ~weights[(balance.levels == 0) & (weights >= 0).all(axis=1)].any(axis=0)
+    return bool((np.abs(near - jacobian)[:, movable] <= 1e-3 * gross.max()).all())
+
+
+def _can_be_invaded(balance: Balance, state: Floats) -> bool:
+    """Whether a trace in one empty compartment grows."""
+    empty = np.flatnonzero(state == 0)
+    traces = np.tile(state, (len(empty), 1))
+    traces[np.arange(len(empty)), empty] = _trace(state)
+    return bool((balance.dynamics.rhs(traces)[np.arange(len(empty)), empty] > 0).any())

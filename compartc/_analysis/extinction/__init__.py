@@ -1,0 +1,1 @@
+"""The probability that infection dies out."""

@@ -1,0 +1,171 @@
+"""The probability that infection dies out, from the branching process at the disease-free state."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import sympy
+
+from compartc._algebra.generating import Offspring
+from compartc._algebra.next_generation import Linearised
+from compartc._algebra.symbols import Symbolic, plain
+from compartc._analysis.extinction.branching import Branching
+from compartc._analysis.extinction.result import Extinction, SimulatedExtinction
+from compartc._analysis.extinction.runs import Trial, simulated_extinction
+from compartc._analysis.invasion.derivation import Derivation
+from compartc._analysis.invasion.linearisation import Linearisation, linearise
+from compartc._analysis.showing import Notation, compartment_parts, condition_notes, public
+from compartc._base.errors import listing
+from compartc._model.system import System
+
+_MOST_FORMULAS = 40
+_LARGEST_MATRIX = 500
+_MULTIPLIED_OUT = 3
+# The share of the uninfected that may start elsewhere than in the disease-free state without a remark.
+_DISPLACED = 0.05
+
+
+class _Formulas(NamedTuple):
+    functions: Mapping[str, Symbolic] | None = None
+    expectation: Symbolic | None = None
+    fixed_point: Mapping[str, Symbolic] | None = None
+
+
+def extinction_probability(system: System, time: float = 0.0) -> float:
+    return math.exp(Branching(linearise(system, None, time)).log_probability)
+
+
+def extinction(system: System, time: float = 0.0, trial: Trial | None = None) -> Extinction:
+    derivation = Derivation(system, None, time)
+    process, numeric = Branching(derivation.numbers), not derivation.lack
+    types, notation = derivation.numbers.names, Notation(derivation.numbers.dynamics.system)
+    variables = [notation.fresh(f"x_{k + 1}") for k in range(len(types))] if len(types) <= _MOST_FORMULAS else []
+    formulas = _formulas(derivation, process, variables)
+    if derivation.lack and (trial or not formulas.functions):
+        raise derivation.lack
+    chances = dict(zip(types, np.exp(process.logarithms).tolist(), strict=True))
+    counts = dict(zip(types, map(int, process.counts), strict=True))
+    entered = {name: parts[0] for name, parts in compartment_parts(system).items() if parts[0] in chances}
+    closed = formulas.fixed_point or {}
+    simulated = trial and simulated_extinction(system, process, trial)
+    return Extinction(
+        probability=math.exp(process.log_probability) if numeric else None,
+        outbreak=0.0 - math.expm1(process.log_probability) if numeric else None,
+        expression=_for_the_start(derivation, closed, counts),
+        per_compartment={name: chances[first] if numeric else None for name, first in entered.items()},
+        expressions={name: public(closed.get(first)) for name, first in entered.items()},
+        r0=derivation.numbers.radius if numeric else None,
+        types=tuple(types),
+        fixed_point=tuple(chances.values()) if numeric else None,
+        variables=tuple(variables) if formulas.functions else (),
+        generating_functions=formulas.functions,
+        expectation=process.expectation if numeric and len(types) <= _LARGEST_MATRIX else None,
+        expectation_expression=formulas.expectation,
+        simulated=simulated,
+        notes=(*_notes(derivation, process, formulas), *_run_notes(process, simulated)),
+        _counts={name: counts[first] for name, first in entered.items()} if numeric else {},
+        _notation=notation,
+    )
+
+
+def _formulas(derivation: Derivation, process: Branching, variables: list[Symbolic]) -> _Formulas:
+    certain = not derivation.lack and not process.logarithms.any()
+    found = _Formulas(fixed_point=dict.fromkeys(derivation.numbers.names, sympy.S.One) if certain else None)
+    if not variables or (linear := derivation.formulas) is None:
+        return found
+    offspring = Offspring(linear, variables)
+    functions = {name: plain(function) for name, function in offspring.functions().items()}
+    point = found.fixed_point or derivation.attempt(lambda: _fixed_point(derivation, linear, offspring, process))
+    return _Formulas(functions, plain(offspring.expectation()), point)
+
+
+def _fixed_point(
+    derivation: Derivation, linear: Linearised, offspring: Offspring, process: Branching
+) -> Mapping[str, Symbolic] | None:
+    """The closed form that gives the numbers. Without numbers, the one below 1 if there is just one."""
+    if derivation.lack:
+        points = list(offspring.fixed_points(linear.infected))
+        return points[0] if len(points) == 1 else None
+    chances = dict(zip(linear.infected, np.exp(process.logarithms).tolist(), strict=True))
+    lasting = [name for name, log in zip(linear.infected, process.logarithms, strict=True) if log < 0]
+    agreeing = (
+        point
+        for point in offspring.fixed_points(lasting)
+        if all(linear.reference.agrees(point[name], chance) for name, chance in chances.items())
+    )
+    return next(agreeing, None)
+
+
+def _for_the_start(
+    derivation: Derivation, closed: Mapping[str, Symbolic], counts: Mapping[str, int]
+) -> Symbolic | None:
+    if not closed:
+        return None
+    powers: dict[str, Symbolic] = dict(counts)
+    if linear := derivation.formulas:
+        # A count that a parameter sets stays that parameter.
+        starts = {a.target.name: linear.symbols.formula(a.value) for a in linear.symbols.system.initial}
+        whole = (
+            n for n in counts if n in starts and (derivation.lack or linear.reference.agrees(starts[n], counts[n]))
+        )
+        powers |= {name: starts[name] for name in whole}
+    factors = [(public(closed[name]), plain(sympy.S(n))) for name, n in powers.items() if n and closed[name] != 1]
+    if any(chance is None for chance, _ in factors):
+        return None
+    if any(n.is_Integer and n > _MULTIPLIED_OUT for _, n in factors):
+        # SymPy would raise each numeric factor to the power, and write out all its digits.
+        return sympy.Mul(*(c if n == 1 else sympy.Pow(c, n, evaluate=False) for c, n in factors), evaluate=False)
+    return public(sympy.Mul(*(chance**n for chance, n in factors)))
+
+
+def _notes(derivation: Derivation, process: Branching, formulas: _Formulas) -> list[str]:
+    notes, linear = [], derivation.formulas
+    if derivation.lack:
+        cause = derivation.lack.diagnostics[0].message.removesuffix(", and this needs numbers")
+        notes.append(f"There are no numbers, as {cause}. The closed forms hold while they are below 1.")
+    else:
+        notes += _start_notes(derivation.numbers, process)
+        if not process.logarithms.any():
+            notes.append("R0 is not above 1, so extinction is certain.")
+    if derivation.budget.ran_out:
+        notes.append(derivation.budget.note())
+    elif not formulas.fixed_point:
+        cause = derivation.obstacle or "it needs more than one square root, or has too many terms"
+        notes.append(f"There is no formula for the fixed point: {cause}.")
+    if linear and formulas.functions:
+        notes += condition_notes([plain(c) for c in linear.reference.conditions], linear.symbols.system)
+    return notes + derivation.notes
+
+
+def _start_notes(linear: Linearisation, process: Branching) -> list[str]:
+    initial, notes = process.initial, []
+    if len(moved := np.flatnonzero(np.abs(initial[linear.infected] - process.counts) > 1e-9)):
+        names = listing(linear.names[at] for at in moved)
+        notes.append(f"A branching process counts individuals, so the initial value is rounded for {names}.")
+    if not process.counts.any():
+        notes.append("Nobody is infected at the start; give `init`, or --init, a first case.")
+    gaps = np.delete(np.abs(initial - linear.state), linear.infected)
+    if process.counts.any() and gaps.sum() > _DISPLACED * np.abs(linear.state).sum():
+        notes.append(
+            "The initial state is far from the disease-free state, at which these probabilities hold. "
+            "--simulate runs from the initial state itself."
+        )
+    return notes
+
+
+def _run_notes(process: Branching, runs: SimulatedExtinction | None) -> list[str]:
+    notes = []
+    if runs and runs.undecided:
+        notes.append(
+            f"At t = {runs.until:g}, {runs.undecided:,} runs had neither died out nor become a major outbreak. "
+            "They count as not extinct; --until sets that time."
+        )
+    if runs and not runs.interval[0] <= math.exp(process.log_probability) <= runs.interval[1]:
+        notes.append(
+            "The interval misses the branching value. Chance does that one time in 20; so do a small population, "
+            "R0 near 1, and rates that change in time."
+        )
+    return notes

@@ -1,0 +1,1 @@
+"""The disease-free state, and the infected compartments' equations near it."""

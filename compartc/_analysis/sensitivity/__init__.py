@@ -1,0 +1,1 @@
+"""How much each parameter moves a result."""

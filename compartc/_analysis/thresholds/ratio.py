@@ -1,0 +1,124 @@
+"""The ratio of a threshold number to that of a baseline, such as the reduction factor of an intervention."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import sympy
+
+from compartc._algebra.budget import Budget
+from compartc._algebra.next_generation import Linearised
+from compartc._algebra.perron import radical, without_radicals
+from compartc._algebra.reference import NoClosedForm
+from compartc._algebra.symbols import Symbolic, substituted
+from compartc._analysis.invasion.derivation import Derivation
+from compartc._analysis.invasion.variation import following, holding
+from compartc._analysis.showing import Notation, condition_notes, public, sides
+from compartc._base.errors import AnalysisError, listing
+from compartc._document.blocks import Block, Equation, Note, Paragraph
+from compartc._document.cells import digits
+from compartc._document.result import Result
+from compartc._model.system import System
+from compartc._model.values import parameter_values
+
+
+@dataclass(frozen=True)
+class Ratio(Result):
+    """The threshold number `of` in a model, over that in a baseline.
+
+    The symbols of `expression` are the model's. Where the baseline differs, its values are written in.
+    """
+
+    of: str
+    value: float | None
+    expression: Symbolic | None
+    #: The two threshold numbers.
+    numerator: float | None
+    denominator: float | None
+    notes: tuple[str, ...]
+    _system: System
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "of": self.of,
+            "value": self.value,
+            "expression": Notation(self._system).text(self.expression),
+            "numerator": self.numerator,
+            "denominator": self.denominator,
+            "notes": list(self.notes),
+        }
+
+    def _blocks(self) -> list[Block]:
+        blocks: list[Block] = [Equation(sides("ratio", self.expression, self.value, self._system))]
+        if self.numerator is not None and self.denominator is not None:
+            both = f"`{self.of}` is {digits(self.numerator)}, against {digits(self.denominator)} in the baseline."
+            blocks.append(Paragraph(both))
+        return [*blocks, *map(Note, self.notes)]
+
+
+def ratio(
+    system: System, baseline: System, name: str | None = None, time: float = 0.0, hold: Sequence[str] = ()
+) -> Ratio:
+    system, baseline = holding(system, hold), holding(baseline, hold, parameter_values(system))
+    budget = Budget()
+    top, bottom = Derivation(system, name, time, budget), Derivation(baseline, name, time, budget)
+    lack = top.lack or bottom.lack
+    if bottom.numbers.radius == 0:
+        message = f"`{top.name}` is 0 in the baseline, so the ratio is not defined"
+        raise lack or AnalysisError._of("E413", message, baseline.span, "swap the two, or choose another baseline")
+    value, formula = top.numbers.radius / bottom.numbers.radius, None
+    if (above := top.formulas) and (below := bottom.formulas):
+        formula = top.attempt(lambda: _quotient(above, below))
+        formula = formula if lack or formula is None or above.reference.agrees(formula, value) else None
+    if lack and formula is None:
+        raise lack
+    changed = _changed(system, baseline)
+    notes = [budget.note("there is no formula")] if budget.ran_out else []
+    if moving := [name for name in following(system, changed) if name in baseline.family]:
+        notes.append(f"In each, the formula of {listing(moving)} is followed; --hold keeps the model's value in both.")
+    notes += dict.fromkeys(top.notes + bottom.notes)
+    notes += condition_notes(above.reference.conditions, system) if above and formula is not None else []
+    numbers = [d.known(d.formulas and d.formulas.radius, d.numbers.radius) for d in (top, bottom)]
+    known = None if lack and None in numbers else value
+    return Ratio(top.name, known, public(formula), numbers[0], numbers[1], tuple(notes), system)
+
+
+def _changed(system: System, baseline: System) -> list[str]:
+    """The parameters that both have, and define differently."""
+    own = {parameter.name: parameter.value for parameter in system.parameters}
+    return [p.name for p in baseline.parameters if p.name in own and p.value != own[p.name]]
+
+
+def _quotient(above: Linearised, below: Linearised) -> Symbolic:
+    if above.radius is None or below.radius is None:
+        raise NoClosedForm
+    mine, theirs, reference = above.symbols, below.symbols, above.reference
+    changed = _changed(mine.system, theirs.system)
+    moved = {*changed, *following(theirs.system, changed)}
+    # The baseline's symbols in the model's terms, and the model's followers written out so that they cancel.
+    meaning: dict[str, Symbolic] = {}
+    written: dict[str, Symbolic] = {}
+    for parameter in theirs.system.parameters:
+        name = parameter.name
+        if name not in moved:
+            meaning[name] = mine[name] if name in mine.system.family else theirs[name]
+            reference.values.setdefault(name, below.reference.values[name])
+        elif parameter.value is None:
+            raise NoClosedForm
+        else:
+            meaning[name] = theirs.at(meaning).formula(parameter.value)
+    for parameter in mine.system.parameters:
+        if parameter.value and parameter.name in moved.difference(changed):
+            written[parameter.name] = mine.at(written).formula(parameter.value)
+    renamed = {theirs[name]: formula for name, formula in meaning.items()}
+    spelled = {mine[name]: formula for name, formula in written.items()}
+    totals = {name: substituted(total, renamed) for name, total in below.totals.items()}
+    differing = {name for name in (*above.totals, *totals) if above.totals.get(name) != totals.get(name)}
+    top = above.radius.xreplace({n: t for n, t in above.totals.items() if n in differing}).xreplace(spelled)
+    bottom = substituted(below.radius, renamed | {n: t for n, t in totals.items() if n in differing})
+    for condition in below.reference.conditions:
+        if (translated := substituted(condition, renamed)) is not sympy.true:
+            reference.assume(translated)
+    return radical(*without_radicals(top / bottom), reference)

@@ -1,0 +1,185 @@
+"""Indices, compartments, parameters, formulas and the statements that assign to them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from fractions import Fraction
+
+from compartc._base.errors import Diagnostic
+from compartc._base.limits import INDEX_LABELS
+from compartc._front.checking import data, formulas, subscripts
+from compartc._front.checking.literals import too_many_digits, whole_number
+from compartc._front.checking.names import Names, description, fault
+from compartc._front.checking.subscripts import Scope, bare_name, entries
+from compartc._front.syntax.grammar import Syntax
+from compartc._model.exact import exact_value
+from compartc._model.expression import Binding, Domain, Expr, Ref, Subscript, canonical
+from compartc._model.settings import narrowness
+from compartc._model.system import Assignment, Compartment, Formula, Index, Parameter
+from compartc._model.walk import own_subscripts
+
+_NOUNS = {"compartment": "a compartment", "param": "a parameter", "let": "a `let`", "output": "an output"}
+
+
+def index(names: Names, statement: Syntax) -> Index:
+    name, written, text = statement.parts
+    if written.kind == "span":
+        first, last = map(whole_number, written.parts)
+        if first is None or last is None or last < first or max(-first, last) > 10**15:
+            raise fault("E213", "a range runs from one whole number up to another", written, "write `1..100`")
+        labels = tuple(map(str, range(first, min(last, first + INDEX_LABELS) + 1)))
+    elif written.kind == "labels":
+        labels = tuple(token.text for token in written.parts)
+    else:
+        labels = data.labels(names, written, name.text)
+    if len(labels) > INDEX_LABELS:
+        raise fault("E232", f"`{name.text}` has more than the limit of {INDEX_LABELS:,} labels", name)
+    if "" in labels:
+        raise fault("E213", "a label cannot be empty", written)
+    label, count = Counter(map(canonical, labels)).most_common(1)[0]
+    if count > 1:
+        raise fault("E202", f"`{name.text}` has the label `{label}` twice", written, "remove one of them")
+    return Index(name.text, labels, _first_number(labels), description=description(text), span=name.span)
+
+
+def _first_number(labels: tuple[str, ...]) -> int:
+    digits = labels[0].removeprefix("-")
+    first = int(labels[0]) if digits.isascii() and digits.isdigit() and len(digits) < 17 else 0
+    return first if Index("", labels, first).is_numeric else 0
+
+
+def family_scope(names: Names, reference: Syntax) -> tuple[Domain, Scope]:
+    brackets, scope = reference.parts[1], dict[str, Binding]()
+    if brackets and brackets.parts[1]:
+        hint = "a family has every element; use `if c then a else b` in its value"
+        raise fault("E205", "only flows, events, sums and assignments take a condition", brackets.parts[1], hint)
+    return Domain(subscripts.bind_all(names, brackets, scope)), scope
+
+
+def compartment(names: Names, item: Syntax, text: Syntax | None) -> Compartment:
+    name, bounds = item.parts[0].parts[0], item.parts[1]
+    lower, upper = _range(names, bounds)
+    if upper is not None or lower not in (0, None):
+        hint = "leave the range out for a count, or write `in [-inf, inf]` for a quantity that may be negative"
+        raise fault("E213", "a compartment cannot be kept inside a range", bounds, hint)
+    return Compartment(
+        name.text, names.families[name.text], lower is None, description=description(text), span=name.span
+    )
+
+
+def parameter(names: Names, item: Syntax) -> Parameter:
+    reference, written, bounds, text = item.parts
+    name, (domain, scope) = reference.parts[0], family_scope(names, reference)
+    lower, upper = _range(names, bounds)
+    value = written and formulas.value(names, written, scope, domain.bindings)
+    return Parameter(name.text, domain, value, lower, upper, description=description(text), span=name.span)
+
+
+def definition(names: Names, item: Syntax) -> Formula:
+    reference, written, text = item.parts
+    name, (domain, scope) = reference.parts[0], family_scope(names, reference)
+    value = formulas.formula(names, written, scope)
+    return Formula(name.text, domain, value, description=description(text), span=name.span)
+
+
+def _range(names: Names, bounds: Syntax | None) -> tuple[Fraction | None, Fraction | None]:
+    if bounds is None:
+        return Fraction(0), None
+    lower, upper = (_bound(names, end, is_lower) for end, is_lower in zip(bounds.parts, (True, False), strict=True))
+    if lower is not None and upper is not None and lower > upper:
+        raise fault("E213", "this range is empty", bounds, "write the lower bound first")
+    return lower, upper
+
+
+def _bound(names: Names, end: Syntax, is_lower: bool) -> Fraction | None:
+    negated = end.kind == "minus"
+    name = bare_name(end.parts[1] if negated else end)
+    if name and name.text == "inf" and negated == is_lower:
+        return None
+    try:
+        value = None if name and name.text == "inf" else exact_value(formulas.formula(names, end, {}), {})
+    except OverflowError:
+        raise too_many_digits(end.span) from None
+    if value is None or abs(value) > 1e308:
+        raise fault("E213", "a bound is a plain number, `-inf` below or `inf` above", end, "write `in [0, 1]`")
+    return value
+
+
+def of_kind(names: Names, name: Syntax, *kinds: str) -> tuple[str, ...]:
+    """The indices of a name that must be one of `kinds`."""
+    if name.text not in names.families:
+        known = [known for known, kind in names.kinds.items() if kind in kinds]
+        raise names.unknown("compartment" if kinds == ("compartment",) else "name", name, known)
+    if (kind := names.kinds[name.text]) not in kinds:
+        wanted = " or ".join(_NOUNS[kind] for kind in kinds)
+        hint = "declare it with `param` to make it something that can be set" if "param" in kinds else None
+        raise fault("E208", f"`{name.text}` is {_NOUNS[kind]}, but {wanted} is expected here", name, hint)
+    return formulas.declared_indices(names, name)
+
+
+def whole_compartments(names: Names, references: Syntax) -> tuple[str, ...]:
+    listed = []
+    for reference in references.parts:
+        name, brackets = reference.parts
+        with names.collecting():
+            indices = of_kind(names, name, "compartment")
+            if brackets and [(bare_name(e) or e).text for e in entries(brackets)] != list(indices):
+                raise fault("E205", "whole families are listed here, not elements", brackets, f"write `{name.text}`")
+            listed.append(name.text)
+    return tuple(dict.fromkeys(listed))
+
+
+def target(names: Names, reference: Syntax, scope: dict[str, Binding], *kinds: str) -> tuple[Domain, Ref]:
+    """What an assignment or a move acts on. Variables that its brackets bind are added to `scope`."""
+    name, brackets = reference.parts
+    indices = of_kind(names, name, *kinds)
+    subscripts.check_count(name, len(entries(brackets)), indices)
+    bindings, positions = [], []
+    for entry, index_name in zip(entries(brackets), indices, strict=True):
+        along, word = names.indices[index_name], bare_name(entry)
+        if entry.kind == "binding" or (word and word.text in names.indices and word.text not in along.labels):
+            bindings.append(binding := subscripts.bind(names, entry, scope))
+            if binding.index != index_name:
+                message = f"`{binding.index}` stands where `{name.text}` has `{index_name}`"
+                raise fault("E206", message, entry, "check the order of the subscripts")
+            positions.append(Subscript(binding.variable))
+        else:
+            positions.append(subscripts.subscript(names, entry, along, scope))
+    return Domain(tuple(bindings), static_condition(names, brackets, scope)), Ref(
+        name.text, tuple(positions), name.span
+    )
+
+
+def static_condition(names: Names, brackets: Syntax | None, scope: Scope) -> Expr | None:
+    static, varying = formulas.split_condition(names, brackets and brackets.parts[1], scope)
+    if brackets and varying:
+        hint = "move the rest into the value, as `if c then a else b`"
+        raise fault("E209", "this condition may read index variables and labels only", brackets.parts[1], hint)
+    return static
+
+
+def assignment(names: Names, node: Syntax, *kinds: str) -> Assignment:
+    """A starting value, which may be a list or a table."""
+    reference, written = node.parts
+    name, scope = reference.parts[0], dict[str, Binding]()
+    # A parameter takes one number for all its elements; for a compartment that could be the total.
+    whole = names.kinds.get(name.text) == "param" or written.kind == "list" or formulas.is_table(written)
+    if whole and reference.parts[1] is None and of_kind(names, name, *kinds):
+        domain = names.families[name.text]
+        assigned = Ref(name.text, own_subscripts(domain), name.span)
+    else:
+        domain, assigned = target(names, reference, scope, *kinds)
+    return Assignment(domain, assigned, formulas.value(names, written, scope, domain.bindings), span=name.span)
+
+
+def general_first(names: Names, assignments: list[Assignment]) -> tuple[Assignment, ...]:
+    """Assignments in the order that lets an element override its family, wherever each was written."""
+    seen: dict[object, Assignment] = {}
+    for given in assignments:
+        fixed = tuple(None if variable else offset for variable, offset in given.target.subscripts)
+        first = seen.setdefault((given.target.name, fixed, len(given.domain.bindings), given.domain.condition), given)
+        if first is not given and first.span:
+            message = f"`{given.target.name}` already has a value, on line {first.span.line}"
+            names.faults.append(Diagnostic("E202", message, given.span, "remove one of them"))
+
+    return tuple(sorted(assignments, key=narrowness))

@@ -1,0 +1,102 @@
+"""Event statements: their triggers and actions."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from compartc._base.limits import INDEX_LABELS
+from compartc._front.checking import formulas, subscripts
+from compartc._front.checking.declarations import of_kind, static_condition, target
+from compartc._front.checking.flows import heading
+from compartc._front.checking.names import Excused, Names, description, fault
+from compartc._front.checking.subscripts import Scope
+from compartc._front.syntax.grammar import Syntax
+from compartc._model.evaluate import Evaluator
+from compartc._model.expression import ZERO, Binding, Domain, Subscript
+from compartc._model.rewriting import nested, rewritten_event
+from compartc._model.system import Assignment, At, Event, Every, Move, System, When
+from compartc._model.walk import event_formulas, free_variables, rebound
+
+
+def events(names: Names, statement: Syntax, number: int) -> list[Event]:
+    head, written, listed, text = statement.parts
+    (name, brackets), scope = heading(head), dict[str, Binding]()
+    own = names.declare(name, "event") if name else f"event_{number}"
+    domain = Domain(subscripts.bind_all(names, brackets, scope), static_condition(names, brackets, scope))
+    actions: list[Assignment | Move] = []
+    for action in listed.parts:
+        with names.collecting():
+            actions.append(_action(names, action, dict(scope)))
+    trigger = _trigger(names, written, scope)
+    if len(actions) < len(listed.parts):
+        raise Excused
+    event = Event(own, domain, trigger, tuple(actions), description=description(text), span=(name or statement).span)
+    if brackets:
+        _check_repeats(event, brackets)
+    if not brackets or isinstance(trigger, When):
+        return [event]
+    if any(map(free_variables, event_formulas(replace(event, actions=())))):
+        names.size(domain, brackets, INDEX_LABELS)
+        return _one_for_each(names, event)
+    return [
+        replace(
+            event,
+            domain=Domain(),
+            actions=tuple(replace(a, domain=nested(domain, a.domain)) for a in actions),
+        )
+    ]
+
+
+def _check_repeats(event: Event, brackets: Syntax) -> None:
+    """Members that fire together would repeat an action that is not their own, or overwrite each other's."""
+    in_trigger = set[str]().union(*map(free_variables, event_formulas(replace(event, actions=()))))
+    for action in event.actions:
+        target = free_variables(action.target)
+        if isinstance(action, Move):
+            rest = free_variables(action.source) | free_variables(action.amount)
+        else:
+            rest = free_variables(action.value)
+        # The members of a timed event all read the state before it, so setting one value twice does no harm.
+        at_once = isinstance(action, Assignment) and not in_trigger and not isinstance(event.trigger, When)
+        for entry, (variable, index) in zip(subscripts.entries(brackets), event.domain.bindings, strict=True):
+            if variable in in_trigger | target:
+                continue
+            if at_once and variable in rest:
+                message = f"the event gives `{action.target.name}` another value for each `{index}`"
+                raise fault("E207", message, entry, f"to add them up, write `sum(... for {variable} in {index})`")
+            if not at_once and variable not in rest:
+                message = f"the event runs over `{index}`, but its action on `{action.target.name}` does not use it"
+                raise fault("E207", message, entry, "check the subscripts, or give that action an event of its own")
+
+
+def _trigger(names: Names, node: Syntax, scope: Scope) -> At | Every | When:
+    if node.kind == "when":
+        return When(formulas.formula(names, node.parts[0], scope), at_start=node.parts[1] is None)
+    parts = [part and formulas.formula(names, part, scope) for part in node.parts]
+    return At(tuple(parts)) if node.kind == "at" else Every(parts[0], parts[1] or ZERO, parts[2])
+
+
+def _action(names: Names, node: Syntax, scope: dict[str, Binding]) -> Assignment | Move:
+    if node.kind == "assignment":
+        domain, assigned = target(names, node.parts[0], scope, "compartment", "param")
+        return Assignment(domain, assigned, formulas.formula(names, node.parts[1], scope), span=node.span)
+    amount, source, destination = node.parts
+    domain, leaving = target(names, source, scope, "compartment")
+    of_kind(names, destination.parts[0], "compartment")
+    arriving = formulas.reference(names, destination, scope)
+    if leaving == arriving:
+        raise fault("E215", "a move needs two different compartments", destination)
+    return Move(domain, formulas.formula(names, amount, scope), leaving, arriving, span=node.span)
+
+
+def _one_for_each(names: Names, event: Event) -> list[Event]:
+    """A family whose members have times of their own, as that many events."""
+    members = Evaluator(System("", (), (), indices=tuple(names.indices.values())), {}).members(event.domain)
+
+    def member(row: int) -> Event:
+        pairs = zip(event.domain.bindings, members.member(row), strict=True)
+        fixed = {binding.variable: Subscript(None, position) for binding, position in pairs}
+        single = replace(event, name=f"{event.name}_{row + 1}", domain=Domain())
+        return rewritten_event(single, lambda node, _: rebound(node, fixed))
+
+    return [member(row) for row in range(members.count)]

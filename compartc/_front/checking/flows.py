@@ -1,0 +1,151 @@
+"""Flow statements: their names, sides, rates and stays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from fractions import Fraction
+
+from compartc._base.limits import STAGES
+from compartc._front.checking import formulas, subscripts
+from compartc._front.checking.declarations import of_kind
+from compartc._front.checking.literals import exact_number, whole_number
+from compartc._front.checking.names import Excused, Names, description, fault
+from compartc._front.checking.subscripts import Scope
+from compartc._front.syntax.grammar import Syntax
+from compartc._model import expression as ex
+from compartc._model.expression import Binding, Domain, Expr
+from compartc._model.system import Flow, Stay, Term
+from compartc._model.walk import free_variables, unused_name
+
+
+def heading(node: Syntax | None) -> tuple[Syntax | None, Syntax | None]:
+    """The name and the brackets of a flow or an event, either of which may be left out."""
+    if node is None or node.kind == "brackets":
+        return None, node
+    return node.parts[0], node.parts[1]
+
+
+def flow_names(names: Names, statements: list[Syntax]) -> Iterator[tuple[Syntax, list[str]]]:
+    """Each statement that can be checked, with a name for each of its flows."""
+    named = [(statement, heading(statement.parts[0])[0]) for statement in statements]
+    taken = {name.text for _, name in named if name}
+    counts: dict[str, int] = {}
+
+    def unused(wanted: str) -> str:
+        # Counting on from the last such name keeps thousands of like flows linear.
+        counts[wanted] = counts.get(wanted, 0) + 1
+        name = unused_name(wanted if counts[wanted] == 1 else f"{wanted}_{counts[wanted]}", taken.__contains__)
+        taken.add(name)
+        return name
+
+    for statement, name in named:
+        sources, targets = statement.parts[1].parts, _side_name(statement.parts[3])
+        with names.collecting():
+            if name is None:
+                sides = [_side_name(side) for side in sources]
+                wanted = [
+                    f"{s}_to_{targets}" if s and targets else f"out_of_{s}" if s else f"into_{targets}" for s in sides
+                ]
+                own = [unused(each) for each in wanted]
+            else:
+                names.declare(name, "flow")
+                own = [unused(f"{name.text}.{_side_name(s)}") for s in sources] if len(sources) > 1 else [name.text]
+            names.excused.update(own, [name.text] if name else [])
+            domain = Domain(subscripts.bind_all(names, heading(statement.parts[0])[1], {}))
+            for each in own:
+                names.add_flow(each, name and name.text.partition(".")[0], domain)
+            yield statement, own
+
+
+def whole_flows(names: Names, reference: Syntax) -> list[str]:
+    """The flows that a name stands for."""
+    name, brackets = reference.parts
+    if name.text not in names.flows:
+        raise names.unknown("flow", name, names.flows)
+    if brackets:
+        raise fault("E205", "whole flows are listed here, not their members", brackets, f"write `{name.text}`")
+    return [flow for flow, _ in names.flows[name.text]]
+
+
+def _side_name(side: Syntax) -> str:
+    return "_".join(term.parts[-1].parts[0].text for term in side.parts)
+
+
+def flows(names: Names, statement: Syntax, own_names: list[str]) -> list[Flow]:
+    head, sources, arrow, targets, law, text = statement.parts
+    (name, brackets), scope = heading(head), dict[str, Binding]()
+    bindings = subscripts.bind_all(names, brackets, scope)
+    static, varying = formulas.split_condition(names, brackets and brackets.parts[1], scope)
+    sides = [_side(names, side, scope) for side in (*sources.parts, targets)]
+    written = formulas.formula(names, law.parts[0], scope)
+    if None in sides:
+        raise Excused
+    *leaving, arriving = (side for side in sides if side is not None)
+    if not all(leaving) and (len(leaving) > 1 or not arriving):
+        raise fault(
+            "E215",
+            "a flow needs a compartment on at least one side",
+            arrow,
+            "write `S -> I`, `-> S` or `S ->`",
+        )
+    stay = _stay(law, written, varying) if law.kind == "stay" else None
+    each = ex.multiply(ex.ONE, over=(written,)) if stay else written if law.parts[1] else None
+    result = []
+    for own, side in zip(own_names, leaving, strict=True):
+        if each and (len(side) != 1 or (stay and side[0].count != 1)):
+            what = "a stay" if stay else "`per capita`"
+            raise fault("E215", f"{what} needs exactly one source", law, "write the total rate after `@`")
+        law_value = each or written
+        law_value = ex.If(varying, law_value, ex.ZERO) if varying else law_value
+        flow = Flow(
+            own,
+            Domain(bindings, static),
+            side,
+            arriving,
+            ex.multiply(law_value, side[0].compartment) if each else law_value,
+            name and name.text.partition(".")[0],
+            law_value if each and not stay else None,
+            stay,
+            description=description(text),
+            span=(name or statement).span,
+        )
+        _check_variables_used(flow, brackets)
+        result.append(flow)
+    return result
+
+
+def _side(names: Names, side: Syntax, scope: Scope) -> tuple[Term, ...] | None:
+    counts: dict[ex.Ref, Fraction] = {}
+    resolved = 0
+    for term in side.parts:
+        count, reference = term.parts[0], term.parts[-1]
+        with names.collecting():
+            of_kind(names, reference.parts[0], "compartment")
+            if count and not exact_number(count):
+                raise fault("E215", "a count cannot be 0", count, "leave a side empty for the outside world")
+            compartment = formulas.reference(names, reference, scope)
+            counts[compartment] = counts.get(compartment, 0) + (exact_number(count) if count else Fraction(1))
+            resolved += 1
+    return tuple(Term(count, ref) for ref, count in counts.items()) if resolved == len(side.parts) else None
+
+
+def _stay(law: Syntax, mean: Expr, varying: Expr | None) -> Stay:
+    stages = whole_number(law.parts[1])
+    if stages is None or not 1 <= stages <= STAGES:
+        message = f"the number of stages is a whole number from 1 to {STAGES}, written out"
+        raise fault("E216", message, law.parts[1], "it fixes the model's shape, so it cannot be a parameter")
+    if varying:
+        raise fault("E209", "the condition of a flow with a stay may read index variables and labels only", law)
+    return Stay(mean, stages)
+
+
+def _check_variables_used(flow: Flow, brackets: Syntax | None) -> None:
+    """An idle variable would repeat the flow, and so multiply its rate without a word."""
+    if not brackets:
+        return
+    read = free_variables(flow.rate).union(*(free_variables(ref) for _, ref in flow.sources + flow.targets))
+    read |= free_variables(flow.domain.condition) if flow.domain.condition else set()
+    for entry, binding in zip(subscripts.entries(brackets), flow.domain.bindings, strict=True):
+        if binding.variable not in read:
+            message = f"the flow runs over `{binding.index}`, but does not use its variable"
+            raise fault("E207", message, entry, "check the subscripts, or remove the variable")

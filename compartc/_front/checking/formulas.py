@@ -1,0 +1,301 @@
+"""From the syntax of a formula to its expression tree, with every name resolved."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import Any
+
+from compartc._base.limits import SUM_TERMS
+from compartc._front.checking import data, subscripts
+from compartc._front.checking.literals import date, exact_number
+from compartc._front.checking.names import Excused, Names, fault
+from compartc._front.checking.subscripts import Scope, bare_name, entries
+from compartc._front.dates import elapsed
+from compartc._front.syntax.grammar import Syntax
+from compartc._model import expression as ex
+from compartc._model.expression import Binding, Domain, Expr, Ref, Subscript
+from compartc._model.lists import gathered
+from compartc._model.system import Index
+from compartc._model.walk import conjunction, conjuncts, free_variables, is_static, own_subscripts
+
+SPECIAL_FUNCTIONS = ("sum", "incidence", "cumulative", "interpolate", "step", "read")
+_OTHER_SPELLINGS = {"ln": "log(x)", "pow": "a^b", "ceiling": "ceil(x)", "ifelse": "if c then a else b"}
+
+
+def formula(names: Names, node: Syntax, scope: Scope) -> Expr:
+    """Resolve `node`, reporting every fault in it before giving up."""
+    resolver = _Resolver(names)
+    result = resolver.resolve(node, scope)
+    if resolver.failed:
+        raise Excused
+    return result
+
+
+def value(names: Names, node: Syntax, scope: Scope, bindings: tuple[Binding, ...]) -> Expr:
+    """The value of a parameter or an initial state, which may also be a list or a table over `bindings`."""
+    if is_table(node):
+        return data.table(names, node, bindings)
+    if node.kind != "list":
+        return formula(names, node, scope)
+    if not bindings:
+        raise fault("E212", "a list is given where one number is expected", node, "give the name an index")
+    index = names.indices[bindings[0].index]
+    if len(node.parts) != len(index.labels):
+        message = f"this list has {len(node.parts)} items, but `{index.name}` has {len(index.labels)} labels"
+        raise fault("E212", message, node, "give one item for each label; decimals take a point, not a comma")
+    if len(bindings) > 1 and (flat := next((item for item in node.parts if item.kind != "list"), None)):
+        hint = "give a list of rows, such as `[[1, 2], [3, 4]]`"
+        raise fault("E212", f"a list over `{bindings[1].index}` is expected here", flat, hint)
+    items = tuple(value(names, item, scope, bindings[1:]) for item in node.parts)
+    return gathered(items, bindings)
+
+
+def is_table(node: Syntax) -> bool:
+    return node.kind == "call" and bool(node.parts[0].text == "read")
+
+
+def split_condition(names: Names, node: Syntax | None, scope: Scope) -> tuple[Expr | None, Expr | None]:
+    """The part of a domain's condition that index variables settle, and the part that needs values."""
+    parts = conjuncts(formula(names, node, scope)) if node else []
+    return conjunction([p for p in parts if is_static(p)]), conjunction([p for p in parts if not is_static(p)])
+
+
+def reference(names: Names, node: Syntax, scope: Scope) -> Ref:
+    """A declared name with its subscripts."""
+    name, brackets = node.parts
+    indices = declared_indices(names, name)
+    names.used.add(name.text)
+    return Ref(name.text, _subscripts(names, name, brackets, indices, scope), node.span)
+
+
+def declared_indices(names: Names, name: Syntax) -> tuple[str, ...]:
+    if name.text not in names.families:
+        hint = f"declare it, as in `param {name.text} = 1`"
+        if name.text in names.flows:
+            hint = f"`{name.text}` is a flow; an output can count it with `incidence({name.text})`"
+        elif name.text == "e":
+            hint += "; for a power of e, write `exp(x)`"
+        elif name.text in names.indices:
+            hint = f"`{name.text}` is an index; bind a variable to it, as in `[a in {name.text}]`"
+        raise names.unknown("name", name, names.families, hint)
+    return tuple(binding.index for binding in names.families[name.text].bindings)
+
+
+def _subscripts(
+    names: Names, name: Syntax, brackets: Syntax | None, indices: tuple[str, ...], scope: Scope
+) -> tuple[Subscript, ...]:
+    if brackets and brackets.parts[1]:
+        raise fault("E205", "a condition belongs in a declaration's brackets or in a sum", brackets.parts[1])
+    subscripts.check_count(name, len(entries(brackets)), indices)
+    pairs = zip(entries(brackets), indices, strict=True)
+    return tuple(subscripts.subscript(names, entry, names.indices[index], scope) for entry, index in pairs)
+
+
+class _Resolver:
+    def __init__(self, names: Names) -> None:
+        self.names = names
+        self.failed = False
+
+    def resolve(self, node: Syntax, scope: Scope) -> Expr:
+        with self.names.collecting():
+            return self._node(node, scope)
+        self.failed = True
+        return ex.ONE
+
+    def _all(self, nodes: tuple[Syntax, ...], scope: Scope) -> tuple[Expr, ...]:
+        return tuple([self.resolve(node, scope) for node in nodes])
+
+    def _node(self, node: Syntax, scope: Scope) -> Expr:
+        match node.kind:
+            case "NUMBER":
+                return ex.Number(exact_number(node))
+            case "DATE":
+                return ex.number(elapsed(date(node), self.names.start_date, self.names.time_unit, node.span))
+            case "reference":
+                return self._name(node, scope)
+            case "group":
+                return self.resolve(node.parts[0], scope)
+            case "minus":
+                return ex.Negate(self.resolve(node.parts[1], scope))
+            case "addition":
+                return self._addition(node, scope)
+            case "product":
+                return self._product(node, scope)
+            case "power":
+                return ex.Power(*self._all(node.parts, scope))
+            case "comparison":
+                steps = zip(node.parts[1::2], pairwise(node.parts[::2]), strict=True)
+                tests = [self._comparison(sign.text, left, right, scope) for sign, (left, right) in steps]
+                return conjunction(tests) or ex.ONE
+            case "conjunction" | "disjunction":
+                return ex.Logic("and" if node.kind == "conjunction" else "or", self._all(node.parts, scope))
+            case "denial":
+                return ex.Not(self.resolve(node.parts[0], scope))
+            case "choice":
+                return ex.If(*self._all(node.parts, scope))
+            case "call":
+                return self._call(node.parts[0], node.parts[1].parts if node.parts[1] else (), scope)
+            case "total":
+                return self._sum(node, scope)
+            case "list":
+                hint = "group a formula with round brackets; a list can only be the whole value of a `param` or `init`"
+                raise fault("E212", "a list cannot stand inside a formula", node, hint)
+        raise fault("E204", "text cannot stand in a formula", node, "quotes are for descriptions, labels and files")
+
+    def _name(self, node: Syntax, scope: Scope) -> Expr:
+        name = bare_name(node)
+        if name and name.text in scope:
+            binding = scope[name.text]
+            if name.text in self.names.families:
+                message = f"`{name.text}` is both an index variable and a declared name"
+                raise fault("E202", message, name, "rename the variable")
+            if not self.names.indices[binding.index].is_numeric:
+                message = f"`{name.text}` runs over the labels of `{binding.index}`, which are not numbers in a row"
+                raise fault("E206", message, name, f"use a `param` with one number for each `{binding.index}`")
+            return ex.IndexValue(*binding)
+        if name and name.text == "t":
+            return ex.Time()
+        if name and name.text == "pi" and "pi" not in self.names.kinds:
+            return ex.Pi()
+        return reference(self.names, node, scope)
+
+    def _addition(self, node: Syntax, scope: Scope) -> Expr:
+        first, last = (self._variable(node.parts[end], scope) for end in (0, -1))
+        if len(node.parts) == 3 and node.parts[1].kind == "MINUS" and first and last and first.index == last.index:
+            # How far apart two labels are has a meaning even where the labels are not numbers.
+            if _odd_numbers(self.names.indices[first.index]):
+                raise _places_or_values(node, first.index)
+            return ex.Add((ex.IndexValue(*first), ex.Negate(ex.IndexValue(*last))))
+        terms: list[Expr] = []
+        for before, part in pairwise((node, *node.parts)):
+            if part.kind != "MINUS":
+                term = self.resolve(part, scope)
+                terms.append(ex.Negate(term) if before.kind == "MINUS" else term)
+        return ex.Add(tuple(terms))
+
+    def _product(self, node: Syntax, scope: Scope) -> Expr:
+        first = node.parts[0]
+        negated = first.kind == "minus"
+        factors, divisors = [self.resolve(first.parts[1] if negated else first, scope)], list[Expr]()
+        for sign, part in zip(node.parts[1::2], self._all(node.parts[2::2], scope), strict=True):
+            if sign.kind == "TIMES":
+                factors.append(part)
+            else:
+                divisors += part.factors if isinstance(part, ex.Product) and not part.divisors else [part]
+        product = ex.Product(tuple(factors), tuple(divisors))
+        return ex.Negate(product) if negated else product
+
+    def _variable(self, node: Syntax, scope: Scope) -> Binding | None:
+        name = bare_name(node)
+        return scope.get(name.text) if name else None
+
+    def _comparison(self, operator: Any, left: Syntax, right: Syntax, scope: Scope) -> Expr:
+        for side in (left, right):
+            lone = side.parts[0] if side.kind == "addition" else side
+            if not (binding := self._variable(lone, scope)):
+                continue
+            index = self.names.indices[binding.index]
+            if not subscripts.position(side, index, scope) or (
+                index.is_numeric and "STRING" not in (left.kind, right.kind)
+            ):
+                continue
+            if operator not in ("==", "!=") and (numbers := _odd_numbers(index)) != sorted(numbers):
+                raise _places_or_values(side, index.name)
+            ends = [subscripts.subscript(self.names, end, index, scope) for end in (left, right)]
+            return ex.Compare(operator, *(_position_value(end, index.name) for end in ends))
+        return ex.Compare(operator, self.resolve(left, scope), self.resolve(right, scope))
+
+    def _call(self, name: Syntax, arguments: tuple[Syntax, ...], scope: Scope) -> Expr:
+        function: Any = name.text
+        if function == "sum":
+            return self._family_total(name, arguments, scope)
+        if function in ("incidence", "cumulative"):
+            if not arguments:
+                raise fault("E204", f"`{function}` needs a flow", name, f"write `{function}(infection)`")
+            flows = [flow for argument in arguments for flow in self._flows(argument, scope)]
+            whole = {flow.name for flow in flows if not flow.subscripts}
+            once = dict.fromkeys(flow for flow in flows if not flow.subscripts or flow.name not in whole)
+            return ex.Flowed(function, tuple(once))
+        if function in ("interpolate", "step"):
+            return data.series(self.names, function, name, arguments)
+        if function == "read":
+            raise fault("E212", "`read` cannot stand inside a formula", name, "give the table a `param` of its own")
+        if function not in ex.FUNCTIONS:
+            if function in self.names.families:
+                indexed = bool(self.names.families[function].bindings)
+                hint = (
+                    f"write `{function}[...]` for an element" if indexed else f"write `{function} * (...)` to multiply"
+                )
+                raise fault("E107", f"`{function}` is not a function", name, hint)
+            if function in _OTHER_SPELLINGS:
+                raise fault("E201", f"unknown function `{function}`", name, f"write `{_OTHER_SPELLINGS[function]}`")
+            raise self.names.unknown("function", name, (*ex.FUNCTIONS, *SPECIAL_FUNCTIONS))
+        fewest, most = ex.FUNCTIONS[function]
+        if not fewest <= len(arguments) <= (most or len(arguments)):
+            wanted = f"{fewest} argument{'s' * (fewest > 1)}" + ("" if most else " or more")
+            raise fault("E204", f"`{function}` takes {wanted}, not {len(arguments)}", name)
+        return ex.Call(function, self._all(arguments, scope))
+
+    def _flows(self, node: Syntax, scope: Scope) -> list[ex.FlowRef]:
+        if node.kind != "reference":
+            raise fault("E204", "the name of a flow is expected here", node, "separate several flows with commas")
+        name, brackets = node.parts
+        if name.text not in self.names.flows:
+            raise self.names.unknown("flow", name, self.names.flows)
+        counted = []
+        for flow, domain in self.names.flows[name.text]:
+            indices = tuple(binding.index for binding in domain.bindings)
+            counted.append(
+                ex.FlowRef(flow, _subscripts(self.names, name, brackets, indices, scope) if brackets else ())
+            )
+        return counted
+
+    def _family_total(self, function: Syntax, arguments: tuple[Syntax, ...], scope: Scope) -> Expr:
+        if len(arguments) != 1 or not (name := bare_name(arguments[0])):
+            hint = "write `sum(I)` for a whole family, or `sum(I[a] for a in age)`"
+            raise fault("E204", "`sum` takes one name, or a formula with `for`", function, hint)
+        inner = dict(scope)
+        self.names.used.add(name.text)
+        for index in declared_indices(self.names, name):
+            binding = subscripts.fresh(self.names, index, self.names.indices[index], inner)
+            inner[f"sum {binding.variable}"] = binding
+        domain = Domain(tuple(inner.values())[len(scope) :])
+        whole = Ref(name.text, own_subscripts(domain), name.span)
+        return ex.Sum(domain, whole) if domain.bindings else whole
+
+    def _sum(self, node: Syntax, scope: Scope) -> Expr:
+        function, term, loops, condition = node.parts
+        if function.text != "sum":
+            raise fault("E204", f"only `sum` takes `for`, not `{function.text}`", function)
+        inner = dict(scope)
+        bindings = tuple(subscripts.bind(self.names, loop, inner) for loop in loops.parts)
+        self.names.size(Domain(bindings), loops)
+        self.names.size(Domain(tuple(inner.values())), loops, SUM_TERMS)
+        static, varying = split_condition(self.names, condition, inner)
+        body = formula(self.names, term, inner)
+        body = ex.If(varying, body, ex.ZERO) if varying else body
+        read = free_variables(body) | (free_variables(static) if static else set())
+        for loop, binding in zip(loops.parts, bindings, strict=True):
+            if binding.variable not in read:
+                message = f"the sum runs over `{loop.parts[0].text}`, but its term does not use it"
+                raise fault("E207", message, loop, "check the subscripts in the term")
+        return ex.Sum(Domain(bindings, static), body)
+
+
+def _odd_numbers(index: Index) -> list[float]:
+    """The labels, if they are numbers that do not count up by one."""
+    try:
+        return [] if index.is_numeric else [float(label) for label in index.labels]
+    except ValueError:
+        return []
+
+
+def _places_or_values(node: Syntax, index: str) -> Exception:
+    message = f"the labels of `{index}` are numbers but not in a row, so this could mean their values or their places"
+    return fault("E206", message, node, f"use a `param` with one number for each `{index}`")
+
+
+def _position_value(position: Subscript, index: str) -> Expr:
+    if position.variable is None:
+        return ex.Label(index, position.offset)
+    return ex.add(ex.IndexValue(position.variable, index), ex.number(position.offset))

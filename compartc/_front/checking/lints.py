@@ -1,0 +1,147 @@
+"""Warnings: what is legal, but is more often a slip than a choice."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import random
+from collections.abc import Iterator
+
+import numpy as np
+
+from compartc._base.errors import Diagnostic, SpecError
+from compartc._model import expression as ex
+from compartc._model.changes import net_changes
+from compartc._model.evaluate import Evaluator
+from compartc._model.expression import Expr, Floats, Ref
+from compartc._model.notation import text
+from compartc._model.passes.sums import factor_sums
+from compartc._model.system import Compartment, Flow, Formula, Move, System
+from compartc._model.walk import free_variables, inlined, nodes, set_by_events
+
+# Each doubtful rate is evaluated, which for thousands would take long and tell no more.
+_MOST_PROBES = 50
+
+
+def unused(system: System, used: set[str]) -> Iterator[Diagnostic]:
+    for kind, declarations in (
+        ("index", system.indices),
+        ("parameter", system.parameters),
+        ("`let`", system.lets),
+    ):
+        for declaration in declarations:
+            if declaration.name not in used and not _names_a_total(system, declaration):
+                hint = "use it, or remove it" + ("; declare it with `output` to report it" if kind == "`let`" else "")
+                yield Diagnostic("W101", f"the {kind} `{declaration.name}` is never used", declaration.span, hint)
+    for formula in (*system.lets, *system.outputs):
+        if formula.indices and any(isinstance(node, ex.Sum | ex.Flowed) for node in nodes(formula.value)):
+            read = free_variables(formula.value)
+            for index in (index for variable, index in formula.domain.bindings if variable not in read):
+                message = f"`{formula.name}` never uses its variable, so it is the same total for each `{index}`"
+                yield Diagnostic("W101", message, formula.span, "check the subscripts, or remove the index")
+    touched = {ref.name for flow in system.flows for _, ref in flow.sources + flow.targets} | set_by_events(system)
+    moves = (action for event in system.events for action in event.actions if isinstance(action, Move))
+    touched.update(ref.name for move in moves for ref in (move.source, move.target))
+    for compartment in system.compartments:
+        if compartment.name not in touched:
+            message = f"the compartment `{compartment.name}` is never used by a flow or an event"
+            yield Diagnostic("W101", message, compartment.span, "add its flows, or make it a `param`")
+
+
+def _names_a_total(system: System, declaration: object) -> bool:
+    """`let N = S + I + R` has a use even if no rate reads it: it is the population's name in R0."""
+    if not isinstance(declaration, Formula) or not isinstance(declaration.value, ex.Add):
+        return False
+    parts = [term.name for term in declaration.value.terms if isinstance(term, Ref) and term.name in system.slots]
+    return len(parts) == len(declaration.value.terms) and set() < set(parts) & set(system.infected) < set(parts)
+
+
+def doubtful_flows(system: System) -> Iterator[Diagnostic]:
+    for flow in system.flows:
+        if not net_changes(flow) and not flow.stay:
+            yield Diagnostic("W103", f"the flow `{flow.name}` changes nothing", flow.span, "check its two sides")
+    yield from _counted_twice(system)
+    for flow, source in itertools.islice(_unproven(system), _MOST_PROBES):
+        if _flows_when_empty(system, flow, source):
+            name, rate = text(source, system), text(flow.rate, system)
+            hint = f"`@` gives the total rate: multiply it by `{name}`, or add `per capita`"
+            if len(rate) < 60 and len(flow.sources) == 1:
+                total = text(ex.multiply(flow.rate, source), system)
+                hint = f"`@` gives the total rate: write `@ {total}`, or `@ {rate} per capita`"
+            yield Diagnostic(
+                "W102",
+                f"the rate of `{flow.name}` is not 0 when its source `{name}` is empty",
+                flow.span,
+                hint,
+            )
+
+
+def _counted_twice(system: System) -> Iterator[Diagnostic]:
+    first: dict[object, Flow] = {}
+    for flow in system.flows:
+        same = first.setdefault((flow.group, flow.domain, flow.sources, flow.targets, flow.rate), flow)
+        if same is not flow and same.span and not flow.stay:
+            message = f"this repeats a flow on line {same.span.line}, so its rate counts twice"
+            yield Diagnostic("W108", message, flow.span, "remove one, or give each a name of its own")
+        if (
+            isinstance(flow.per_capita, ex.Product)
+            and (source := flow.sources[0].compartment) in flow.per_capita.factors
+        ):
+            message = f"the rate has `{text(source, system)}` as a factor, and `per capita` multiplies by it again"
+            yield Diagnostic("W108", message, flow.span, "remove `per capita`, and write the total rate")
+
+
+def overwritten(system: System) -> Iterator[Diagnostic]:
+    for event in system.events:
+        changed: set[tuple[ex.Domain, Ref]] = set()
+        for action in event.actions:
+            if not isinstance(action, Move) and (action.domain, action.target) in changed:
+                message = f"this sets `{action.target.name}` from the state before the event, undoing an earlier action"
+                yield Diagnostic("W108", message, action.span, "to act in turn, write two events with the same trigger")
+            changed.add((action.domain, action.target))
+            if isinstance(action, Move):
+                changed.add((action.domain, action.source))
+
+
+def _unproven(system: System) -> Iterator[tuple[Flow, Ref]]:
+    for flow in system.flows:
+        for source, change in net_changes(flow).items():
+            compartment = system.family[source.name]
+            counted = isinstance(compartment, Compartment) and not compartment.signed
+            if change < 0 and counted and not _has_factor(system, flow.rate, source, 3):
+                yield flow, source
+
+
+def _has_factor(system: System, rate: Expr, source: Ref, lets: int) -> bool:
+    """Whether `rate` plainly has `source` as a factor, looking through up to `lets` formulas."""
+    match rate:
+        case ex.Product(factors):
+            return source in factors or any(_has_factor(system, factor, source, lets) for factor in factors)
+        case ex.Add(terms):
+            return all(_has_factor(system, term, source, lets) for term in terms)
+        case ex.If(_, then, otherwise):
+            return _has_factor(system, then, source, lets) and _has_factor(system, otherwise, source, lets)
+        case ex.Negate(inner) | ex.Sum(_, inner):
+            return _has_factor(system, inner, source, lets)
+        case Ref(name) if lets and isinstance(formula := system.family[name], Formula):
+            return _has_factor(system, inlined(rate, formula), source, lets - 1)
+    return rate in (source, ex.ZERO)
+
+
+def _flows_when_empty(system: System, flow: Flow, source: Ref) -> bool:
+    """Try the rates of the flow's first and last members at an arbitrary state in which their source is empty."""
+    draws, factored = random.Random(0), factor_sums(system)
+    values: dict[str, Floats] = {
+        family.name: np.broadcast_to(draws.uniform(0.2, 0.8), system.shape(family.domain))
+        for family in (*system.compartments, *system.parameters)
+    }
+    members = Evaluator(factored, values).members(flow.domain)
+    for row in {0, members.count - 1} if members.count else ():
+        member, emptied = members.take(np.array([row])), values[source.name].copy()
+        emptied.flat[member.offsets(source.subscripts, emptied.shape)] = 0
+        evaluator = Evaluator(factored, values | {source.name: emptied}, 1.0)
+        # A rate that is too large to try here may still run as a loop.
+        with contextlib.suppress(SpecError):
+            if (np.abs(evaluator.at(factored.flow[flow.name].rate, member)) > 1e-12).any():
+                return True
+    return False

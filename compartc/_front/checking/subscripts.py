@@ -1,0 +1,105 @@
+"""Index variables, labels and the brackets that hold them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from compartc._base.errors import suggestion
+from compartc._front.checking.literals import whole_number
+from compartc._front.checking.names import Excused, Names, fault
+from compartc._front.syntax.grammar import Syntax
+from compartc._model.expression import Binding, Domain, Subscript, canonical
+from compartc._model.system import Index
+from compartc._model.walk import unused_name
+
+# The variables in reach, by the names that the spec gives them.
+Scope = Mapping[str, Binding]
+
+
+def bare_name(node: Syntax) -> Syntax | None:
+    """The name, where `node` is a name and nothing more."""
+    name: Syntax | None = node.parts[0] if node.kind == "reference" and node.parts[1] is None else None
+    return name
+
+
+def entries(brackets: Syntax | None) -> tuple[Syntax, ...]:
+    return brackets.parts[0].parts if brackets else ()
+
+
+def fresh(names: Names, wanted: str, index: Index, scope: Scope) -> Binding:
+    """A variable of the model, renamed if a declared name or another variable has its name."""
+    taken = {binding.variable for binding in scope.values()}
+    return Binding(unused_name(wanted, lambda name: name in taken or name in names.kinds), index.name)
+
+
+def bind(names: Names, entry: Syntax, scope: dict[str, Binding]) -> Binding:
+    """Add to `scope` the variable of `a in age`, or of `age` alone, which names it after its index."""
+    if entry.kind != "binding":
+        if not (name := bare_name(entry)):
+            raise fault("E205", "an index is expected here", entry, "write `[age]` or `[a in age]`")
+        binding = fresh(names, name.text, names.index(name), scope)
+        scope[binding.variable] = binding
+        return binding
+    variable, index = entry.parts[0], names.index(entry.parts[1])
+    if variable.text == "t" or variable.text in scope or variable.text in index.labels:
+        what = "the time" if variable.text == "t" else "a variable" if variable.text in scope else "a label"
+        raise fault("E202", f"`{variable.text}` is already {what} here", variable, "choose another variable")
+    scope[variable.text] = fresh(names, variable.text, index, scope)
+    return scope[variable.text]
+
+
+def bind_all(names: Names, brackets: Syntax | None, scope: dict[str, Binding]) -> tuple[Binding, ...]:
+    bindings = tuple(bind(names, entry, scope) for entry in entries(brackets))
+    if brackets:
+        names.size(Domain(bindings), brackets)
+    return bindings
+
+
+def check_count(name: Syntax, written: int, indices: tuple[str, ...]) -> None:
+    if written == len(indices):
+        return
+    if not indices:
+        raise fault("E205", f"`{name.text}` has no index, so it takes no subscript", name, "remove the brackets")
+    form = f"`{name.text}[{', '.join(indices)}]`"
+    problem = "is missing a subscript" if written < len(indices) else "has too many subscripts"
+    hint = f"give a label or a variable for each index, or write `sum({name.text})` for the total"
+    raise fault("E205", f"`{name.text}` {problem}: it is declared as {form}", name, hint)
+
+
+def subscript(names: Names, entry: Syntax, index: Index, scope: Scope) -> Subscript:
+    """A variable of `index`, perhaps with a whole number added, or one of its labels."""
+    if found := position(entry, index, scope):
+        return found
+    name = bare_name(entry.parts[0] if entry.kind == "addition" else entry)
+    if name and name.text in scope:
+        if (other := scope[name.text].index) != index.name:
+            message = f"`{name.text}` runs over `{other}`, but this subscript is over `{index.name}`"
+            raise fault("E206", message, name, "check the order of the subscripts")
+    elif (label := _label(entry)) is not None:
+        if label in names.excused:
+            raise Excused
+        hint = suggestion(label, index.labels) if len(index.labels) < 1_000 else None
+        if name and not (hint or "").startswith("did you"):
+            hint = f"to make it a variable, write `{label} in {index.name}` in the declaration's brackets or in a sum"
+        raise fault("E201", f"`{label}` is neither a label of `{index.name}` nor a variable here", entry, hint)
+    raise fault("E205", "a subscript is a label, a variable, or a variable plus or minus a whole number", entry)
+
+
+def position(node: Syntax, index: Index, scope: Scope) -> Subscript | None:
+    """`node` as a position along `index`, if it is one."""
+    name = bare_name(node)
+    if name and name.text in scope and scope[name.text].index == index.name:
+        return Subscript(scope[name.text].variable)
+    if node.kind == "addition" and len(node.parts) == 2 + (subtracts := node.parts[1].kind == "MINUS"):
+        base, step = position(node.parts[0], index, scope), whole_number(node.parts[-1])
+        if base and base.variable and step is not None and abs(step) <= len(index.labels):
+            return Subscript(base.variable, base.offset + (-step if subtracts else step))
+    label = _label(node)
+    return None if label is None or (at := index.positions.get(canonical(label))) is None else Subscript(None, at)
+
+
+def _label(node: Syntax) -> str | None:
+    if (whole := whole_number(node)) is not None:
+        return str(whole)
+    token = bare_name(node) or node
+    return token.text if token.kind in ("NAME", "STRING", "NUMBER") else None

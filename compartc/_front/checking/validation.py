@@ -1,0 +1,195 @@
+"""Checks that need the whole model: subscripts in range, sizes of numbers, stays, event times and values."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from fractions import Fraction
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from compartc._base.errors import Diagnostic, Span, SpecError
+from compartc._base.limits import ELEMENTS, STAGE_CHOICES
+from compartc._front.checking.literals import too_many_digits
+from compartc._model import expression as ex
+from compartc._model.evaluate import Evaluator
+from compartc._model.exact import exact_value
+from compartc._model.expression import Domain, Expr, Floats, Ref
+from compartc._model.notation import label_text
+from compartc._model.points import Points
+from compartc._model.rewriting import Site, rewritten
+from compartc._model.settings import with_scenario
+from compartc._model.system import At, Every, Flow, System
+from compartc._model.values import assigned_state, parameter_values
+from compartc._model.walk import children, is_constant, is_static, names, nodes, subscripts_of
+
+
+def validate(system: System, faults: list[Diagnostic]) -> None:
+    before = len(faults)
+    checks = FormulaChecks(system)
+
+    def check(node: Expr, site: Site) -> Expr:
+        _noting(faults, lambda: checks.check(node, site))
+        return node
+
+    rewritten(system, check)
+    faults += _stay_faults(system)
+    if len(faults) == before:
+        _check_values(system, faults)
+
+
+def _noting(faults: list[Diagnostic], check: Callable[[], object]) -> None:
+    try:
+        check()
+    except SpecError as error:
+        faults += error.diagnostics
+
+
+class FormulaChecks:
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self.evaluator = Evaluator(system, {})
+        # The algebra substitutes `let`s, so a tower of powers could hide in several.
+        self.constants: dict[str, Fraction] = {}
+        for let in system.lets:
+            with contextlib.suppress(OverflowError):
+                if (value := exact_value(let.value, self.constants)) is not None:
+                    self.constants[let.name] = value
+
+    def check(self, node: Expr, site: Site) -> None:
+        try:
+            exact_value(node, self.constants)
+        except OverflowError:
+            raise too_many_digits(site.span) from None
+        if site.role == "event time" and not is_constant(self.system, node):
+            message = "an event's times cannot read a parameter that an event sets"
+            raise SpecError._of("E209", message, site.span, "write `when t >= ...`")
+        if site.role == "setting" and (work := self.system.size(site.domain) * self._terms(node)) > ELEMENTS:
+            message = f"this value has {work:,} terms; the limit is {ELEMENTS:,}"
+            raise SpecError._of("E232", message, site.span, "put a part of the sum in a `param` of its own")
+        if _shifts(node):
+            self._in_range(node, self.evaluator.members(site.domain), site)
+
+    def _terms(self, node: Expr) -> int:
+        most = max(map(self._terms, children(node)), default=1)
+        return most * self.system.size(node.domain) if isinstance(node, ex.Sum) else most
+
+    def _in_range(self, node: Expr, points: Points, site: Site) -> None:
+        """Raise if a subscript such as `a + 1` leaves its index at a point where its value could be used."""
+        if not _shifts(node):
+            return
+        match node:
+            case ex.If(condition, then, otherwise):
+                self._in_range(condition, points, site)
+                self._in_range(then, self._where(condition, True, points), site)
+                self._in_range(otherwise, self._where(condition, False, points), site)
+            case ex.Logic(operator, operands):
+                for operand in operands:
+                    self._in_range(operand, self._where(node, operator == "and", points), site)
+            case ex.Sum(domain, body):
+                self._in_range(body, self.evaluator.terms(ex.Sum(domain, ex.ONE), points)[1], site)
+            case Ref(name, subscripts):
+                self._inside(name, subscripts, points, node.span or site.span)
+            case ex.Flowed(_, flows):
+                for name, subscripts in flows:
+                    self._inside(name, subscripts, points, site.span)
+            case _:
+                for child in children(node):
+                    self._in_range(child, points, site)
+
+    def _inside(self, name: str, subscripts: tuple[ex.Subscript, ...], points: Points, span: Span | None) -> None:
+        for variable, offset in subscripts:
+            if variable is None or not offset:
+                continue
+            index = self.system.index[dict(points.bindings)[variable]]
+            at = points.positions[variable]
+            if len(outside := at[(at + offset < 0) | (at + offset >= len(index.labels))]):
+                edge = label_text(index.labels[outside.min() if offset > 0 else outside.max()])
+                shifted = f"{variable} {'+' if offset > 0 else '-'} {abs(offset)}"
+                message = f"in `{name}`, `{shifted}` is outside `{index.name}` when `{variable}` is {edge}"
+                guard = f"{variable} {'<' if offset > 0 else '>'} {edge}"
+                hint = f"leave that case out: `[{variable} in {index.name} if {guard}]`"
+                raise SpecError._of("E217", message, span, hint)
+
+    def _where(self, condition: Expr, truth: bool, points: Points) -> Points:
+        return points.take(np.flatnonzero(self._may_be(condition, truth, points)))
+
+    def _may_be(self, condition: Expr, truth: bool, points: Points) -> NDArray[np.bool_]:
+        if isinstance(condition, ex.Not):
+            return self._may_be(condition.operand, not truth, points)
+        if isinstance(condition, ex.Logic):
+            parts = np.array([self._may_be(operand, truth, points) for operand in condition.operands])
+            return np.asarray(parts.all(axis=0) if truth == (condition.operator == "and") else parts.any(axis=0))
+        if is_static(condition):
+            return np.asarray((self.evaluator.at(condition, points) != 0) == truth)
+        return np.ones(points.count, np.bool_)
+
+
+def _shifts(root: Expr) -> bool:
+    return any(variable and offset for node in nodes(root) for variable, offset in subscripts_of(node))
+
+
+def _stay_faults(system: System) -> Iterator[Diagnostic]:
+    evaluator = Evaluator(system, {})
+    first: dict[str, Flow] = {}
+    covered: dict[str, set[int]] = {}
+    for flow in system.flows:
+        if not flow.stay:
+            continue
+        source = flow.sources[0].compartment
+        shape = system.shape(system.family[source.name].domain)
+        elements = evaluator.members(flow.domain).offsets(source.subscripts, shape).tolist()
+        seen, other = covered.setdefault(source.name, set()), first.setdefault(source.name, flow)
+        if seen.intersection(elements) or len(set(elements)) < len(elements):
+            hint = "to branch after a stay, choose the branch on the way in, with a compartment for each"
+            yield Diagnostic("E216", f"`{source.name}` has two stays, and only one can set its length", flow.span, hint)
+        elif other.stay and other.stay.stages != flow.stay.stages:
+            yield Diagnostic("E216", f"every element of `{source.name}` needs the same number of stages", flow.span)
+        seen.update(elements)
+    for flow in system.flows if first else ():
+        stays = (first[source.name].stay for _, source in flow.sources if source.name in first)
+        if (choices := math.prod(stay.stages for stay in stays if stay)) > STAGE_CHOICES:
+            message = f"the stages of its sources make {choices:,} flows of this one; the limit is {STAGE_CHOICES:,}"
+            yield Diagnostic("E232", message, flow.span, "use fewer stages")
+        for count, source in flow.sources:
+            if source.name in first and count != 1:
+                message = f"`{source.name}` has stages, so a flow takes from it one at a time"
+                yield Diagnostic("E216", message, source.span, "write the stages as compartments of their own")
+
+
+def _check_values(system: System, faults: list[Diagnostic]) -> None:
+    found: list[Diagnostic] = []
+    values = parameter_values(system, faults=found)
+    if not found:
+        for assignments in (system.initial, system.disease_free):
+            known = [given for given in assignments if names(given.value) <= values.keys()]
+            _noting(found, partial(assigned_state, system, known, values))
+        found += _duration_faults(system, values)
+    if not found:
+        for scenario in system.scenarios:
+            _noting(found, partial(with_scenario, system, scenario.name))
+    faults += found
+
+
+def _duration_faults(system: System, values: dict[str, Floats]) -> Iterator[Diagnostic]:
+    evaluator = Evaluator(system, values)
+
+    def least(node: Expr, domain: Domain) -> float:
+        known = names(node) <= values.keys() and is_constant(system, node)
+        return float(evaluator.at(node, evaluator.members(domain)).min(initial=np.inf)) if known else np.inf
+
+    for flow in system.flows:
+        if flow.stay and not least(flow.stay.mean, flow.domain) > 0:
+            yield Diagnostic("E210", "the mean of a stay must be above 0", flow.span)
+    for event in system.events:
+        if isinstance(event.trigger, Every) and not least(event.trigger.period, Domain()) > 0:
+            yield Diagnostic("E210", f"the period of `{event.name}` must be above 0", event.span)
+        if isinstance(event.trigger, Every) and (end := event.trigger.end):
+            start = event.trigger.start
+            if least(end, Domain()) < least(start, Domain()) < np.inf:
+                yield Diagnostic("W105", f"`{event.name}` ends before it starts, so it will not fire", event.span)
+        if isinstance(event.trigger, At) and not all(least(time, Domain()) >= 0 for time in event.trigger.times):
+            yield Diagnostic("W105", f"`{event.name}` has a time before t = 0, at which it will not fire", event.span)

@@ -1,0 +1,1 @@
+"""From text to syntax trees, and back to tidy text."""
