@@ -18,7 +18,7 @@ from benchmarks.workloads import ODE_ERROR, WORKLOADS, Job, Solver, Workload, pa
 TOLERANCES = [10 ** (-half / 2) for half in range(8, 25)]
 # A timed call lasts about this long, and the best of a few is kept.
 _CALL_SECONDS = 0.3
-_CALLS = 3
+_CALLS = 5
 _FEWEST_RUNS = 6
 _COMPARED_RUNS = 1000
 # These run a whole ensemble in one call and are quicker the larger it is.

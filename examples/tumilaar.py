@@ -20,7 +20,8 @@ def draw(number, models):
     for label, model in models.items():
         start = dict(model.equilibria()[-1].values)
         start.update(S_H=1.1 * start["S_H"], R_H=start["R_H"] - 0.1 * start["S_H"])
-        run = model.with_init(start).simulate(until=60 * 365, step=5)
+        # Between seasonal outbreaks infection sinks far below the usual absolute tolerance.
+        run = model.with_init(start).simulate(until=60 * 365, step=5, atol=1e-100)
         for axes, (name, total) in zip(column, totals.items(), strict=True):
             axes.plot(run.time / 365, run[name] / total, label=label, linewidth=1)
             axes.set(ylabel=f"Share ${name}$", xlim=(0, 30))
