@@ -60,6 +60,8 @@ def isolated(cap: float, function: Callable[..., Iterator[Any]], *arguments: Any
         try:
             errors = process.communicate(timeout=cap)[1].strip().splitlines()
             fault = (errors or [f"exit code {process.returncode}"])[-1] if process.returncode else None
+            # The last line of a failed build names scratch files, which say nothing in a table.
+            fault = "its build failed" if fault and folder in fault else fault
         except subprocess.TimeoutExpired:
             fault = f"over {cap:g} s"
         finally:
