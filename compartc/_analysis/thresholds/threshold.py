@@ -97,16 +97,17 @@ def threshold(
     lower = -math.inf if declared.lower is None else float(declared.lower)
     upper = math.inf if declared.upper is None else float(declared.upper)
     numeric = derivation.numeric_system(system) or system
+    complete = candidates.complete and bool(formulas and not formulas.reference.conditions)
     crossings = Crossings(
         lambda value: linearise(with_values(numeric, {label: value}), name, time, thorough=False).radius,
         lower,
         upper,
-        fine=system.state_size <= 300,
+        # Where algebra has listed every crossing, the search only confirms them.
+        fine=system.state_size <= 300 and not complete,
     )
     if derivation.lack and math.isnan(crossings.excess(float(present[0]))) and derivation.open - {label, *moving}:
         return _formulas_only(system, derivation, label, candidates, notes)
     values = crossings.find(float(present[0]), candidates.numbers)
-    complete = candidates.complete and bool(formulas and not formulas.reference.conditions)
     if not complete and crossings.tried:
         reach = f"from {digits(crossings.tried[0])} to {digits(crossings.tried[-1])}"
         notes.insert(0, f"The search went {reach}; it can miss two crossings that lie close together.")
