@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from compartc._base.errors import announce
 from compartc._model import expression as ex
 from compartc._model.expression import Expr, Floats
 from compartc._model.system import System
@@ -58,6 +59,8 @@ class _Launch(NamedTuple):
 
 def stochastic_simulator(system: System, request: Request) -> Simulator:
     system.memo.get("counts", lambda: trouble.require_counts(system))
+    for doubt in system.memo.get("compounding", lambda: trouble.compounding_events(system)):
+        announce(doubt)
     return _StochasticSimulator(system, request)
 
 

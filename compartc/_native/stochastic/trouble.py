@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from compartc._base.errors import SimulationError, warn
+from compartc._base.errors import Diagnostic, SimulationError, warn
 from compartc._model.changes import net_changes
 from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Floats, Ref
 from compartc._model.points import Points
-from compartc._model.system import Flow, Formula, System
-from compartc._model.walk import inlined, nodes, own_subscripts
+from compartc._model.system import Assignment, Flow, Formula, Parameter, System, When
+from compartc._model.walk import inlined, names, nodes, nodes_through_formulas, own_subscripts
 from compartc._native.faults import Scene
 from compartc._native.lowering.layout import PLACE, STATUS, TIME, Status
 from compartc._native.stochastic.course import MOST_STEPS
@@ -34,6 +34,28 @@ def require_counts(system: System) -> None:
                 message = f"flow `{flow.name}` changes `{compartment.name}`, which is a quantity and not a count"
                 hint = "a compartment that may be negative has no Markov chain: use --method ode"
                 raise SimulationError._of("E530", message, flow.span, hint)
+
+
+def compounding_events(system: System) -> list[Diagnostic]:
+    """Warnings of `when` events that rescale a parameter, and whose condition reads a count that falls too."""
+    changes = [change for flow in system.flows for change in net_changes(flow).items()]
+    falling = {compartment.name for compartment, change in changes if change < 0}
+    found = []
+    for event in system.events:
+        if not isinstance(event.trigger, When):
+            continue
+        read = names(*nodes_through_formulas(system, event.trigger.condition))
+        actions = (action for action in event.actions if isinstance(action, Assignment))
+        assigned = {action.target.name: action for action in actions}
+        # A condition that reads what the event sets may be a latch, as in `when I > 100 and closed == 0`.
+        if not read & falling or read & assigned.keys():
+            continue
+        for name, action in assigned.items():
+            if isinstance(system.family[name], Parameter) and name in names(action.value):
+                message = f"`{event.name}` changes `{name}` again each time that chance takes its condition to and fro"
+                hint = f"give `{name}` a fixed value, or fire once: `when ... and done == 0: done = 1, ...`"
+                found.append(Diagnostic("W531", message, action.span, hint))
+    return found
 
 
 def fault(scene: Scene, parameters: dict[str, Floats], slots: Slots) -> SimulationError:
