@@ -269,6 +269,13 @@ def multiply(*factors: Expr, over: tuple[Expr, ...] = ()) -> Expr:
     return Product(tuple(above), tuple(below)) if below or len(above) > 1 else above[0]
 
 
+def position_value(position: Subscript, index: str) -> Expr:
+    """A position along `index` as a number, so that it can be compared."""
+    if position.variable is None:
+        return Label(index, position.offset)
+    return add(IndexValue(position.variable, index), number(position.offset))
+
+
 def canonical(name: str) -> str:
     """One spelling for characters that Unicode has twice, such as the micro sign and Greek mu."""
     return name if name.isascii() else unicodedata.normalize("NFKC", name)

@@ -172,8 +172,7 @@ def rebound(node: Expr, variables: Mapping[str, Subscript], outer: Set[str] = fr
         case ex.Listed(items, subscript):
             node = ex.Listed(items, moved((subscript,))[0])
         case ex.IndexValue(variable, index) if variable in variables:
-            name, offset = variables[variable]
-            return ex.add(ex.IndexValue(name, index), ex.number(offset)) if name else ex.Label(index, offset)
+            return ex.position_value(variables[variable], index)
         case ex.Sum(domain, body):
             taken = {subscript.variable or "" for subscript in variables.values()} | free_variables(node)
             taken |= outer

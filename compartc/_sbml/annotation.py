@@ -12,7 +12,7 @@ from fractions import Fraction
 
 from compartc._base.errors import SpecError
 from compartc._front.writing import Statement
-from compartc._sbml.document import Document, Element
+from compartc._sbml.document import Document, Element, child_nodes
 
 NAMESPACE = "urn:compartc:sbml:1"
 # The kind of an element that export added, and that the statements make unnecessary on the way back.
@@ -63,13 +63,9 @@ def _one_line(text: str) -> str:
 def _ours(element: Element, tag: str) -> Iterator[Element]:
     if not element.isSetAnnotation():
         return
-    for holder in _children(element.getAnnotation()):
+    for holder in child_nodes(element.getAnnotation()):
         if holder.getURI() == NAMESPACE:
-            yield from (node for node in (holder, *_children(holder)) if node.getName() == tag)
-
-
-def _children(node: Element) -> list[Element]:
-    return [node.getChild(n) for n in range(node.getNumChildren())]
+            yield from (node for node in (holder, *child_nodes(holder)) if node.getName() == tag)
 
 
 def _attributes(node: Element) -> dict[str, str]:

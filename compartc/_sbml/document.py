@@ -49,6 +49,11 @@ class Document:
         self.warnings.append(Diagnostic(code, message, self.span(element), hint))
 
 
+def child_nodes(node: Element) -> list[Element]:
+    """The children of a node of XML or MathML."""
+    return [node.getChild(n) for n in range(node.getNumChildren())]
+
+
 def uncovered(feature: str, detail: str, span: Span) -> SpecError:
     return SpecError._of("E602", f"{feature} are not supported: {detail}", span)
 

@@ -13,7 +13,7 @@ from compartc._base.errors import SpecError
 from compartc._model import expression as ex
 from compartc._model.expression import ONE, ZERO, Expr
 from compartc._sbml.arithmetic import Arithmetic, literal, negated
-from compartc._sbml.document import Document, Element
+from compartc._sbml.document import Document, Element, child_nodes
 
 # The value that SBML Level 3 fixes.
 _AVOGADRO = ex.Number(Fraction("6.02214179e23"))
@@ -110,7 +110,7 @@ class Formulas:
             case "rateOf":
                 return self._rate(node, scope)
             case "piecewise":
-                return self._piecewise(_children(node), scope)
+                return self._piecewise(child_nodes(node), scope)
         before = self._size
         operands = [self._formula(child, scope) for child in _operands(node, kind)]
         copies = 2 if kind in RELATIONS and len(operands) > 2 else _COPIES.get(kind, 1)
@@ -154,7 +154,7 @@ class Formulas:
             message = f"`{name}` takes {len(names)} arguments, and is given {node.getNumChildren()}"
             raise self._document.invalid(scope.where, message)
         bound = {}
-        for argument, child in zip(names, _children(node), strict=True):
+        for argument, child in zip(names, child_nodes(node), strict=True):
             before = self._size
             bound[argument] = _Bound(self._formula(child, scope), self._size - before)
             # An argument counts where the body uses it.
@@ -174,7 +174,7 @@ class Formulas:
         return None
 
     def _rate(self, node: Element, scope: _Scope) -> Expr:
-        names = [child.getName() for child in _children(node) if self._kinds.get(child.getType()) == "name"]
+        names = [child.getName() for child in child_nodes(node) if self._kinds.get(child.getType()) == "name"]
         if len(names) != 1 or node.getNumChildren() != 1:
             raise self._document.invalid(scope.where, "`rateOf` takes one id")
         if names[0] not in scope.bound:
@@ -240,19 +240,15 @@ def _scientific(node: Element) -> float:
     return float(f"{mantissa}e{int(exponent or 0) + node.getExponent()}" if finite else mantissa)
 
 
-def _children(node: Element) -> list[Element]:
-    return [node.getChild(n) for n in range(node.getNumChildren())]
-
-
 def _operands(node: Element, kind: str) -> list[Element]:
     """libSBML holds a long sum or product as a tree that is as deep as it is long."""
     if kind not in ("plus", "times"):
-        return _children(node)
+        return child_nodes(node)
     operands, pending = [], [node]
     while pending:
         part = pending.pop()
         if part.getType() == node.getType():
-            pending += reversed(_children(part))
+            pending += reversed(child_nodes(part))
         else:
             operands.append(part)
     return operands

@@ -202,7 +202,7 @@ class _Resolver:
             if operator not in ("==", "!=") and (numbers := _odd_numbers(index)) != sorted(numbers):
                 raise _places_or_values(side, index.name)
             ends = [subscripts.subscript(self.names, end, index, scope) for end in (left, right)]
-            return ex.Compare(operator, *(_position_value(end, index.name) for end in ends))
+            return ex.Compare(operator, *(ex.position_value(end, index.name) for end in ends))
         return ex.Compare(operator, self.resolve(left, scope), self.resolve(right, scope))
 
     def _call(self, name: Syntax, arguments: tuple[Syntax, ...], scope: Scope) -> Expr:
@@ -293,9 +293,3 @@ def _odd_numbers(index: Index) -> list[float]:
 def _places_or_values(node: Syntax, index: str) -> Exception:
     message = f"the labels of `{index}` are numbers but not in a row, so this could mean their values or their places"
     return fault("E206", message, node, f"use a `param` with one number for each `{index}`")
-
-
-def _position_value(position: Subscript, index: str) -> Expr:
-    if position.variable is None:
-        return ex.Label(index, position.offset)
-    return ex.add(ex.IndexValue(position.variable, index), ex.number(position.offset))

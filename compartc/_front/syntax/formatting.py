@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
-from compartc._base.errors import Source, Span, SpecError, announce
+from compartc._base.errors import Source, SpecError, announce
 from compartc._front.syntax import tokens
-from compartc._front.syntax.grammar import Syntax
+from compartc._front.syntax.grammar import Syntax, span_of
 from compartc._front.syntax.parser import parse
 from compartc._front.syntax.tokens import CLOSING, OPENING, statements
 from compartc._model.elements import quoted
@@ -24,13 +24,13 @@ def formatted(source: Source) -> str:
     for found in parsed.faults:
         announce(found)
     # Whether a word is a keyword depends on its place, and the syntax tree keeps only the names.
-    names = {_span(name)[1:3] for tree in parsed.statements for name in _names(tree)}
+    names = {span_of(name)[1:3] for tree in parsed.statements for name in _names(tree)}
     lines = [""] * len(source.lines)
     for statement in statements(source):
         _lay_out(statement, names, lines)
     for token in (line[-1] for line in tokens.lines(source) if line):
         if token.kind == "COMMENT":
-            row = _span(token).line - 1
+            row = span_of(token).line - 1
             code = lines[row]
             lines[row] = (f"{code}  " if code.strip() else code) + token.text.rstrip()
     return re.sub(r"\n{3,}", "\n\n", "\n".join(line.rstrip() for line in lines)).strip("\n") + "\n"
@@ -45,19 +45,14 @@ def _names(tree: Syntax) -> Iterator[Syntax]:
             yield node
 
 
-def _span(token: Syntax) -> Span:
-    assert token.span is not None
-    return token.span
-
-
 def _lay_out(statement: list[Syntax], names: set[tuple[int, int]], lines: list[str]) -> None:
-    first, last = _span(statement[0]).line, _span(statement[-1]).line
+    first, last = span_of(statement[0]).line, span_of(statement[-1]).line
     lines[first:last] = [_INDENT] * (last - first)
     ends_value = [
-        token.kind in ("NUMBER", "STRING", "DATE", *CLOSING) or _span(token)[1:3] in names for token in statement
+        token.kind in ("NUMBER", "STRING", "DATE", *CLOSING) or span_of(token)[1:3] in names for token in statement
     ]
     for position, token in enumerate(statement):
-        row = _span(token).line - 1
+        row = span_of(token).line - 1
         if not lines[row].strip():
             lines[row] = "" if token.kind in CLOSING else lines[row]
         elif not _tight(statement, ends_value, position):
@@ -84,7 +79,7 @@ def _tight(statement: list[Syntax], ends_value: list[bool], position: int) -> bo
 
 
 def _spelling(token: Syntax, *, is_name: bool) -> str:
-    source, line, column, length = _span(token)
+    source, line, column, length = span_of(token)
     written = source.lines[line - 1][column - 1 : column - 1 + length]
     if token.kind == "STRING":
         return written if written.startswith('"') else quoted(token.text)

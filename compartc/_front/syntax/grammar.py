@@ -26,6 +26,12 @@ class Syntax(NamedTuple):
     depth: int = 0
 
 
+def span_of(token: Syntax) -> Span:
+    """The place of a token, which unlike a rule always has one."""
+    assert token.span is not None
+    return token.span
+
+
 class _Builder(Transformer[Any, Syntax]):
     def __default__(self, data: str, children: list[Any], meta: object) -> Syntax:
         if data.startswith("_"):

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from compartc._base.errors import Diagnostic, Span
-from compartc._front.syntax.grammar import Syntax
+from compartc._front.syntax.grammar import Syntax, span_of
 from compartc._front.syntax.habits import mended
 from compartc._front.syntax.tokens import CLOSING, OPENING, QUOTES, STATEMENTS
 from compartc._model.notation import RESERVED
@@ -56,7 +56,7 @@ class _Place:
 
     @property
     def span(self) -> Span:
-        last = _span(self.tokens[-1])
+        last = span_of(self.tokens[-1])
         return self.at().span or last._replace(column=last.column + last.length, length=1)
 
     @property
@@ -80,16 +80,11 @@ class _Place:
     def edited(self, *edits: tuple[Syntax, str]) -> str:
         """This line with tokens replaced; `{}` in a replacement is the token as it was written."""
         line = self.line
-        for token, new in sorted(edits, key=lambda edit: -_span(edit[0]).column):
-            _, number, column, length = _span(token)
+        for token, new in sorted(edits, key=lambda edit: -span_of(edit[0]).column):
+            _, number, column, length = span_of(token)
             if number == self.span.line:
                 line = line[: column - 1] + new.replace("{}", line[column - 1 :][:length]) + line[column - 1 + length :]
         return line
-
-
-def _span(token: Syntax) -> Span:
-    assert token.span is not None
-    return token.span
 
 
 def _touching(left: Syntax, right: Syntax) -> bool:

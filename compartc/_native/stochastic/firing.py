@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from compartc._model import expression as ex
 from compartc._model.changes import net_changes
-from compartc._model.expression import Expr, Ref, Subscript
+from compartc._model.expression import Expr, Ref
 from compartc._model.passes.stages import per_member
 from compartc._model.system import Compartment, Flow, System, Term
 from compartc._model.walk import own_subscripts
@@ -46,12 +46,6 @@ def count_of(system: System, terms: Iterable[Term], element: Ref) -> Expr:
     for count, other in terms:
         if other.name == element.name:
             axes = zip(indices, element.subscripts, other.subscripts, strict=True)
-            same = (ex.Compare("==", _position(i, a), _position(i, b)) for i, a, b in axes if a != b)
+            same = (ex.Compare("==", ex.position_value(a, i), ex.position_value(b, i)) for i, a, b in axes if a != b)
             parts.append(ex.multiply(ex.Number(count), *same))
     return ex.add(*parts)
-
-
-def _position(index: str, subscript: Subscript) -> Expr:
-    if subscript.variable is None:
-        return ex.Label(index, subscript.offset)
-    return ex.add(ex.IndexValue(subscript.variable, index), ex.number(subscript.offset))
