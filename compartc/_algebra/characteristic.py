@@ -15,7 +15,7 @@ from compartc._algebra.factoring import Field, coefficients
 from compartc._algebra.nesting import Nesting
 from compartc._algebra.steady import is_linear, terms
 from compartc._algebra.symbols import Symbolic, rational
-from compartc._model.changes import net_changes
+from compartc._model.stoichiometry import net_changes
 from compartc._model.system import System
 
 # Beyond this degree a factor's coefficients fill pages.

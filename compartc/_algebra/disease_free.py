@@ -15,8 +15,8 @@ from compartc._algebra.forms import is_zero
 from compartc._algebra.linear import cramer, determinant, ordered_blocks
 from compartc._algebra.reference import NoClosedForm, Reference
 from compartc._algebra.symbols import Symbolic, rational
-from compartc._model.changes import net_changes
 from compartc._model.expression import Product, Ref
+from compartc._model.stoichiometry import net_changes
 from compartc._model.walk import nodes_through_formulas
 
 

@@ -12,7 +12,7 @@ from compartc._algebra.factoring import Field
 from compartc._algebra.nesting import NestedForms, Nesting
 from compartc._algebra.next_generation import Linearised
 from compartc._algebra.symbols import Symbolic
-from compartc._model.changes import net_changes
+from compartc._model.stoichiometry import net_changes
 
 # With more kinds of birth, or more born at once, the fixed point is a root of a polynomial of high degree.
 _MOST_BIRTHS = 4

@@ -12,8 +12,8 @@ from compartc._algebra.disease_free import DiseaseFreeFormulas, Layout
 from compartc._algebra.linear import determinant, solved
 from compartc._algebra.reference import NoClosedForm, Reference
 from compartc._algebra.symbols import Symbolic, rational
-from compartc._model.changes import net_changes
 from compartc._model.expression import Ref
+from compartc._model.stoichiometry import net_changes
 from compartc._model.system import Flow
 from compartc._model.walk import nodes_through_formulas
 

@@ -15,7 +15,7 @@ import sympy
 from compartc._algebra.elimination import Elimination
 from compartc._algebra.factoring import Field, NotRational, Ratio, product
 from compartc._algebra.symbols import Symbolic, Symbols, rational
-from compartc._model.changes import net_changes
+from compartc._model.stoichiometry import net_changes
 
 # Past these, elimination would only spend the time budget.
 _MOST_UNKNOWNS = 6

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
     from compartc._base.files import StrPath
     from compartc._model.expression import Floats
-    from compartc._native.request import Method
+    from compartc._native.runtime.request import Method
     from compartc._simulation.summary import Summary
     from compartc._simulation.trajectories import Trajectories
 

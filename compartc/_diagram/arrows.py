@@ -9,7 +9,7 @@ from typing import Literal
 import networkx as nx
 
 from compartc._diagram.drivers import Drivers
-from compartc._model.changes import net_changes
+from compartc._model.stoichiometry import net_changes
 from compartc._model.system import Flow, Move, System
 
 Kind = Literal["transfer", "birth", "death", "production", "event"]

@@ -12,7 +12,7 @@ from compartc._document.boxes import Atom, Box
 from compartc._document.names import name_box
 from compartc._document.typeset import EQUALS, Typesetter, cell_box
 from compartc._model import expression as ex
-from compartc._model.changes import net_changes
+from compartc._model.stoichiometry import net_changes
 from compartc._model.system import Compartment, Flow, System
 from compartc._model.walk import unused_name
 

@@ -13,7 +13,7 @@ from compartc._front.checking import formulas
 from compartc._front.checking.checker import check
 from compartc._front.checking.data import data_path
 from compartc._front.checking.names import Names
-from compartc._front.checking.reach import Reach
+from compartc._front.checking.scope_check import Reach
 from compartc._front.checking.validation import FormulaChecks
 from compartc._front.decoding import decode, read_bytes, too_long, unix_lines
 from compartc._front.syntax.parser import parse_formula

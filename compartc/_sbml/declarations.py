@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from fractions import Fraction
 
 from compartc._model import expression as ex
-from compartc._model.changes import net_changes
 from compartc._model.expression import ONE, ZERO, Domain, Expr, Ref
+from compartc._model.stoichiometry import net_changes
 from compartc._model.system import Assignment, Compartment, Flow, Formula, Parameter
 from compartc._model.walk import names, nodes, rebuilt
 from compartc._sbml import annotation

@@ -9,7 +9,7 @@ from contextlib import closing
 
 import numpy as np
 
-from compartc._native.request import Rows
+from compartc._native.runtime.request import Rows
 from compartc._native.simulators import simulator
 from compartc._simulation.plan import Plan
 from compartc._simulation.progress import Progress

@@ -15,7 +15,7 @@ from compartc._model.passes.stages import stage_names, unstage
 from compartc._model.settings import assigned, setting, with_init
 from compartc._model.system import Compartment, Parameter, System
 from compartc._model.values import initial_state, parameter_values
-from compartc._native.request import Runs
+from compartc._native.runtime.request import Runs
 from compartc._simulation.rounding import rounded, warn_of_rounding
 from compartc._simulation.samples import unfit
 from compartc._simulation.threads import spans

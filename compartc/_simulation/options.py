@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from compartc._base.errors import UsageError, suggestion, warn
 from compartc._base.files import StrPath
 from compartc._model.expression import Expr, Floats
-from compartc._native.request import Method
+from compartc._native.runtime.request import Method
 
 METHODS: tuple[Method, ...] = get_args(Method)
 DESIGNS = ("lhs", "sobol")

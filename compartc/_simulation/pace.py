@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from compartc._base.errors import CompartcError
-from compartc._model.changes import net_changes
 from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Floats, Ref
+from compartc._model.stoichiometry import net_changes
 from compartc._model.system import Assignment, Parameter, System
 from compartc._model.values import parameter_values, state_values
 from compartc._model.walk import depends_on_time, nodes_through_formulas

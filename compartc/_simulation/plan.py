@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from compartc._model.expression import Expr
 from compartc._model.system import System
-from compartc._native.request import Request
+from compartc._native.runtime.request import Request
 from compartc._simulation import grid
 from compartc._simulation.columns import Layout, parsed, recording
 from compartc._simulation.dates import calendar

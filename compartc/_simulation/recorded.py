@@ -15,7 +15,7 @@ from compartc._base import files
 from compartc._document.blocks import Block, Cell, Note, Paragraph, Table
 from compartc._document.result import FORMATS, Result
 from compartc._model.expression import Floats
-from compartc._native.request import Method
+from compartc._native.runtime.request import Method
 from compartc._simulation.capacity import require_memory
 from compartc._simulation.columns import Layout
 from compartc._simulation.dates import calendar

@@ -14,7 +14,7 @@ from compartc._base.extras import require
 from compartc._base.files import StrPath, extension, replacing
 from compartc._model.expression import Floats
 from compartc._model.system import System
-from compartc._native.request import Rows
+from compartc._native.runtime.request import Rows
 from compartc._simulation import statistics
 from compartc._simulation.capacity import RECORD_LESS, SURE_BYTES, require_disk, require_memory
 from compartc._simulation.execution import all_rows, batch_runs, batches, for_workers, task_rows

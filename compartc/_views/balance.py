@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from compartc._model import expression as ex
-from compartc._model.changes import net_changes
 from compartc._model.evaluate import Evaluator
 from compartc._model.exact import exact_value
 from compartc._model.expression import Binding, Domain, Expr, Ref, Subscript
+from compartc._model.stoichiometry import net_changes
 from compartc._model.system import Compartment, Flow, System
 from compartc._model.walk import conjunction, conjuncts, free_variables, own_subscripts, rebound, rebuilt, unused_name
 

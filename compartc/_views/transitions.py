@@ -9,9 +9,9 @@ from typing import Any, overload
 
 from compartc._document.blocks import Block, Cell, Math, Several, Table
 from compartc._model import expression as ex
-from compartc._model.changes import net_changes
 from compartc._model.expression import Expr
 from compartc._model.notation import bindings_text, text
+from compartc._model.stoichiometry import net_changes
 from compartc._model.system import Flow, System
 from compartc._views.lets import let_table, substituted
 from compartc._views.view import View

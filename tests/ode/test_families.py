@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 import compartc
 from compartc._native.llvm import jit
 from compartc._native.lowering.program import lower
-from compartc._native.ode.kernel import explicit_kernel
+from compartc._native.solvers.ode.kernel import explicit_kernel
 
 PATCHES = """
 index age = 1..3

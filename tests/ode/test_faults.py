@@ -6,7 +6,7 @@ import pytest
 import compartc
 from compartc import SimulationError
 from compartc._model.values import initial_state, parameter_values
-from compartc._native.request import Request, Rows, Runs
+from compartc._native.runtime.request import Request, Rows, Runs
 from compartc._native.simulators import simulator
 
 BALL = """

@@ -8,8 +8,8 @@ import numpy as np
 from compartc._model import expression as ex
 from compartc._model.evaluate import Evaluator
 from compartc._model.system import System
-from compartc._native.code.arithmetic import evaluated
-from compartc._native.code.intervals import Interval, enclosed
+from compartc._native.codegen.arithmetic import evaluated
+from compartc._native.codegen.intervals import Interval, enclosed
 from compartc._native.llvm import jit
 from compartc._native.llvm.function import Module
 from compartc._native.llvm.memory import Pointer

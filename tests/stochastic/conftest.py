@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from compartc._native.stochastic import simulator
+from compartc._native.solvers.stochastic import simulator
 
 
 @pytest.fixture

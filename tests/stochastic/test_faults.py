@@ -3,7 +3,7 @@ import re
 import pytest
 
 import compartc
-from compartc._native.stochastic import course
+from compartc._native.solvers.stochastic import course
 
 
 def fault(text, options, **more):

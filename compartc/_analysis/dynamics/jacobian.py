@@ -10,13 +10,13 @@ import numpy as np
 from scipy import sparse
 
 from compartc._analysis.dynamics.partials import Partials
-from compartc._model.changes import net_changes
 from compartc._model.elements import element_name
 from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Binding, Domain, Expr, Floats
 from compartc._model.passes.stages import unstage
 from compartc._model.passes.sums import factor_sums
 from compartc._model.points import SCALAR, Ints, Pattern, Points, grid, guards
+from compartc._model.stoichiometry import net_changes
 from compartc._model.system import Flow, Formula, System
 from compartc._model.values import parameter_values, require_values, state_values
 from compartc._model.walk import names

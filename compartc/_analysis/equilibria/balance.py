@@ -11,7 +11,7 @@ import numpy as np
 
 from compartc._analysis.dynamics.jacobian import Dynamics
 from compartc._analysis.dynamics.matrices import Mask, changes, dense, slopes
-from compartc._analysis.dynamics.settling import unread
+from compartc._analysis.dynamics.steady_state import unread
 from compartc._analysis.dynamics.targets import R0, find_target, state_mask, target_names
 from compartc._analysis.dynamics.totals import Totals, conserved_totals, sample_states
 from compartc._base import limits

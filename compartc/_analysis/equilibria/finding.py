@@ -28,9 +28,9 @@ from compartc._analysis.equilibria.forms import (
 from compartc._analysis.equilibria.result import Equilibria, Equilibrium, Factor
 from compartc._analysis.equilibria.search import polished, search
 from compartc._analysis.equilibria.stability import Stability, stability
+from compartc._analysis.formatting import Notation, compartment_parts
 from compartc._analysis.invasion.disease_free import disease_free
-from compartc._analysis.invasion.stand_ins import draws
-from compartc._analysis.showing import Notation, compartment_parts
+from compartc._analysis.invasion.placeholders import draws
 from compartc._base.errors import AnalysisError, SpecError, listing
 from compartc._document.cells import digits
 from compartc._model import expression as ex

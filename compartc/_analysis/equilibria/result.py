@@ -11,7 +11,7 @@ import sympy
 from compartc._algebra.characteristic import routh_hurwitz
 from compartc._algebra.existence import Form
 from compartc._algebra.symbols import Symbolic, from_sympy
-from compartc._analysis.showing import Notation
+from compartc._analysis.formatting import Notation
 from compartc._base.errors import listing
 from compartc._document.blocks import Block, Cell, Equation, Heading, Math, Note, Paragraph, Table, named
 from compartc._document.result import Result

@@ -15,9 +15,9 @@ from compartc._algebra.symbols import Symbolic, plain
 from compartc._analysis.extinction.branching import Branching
 from compartc._analysis.extinction.result import Extinction, SimulatedExtinction
 from compartc._analysis.extinction.runs import Trial, simulated_extinction
+from compartc._analysis.formatting import Notation, compartment_parts, condition_notes, public
 from compartc._analysis.invasion.derivation import Derivation
 from compartc._analysis.invasion.linearisation import Linearisation, linearise
-from compartc._analysis.showing import Notation, compartment_parts, condition_notes, public
 from compartc._base.errors import listing
 from compartc._model.system import System
 

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from compartc._algebra.symbols import Symbolic
-from compartc._analysis.showing import Notation
+from compartc._analysis.formatting import Notation
 from compartc._document.blocks import Block, Cell, Equation, Heading, Matrix, Note, Paragraph, Table, named
 from compartc._document.cells import digits
 from compartc._document.result import Result

@@ -16,8 +16,8 @@ from compartc._algebra.symbols import Symbolic, Symbols, rational
 from compartc._analysis.dynamics.matrices import dense
 from compartc._analysis.dynamics.targets import caveats
 from compartc._analysis.invasion.linearisation import Linearisation
+from compartc._analysis.invasion.placeholders import instance
 from compartc._analysis.invasion.populations import NOWHERE
-from compartc._analysis.invasion.stand_ins import instance
 from compartc._analysis.invasion.variation import following
 from compartc._model.elements import element_names, split_element, state_names
 from compartc._model.expression import Floats, Ref

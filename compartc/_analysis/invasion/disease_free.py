@@ -8,9 +8,9 @@ import numpy as np
 
 from compartc._analysis.dynamics.jacobian import Dynamics
 from compartc._analysis.dynamics.matrices import Mask, changes
-from compartc._analysis.dynamics.settling import Point, Settled, Unsettled, settle, unread
+from compartc._analysis.dynamics.steady_state import Point, Settled, Unsettled, settle, unread
 from compartc._analysis.dynamics.targets import Target, state_mask
-from compartc._analysis.invasion.feeding import refuse_feeding, refuse_relapse
+from compartc._analysis.invasion.inflows import refuse_feeding, refuse_relapse
 from compartc._analysis.invasion.populations import NOWHERE, Populations, populations
 from compartc._base.errors import AnalysisError, Span, listing
 from compartc._document.cells import digits

@@ -27,7 +27,7 @@ from compartc._analysis.dynamics.matrices import (
 )
 from compartc._analysis.dynamics.targets import R0, Target, find_target, state_mask
 from compartc._analysis.invasion.disease_free import DiseaseFree, disease_free
-from compartc._analysis.invasion.feeding import refuse_feeding
+from compartc._analysis.invasion.inflows import refuse_feeding
 from compartc._analysis.invasion.populations import scattered
 from compartc._base.errors import AnalysisError, listing
 from compartc._model.elements import split_element, state_names

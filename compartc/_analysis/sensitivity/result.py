@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 
 from compartc._algebra.symbols import Symbolic
-from compartc._analysis.showing import Notation
+from compartc._analysis.formatting import Notation
 from compartc._base.errors import AnalysisError, listing
 from compartc._document.blocks import Block, Cell, Note, Paragraph, Table, named
 from compartc._document.cells import digits

@@ -17,7 +17,7 @@ import numpy as np
 from compartc._analysis.dynamics.jacobian import Dynamics
 from compartc._analysis.dynamics.matrices import Matrix, changes, scaled_rows, slopes
 from compartc._analysis.dynamics.targets import Target, find_target, state_mask
-from compartc._analysis.invasion.feeding import refuse_relapse
+from compartc._analysis.invasion.inflows import refuse_relapse
 from compartc._analysis.invasion.linearisation import Splitting, finite_slopes, new_infections
 from compartc._analysis.invasion.populations import populations
 from compartc._base.errors import AnalysisError

@@ -13,9 +13,9 @@ from compartc._algebra.next_generation import Linearised
 from compartc._algebra.perron import radical, without_radicals
 from compartc._algebra.reference import NoClosedForm
 from compartc._algebra.symbols import Symbolic, substituted
+from compartc._analysis.formatting import Notation, condition_notes, public, sides
 from compartc._analysis.invasion.derivation import Derivation
 from compartc._analysis.invasion.variation import following, holding
-from compartc._analysis.showing import Notation, condition_notes, public, sides
 from compartc._base.errors import AnalysisError, listing
 from compartc._document.blocks import Block, Equation, Note, Paragraph
 from compartc._document.cells import digits

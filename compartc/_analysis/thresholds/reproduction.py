@@ -11,10 +11,10 @@ from compartc._algebra.next_generation import Linearised
 from compartc._algebra.symbols import Symbolic, plain
 from compartc._analysis.dynamics import spectra
 from compartc._analysis.dynamics.matrices import Mask, scaled_rows
+from compartc._analysis.formatting import condition_notes, lack_note, public
 from compartc._analysis.invasion.derivation import Derivation
 from compartc._analysis.invasion.linearisation import Linearisation, drains
 from compartc._analysis.invasion.scaling import scaled_radius
-from compartc._analysis.showing import condition_notes, lack_note, public
 from compartc._analysis.thresholds.reproduction_result import SHOWN, Reproduction
 from compartc._base.errors import AnalysisError, UsageError, listing, suggestion, warn
 from compartc._model.elements import element_name, split_element, state_names

@@ -12,7 +12,7 @@ import numpy as np
 
 from compartc._algebra.symbols import Symbolic
 from compartc._analysis.dynamics import matrices
-from compartc._analysis.showing import Notation, sides
+from compartc._analysis.formatting import Notation, sides
 from compartc._base.errors import AnalysisError, CompartcError, listing
 from compartc._document.blocks import Block, Cell, Equation, Heading, Matrix, Note, Paragraph, Table, named
 from compartc._document.cells import digits

@@ -15,11 +15,11 @@ from compartc._algebra.inversion import inverted, polynomial_roots
 from compartc._algebra.next_generation import Linearised
 from compartc._algebra.perron import without_radicals
 from compartc._algebra.symbols import Symbolic
+from compartc._analysis.formatting import Notation, condition_notes, public, sides
 from compartc._analysis.invasion.derivation import Derivation, followers
 from compartc._analysis.invasion.linearisation import linearise
 from compartc._analysis.invasion.scaling import scaled_threshold
 from compartc._analysis.invasion.variation import following, holding, parameter_element
-from compartc._analysis.showing import Notation, condition_notes, public, sides
 from compartc._analysis.thresholds.crossings import Crossings
 from compartc._base.errors import UsageError, listing
 from compartc._document.blocks import Block, Equation, Note, Paragraph, named

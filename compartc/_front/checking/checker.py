@@ -15,7 +15,7 @@ from compartc._base.limits import ELEMENTS, HELD_NUMBERS, MODEL_LABELS
 from compartc._front.checking import declarations, events, flows, lints
 from compartc._front.checking.literals import date
 from compartc._front.checking.names import Names, description, fault
-from compartc._front.checking.reach import settle
+from compartc._front.checking.scope_check import settle
 from compartc._front.checking.validation import validate
 from compartc._front.syntax.grammar import Syntax
 from compartc._front.syntax.parser import parse

@@ -11,11 +11,11 @@ import numpy as np
 
 from compartc._base.errors import Diagnostic, SpecError
 from compartc._model import expression as ex
-from compartc._model.changes import net_changes
 from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Expr, Floats, Ref
 from compartc._model.notation import text
 from compartc._model.passes.sums import factor_sums
+from compartc._model.stoichiometry import net_changes
 from compartc._model.system import Compartment, Flow, Formula, Move, System
 from compartc._model.walk import free_variables, inlined, nodes, set_by_events
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from compartc._base.errors import Diagnostic, Span, SpecError, suggestion
 from compartc._base.limits import ELEMENTS, VARIABLES
 from compartc._front.syntax.grammar import Syntax
-from compartc._front.syntax.slips import reserved_word
+from compartc._front.syntax.syntax_errors import reserved_word
 from compartc._model.expression import Domain
 from compartc._model.system import Index, System
 

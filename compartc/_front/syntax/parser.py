@@ -11,7 +11,7 @@ from compartc._base.errors import Diagnostic, Source, Span, announce
 from compartc._base.limits import NESTING
 from compartc._front.syntax.grammar import Syntax, keywords, lark
 from compartc._front.syntax.misprints import misprints
-from compartc._front.syntax.slips import slip
+from compartc._front.syntax.syntax_errors import slip
 from compartc._front.syntax.tokens import lines, statements
 from compartc._model.notation import RESERVED
 

@@ -18,7 +18,7 @@ from compartc._native.lowering.layout import Layout
 from compartc._native.lowering.reads import Dependence, Reads
 from compartc._native.lowering.sparsity import Sparse, Sparsity
 from compartc._native.lowering.switches import Owner, Switch, Switches
-from compartc._native.request import Method
+from compartc._native.runtime.request import Method
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,215 @@
+"""Interval arithmetic on formulas, at any lane width.
+
+Bounds are computed by the same operations, in the same order, as values are. Rounding is monotone, so they
+enclose the computed value, and over a single point they are that value. They cover the part of an interval
+where the formula is defined; NaN means that it is defined nowhere.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import reduce
+from typing import NamedTuple
+
+from compartc._model import expression as ex
+from compartc._model.expression import Expr
+from compartc._native.codegen import arithmetic
+from compartc._native.codegen.arithmetic import called, truth
+from compartc._native.llvm import maths
+from compartc._native.llvm.function import Function
+from compartc._native.llvm.maths import maximum, minimum
+from compartc._native.llvm.values import Value, select
+from compartc._native.lowering.hoisting import small_power
+
+_DOMAINS = {
+    **dict.fromkeys(("log", "log10", "sqrt"), (0.0, math.inf)),
+    **dict.fromkeys(("asin", "acos", "atanh"), (-1.0, 1.0)),
+    "acosh": (1.0, math.inf),
+}
+# Where the factorial is least, and its value there.
+_FACTORIAL_TROUGH = 0.4616321449683623, 0.8856031944108886
+
+
+class Interval(NamedTuple):
+    """A condition is (0, 0), (1, 1) or (0, 1). A single point has one `Value` as both ends."""
+
+    low: Value
+    high: Value
+
+    @property
+    def ends(self) -> tuple[Value, ...]:
+        return (self.low,) if self.low is self.high else (self.low, self.high)
+
+    def through(self, rising: Callable[[Value], Value]) -> Interval:
+        ends = [rising(end) for end in self.ends]
+        return Interval(ends[0], ends[-1])
+
+    def known(self) -> Interval:
+        """The whole line in place of NaN."""
+        return Interval(maximum(self.low, -math.inf), minimum(self.high, math.inf))
+
+
+def point(value: Value) -> Interval:
+    return Interval(value, value)
+
+
+def hull(*values: Value) -> Interval:
+    return Interval(reduce(minimum, values), reduce(maximum, values))
+
+
+def enclosed(
+    fn: Function, node: Expr, leaf: Callable[[Expr], Interval], fixed: Callable[[Expr], bool] | None = None
+) -> Interval:
+    """Bounds of `node`. `leaf` gives what needs a context, and every part that `fixed` picks out."""
+
+    def of(node: Expr) -> Interval:
+        if fixed and fixed(node):
+            return leaf(node)
+        match node:
+            case ex.Number() | ex.Pi():
+                return point(arithmetic.evaluated(fn, node, lambda other: leaf(other).low))
+            case ex.Negate(operand):
+                return _negated(of(operand))
+            case ex.Add(terms):
+                return reduce(_plus, map(of, terms))
+            case ex.Product(factors, divisors):
+                above = reduce(_times, map(of, factors))
+                return _over(above, reduce(_times, map(of, divisors))) if divisors else above
+            case ex.Power(base, exponent):
+                whole = small_power(exponent)
+                return _multiplied(of(base), whole) if whole else _power(of(base), of(exponent))
+            case ex.Call(function, arguments):
+                return _called(function, *map(of, arguments))
+            case ex.Compare(relation, left, right):
+                return _compared(relation, of(left), of(right))
+            case ex.Not(operand):
+                return _opposite(_truth(of(operand)))
+            case ex.Logic(connective, operands):
+                return _called("min" if connective == "and" else "max", *(_truth(of(o)) for o in operands))
+            case ex.If(condition, then, otherwise):
+                return _chosen(_truth(of(condition)), of(then), of(otherwise))
+        return leaf(node)
+
+    return of(node)
+
+
+def _either(condition: Value, then: Interval, otherwise: Interval) -> Interval:
+    return Interval(select(condition, then.low, otherwise.low), select(condition, then.high, otherwise.high))
+
+
+def _unbounded_if(condition: Value, x: Interval) -> Interval:
+    return Interval(select(condition, -math.inf, x.low), select(condition, math.inf, x.high))
+
+
+def _negated(x: Interval) -> Interval:
+    high, low = x.through(lambda end: -end)
+    return Interval(low, high)
+
+
+def _plus(a: Interval, b: Interval) -> Interval:
+    return Interval(a.low + b.low, a.high + b.high)
+
+
+def _times(a: Interval, b: Interval) -> Interval:
+    # An infinite end is a limit that is not reached, so 0 times it is 0.
+    return hull(*(select(x.eq(0.0) | y.eq(0.0), 0.0, x * y) for x in a.ends for y in b.ends))
+
+
+def _over(a: Interval, b: Interval) -> Interval:
+    # Adding 0 turns -0 into 0, which fixes the sign of a division by it.
+    below = b.through(lambda end: end + 0.0).ends
+    corners = hull(*(arithmetic.quotient(x, y) for x in a.ends for y in below))
+    if len(below) == 1:
+        return corners
+    infinite = ~maths.is_finite(_magnitude(a).high) & ~maths.is_finite(_magnitude(b).high)
+    pole = (b.low < 0.0) & (b.high >= 0.0) & (a.low.ne(0.0) | a.high.ne(0.0))
+    return _unbounded_if(pole | infinite, corners)
+
+
+def _magnitude(x: Interval) -> Interval:
+    low, high = hull(*map(maths.absolute, x.ends))
+    return Interval(select((x.low < 0.0) & (x.high > 0.0), 0.0, low), high)
+
+
+def _multiplied(base: Interval, times: int) -> Interval:
+    return (base if times % 2 else _magnitude(base)).through(lambda end: arithmetic.multiplied(end, times))
+
+
+def _power(base: Interval, exponent: Interval) -> Interval:
+    # A negative base has whole powers only.
+    whole = exponent.low.eq(exponent.high) & maths.floor(exponent.low).eq(exponent.low)
+    defined = base.through(lambda end: select(whole, end, maximum(0.0, end)))
+    corners = hull(*(maths.library("pow", x, y) for x in defined.ends for y in exponent.ends))
+    crossing = (defined.low < 0.0) & (defined.high >= 0.0)
+    low = select(crossing & (exponent.low > 0.0), minimum(0.0, corners.low), corners.low)
+    alternating = (base.low < 0.0) & (exponent.low < exponent.high)
+    return _unbounded_if((crossing & (exponent.low < 0.0)) | alternating, Interval(low, corners.high))
+
+
+def _called(function: str, x: Interval, *others: Interval) -> Interval:
+    def plain(end: Value) -> Value:
+        return called(function, end)
+
+    match function:
+        case "min" | "max":
+            lows, highs = zip(x, *others, strict=True)
+            return Interval(called(function, *lows), called(function, *highs))
+        case "mod":
+            return _remainder(x, *others)
+        case "abs":
+            return _magnitude(x)
+        case "cosh":
+            return _magnitude(x).through(plain)
+        case "sin" | "cos":
+            ends, peak = hull(*map(plain, x.ends)), math.pi / 2 if function == "sin" else 0.0
+            low = select(_passes(x, peak + math.pi, math.tau), -1.0, ends.low)
+            return Interval(low, select(_passes(x, peak, math.tau), 1.0, ends.high))
+        case "tan":
+            return _unbounded_if(_passes(x, math.pi / 2, math.pi), x.through(plain))
+        case "factorial":
+            ends, (place, least) = hull(*map(plain, x.ends)), _FACTORIAL_TROUGH
+            low = select((x.low < place) & (x.high > place), least, ends.low)
+            return _unbounded_if((x.low <= -1.0) & (x.low < x.high), Interval(low, ends.high))
+    if function in _DOMAINS:
+        first, last = _DOMAINS[function]
+        x = x.through(lambda end: minimum(last, maximum(first, end)))
+    low, high = x.through(plain)
+    return Interval(high, low) if function == "acos" else Interval(low, high)
+
+
+def _passes(x: Interval, phase: float, period: float) -> Value:
+    """Whether `x` holds `phase` plus some multiple of `period`."""
+    first, last = x.through(lambda end: maths.floor((end - phase) / period))
+    return first < last
+
+
+def _remainder(a: Interval, b: Interval) -> Interval:
+    turns = _over(a, b).through(maths.floor)
+    rest = _plus(a, _negated(_times(b, point(turns.low))))
+    whole_range = Interval(minimum(0.0, b.low), maximum(0.0, b.high))
+    inside = Interval(*map(arithmetic.within_period, rest, a, b))
+    return _either(turns.low < turns.high, whole_range, inside)
+
+
+def _compared(relation: str, a: Interval, b: Interval) -> Interval:
+    if relation in ("==", "!="):
+        surely, possibly = a.low.eq(b.high) & a.high.eq(b.low), (a.low <= b.high) & (b.low <= a.high)
+        equal = Interval(surely.to_real(), possibly.to_real())
+        return equal if relation == "==" else _opposite(equal)
+    below, above = truth(relation, a.high, b.low), truth(relation, a.low, b.high)
+    return Interval(below, above) if relation[0] == "<" else Interval(above, below)
+
+
+def _truth(x: Interval) -> Interval:
+    return Interval(((x.low > 0.0) | (x.high < 0.0)).to_real(), (x.low.ne(0.0) | x.high.ne(0.0)).to_real())
+
+
+def _opposite(condition: Interval) -> Interval:
+    return Interval(1.0 - condition.high, 1.0 - condition.low)
+
+
+def _chosen(condition: Interval, then: Interval, otherwise: Interval) -> Interval:
+    a, b = then.known(), otherwise.known()
+    both = Interval(minimum(a.low, b.low), maximum(a.high, b.high))
+    return _either(condition.low > 0.0, then, _either(condition.high > 0.0, both, otherwise))

@@ -1,0 +1,1 @@
+"""What every solver needs to carry out a batch of runs: requests, memory, the driver and diagnostics."""

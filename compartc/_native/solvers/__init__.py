@@ -1,0 +1,1 @@
+"""The numerical methods that advance a run: ODE solvers and stochastic simulation algorithms."""

@@ -1,0 +1,120 @@
+"""What happens in one lane after a step, whichever solver took it: crossings, rows and stops."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+from compartc._native.codegen.batch import Batch, has_status
+from compartc._native.codegen.enclosure import Enclosure
+from compartc._native.codegen.formulas import Formulas
+from compartc._native.codegen.frame import Frame
+from compartc._native.codegen.routines import Routines
+from compartc._native.codegen.search import first_change
+from compartc._native.llvm import maths
+from compartc._native.llvm.function import Function, Module
+from compartc._native.llvm.memory import Pointer
+from compartc._native.llvm.values import ADDRESS, INT, Value, select
+from compartc._native.lowering.layout import CULPRIT, END, ROWS_BEFORE, STATUS, STOP, TIME, Status
+from compartc._native.lowering.program import Program
+from compartc._native.solvers.ode import troughs
+from compartc._native.solvers.ode.interpolant import Interpolant
+from compartc._native.solvers.ode.slots import CHATTERING, Slots
+
+# The first step, and the fixed step along a switch, as fractions of the whole run.
+_FIRST_STEP, SLIDING_STEP = 1e-5, 1e-6
+# A rate chatters when it switches this often, beyond once for each member, in as many sliding steps.
+_FLIPS = 32
+# The resolution of the search for a crossing, as fractions of the step.
+_FINEST, _COARSEST = 1e-16, 1 / 64
+_MOST_IN_REGISTERS = 32
+
+
+class Course:
+    def __init__(self, module: Module, program: Program, stride: int) -> None:
+        self.program, self.slots = program, Slots(program)
+        self.routines = Routines(module, program, stride)
+        self.batch = Batch(self.routines, self._begin)
+
+    @cached_property
+    def restart(self) -> Function:
+        """(job). Resumes the lane at TIME, and readies the solver to step on from there."""
+        frame, (job,) = self.routines.new(ADDRESS)
+        slots = self.slots
+        for i in frame.each(slots.n if slots.trough_count else 0):
+            frame[slots.y + i] = frame[slots.state + i]
+        frame.call(self.batch.resume, job)
+        troughs.forget_if_reseeded(frame, slots, Pointer(job, INT))
+        for i in frame.each(slots.n):
+            frame[slots.y + i] = frame[slots.state + i]
+        frame[slots.now], frame[slots.fresh], frame[slots.steps] = frame[TIME], 1.0, 0.0
+        return frame.fn
+
+    @cached_property
+    def follow(self) -> Function:
+        """(job). Follows the last step up to its end, or to the first guard that changes in it."""
+        frame, (address,) = self.routines.new(ADDRESS)
+        fn, job, slots = frame.fn, Pointer(address, INT), self.slots
+        interpolant = Interpolant(frame, slots)
+        crossing, guard = self._first_crossing(frame)
+        reached = maths.minimum(crossing, frame[slots.now])
+        before = maths.minimum(reached, frame[ROWS_BEFORE])
+        if self._rows_are_small_states:
+            self.batch.fill_rows(frame, job, before, interpolant.in_registers())
+        else:
+            self.batch.write_rows(frame, job, before, interpolant.load)
+        going = has_status(frame, Status.GOING)
+        with fn.when(~going | (crossing < math.inf) | (reached >= frame[STOP]), rarely=True):
+            with fn.when(going):
+                frame[TIME] = reached
+                interpolant.load(reached, may_be_end=True)
+            frame.call(self.restart, job)
+            self._note_flip(frame, guard, reached)
+        return fn
+
+    @property
+    def _rows_are_small_states(self) -> bool:
+        program = self.program
+        plain = program.columns == program.system.compartments and program.stop_at_row is None
+        return plain and 0 < program.row_width == self.slots.n <= _MOST_IN_REGISTERS
+
+    def _begin(self, frame: Frame, job: Pointer) -> None:
+        slots = self.slots
+        for slot in range(slots.before, slots.y):
+            frame[slot] = 0.0
+        for i in frame.each(slots.trough_count):
+            frame[slots.troughs + i] = 0.0
+        frame[slots.step], frame[slots.last_error] = frame[END] * _FIRST_STEP, 1e-4
+
+    def _first_crossing(self, frame: Frame) -> tuple[Value, Value]:
+        """Its time or infinity, and the number of its guard if that is in a rate, or else -1."""
+        fn, slots = frame.fn, self.slots
+        before, now = frame[slots.before], frame[slots.now]
+        earliest, culprit, step = fn.variable(math.inf), fn.variable(-1.0), now - before
+        sliding = frame[slots.sliding] > 0.0
+        frame[slots.sliding] = frame[slots.sliding] - sliding.to_real()
+
+        def bounds(lane: Frame, first: Value, last: Value) -> Enclosure:
+            return Interpolant(lane, slots).enclosure(first, last)
+
+        for number, (guard, owner) in enumerate(self.program.switches.guards.items()):
+            ignored = sliding & fn.value(owner.is_rate and not owner.is_condition)
+            with fn.when(~ignored), Formulas(frame).members(guard.domain) as at:
+                span = before, maths.minimum(earliest.value, now)
+                change = first_change(frame, guard, at, bounds, span, (step * _FINEST, step * _COARSEST))
+                culprit.value = select(change < earliest.value, number if owner.is_rate else -1, culprit.value)
+                earliest.value = maths.minimum(change, earliest.value)
+        return earliest.value, culprit.value
+
+    def _note_flip(self, frame: Frame, guard: Value, time: Value) -> None:
+        slots, system = self.slots, self.program.system
+        members = sum(system.size(g.domain) for g, owner in self.program.switches.guards.items() if owner.is_rate)
+        if not members:
+            return
+        # The lane may have gone on to another run.
+        with frame.fn.when((guard >= 0.0) & has_status(frame, Status.GOING) & frame[TIME].eq(time)):
+            frame[slots.flips] = flips = frame[slots.flips] + 1.0
+            with frame.fn.when(flips > float(_FLIPS + members)):
+                crowded = time - frame[slots.flips_start] < _FLIPS * SLIDING_STEP * frame[END]
+                frame[STATUS], frame[CULPRIT] = select(crowded, CHATTERING, frame[STATUS]), guard
+                frame[slots.flips], frame[slots.flips_start] = 0.0, time

@@ -1,0 +1,100 @@
+"""What the ODE solver says when it cannot go on, or cannot keep to its tolerance."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from compartc._base.errors import SimulationError, listing, warn
+from compartc._model import expression as ex
+from compartc._model.stoichiometry import net_changes
+from compartc._model.walk import nodes_through_formulas
+from compartc._native.lowering.layout import CULPRIT, END, STOP, TIME
+from compartc._native.lowering.program import Program
+from compartc._native.lowering.switches import Owner
+from compartc._native.runtime.diagnostics import Scene
+from compartc._native.solvers.ode.course import SLIDING_STEP
+from compartc._native.solvers.ode.dormand_prince import NODES, WEIGHTS
+from compartc._native.solvers.ode.slots import Slots
+
+# No count is this large, and its square overflows.
+_HUGE = 1e150
+
+
+def stall(scene: Scene, slots: Slots) -> SimulationError:
+    """Why the step has shrunk to nothing."""
+    frame, n = scene.frame, slots.n
+    y, now, step = frame[slots.y : slots.y + n], frame[slots.now], frame[slots.step]
+    stages = slots.matrix(frame, slots.stages)
+    with np.errstate(all="ignore"):
+        sizes = np.abs(y)
+        if frame[slots.sliding] and np.nanmax(np.abs(stages)) >= _HUGE:
+            return _stiff_slide(scene)
+        for stage in np.flatnonzero(~np.isfinite(stages).all(axis=1))[:1] if sizes.max() < _HUGE else ():
+            frame[slots.state : slots.state + n] = y + step * (np.array(WEIGHTS[stage]) @ stages[:stage])
+            frame[TIME] = min(now + NODES[stage] * step, np.nextafter(frame[STOP], 0))
+            if error := scene.rate_fault():
+                return error
+        speeds = sizes if sizes.max() >= _HUGE else np.nan_to_num(np.abs(stages[0]), nan=np.inf)
+    return _runaway(scene, slots, int(np.argmax(speeds[: scene.program.system.state_size or n])))
+
+
+def _runaway(scene: Scene, slots: Slots, element: int) -> SimulationError:
+    frame, system = scene.frame, scene.program.system
+    family, name = scene.element_at(slots.state + element)
+    flows = [flow for flow in system.flows if any(ref.name == family.name for ref in net_changes(flow))]
+    frame[TIME] = frame[slots.now]
+    value, slope = frame[slots.y + element], frame[slots.stages[0] + element]
+    message = f"the solution blows up {scene.when}: `{name}` is {value:.6g} and changes at the rate {slope:.3g}"
+    hint = f"look for a rate that grows without limit in {listing(flow.name for flow in flows)}" if flows else None
+    return SimulationError._of("E503", message, flows[0].span if len(flows) == 1 else family.span, hint)
+
+
+def crawl(scene: Scene, slots: Slots) -> SimulationError:
+    message = f"the solver's step has fallen to {scene.frame[slots.step]:.2g} {scene.when}, so the run would never end"
+    hint = "look for a rate that jumps or oscillates there, or loosen --rtol and --atol"
+    return SimulationError._of("E503", message, scene.program.system.span, hint)
+
+
+def _stiff_slide(scene: Scene) -> SimulationError:
+    owner = next(owner for owner in scene.program.switches.guards.values() if owner.is_rate)
+    message = f"the state slides along a switch {scene.when}, and the model is too stiff to follow it there"
+    return SimulationError._of("E503", message, owner.span, "make the switch smooth, or use two `when` events")
+
+
+def warn_of_sliding(scene: Scene) -> None:
+    owner = list(scene.program.switches.guards.values())[int(scene.frame[CULPRIT])]
+    step = scene.frame[END] * SLIDING_STEP
+    message = (
+        f"a switch in {owner.subject} holds the state on its threshold, first {scene.when}; "
+        f"there the solver takes fixed steps of {step:.3g}, and the tolerances do not apply"
+    )
+    warn("W501", message, owner.span, "for full accuracy make the switch smooth, or use two `when` events")
+
+
+def warn_of_trough(program: Program, atol: float) -> None:
+    message = (
+        f"an infected compartment falls to the absolute tolerance ({atol:g}), so its return may be mistimed or missed"
+    )
+    span = program.system.family[program.system.infected[0]].span
+    warn("W503", message, span, f"solve again with --atol {max(atol * 1e-90, 1e-300):.0e}")
+
+
+def equality(program: Program) -> Owner | None:
+    """A condition that waits for a value which flows change to equal another."""
+    system = program.system
+    flowing = {ref.name for flow in system.flows for ref in net_changes(flow)}
+    flowing |= {kept.name for kept in system.outputs if isinstance(kept.value, ex.Flowed)}
+    for guard, owner in program.switches.guards.items():
+        if owner.is_condition and isinstance(guard.level, ex.Compare) and guard.level.operator == "==":
+            parts = list(nodes_through_formulas(system, guard.level.left, guard.level.right))
+            whole = any(
+                isinstance(n, ex.Compare) or (isinstance(n, ex.Call) and n.function in ("floor", "ceil")) for n in parts
+            )
+            if not whole and any(isinstance(node, ex.Ref) and node.name in flowing for node in parts):
+                return owner
+    return None
+
+
+def warn_of_equality(owner: Owner) -> None:
+    message = f"{owner.subject} tests with `==` a value that an ODE changes smoothly, so it may never hold"
+    warn("W502", message, owner.span, "use `<` or `>`, as in `I < 1`")

@@ -1,0 +1,157 @@
+"""Exact simulation of large models: a firing updates only what depends on it, and a tree picks the next."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+from compartc._model.expression import Expr
+from compartc._native.codegen.batch import has_status
+from compartc._native.codegen.events import alert
+from compartc._native.codegen.frame import Frame
+from compartc._native.codegen.intervals import Interval
+from compartc._native.llvm import maths
+from compartc._native.llvm.function import Function, Module
+from compartc._native.llvm.values import ADDRESS, INT, REAL, Value, select
+from compartc._native.lowering.layout import STATUS, TIME, Status
+from compartc._native.lowering.program import Program
+from compartc._native.solvers.stochastic.arrays import Graph, GraphSlots
+from compartc._native.solvers.stochastic.course import HUGE_RATE, Course
+from compartc._native.solvers.stochastic.drift import Drift
+from compartc._native.solvers.stochastic.nodes import Nodes
+from compartc._native.solvers.stochastic.tables import Array, Bounds, Size
+
+# How much too wide bounds are shown at first, and the least that is worth it.
+_SPREAD, _LEAST_SPREAD = 0.03, 1e-4
+
+
+class GraphMethod(Course):
+    def __init__(self, module: Module, program: Program, drift: Drift, formulas: Sequence[Expr]) -> None:
+        self.graph_slots = GraphSlots(program)
+        super().__init__(module, program, self.graph_slots, drift, lanes=1)
+        self.nodes = Nodes(self.batch.routines, self.graph_slots, formulas)
+        self._write_kernel()
+
+    def allowance(self, frame: Frame) -> Value:
+        return self._graph(frame).size(Size.RATES).to_real() + 8.0
+
+    def begin(self, frame: Frame) -> None:
+        super().begin(frame)
+        frame[self.graph_slots.spread] = _SPREAD
+
+    def settle(self, frame: Frame) -> None:
+        for array in Bounds.OWN, Bounds.SHOWN:
+            self._graph(frame).set_bounds(array, frame.fn.value(0), (frame[TIME], frame[TIME]))
+        frame.call(self.nodes.refresh)
+
+    def sample(self, frame: Frame, time: Value) -> Value:
+        return frame.call(self._sample, time)
+
+    def bound(self, frame: Frame, first: Value, last: Value) -> Value:
+        return frame.call(self._bound, first, last)
+
+    def _graph(self, frame: Frame) -> Graph:
+        return Graph(frame, self.graph_slots)
+
+    @cached_property
+    def _bound(self) -> Function:
+        frame, (first, last) = self.new(REAL, REAL, result=REAL)
+        graph, fn = self._graph(frame), frame.fn
+        graph.set_bounds(Bounds.OWN, fn.value(0), Interval(first, last))
+        frame.call(self.nodes.show, 0)
+        frame.call(self.nodes.propagate)
+        certain, parts = fn.variable(0.0), graph[Array.CERTAIN]
+        with fn.range(0, graph.size(Size.RATES)) as rate:
+            certain.value += parts[rate]
+        total = graph[Array.TREE][1]
+        frame[self.graph_slots.doubts] = 0.0
+        graph.integers[self.graph_slots.work] += graph.size(Size.RATES) >> 4
+        fn.ret(select(total < HUGE_RATE, total - certain.value, math.inf))
+        return fn
+
+    @cached_property
+    def _sample(self) -> Function:
+        """Narrows the spread while it is to blame for much doubt, as in a small difference of large sums."""
+        frame, (time,) = self.new(REAL, result=REAL)
+        fn, spread = frame.fn, self.graph_slots.spread
+        with fn.loop() as loop:
+            doubt = frame.call(self._bound, time, time)
+            slight = (doubt <= 0.5 * self._graph(frame)[Array.TREE][1]) & maths.is_finite(doubt)
+            loop.exit_if(slight | frame[spread].eq(0.0))
+            frame[spread] = select(frame[spread] > _LEAST_SPREAD, frame[spread] / 4, 0.0)
+            frame.call(self.nodes.refresh)
+        fn.ret(doubt)
+        return fn
+
+    def _write_kernel(self) -> None:
+        frame, (job, budget) = self.new(ADDRESS, INT, name="simulate")
+        graph, fn, slots = self._graph(frame), frame.fn, self.graph_slots
+        graph.integers[slots.work] = 0
+        with fn.when(has_status(frame, Status.IDLE)):
+            frame.call(self.restart, job)
+        with fn.loop() as loop:
+            loop.exit_if(~has_status(frame, Status.GOING) | (graph.integers[slots.work] >= budget))
+            graph.integers[slots.work] += 1
+            frame[slots.steps] += 1.0
+            if self.program.conditions:
+                watch = graph.bounds(Bounds.OWN, graph.size(Size.WATCH)).high
+                with fn.when(watch.ne(0.0) | bool(self.drift.conditions)):
+                    graph.integers[slots.work] += self.program.layout.state_size >> 4
+                    with fn.when(alert(frame)):
+                        frame.call(self.restart, job)
+                        loop.repeat_if(fn.value(True))
+            total = graph[Array.TREE][1]
+            with fn.when(~(total < HUGE_RATE) | (frame[slots.doubts] > 4 * self.allowance(frame)), rarely=True):
+                frame.call(self.review)
+                loop.repeat_if(fn.value(True))
+            arrival = frame[TIME] + frame[slots.wait] / total
+            with fn.when(~(arrival <= frame[slots.horizon]), rarely=True):
+                loop.repeat_if(~frame.call(self.approach, job, total))
+            frame[TIME] = arrival
+            rate, within = self._picked(graph, frame[slots.pick] * total)
+            graph.prefetch_around(graph[Array.RATE_NODES][rate].to_int())
+            self.draw(frame)
+            with fn.when(within >= graph[Array.CERTAIN][rate]):
+                loop.repeat_if(~(within < self._exact_rate(graph, rate)))
+            self._fire(graph, rate)
+        self.check_pace(frame)
+
+    def _picked(self, graph: Graph, target: Value) -> tuple[Value, Value]:
+        """The rate in whose share of the total `target` lies, and how far in."""
+        fn, tree, first_leaf = graph.fn, graph[Array.TREE], graph.size(Size.FIRST_LEAF)
+        place, rest = fn.variable(1), fn.variable(target)
+        with fn.loop() as loop:
+            # The descendants four levels down lie side by side.
+            for shift in 0, 8, 15:
+                (tree + (place.value * 16 + shift)).prefetch()
+            left = tree[place.value * 2]
+            beyond = rest.value >= left
+            # As unsigned bits, the difference is the smaller unless it is negative. This avoids a branch.
+            less = maths.intrinsic("umin", (rest.value - left).reinterpret(), rest.value.reinterpret())
+            place.value, rest.value = place.value * 2 + beyond.to_int(), less.reinterpret()
+            loop.exit_if(place.value >= first_leaf)
+        # Rounding may lead past the last rate.
+        return maths.minimum(place.value - first_leaf, graph.size(Size.RATES) - 1), rest.value
+
+    def _exact_rate(self, graph: Graph, rate: Value) -> Value:
+        """0 if the rate is at fault, which the status then says."""
+        frame, slots = graph.frame, self.graph_slots
+        frame[slots.candidates] += 1.0
+        frame[slots.doubts] += 1.0
+        value = frame.call(self.nodes.exact, graph[Array.RATE_NODES][rate].to_int())
+        sound = (value >= frame[slots.least_rate]) & (value < HUGE_RATE)
+        frame[STATUS] = select(sound, frame[STATUS], float(Status.BAD_RATE))
+        return select(sound, value, 0.0)
+
+    def _fire(self, graph: Graph, rate: Value) -> None:
+        frame, fn, starts = graph.frame, graph.fn, graph[Array.CHANGE_STARTS] + rate
+        with fn.range(starts[0].to_int(), starts[1].to_int()) as change:
+            triple = graph[Array.CHANGES] + change * 3
+            slot = triple[0].to_int()
+            frame[slot] = count = frame[slot] + graph[Array.AMOUNTS][change]
+            for copy in range(1, 3):
+                with fn.when((leaf := triple[copy].to_int()).ne(0)):
+                    graph.set_bounds(Bounds.OWN, leaf, (count, count))
+                    frame.call(self.nodes.show, leaf)
+        frame.call(self.nodes.propagate)

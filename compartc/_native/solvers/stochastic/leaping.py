@@ -1,0 +1,221 @@
+"""Tau-leaping, with one run in each vector lane and families as loops.
+
+Over a leap each member of a compartment keeps the hazards that it had at the start, with time at the leap's
+middle. So the exits of a compartment are one multinomial draw. A flow that takes nothing is a Poisson count;
+one that takes several things is a Poisson count too, cut to what the exits have left.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from compartc._model import expression as ex
+from compartc._model.expression import Ref
+from compartc._model.stoichiometry import net_changes
+from compartc._model.system import Flow, Term
+from compartc._native.codegen.batch import Job, has_status, is_busy
+from compartc._native.codegen.events import alert
+from compartc._native.codegen.formulas import Formulas
+from compartc._native.codegen.frame import Frame, Positions, routine
+from compartc._native.llvm import maths
+from compartc._native.llvm.function import Function, Module
+from compartc._native.llvm.memory import Pointer
+from compartc._native.llvm.values import ADDRESS, BOOL, INT, REAL, Value, select
+from compartc._native.lowering.layout import PLACE, ROW_TIME, ROWS_BEFORE, STATUS, STOP, TIME, Status
+from compartc._native.lowering.program import Program
+from compartc._native.random.elementary import chance
+from compartc._native.random.samplers import binomial, poisson
+from compartc._native.runtime.packing import Packed
+from compartc._native.solvers.stochastic.firing import changes, count_of, propensity
+from compartc._native.solvers.stochastic.runs import LARGEST_COUNT, resume, stochastic_batch
+from compartc._native.solvers.stochastic.slots import TOO_LARGE, Slots
+
+# Times, or shares of a sum, that differ by less than this, relatively, are one rounded two ways.
+_ROUNDING = 1e-12
+# A leap is coarse for a compartment whose hazard over it is above this. Stays there are 27% too long.
+COARSE_HAZARD = 0.5
+
+
+class LeapSlots(Slots):
+    def __init__(self, program: Program) -> None:
+        super().__init__(program)
+        # All that has left compartments, in any run of the lane, and the part that left in coarse leaps.
+        self.exits, self.coarse_exits = self.reserve(), self.reserve()
+        # For each element of the state, as a shift from its slot: the total rate of the exits that are yet
+        # to be drawn, how many leave by them, and how many arrive.
+        size, first = program.layout.state_size, program.layout.state
+        self.exit_rate, self.leaving, self.arriving = (self.reserve(size) - first for _ in range(3))
+        # The rates of all members of flows, in order. `leap_frame_size` allows for them.
+        self.rates = self.size
+
+
+def leap_frame_size(program: Program, slots: LeapSlots, packed: Packed) -> int:
+    size = slots.size
+    for flow in program.system.flows:
+        if sparse := program.sparse.get(ex.Sum(flow.domain, flow.rate)):
+            first, last = packed.index[packed.index[sparse.number] + np.arange(2)]
+            size += int(last - first) // len(flow.domain.bindings)
+        else:
+            size += program.system.size(flow.domain)
+    return size
+
+
+def _exit_of(flow: Flow) -> Ref | None:
+    """The compartment that a flow is an exit of: it needs just one from there, and takes nothing else."""
+    taken = [compartment for compartment, change in net_changes(flow).items() if change < 0]
+    if len(taken) != 1:
+        return None
+    return taken[0] if sum(count for count, ref in flow.sources if ref.name == taken[0].name) == 1 else None
+
+
+def _taken(flow: Flow) -> list[Term]:
+    return [Term(-change, compartment) for compartment, change in net_changes(flow).items() if change < 0]
+
+
+class Leaping:
+    def __init__(self, module: Module, program: Program, lanes: int) -> None:
+        self.module, self.program, self.lanes, self.slots = module, program, lanes, LeapSlots(program)
+        self.batch = stochastic_batch(module, program, self.slots, lanes, lambda frame: None)
+        # Those that take several things come last, when it is known what is left for them.
+        self.flows = sorted(program.system.flows, key=lambda flow: _exit_of(flow) is None)
+        self._write_kernel()
+
+    def _write_kernel(self) -> None:
+        frame, (job, budget) = routine(self.module, self.program, ADDRESS, INT, lanes=self.lanes, name="simulate")
+        fn, dt = frame.fn, Pointer(job, REAL)[Job.DT]
+        with fn.each_lane(has_status(frame, Status.IDLE)) as lane:
+            frame.lane(lane).call(self._restart, job)
+        with fn.range(0, budget):
+            with fn.when(~is_busy(frame), rarely=True):
+                fn.ret()
+            # Leaps end at multiples of dt and at stops, never at rows, so that no grid changes a path.
+            end = (maths.floor(frame[TIME] / dt * (1 + _ROUNDING)) + 1.0) * dt
+            end = select(end * (1 + _ROUNDING) < frame[STOP], end, frame[STOP])
+            before = maths.minimum(end * (1 - _ROUNDING), frame[ROWS_BEFORE])
+            due = has_status(frame, Status.GOING) & (frame[ROW_TIME] < before)
+            running = fn.variable(has_status(frame, Status.GOING))
+            with fn.each_lane(due) as lane:
+                goes_on = frame.lane(lane).call(self._write_rows, job, before.lane(lane))
+                running.value &= goes_on | fn.lane_numbers(self.lanes).ne(lane)
+            leapt = self._leap(frame, running.value, end)
+            stopped = frame[TIME] >= frame[STOP]
+            with fn.each_lane(leapt & (stopped | alert(frame))) as lane:
+                frame.lane(lane).call(self._restart, job)
+
+    @cached_property
+    def _restart(self) -> Function:
+        frame, (job,) = self.batch.routines.new(ADDRESS)
+        resume(frame, self.batch, Pointer(job, INT))
+        return frame.fn
+
+    @cached_property
+    def _write_rows(self) -> Function:
+        """(job, time) -> whether the lane's run goes on after its rows before that time."""
+        frame, (job, before) = self.batch.routines.new(ADDRESS, REAL, result=BOOL)
+        self.batch.write_rows(frame, Pointer(job, INT), before, lambda time: None)
+        with frame.fn.when(~(going := has_status(frame, Status.GOING))):
+            frame.call(self._restart, job)
+        frame.fn.ret(going)
+        return frame.fn
+
+    def _leap(self, frame: Frame, running: Value, end: Value) -> Value:
+        """Take the running lanes to `end`. Gives those that got there with no fault."""
+        now = frame[TIME]
+        middle = select(running, (now + end) / 2, now)
+        sound = frame.call(self._gather_rates, middle).ne(0.0)
+        frame[STATUS] = select(running & ~sound, float(Status.BAD_RATE), frame[STATUS])
+        frame[TIME] = select(running & sound, end, middle)
+        frame.call(self._fire, select(running & sound, end - now, 0.0))
+        return running & has_status(frame, Status.GOING)
+
+    def _elements(self, frame: Frame) -> Iterator[Value]:
+        layout = self.program.layout
+        with frame.fn.range(layout.state, layout.state + layout.state_size) as slot:
+            yield slot
+
+    def _members(self, formulas: Formulas) -> Iterator[tuple[Flow, Positions, Value]]:
+        """Each member of each flow, with the slot of its rate."""
+        place = formulas.fn.variable(self.slots.rates)
+        for flow in self.flows:
+            with formulas.members(flow.domain, body=flow.rate) as at:
+                slot = place.value
+                place.value = slot + 1
+                yield flow, at, slot
+
+    @cached_property
+    def _gather_rates(self) -> Function:
+        """(time) -> 1 in the lanes whose rates are all sound."""
+        type, program, slots = REAL.wide(self.lanes), self.program, self.slots
+        frame, (time,) = routine(self.module, program, type, result=type, lanes=self.lanes)
+        for slot in self._elements(frame):
+            frame[slot + slots.exit_rate] = frame[slot + slots.arriving] = 0.0
+        formulas, sound = Formulas(frame, time), frame.fn.variable(True, BOOL.wide(self.lanes))
+        formulas.compute(program.lets(*(flow.rate for flow in self.flows)))
+        for flow, at, slot in self._members(formulas):
+            rate = formulas.value(propensity(program.system, flow), at)
+            sound.value &= (rate >= frame[slots.least_rate]) & (rate < math.inf)
+            frame[slot] = rate = maths.maximum(rate, 0.0)
+            if source := _exit_of(flow):
+                frame[frame.place(source, at) + slots.exit_rate] += rate
+        frame.fn.ret(sound.value.to_real())
+        return frame.fn
+
+    @cached_property
+    def _fire(self) -> Function:
+        """(length). Draws the counts of a leap, and applies them. A lane with length 0 is left as it is."""
+        frame, (length,) = routine(self.module, self.program, REAL.wide(self.lanes), lanes=self.lanes)
+        slots, words = self.slots, frame.cells + self.slots.words
+        for slot in self._elements(frame):
+            held, rate = frame[slot], frame[slot + slots.exit_rate]
+            open = (length > 0.0) & (rate > 0.0)
+            frame[slot + slots.leaving] = 0.0
+            with frame.fn.when(open.any()):
+                hazard = select(open, rate * length / held, 0.0)
+                frame[slot + slots.leaving] = leaving = binomial(words, held, chance(hazard))
+                frame[slot] = held - leaving
+                frame[slots.exits] += leaving
+                frame[slots.coarse_exits] += select(hazard > COARSE_HAZARD, leaving, 0.0)
+        formulas = Formulas(frame)
+        for flow, at, slot in self._members(formulas):
+            if source := _exit_of(flow):
+                count = frame.call(self._share, frame.place(source, at), frame[slot])
+            else:
+                count = self._capped_count(formulas, flow, at, select(length > 0.0, frame[slot] * length, 0.0))
+            for element, change in changes(self.program, flow).items():
+                if change > 0:
+                    frame[frame.place(element, at) + slots.arriving] += count * change
+        for slot in self._elements(frame):
+            frame[slot] = held = frame[slot] + frame[slot + slots.leaving] + frame[slot + slots.arriving]
+            with frame.fn.when((large := (held > LARGEST_COUNT) & (frame[slot + slots.arriving] > 0.0)).any()):
+                frame[STATUS] = select(large, float(TOO_LARGE), frame[STATUS])
+                frame[PLACE] = select(large, slot.to_real(), frame[PLACE])
+        return frame.fn
+
+    @cached_property
+    def _share(self) -> Function:
+        """(slot, rate) -> how many of those who leave a compartment take its next exit."""
+        type, slots = REAL.wide(self.lanes), self.slots
+        frame, (source, rate) = routine(self.module, self.program, INT, type, result=type, lanes=self.lanes)
+        leaving, rest = frame[source + slots.leaving], frame[source + slots.exit_rate]
+        is_last = rate >= rest * (1 - _ROUNDING)
+        share = select((leaving > 0.0) & (rate > 0.0), select(is_last, 1.0, rate / rest), 0.0)
+        count = binomial(frame.cells + slots.words, leaving, share)
+        frame[source + slots.leaving], frame[source + slots.exit_rate] = leaving - count, rest - rate
+        frame.fn.ret(count)
+        return frame.fn
+
+    def _capped_count(self, formulas: Formulas, flow: Flow, at: Positions, mean: Value) -> Value:
+        frame, system, taken = formulas.frame, self.program.system, _taken(flow)
+        # Past this mean the count is reported as too large, whatever it is.
+        count = poisson(frame.cells + self.slots.words, maths.minimum(mean, 2 * LARGEST_COUNT))
+        for _, source in taken:
+            needed, each = (formulas.value(count_of(system, terms, source), at) for terms in (flow.sources, taken))
+            most = maths.floor((frame[frame.place(source, at)] - needed) / each) + 1.0
+            count = maths.maximum(maths.minimum(count, most), 0.0)
+        for each_time, source in taken:
+            frame[frame.place(source, at)] -= count * float(each_time)
+        return count

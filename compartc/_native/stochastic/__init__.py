@@ -1,5 +1,0 @@
-"""The Markov chain of a model: exact simulation, and tau-leaping."""
-
-from compartc._native.stochastic.simulator import stochastic_simulator
-
-__all__ = ["stochastic_simulator"]
