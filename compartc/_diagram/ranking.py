@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import re
-import threading
 from collections.abc import Collection, Iterator, Sequence
 from statistics import covariance
 from typing import Any, NamedTuple
@@ -13,11 +12,13 @@ import graphviz
 import networkx as nx
 import pygraphviz
 
+from compartc._base.locks import ForkSafeLock
+
 # A column and a half row: two boxes in a column are at least two half rows apart.
 Cell = tuple[int, int]
 
 # Graphviz keeps its state in globals.
-_GRAPHVIZ = threading.Lock()
+_GRAPHVIZ = ForkSafeLock()
 _HALF_ROW_POINTS = 36
 
 

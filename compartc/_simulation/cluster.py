@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import pickle
-import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -16,6 +15,7 @@ from warnings import catch_warnings
 
 from compartc._base.errors import CompartcError, Diagnostic, SimulationError, announce, diverted, warn
 from compartc._base.extras import require
+from compartc._base.locks import ForkSafeLock
 from compartc._simulation.options import wrong
 
 Shared = TypeVar("Shared")
@@ -26,7 +26,7 @@ CONNECT_SECONDS = 10.0
 # How long a cluster may have no worker before the user hears of it.
 IDLE_SECONDS = 10.0
 _CARRIED_BYTES = 200_000
-_UNPICKLING = threading.Lock()
+_UNPICKLING = ForkSafeLock()
 
 
 @contextmanager

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable, Hashable
 from typing import TypeVar
 
+from compartc._base.locks import ForkSafeLock
 from compartc._model.system import System
 from compartc._native.llvm import jit
 from compartc._native.lowering.program import Program, lower
@@ -15,7 +15,7 @@ from compartc._native.runtime.request import Request, Runs
 T = TypeVar("T")
 
 # Threads that start together would otherwise each compile.
-_LOCK = threading.RLock()
+_LOCK = ForkSafeLock()
 
 
 def prepared(system: System, request: Request, runs: Runs) -> tuple[Program, Packed]:

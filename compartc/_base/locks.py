@@ -1,0 +1,78 @@
+"""Locks for state that all threads share, which stay usable in a forked child process."""
+
+from __future__ import annotations
+
+import os
+import threading
+
+
+class ForkSafeLock:
+    """A reentrant lock that a child process never inherits from a thread that the child does not have.
+
+    Create it once, at the top level of a module. By default `os.fork` waits until no other thread holds the
+    lock, so the child gets the guarded state in one piece. With `fork_waits=False` the fork goes ahead and the
+    child gets a new lock, which suits long work whose state the next holder sets up from scratch.
+    """
+
+    def __init__(self, *, fork_waits: bool = True) -> None:
+        self._lock = threading.RLock()
+        self._fork_waits = fork_waits
+        _LOCKS.append(self)
+
+    def acquire(self, timeout: float = -1) -> bool:
+        """Take the lock. The result is False if it was not free within `timeout` seconds."""
+        return self._lock.acquire(timeout=timeout)
+
+    def release(self) -> None:
+        self._lock.release()
+
+    def __enter__(self) -> None:
+        self._lock.acquire()
+
+    def __exit__(self, *exception: object) -> None:
+        self._lock.release()
+
+
+_LOCKS: list[ForkSafeLock] = []
+# The locks that each forking thread has taken for its fork.
+_TAKEN: dict[int, list[ForkSafeLock]] = {}
+
+
+def _before_fork() -> None:
+    """Take every lock that a fork waits for.
+
+    Other threads may nest the locks in any order, so this never waits for one while it holds another.
+    """
+    taken = _TAKEN[threading.get_ident()] = []
+    while busy := next((lock for lock in _LOCKS if not _take(lock, taken)), None):
+        while taken:
+            taken.pop().release()
+        busy.acquire()
+        taken.append(busy)
+
+
+def _take(lock: ForkSafeLock, taken: list[ForkSafeLock]) -> bool:
+    """Add the lock to `taken` if the fork needs it. The result is False if another thread holds it."""
+    if lock._fork_waits:
+        if not lock.acquire(timeout=0):
+            return False
+        taken.append(lock)
+    return True
+
+
+def _after_fork() -> None:
+    for lock in _TAKEN.pop(threading.get_ident(), []):
+        lock.release()
+
+
+def _after_fork_in_child() -> None:
+    _after_fork()
+    for lock in _LOCKS:
+        if lock.acquire(timeout=0):
+            lock.release()
+        else:
+            lock._lock = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_before_fork, after_in_parent=_after_fork, after_in_child=_after_fork_in_child)
