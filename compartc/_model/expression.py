@@ -1,7 +1,9 @@
 """The expression tree of rates and formulas.
 
-Every node is a real number: a condition is 1 or 0, and any value but 0 counts as true. Spans take no
-part in equality, so two formulas are equal when they say the same.
+Every node is a real number: a condition is 1 or 0, and any value but 0 counts as true.
+
+Every node has a `span`, which is its place in the source, or None if a pass generated the node. Spans take
+no part in equality or hashing, so two formulas are equal when they have the same structure.
 """
 
 from __future__ import annotations
@@ -55,20 +57,27 @@ class Domain:
     condition: Expr | None = None
 
 
+@dataclass(frozen=True, kw_only=True)
+class Node:
+    """The base of the nodes that take their span by keyword. `Ref` and `Series` also take it by position."""
+
+    span: Span | None = field(default=None, compare=False, repr=False)
+
+
 @dataclass(frozen=True)
-class Number:
+class Number(Node):
     """An exact number."""
 
     value: Fraction
 
 
 @dataclass(frozen=True)
-class Pi:
+class Pi(Node):
     """The constant 3.14159..."""
 
 
 @dataclass(frozen=True)
-class Time:
+class Time(Node):
     """`t`."""
 
 
@@ -85,7 +94,7 @@ class Ref:
 
 
 @dataclass(frozen=True)
-class IndexValue:
+class IndexValue(Node):
     """An index variable as a number: `Index.first` plus its position."""
 
     variable: str
@@ -93,7 +102,7 @@ class IndexValue:
 
 
 @dataclass(frozen=True)
-class Label:
+class Label(Node):
     """A label as a number, on the scale of `IndexValue`."""
 
     index: str
@@ -101,19 +110,19 @@ class Label:
 
 
 @dataclass(frozen=True)
-class Negate:
+class Negate(Node):
     operand: Expr
 
 
 @dataclass(frozen=True)
-class Add:
+class Add(Node):
     """Terms added from left to right. A difference holds a `Negate`."""
 
     terms: tuple[Expr, ...]
 
 
 @dataclass(frozen=True)
-class Product:
+class Product(Node):
     """The product of `factors` over the product of `divisors`, where 0/0 is 0."""
 
     factors: tuple[Expr, ...]
@@ -121,13 +130,13 @@ class Product:
 
 
 @dataclass(frozen=True)
-class Power:
+class Power(Node):
     base: Expr
     exponent: Expr
 
 
 @dataclass(frozen=True)
-class Call:
+class Call(Node):
     """One of `FUNCTIONS`."""
 
     function: str
@@ -135,7 +144,7 @@ class Call:
 
 
 @dataclass(frozen=True)
-class Rounded:
+class Rounded(Node):
     """Its operand in an ODE, and a whole number in a stochastic run. Only lowered events hold it.
 
     It is floor(x + 1/2), or floor(x + u) when `dithered`, with one uniform u in [0, 1) for each firing.
@@ -146,25 +155,25 @@ class Rounded:
 
 
 @dataclass(frozen=True)
-class Compare:
+class Compare(Node):
     operator: Literal["<", "<=", ">", ">=", "==", "!="]
     left: Expr
     right: Expr
 
 
 @dataclass(frozen=True)
-class Logic:
+class Logic(Node):
     operator: Literal["and", "or"]
     operands: tuple[Expr, ...]
 
 
 @dataclass(frozen=True)
-class Not:
+class Not(Node):
     operand: Expr
 
 
 @dataclass(frozen=True)
-class If:
+class If(Node):
     """A choice. The value of the other branch, finite or not, has no effect."""
 
     condition: Expr
@@ -173,7 +182,7 @@ class If:
 
 
 @dataclass(frozen=True)
-class Sum:
+class Sum(Node):
     """`sum(body for ...)`; `sum(I)` is the same with variables that the checker chose."""
 
     domain: Domain
@@ -200,7 +209,7 @@ class FlowRef(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Flowed:
+class Flowed(Node):
     """`incidence(...)` or `cumulative(...)`. Only outputs and stopping conditions hold it."""
 
     kind: Literal["incidence", "cumulative"]
@@ -208,7 +217,7 @@ class Flowed:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class Table(Node):
     """Numbers with an axis for each subscript. Only parameters and initial values hold it."""
 
     cells: Floats = field(repr=False)
@@ -226,7 +235,7 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Listed:
+class Listed(Node):
     """`[a, b, c]`: the item at `subscript`. Only parameters and initial values hold it."""
 
     items: tuple[Expr, ...]

@@ -33,27 +33,27 @@ def children(node: Expr) -> tuple[Expr, ...]:
 
 
 def rebuilt(node: Expr, change: Callable[[Expr], Expr]) -> Expr:
-    """`node` with `change` applied to each child."""
-    parts = tuple([change(child) for child in children(node)])
+    """Return a copy of `node`, with the same span, in which `change` has been applied to each child."""
+    parts, span = tuple([change(child) for child in children(node)]), node.span
     match node:
         case ex.Negate() | ex.Not() | ex.Power() | ex.If():
-            return type(node)(*parts)
+            return type(node)(*parts, span=span)
         case ex.Rounded(_, dithered):
-            return ex.Rounded(parts[0], dithered)
+            return ex.Rounded(parts[0], dithered, span=span)
         case ex.Add():
-            return ex.Add(parts)
+            return ex.Add(parts, span=span)
         case ex.Call(function):
-            return ex.Call(function, parts)
+            return ex.Call(function, parts, span=span)
         case ex.Logic(connective):
-            return ex.Logic(connective, parts)
+            return ex.Logic(connective, parts, span=span)
         case ex.Listed(_, subscript):
-            return ex.Listed(parts, subscript)
+            return ex.Listed(parts, subscript, span=span)
         case ex.Product(factors):
-            return ex.Product(parts[: len(factors)], parts[len(factors) :])
+            return ex.Product(parts[: len(factors)], parts[len(factors) :], span=span)
         case ex.Compare(operator):
-            return ex.Compare(operator, *parts)
+            return ex.Compare(operator, *parts, span=span)
         case ex.Sum(domain):
-            return ex.Sum(Domain(domain.bindings, *parts[1:]), parts[0])
+            return ex.Sum(Domain(domain.bindings, *parts[1:]), parts[0], span=span)
     return node
 
 
@@ -168,11 +168,11 @@ def rebound(node: Expr, variables: Mapping[str, Subscript], outer: Set[str] = fr
         case Ref(_, subscripts) | ex.Table(_, subscripts):
             return replace(node, subscripts=moved(subscripts)) if subscripts else node
         case ex.Flowed(kind, flows):
-            return ex.Flowed(kind, tuple(ex.FlowRef(f.name, moved(f.subscripts)) for f in flows))
+            return ex.Flowed(kind, tuple(ex.FlowRef(f.name, moved(f.subscripts)) for f in flows), span=node.span)
         case ex.Listed(items, subscript):
-            node = ex.Listed(items, moved((subscript,))[0])
+            node = ex.Listed(items, moved((subscript,))[0], span=node.span)
         case ex.IndexValue(variable, index) if variable in variables:
-            return ex.position_value(variables[variable], index)
+            return replace(ex.position_value(variables[variable], index), span=node.span)
         case ex.Sum(domain, body):
             taken = {subscript.variable or "" for subscript in variables.values()} | free_variables(node)
             taken |= outer
@@ -181,7 +181,7 @@ def rebound(node: Expr, variables: Mapping[str, Subscript], outer: Set[str] = fr
                 taken.add(fresh := unused_name(variable, taken.__contains__))
                 inner[variable] = Subscript(fresh)
                 bindings.append(ex.Binding(fresh, index))
-            node, variables = ex.Sum(Domain(tuple(bindings), domain.condition), body), inner
+            node, variables = ex.Sum(Domain(tuple(bindings), domain.condition), body, span=node.span), inner
     return rebuilt(node, lambda child: rebound(child, variables, outer))
 
 

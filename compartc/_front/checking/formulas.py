@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -98,7 +99,8 @@ class _Resolver:
 
     def resolve(self, node: Syntax, scope: Scope) -> Expr:
         with self.names.collecting():
-            return self._node(node, scope)
+            result = self._node(node, scope)
+            return result if result.span else replace(result, span=node.span)
         self.failed = True
         return ex.ONE
 
@@ -108,7 +110,7 @@ class _Resolver:
     def _node(self, node: Syntax, scope: Scope) -> Expr:
         match node.kind:
             case "NUMBER":
-                return ex.Number(exact_number(node))
+                return ex.Number(exact_number(node), span=node.span)
             case "DATE":
                 return ex.number(elapsed(date(node), self.names.start_date, self.names.time_unit, node.span))
             case "reference":
@@ -170,8 +172,8 @@ class _Resolver:
         for before, part in pairwise((node, *node.parts)):
             if part.kind != "MINUS":
                 term = self.resolve(part, scope)
-                terms.append(ex.Negate(term) if before.kind == "MINUS" else term)
-        return ex.Add(tuple(terms))
+                terms.append(ex.Negate(term, span=part.span) if before.kind == "MINUS" else term)
+        return ex.Add(tuple(terms), span=node.span)
 
     def _product(self, node: Syntax, scope: Scope) -> Expr:
         first = node.parts[0]
@@ -182,7 +184,7 @@ class _Resolver:
                 factors.append(part)
             else:
                 divisors += part.factors if isinstance(part, ex.Product) and not part.divisors else [part]
-        product = ex.Product(tuple(factors), tuple(divisors))
+        product = ex.Product(tuple(factors), tuple(divisors), span=node.span)
         return ex.Negate(product) if negated else product
 
     def _variable(self, node: Syntax, scope: Scope) -> Binding | None:
