@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Container, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
@@ -53,6 +53,17 @@ class Family(Declaration):
 class Compartment(Family):
     # Declared `in [-inf, inf]`: a quantity, not a count, that may be negative.
     signed: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stage(Compartment):
+    """One stage of the stay in `compartment`, such as `E_2`.
+
+    Formulas may read it, and assignments and moves may change it. It is in `System.family`, but not in
+    `System.compartments` or `System.slots`: only `unstage` gives it a place in the state vector.
+    """
+
+    compartment: str
 
 
 @dataclass(frozen=True)
@@ -179,6 +190,23 @@ class Reproduction(Declaration):
     flows: tuple[str, ...]
 
 
+def name_stages(counts: Mapping[str, int], declared: Container[str]) -> dict[str, tuple[str, ...]]:
+    """Name the stages of each compartment in `counts`, which gives their number.
+
+    They are `E_1`, `E_2` and so on. If one of those names is `declared`, it keeps its meaning and the stages
+    are `E_stage1`, `E_stage2` and so on.
+    """
+    stages: dict[str, tuple[str, ...]] = {}
+    taken: set[str] = set()
+    for compartment, count in counts.items():
+        numbers, stem = range(1, count + 1), f"{compartment}_"
+        while any(f"{stem}{number}" in declared or f"{stem}{number}" in taken for number in numbers):
+            stem += "stage"
+        stages[compartment] = tuple(f"{stem}{number}" for number in numbers)
+        taken.update(stages[compartment])
+    return stages
+
+
 class Memo:
     """Products of a model's shape, such as machine code, shared by its copies with other values."""
 
@@ -229,7 +257,39 @@ class System(Declaration):
 
     @cached_property
     def family(self) -> dict[str, Family]:
-        """Compartments, parameters, `let`s and outputs, which share one namespace."""
+        """Compartments, parameters, `let`s, outputs and stages, which share one namespace."""
+        family = self._declared()
+        for whole in self.compartments:
+            for name in self.stages.get(whole.name, ()):
+                family[name] = Stage(
+                    name,
+                    whole.domain,
+                    whole.signed,
+                    compartment=whole.name,
+                    description=whole.description,
+                    span=whole.span,
+                )
+        return family
+
+    @cached_property
+    def stages(self) -> dict[str, tuple[str, ...]]:
+        """The names of the stages of each compartment that has a stay."""
+        counts: dict[str, int] = {}
+        for flow in self.flows:
+            if flow.stay:
+                counts.setdefault(flow.sources[0].compartment.name, flow.stay.stages)
+        return name_stages(counts, self._declared()) if counts else {}
+
+    def stage_names(self, compartment: str) -> tuple[str, ...]:
+        """The compartments that `unstage` puts in the place of this one: its stages, or itself if it has none."""
+        return self.stages.get(compartment, (compartment,))
+
+    def compartment_of(self, name: str) -> str:
+        """The compartment that the stage `name` belongs to. Any other name is returned as it is."""
+        family = self.family.get(name)
+        return family.compartment if isinstance(family, Stage) else name
+
+    def _declared(self) -> dict[str, Family]:
         return {f.name: f for f in (*self.compartments, *self.parameters, *self.lets, *self.outputs)}
 
     @cached_property

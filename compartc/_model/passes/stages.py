@@ -9,6 +9,7 @@ from itertools import pairwise
 
 from compartc._model import expression as ex
 from compartc._model.expression import Domain, Expr, Ref
+from compartc._model.passes.stage_values import unstage_disease_free, unstage_initial, unstage_scenarios
 from compartc._model.system import Assignment, Event, Flow, Formula, Move, System, Term, When
 from compartc._model.walk import inlined, own_subscripts, rebuilt, unused_name
 
@@ -18,7 +19,7 @@ _MOST_LETS = 10_000
 
 def stage_names(system: System) -> dict[str, tuple[str, ...]]:
     """For each compartment with a stay, the compartments that `unstage` puts in its place."""
-    return _chains(system).stages
+    return system.stages
 
 
 def unstage(system: System) -> System:
@@ -27,7 +28,7 @@ def unstage(system: System) -> System:
     if not chains.stages:
         return system
     shape = system.memo.get("unstaged", chains.system)
-    return shape.revalued(system.parameters, chains.entering(system.initial))
+    return shape.revalued(system.parameters, unstage_initial(system, system.initial))
 
 
 def unstage_formula(system: System, node: Expr) -> Expr:
@@ -42,15 +43,7 @@ def _chains(system: System) -> _Chains:
 class _Chains:
     def __init__(self, staged: System) -> None:
         self.staged = staged
-        self.stages: dict[str, tuple[str, ...]] = {}
-        taken = set(staged.family)
-        for flow in staged.flows:
-            if flow.stay and (name := flow.sources[0].compartment.name) not in self.stages:
-                numbers, stem = range(1, flow.stay.stages + 1), f"{name}_"
-                while any(f"{stem}{number}" in taken for number in numbers):
-                    stem += "stage"
-                self.stages[name] = tuple(f"{stem}{number}" for number in numbers)
-                taken.update(self.stages[name])
+        self.stages = staged.stages
         self.flows: list[Flow] = []
         self.parts: dict[str, list[str]] = {}
         self.flow_names = set(staged.flow)
@@ -71,7 +64,7 @@ class _Chains:
             lets=(*totals, *old.lets),
             outputs=tuple(replace(output, value=self.formula(output.value)) for output in old.outputs),
             infected=self._all(*old.infected),
-            disease_free=tuple(part for stated in old.disease_free for part in self._spread(stated)),
+            disease_free=unstage_disease_free(old),
             reproductions=tuple(
                 replace(
                     number,
@@ -81,7 +74,7 @@ class _Chains:
                 for number in old.reproductions
             ),
             events=tuple(map(self._event, old.events)),
-            scenarios=tuple(replace(s, assignments=self.entering(s.assignments)) for s in old.scenarios),
+            scenarios=unstage_scenarios(old),
         )
 
     def formula(self, node: Expr) -> Expr:
@@ -90,20 +83,11 @@ class _Chains:
             return ex.Flowed(node.kind, tuple(ex.FlowRef(*part) for part in parts))
         return rebuilt(node, self.formula)
 
-    def entering(self, assignments: tuple[Assignment, ...]) -> tuple[Assignment, ...]:
-        return tuple(replace(given, target=self._refs(given.target)[0]) for given in assignments)
-
     def _all(self, *names: str) -> tuple[str, ...]:
         return tuple(stage for name in names for stage in self.stages.get(name, (name,)))
 
     def _refs(self, ref: Ref) -> list[Ref]:
         return [replace(ref, name=stage) for stage in self._all(ref.name)]
-
-    def _spread(self, stated: Assignment) -> Iterator[Assignment]:
-        stages = self._refs(stated.target)
-        whole = len(stages) == 1 or stated.value == ex.ZERO
-        share = stated.value if whole else ex.multiply(stated.value, over=(ex.number(len(stages)),))
-        return (replace(stated, target=stage, value=share) for stage in stages)
 
     def _add(self, flow: Flow) -> None:
         parts = [self._stay(flow)] if flow.stay else [flow]
