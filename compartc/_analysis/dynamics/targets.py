@@ -37,6 +37,11 @@ def target_names(system: System) -> list[str]:
     return list(dict.fromkeys([R0] * bool(system.infected or R0 in named) + named))
 
 
+def is_target(system: System, name: str) -> bool:
+    """Whether `name` asks for a threshold number."""
+    return name == R0 or name in target_names(system)
+
+
 def find_target(system: System, name: str | None = None) -> Target:
     name = R0 if name is None else canonical(str(name))
     stated = {number.name: number for number in system.reproductions}

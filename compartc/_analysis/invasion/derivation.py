@@ -86,6 +86,10 @@ class Derivation:
         return formula if formulas and formula is not None and formulas.reference.agrees(formula, number) else None
 
 
+def derive(system: System, name: str | None, time: float, budget: Budget | None = None) -> Derivation:
+    return Derivation(system, name, time, budget)
+
+
 def element_values(system: System, parameters: Mapping[str, Floats]) -> dict[str, float]:
     return {
         element: value
