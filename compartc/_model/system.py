@@ -73,6 +73,9 @@ class Parameter(Family):
     value: Expr | None = None
     lower: Fraction | None = Fraction(0)
     upper: Fraction | None = None
+    # The settings that led to `value`, in order, and the value before them. See `baselines.py`.
+    settings: tuple[Assignment, ...] = field(default=(), compare=False, repr=False)
+    before_settings: Expr | None = field(default=None, compare=False, repr=False)
 
 
 @dataclass(frozen=True)
@@ -122,6 +125,8 @@ class Assignment(Declaration):
     domain: Domain
     target: Ref
     value: Expr
+    # Whether a scenario or a caller applied it to the model, as opposed to the spec declaring it.
+    is_setting: bool = field(default=False, compare=False, repr=False, kw_only=True)
 
 
 @dataclass(frozen=True)
