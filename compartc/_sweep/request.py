@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc._analysis.dynamics.targets import find_target, target_names
+from compartc._analysis.dynamics.targets import find_target, is_target, target_names
 from compartc._base import limits
 from compartc._base.errors import UsageError, suggestion
 from compartc._model.elements import element_name, element_positions, split_element
@@ -50,7 +50,7 @@ def _quantity(system: System, name: str) -> Quantity:
             )
             raise wrong(f"`{column.name}` is a family, and a sweep needs one number", hint)
         return Quantity(name, call[1], column.name)
-    if name == "R0" or canonical(name) in target_names(system):
+    if is_target(system, canonical(name)):
         return Quantity(name, "threshold", find_target(system, name).name)
     if name == "extinction":
         return Quantity(name, name, find_target(system).name)

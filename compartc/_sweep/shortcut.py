@@ -93,10 +93,10 @@ def _settles(dynamics: Dynamics, slopes: Floats, present: Ints) -> Mask:
 
 def shortcut(system: System, name: str, time: float) -> Shortcut | None:
     from compartc._algebra.symbols import from_sympy
-    from compartc._analysis.invasion.derivation import Derivation
+    from compartc._analysis.invasion.derivation import derive
 
     with contextlib.suppress(CompartcError):
-        derivation = Derivation(system, name, time)
+        derivation = derive(system, name, time)
         small = isinstance(derivation.numbers.rate_jacobian, np.ndarray)
         if (formulas := derivation.formulas) and small and not derivation.lack and not derivation.numbers.drained:
             state = (formulas.state[element] for element in state_names(derivation.numbers.dynamics.system))
