@@ -42,6 +42,11 @@ def with_scenario(system: System, name: str) -> System:
 def with_infected(system: System, compartments: Iterable[str]) -> System:
     """Replace the `infected` list."""
     chosen = tuple(dict.fromkeys(settable(system, name, Compartment).name for name in compartments))
+    for name in chosen:
+        if (whole := system.compartment_of(name)) != name:
+            raise UsageError._of(
+                "E804", f"`{name}` is a stage, but whole compartments are infected", hint=f"name `{whole}`"
+            )
     return replace(system, infected=chosen)
 
 
@@ -130,7 +135,7 @@ def assigned(system: System, assignments: Iterable[Assignment]) -> System:
     for given in assignments:
         old = changed.get(given.target.name) or system.family[given.target.name]
         if not isinstance(old, Parameter):
-            initial = _overridden(initial, given)
+            initial = _overridden(system, initial, given)
             continue
         value = _merged(system, old, given)
         changed[old.name] = Parameter(
@@ -161,9 +166,16 @@ def narrowness(given: Assignment) -> tuple[int, bool]:
     return len(given.target.subscripts) - len(given.domain.bindings), given.domain.condition is not None
 
 
-def _overridden(initial: tuple[Assignment, ...], given: Assignment) -> tuple[Assignment, ...]:
+def _overridden(system: System, initial: tuple[Assignment, ...], given: Assignment) -> tuple[Assignment, ...]:
+    def owner(assignment: Assignment) -> str:
+        return system.compartment_of(assignment.target.name)
+
+    def rank(assignment: Assignment) -> tuple[bool, tuple[int, bool]]:
+        return owner(assignment) != assignment.target.name, narrowness(assignment)
+
     def covered(old: Assignment) -> bool:
-        if old.target.name != given.target.name or given.domain.condition:
+        # A total also replaces the values of its stages.
+        if given.target.name not in (old.target.name, owner(old)) or given.domain.condition:
             return False
         pairs = zip(old.target.subscripts, given.target.subscripts, strict=True)
         return all(new.variable or new == earlier for earlier, new in pairs)
@@ -171,9 +183,7 @@ def _overridden(initial: tuple[Assignment, ...], given: Assignment) -> tuple[Ass
     kept = [old for old in initial if not covered(old)]
     # It takes its place in the order of a spec, unless an earlier value for a part of it would then win.
     place = len(kept)
-    while (
-        place and kept[place - 1].target.name != given.target.name and narrowness(kept[place - 1]) > narrowness(given)
-    ):
+    while place and owner(kept[place - 1]) != owner(given) and rank(kept[place - 1]) > rank(given):
         place -= 1
     return (*kept[:place], given, *kept[place:])
 

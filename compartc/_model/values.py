@@ -15,7 +15,9 @@ from compartc._model.elements import element_names
 from compartc._model.evaluate import Evaluator, missing_values
 from compartc._model.expression import Expr, Floats
 from compartc._model.notation import text
-from compartc._model.system import Assignment, Compartment, Family, Parameter, System
+from compartc._model.passes.stage_values import stage_totals, unstage_initial
+from compartc._model.passes.stages import unstage
+from compartc._model.system import Assignment, Compartment, Family, Parameter, Stage, System
 from compartc._model.walk import names, nodes, nodes_through_formulas
 
 # `1 - 0.9 - 0.1` is 0 in a spec and a little below it in floats.
@@ -116,6 +118,9 @@ def assigned_state(
 ) -> Floats:
     """The state vector after `assignments`, with `rest` wherever they say nothing."""
     assignments = tuple(assignments)
+    if any(isinstance(system.family[assignment.target.name], Stage) for assignment in assignments):
+        by_stage = assigned_state(unstage(system), unstage_initial(system, assignments), parameters, rest)
+        return stage_totals(system, by_stage)
     require_values(system, parameters, (assignment.value for assignment in assignments))
     evaluator = Evaluator(system, parameters)
     state = np.full(system.state_size, rest)

@@ -10,11 +10,13 @@ import numpy as np
 
 from compartc._base.errors import SpecError, UsageError, suggestion
 from compartc._model.elements import element_name, element_positions, split_element
-from compartc._model.expression import Floats, canonical
-from compartc._model.passes.stages import stage_names, unstage
-from compartc._model.settings import assigned, setting, with_init
-from compartc._model.system import Compartment, Parameter, System
-from compartc._model.values import initial_state, parameter_values
+from compartc._model.expression import Domain, Floats, Ref, Subscript, canonical
+from compartc._model.passes.stage_values import unstage_initial
+from compartc._model.passes.stages import unstage
+from compartc._model.settings import assigned, setting
+from compartc._model.system import Assignment, Compartment, Parameter, Stage, System
+from compartc._model.values import assigned_state, initial_state, parameter_values
+from compartc._model.walk import own_subscripts
 from compartc._native.runtime.request import Runs
 from compartc._simulation.rounding import rounded, warn_of_rounding
 from compartc._simulation.samples import unfit
@@ -74,22 +76,26 @@ class Inputs:
                 else:
                     given[family.name] = drawn
         parameters = parameter_values(self.system, given)
-        return parameters, self._with_compartments(initial_state(self.unstaged, parameters), sets)
+        return parameters, self._initial(parameters, sets)
 
-    def _with_compartments(self, initial: Floats, sets: slice | np.ndarray) -> Floats:
+    def _initial(self, parameters: dict[str, Floats], sets: slice | np.ndarray) -> Floats:
+        """The initial state of these sets. A sampled compartment or stage is set as `--init` would set it."""
+        drawn: dict[str, Floats] = {}
+        assignments = []
         for column, family, positions in self._targets:
             if isinstance(family, Compartment):
-                drawn, shape = self.samples[column][sets], self.system.shape(family.domain)
-                if drawn.min() < 0 and not family.signed:
-                    # It raises what a negative `--init` does.
-                    with_init(self.system, {column: drawn.min(axis=0)})
-                initial = _each(initial, len(drawn), (self.unstaged.state_size,))
-                slots = self.unstaged.slots[stage_names(self.system).get(family.name, (family.name,))[0]]
-                if positions:
-                    initial[:, slots.start + np.ravel_multi_index(positions, shape)] = drawn
-                else:
-                    initial[:, slots] = drawn.reshape(len(drawn), -1)
-        return initial
+                values = self.samples[column][sets]
+                if family.name not in drawn:
+                    drawn[family.name] = np.zeros((len(values), *self.system.shape(family.domain)))
+                np.moveaxis(drawn[family.name], 0, -1)[positions] = np.moveaxis(values, 0, -1)
+                # The formula reads the element's own name, which stands for the samples here.
+                fixed = tuple(Subscript(None, position) for position in positions)
+                own = Ref(family.name, fixed or own_subscripts(family.domain))
+                assignments.append(Assignment(Domain() if fixed else family.domain, own, own))
+        if not assignments:
+            return initial_state(self.unstaged, parameters)
+        initial = unstage_initial(self.system, (*self.system.initial, *assignments))
+        return assigned_state(self.unstaged, initial, parameters | drawn)
 
     def _bind(self, samples: Mapping[str, Floats]) -> None:
         for name, values in samples.items():
@@ -109,7 +115,8 @@ class Inputs:
             if target.positions and target.family.name in self.samples:
                 raise unfit(f"the samples give both `{target.family.name}` and `{target.column}`")
         order = {parameter.name: position for position, parameter in enumerate(self.system.parameters)}
-        self._targets.sort(key=lambda target: order.get(target.family.name, 0))
+        # Stages come last, because a total would cancel them.
+        self._targets.sort(key=lambda t: (isinstance(t.family, Stage), order.get(t.family.name, 0)))
         # Once set, a parameter has a value and follows nothing, not even during a run.
         try:
             first = [setting(self.system, t.column, self.samples[t.column][0], type(t.family)) for t in self._targets]

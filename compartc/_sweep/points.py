@@ -16,7 +16,7 @@ from compartc._model.elements import split_element
 from compartc._model.expression import Floats, Ref
 from compartc._model.points import Ints
 from compartc._model.settings import assigned, setting
-from compartc._model.system import Compartment, Parameter, System
+from compartc._model.system import Compartment, Parameter, Stage, System
 from compartc._model.walk import nodes_through_formulas
 from compartc._simulation.columns import recording
 from compartc._simulation.options import Options
@@ -52,7 +52,10 @@ class Job(NamedTuple):
         settings = []
         for name, value in self.values(np.array([point])).items():
             settings.append(setting(self.system, name, float(value[0]), self.kind(name)))
-        return assigned(self.system, settings)
+        # Stages come last, because a total would cancel them.
+        return assigned(
+            self.system, sorted(settings, key=lambda s: isinstance(self.system.family[s.target.name], Stage))
+        )
 
 
 class Measured(NamedTuple):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from xml.etree.ElementTree import Element, indent, tostring
 
 from compartc._base.errors import listing, warn
@@ -10,6 +11,7 @@ from compartc._model import expression as ex
 from compartc._model.expression import ZERO, Expr, Ref
 from compartc._model.passes.expand import expand
 from compartc._model.passes.following import follow_events
+from compartc._model.passes.stage_values import unstage_scenarios
 from compartc._model.passes.stages import unstage
 from compartc._model.system import (
     Assignment,
@@ -33,7 +35,8 @@ from compartc._sbml.export.xml import about, element, interval, list_of
 
 
 def sbml_text(system: System) -> str:
-    scalars = with_plain_events(expand(follow_events(unstage(system))))
+    unstaged = replace(unstage(system), scenarios=unstage_scenarios(system))
+    scalars = with_plain_events(expand(follow_events(unstaged)))
     root = element(
         "sbml",
         _Export(system, scalars).model(),
