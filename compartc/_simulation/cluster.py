@@ -11,12 +11,12 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any, TypeVar
-from warnings import catch_warnings
 
 from compartc._base.errors import CompartcError, Diagnostic, SimulationError, announce, diverted, warn
 from compartc._base.extras import require
 from compartc._base.locks import ForkSafeLock
 from compartc._simulation.options import wrong
+from compartc._simulation.version import Version, installed_version
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
@@ -25,13 +25,15 @@ Outcome = TypeVar("Outcome")
 CONNECT_SECONDS = 10.0
 # How long a cluster may have no worker before the user hears of it.
 IDLE_SECONDS = 10.0
-_CARRIED_BYTES = 200_000
+_INLINE_BYTES = 200_000
+# dask warns of a task that is larger than 10 MB.
+_PIECE_BYTES = 4_000_000
 _UNPICKLING = ForkSafeLock()
 
 
 @contextmanager
 def connected(address: str | None) -> Iterator[Any]:
-    """A client of the scheduler at `address`, or None where there is no address."""
+    """Connect the command line to the scheduler at `address`. The client is None if there is no address."""
     if address is None:
         yield None
         return
@@ -41,34 +43,35 @@ def connected(address: str | None) -> Iterator[Any]:
     except (OSError, ValueError) as error:
         hint = "give the address that `dask scheduler` printed, such as tcp://127.0.0.1:8786"
         raise SimulationError._of("E570", f"cannot reach a scheduler at `{address}`: {error}", hint=hint) from None
-    # Closing a client that has lost its scheduler logs a traceback, on top of our own error.
-    log = logging.getLogger("distributed.client")
-    level = log.level
-    log.setLevel(logging.CRITICAL)
+    # A client that has lost its scheduler logs a traceback, on top of our own error.
+    log, only_critical = logging.getLogger("distributed.client"), lambda record: record.levelno >= logging.CRITICAL
+    log.addFilter(only_critical)
     try:
         yield client
     finally:
         # After Ctrl-C, a transfer that is under way must not hold up the exit.
         with suppress(TimeoutError):
             client.close(timeout=0.3)
-        log.setLevel(level)
+        log.removeFilter(only_critical)
 
 
 def cluster_map(
     client: Any, function: Callable[[Shared, Item], Outcome], shared: Shared, items: Iterable[Item]
 ) -> Iterator[Outcome]:
-    """`function(shared, item)` for each item, in order. `function` must be importable by name.
+    """`function(shared, item)` for each item, in order.
 
     Each worker holds one copy of `shared`, so a model in it is compiled once there. The scheduler runs a
     lost task again, so `function` must give the same outcome wherever it runs.
     """
     threads = cluster_threads(client)
+    cloudpickle = require("cloudpickle", "cluster", "a cluster")
     pending: deque[Any] = deque()
     try:
-        with _coded_faults():
-            held = _carried(client, pickle.dumps(shared))
+        with _coded_errors():
+            version, common = pickle.dumps(installed_version()), _task_argument(client, pickle.dumps(shared))
             for position, item in enumerate(items, 1):
-                pending.append(client.submit(_attempt, function, held, _Opaque(item), pure=False))
+                call = cloudpickle.dumps((function, item))
+                pending.append(client.submit(_attempt, call, version, common, pure=False))
                 if position % threads == 0:
                     threads = cluster_threads(client)
                 # Enough to keep every thread busy, and no more: outcomes wait in the workers' memory.
@@ -86,28 +89,34 @@ def cluster_threads(client: Any) -> int:
     """The threads that the workers now have between them, or 1 while there are none."""
     if not isinstance(client, require("distributed", "cluster", "a cluster").Client):
         raise wrong(f"`client` must be a dask.distributed Client, not {type(client).__name__}")
-    with _coded_faults():
+    with _coded_errors():
         return max(1, sum(client.nthreads().values()))
 
 
 @contextmanager
-def _coded_faults() -> Iterator[None]:
+def _coded_errors() -> Iterator[None]:
     killed = require("distributed", "cluster", "a cluster").KilledWorker
     try:
         yield
     except (killed, CancelledError, OSError, ImportError, RuntimeError) as error:
+        if isinstance(error, ImportError) and Version.__module__ in str(error):
+            raise _version_error("an older compartc", installed_version()) from None
         hint = "check the scheduler, and that each worker has this version of compartc and enough memory"
         message = f"the cluster could not finish the work: {str(error) or type(error).__name__}"
         raise SimulationError._of("E570", message, hint=hint) from None
 
 
-def _carried(client: Any, pickled: bytes) -> Any:
-    """What each task carries: a few bytes themselves, as dask spreads tasks best when they need no other."""
-    if len(pickled) < _CARRIED_BYTES:
+def _task_argument(client: Any, pickled: bytes) -> Any:
+    """Return a small pickle as it is, and a large one as a future that all tasks share.
+
+    dask spreads tasks best when they depend on no other task, so small pickles travel with each task.
+    """
+    if len(pickled) < _INLINE_BYTES:
         return pickled
-    # dask would advise scattering, but it cannot make scattered data again when a worker dies.
-    with catch_warnings(action="ignore", category=UserWarning):
-        return client.submit(bytes, pickled, pure=False)
+    # Scattered data would be lost with a worker, whereas a task's result is made again.
+    starts = range(0, len(pickled), _PIECE_BYTES)
+    pieces = [client.submit(bytes, pickled[start : start + _PIECE_BYTES], pure=False) for start in starts]
+    return client.submit(b"".join, pieces, pure=False)
 
 
 @lru_cache(maxsize=2)
@@ -116,22 +125,28 @@ def _unpickled(pickled: bytes) -> Any:
     return pickle.loads(pickled)
 
 
-class _Opaque:
-    """Keeps dask from reading an item's tuples and strings as tasks and keys."""
+def _attempt(call: bytes, version: bytes, shared: bytes) -> tuple[Any, list[Diagnostic]]:
+    """Run one task on a worker, and return its result or error with its warnings, which dask would only log.
 
-    def __init__(self, item: Any) -> None:
-        self.item = item
-
-
-def _attempt(function: Callable[[Any, Any], Any], pickled: bytes, wrapped: _Opaque) -> tuple[Any, list[Diagnostic]]:
-    """The outcome or the fault, and the warnings. Left to dask, the last two would go to the worker's log."""
+    Every argument is a pickle, so nothing is loaded before the versions have been compared. This function's name
+    and the place of `version` must stay as they are: workers from before the comparison existed load their second
+    argument first, and `_coded_errors` recognises how they fail.
+    """
+    if (wanted := pickle.loads(version)) != installed_version():
+        return _version_error(f"compartc {installed_version()}", wanted), []
+    function, item = pickle.loads(call)
     with _UNPICKLING:
-        shared = _unpickled(pickled)
+        loaded = _unpickled(shared)
     with diverted() as warnings:
         try:
-            return function(shared, wrapped.item), warnings
+            return function(loaded, item), warnings
         except CompartcError as error:
             return error, warnings
+
+
+def _version_error(found: str, wanted: Version) -> SimulationError:
+    message = f"a worker has {found}, but the client has {wanted}, so their results could differ"
+    return SimulationError._of("E571", message, hint="install the same compartc everywhere, and restart the workers")
 
 
 def _outcome(client: Any, future: Any) -> Any:

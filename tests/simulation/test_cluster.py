@@ -44,7 +44,7 @@ def test_workers_get_the_model_with_its_data(client, tmp_path):
 
 @pytest.mark.parametrize("carried", [0, 10**6])
 def test_a_worker_holds_one_copy_of_what_is_shared(client, carried, monkeypatch):
-    monkeypatch.setattr(cluster, "_CARRIED_BYTES", carried)
+    monkeypatch.setattr(cluster, "_INLINE_BYTES", carried)
 
     def identity(shared, item):
         return os.getpid(), shared.memo.get("mark", lambda: os.urandom(8)), item
@@ -100,7 +100,7 @@ def test_a_worker_that_is_killed_mid_run_changes_nothing(client, monkeypatch):
         advance(bar, amount)
 
     # The model, too, then lives on a worker and may be lost with it.
-    monkeypatch.setattr(cluster, "_CARRIED_BYTES", 0)
+    monkeypatch.setattr(cluster, "_INLINE_BYTES", 0)
     monkeypatch.setattr(execution, "BATCH_VALUES", 1600)
     monkeypatch.setattr(progress.Progress, "advance", kill_once)
     assert sir.simulate(runs=3000, client=client, **SSA).to_dict() == expected
