@@ -11,20 +11,41 @@ import ctypes
 import math
 import os
 import sys
-import threading
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from importlib.machinery import BuiltinImporter
+from importlib.util import module_from_spec
+from types import FrameType
+from typing import Any, TypeVar
 
 from compartc._base.errors import UsageError
+from compartc._base.locks import ForkSafeLock
 
 T = TypeVar("T")
 
 VARIABLE = "COMPARTC_ALGEBRA_SECONDS"
 DEFAULT_SECONDS = 5.0
-# Processor time between interruptions, in case a library swallows one.
-_AGAIN = 0.05
+# The processor time between interruptions, in case a library swallows one.
+_REPEAT_SECONDS = 0.05
+# SymPy changes mpmath's global precision as it works, so one thread does algebra at a time. This costs no
+# throughput, since algebra holds the GIL anyway.
+ALGEBRA_LOCK = ForkSafeLock()
+
+
+def _unpatched_threads() -> Any:
+    """Load a private copy of `_thread`, whose threads are the operating system's.
+
+    gevent and eventlet patch the shared copy to use greenlets, which can neither be timed nor interrupt each other.
+    """
+    spec = BuiltinImporter.find_spec("_thread")
+    assert spec is not None
+    module = module_from_spec(spec)
+    BuiltinImporter.exec_module(module)
+    return module
+
+
+_THREADS = _unpatched_threads()
 
 
 class _OutOfTime(BaseException):
@@ -47,22 +68,33 @@ class Budget:
         if self.left <= 0:
             self.ran_out = True
             return None
-        watch = _Watch(self.left * share)
+        import mpmath
+
+        with ALGEBRA_LOCK:
+            precision = mpmath.mp.prec
+            try:
+                return self._run(work, self.left * share)
+            finally:
+                # An interruption may have kept SymPy from putting it back.
+                if mpmath.mp.prec != precision:
+                    mpmath.mp.prec = precision
+
+    def _run(self, work: Callable[[], T], seconds: float) -> T | None:
+        watchdog = _Watchdog(seconds, sys._getframe())
         try:
             try:
-                watch.thread.start()
-                watch.armed = True
+                watchdog.start()
                 return work()
             finally:
-                watch.disarm()
+                watchdog.disarm()
         except (_OutOfTime, RecursionError) as stop:
-            watch.disarm()
-            if isinstance(stop, _OutOfTime) and not watch.fired:
+            watchdog.disarm()
+            if isinstance(stop, _OutOfTime) and not watchdog.fired:
                 raise  # It is meant for an enclosing attempt.
             self.ran_out = True
             return None
         finally:
-            self.left -= watch.finish()
+            self.left -= watchdog.finish()
 
     def note(self, missing: str = "some formulas are missing") -> str:
         """The line that tells the reader that algebra gave up."""
@@ -84,43 +116,58 @@ def _configured() -> float:
     return seconds
 
 
-class _Watch:
-    """Interrupts the thread that made it."""
+class _Watchdog:
+    """A thread that raises `_OutOfTime` in its creator's thread once that has used `seconds` of processor time.
 
-    def __init__(self, seconds: float) -> None:
-        self._target = threading.get_ident()
+    `frame` is the call that catches the exception.
+    """
+
+    def __init__(self, seconds: float, frame: FrameType) -> None:
+        self._target, self._frame = _THREADS.get_ident(), frame
         self._clock = _processor_clock(self._target)
         self._start = self._clock()
         self._deadline = self._start + seconds
-        # Bare locks, since an interruption inside a `Condition` could leave it locked.
-        self._firing, self._running = threading.Lock(), threading.Lock()
-        self._running.acquire()
-        self._imports = _imports_under_way(self._target)
-        self.armed = self.fired = False
-        self.thread = threading.Thread(target=self._watch, name="compartc-budget", daemon=True)
+        # These are bare locks, since an interruption inside a `Condition` could leave it locked.
+        self._firing, self._working, self._watching = (_THREADS.allocate_lock() for _ in range(3))
+        self._working.acquire()
+        self._armed = self.fired = False
+
+    def start(self) -> None:
+        _THREADS.start_new_thread(self._watch, ())
+        self._armed = True
 
     def _watch(self) -> None:
-        while not self._running.acquire(timeout=min(max(self._deadline - self._clock(), 0.005), 60)):
-            with self._firing:
-                due = self.armed and self._clock() >= self._deadline
-                # SymPy imports lazily, and an interrupted import would leave a module half made.
-                if due and _imports_under_way(self._target) <= self._imports:
-                    self.fired, self._deadline = True, self._clock() + _AGAIN
-                    interrupt = ctypes.pythonapi.PyThreadState_SetAsyncExc
-                    interrupt(ctypes.c_ulong(self._target), ctypes.py_object(_OutOfTime))
+        with self._watching:
+            while not self._working.acquire(timeout=min(max(self._deadline - self._clock(), 0.005), 60)):
+                with self._firing:
+                    if self._armed and self._clock() >= self._deadline and self._can_interrupt():
+                        self.fired, self._deadline = True, self._clock() + _REPEAT_SECONDS
+                        interrupt = ctypes.pythonapi.PyThreadState_SetAsyncExc
+                        interrupt(ctypes.c_ulong(self._target), ctypes.py_object(_OutOfTime))
+
+    def _can_interrupt(self) -> bool:
+        """Tell whether the thread is in the work itself, and neither in an import nor in another greenlet.
+
+        SymPy imports lazily, and an interrupted import would leave a module half made.
+        """
+        frame = sys._current_frames().get(self._target)
+        while frame and frame is not self._frame and not frame.f_code.co_filename.startswith("<frozen importlib"):
+            frame = frame.f_back
+        return frame is self._frame
 
     def disarm(self) -> None:
         with self._firing:
-            self.armed = False
+            self._armed = False
         # Entering any Python function delivers an interruption that is already on its way.
         (lambda: None)()
 
     def finish(self) -> float:
-        """End the watching thread, and return the seconds that were used."""
-        self._running.release()
-        if self.thread.is_alive():
-            self.thread.join()
-        return self._clock() - self._start
+        """End the watchdog's thread, and return the seconds that were used."""
+        self._working.release()
+        with self._watching:
+            # The frame refers to this object, and a cycle would keep the work's results alive.
+            del self._frame
+            return self._clock() - self._start
 
 
 def _processor_clock(thread: int) -> Callable[[], float]:
@@ -128,11 +175,3 @@ def _processor_clock(thread: int) -> Callable[[], float]:
     if sys.platform == "linux":
         return partial(time.clock_gettime, time.pthread_getcpuclockid(thread))
     return time.process_time
-
-
-def _imports_under_way(thread: int) -> int:
-    frame, count = sys._current_frames().get(thread), 0
-    while frame:
-        count += frame.f_code.co_filename.startswith("<frozen importlib")
-        frame = frame.f_back
-    return count

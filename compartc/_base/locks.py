@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import threading
+from collections.abc import Callable
 
 
 class ForkSafeLock:
@@ -26,11 +27,15 @@ class ForkSafeLock:
     def release(self) -> None:
         self._lock.release()
 
-    def __enter__(self) -> None:
-        self._lock.acquire()
+    # `with` calls the inner lock's own methods. An interruption, such as Ctrl-C or the end of an algebra budget,
+    # could arrive inside a wrapper written in Python and leave the lock held.
+    @property
+    def __enter__(self) -> Callable[[], bool]:
+        return self._lock.__enter__
 
-    def __exit__(self, *exception: object) -> None:
-        self._lock.release()
+    @property
+    def __exit__(self) -> Callable[..., None]:
+        return self._lock.__exit__
 
 
 _LOCKS: list[ForkSafeLock] = []

@@ -1,8 +1,8 @@
 import sys
-import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import mpmath
 import pytest
 
 from compartc._algebra.budget import VARIABLE, Budget
@@ -21,7 +21,20 @@ def test_endless_work_is_stopped_and_leaves_no_thread():
     assert budget.attempt(forever) is None
     assert budget.ran_out
     assert budget.attempt(lambda: 3) is None
-    assert "compartc-budget" not in [thread.name for thread in threading.enumerate()]
+    deadline = time.monotonic() + 30
+    while any(frame.f_code.co_name == "_watch" for frame in sys._current_frames().values()):
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def test_an_interruption_leaves_mpmaths_precision_as_it_was():
+    def work():
+        mpmath.mp.prec = 7
+        forever()
+
+    before = mpmath.mp.prec
+    assert Budget(0.01).attempt(work) is None
+    assert mpmath.mp.prec == before
 
 
 def test_it_holds_in_other_threads():
