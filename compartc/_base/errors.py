@@ -7,7 +7,7 @@ import difflib
 import inspect
 import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -141,27 +141,39 @@ class CompartcWarning(UserWarning):
         self.diagnostic = diagnostic
 
 
-_SINK: ContextVar[list[Diagnostic] | None] = ContextVar("warnings", default=None)
+_HANDLER: ContextVar[Callable[[Diagnostic], None] | None] = ContextVar("warning handler", default=None)
+
+
+@contextlib.contextmanager
+def handling_warnings(handler: Callable[[Diagnostic], None]) -> Iterator[None]:
+    """Pass the warnings of this thread, and of the threads that work for it, to `handler` and not to Python.
+
+    `warnings.catch_warnings` cannot do this, because it changes the filters of the whole process.
+    """
+    token = _HANDLER.set(handler)
+    try:
+        yield
+    finally:
+        _HANDLER.reset(token)
 
 
 @contextlib.contextmanager
 def diverted() -> Iterator[list[Diagnostic]]:
-    """Collect this thread's warnings, to be given elsewhere. `catch_warnings` would take every thread's."""
+    """Collect the warnings of the block in a list, so that the caller can report or drop them."""
     collected: list[Diagnostic] = []
-    token = _SINK.set(collected)
-    try:
+    with handling_warnings(collected.append):
         yield collected
-    finally:
-        _SINK.reset(token)
 
 
 def warn(code: str, message: str, span: Span | None = None, hint: str | None = None) -> None:
+    """Issue a warning with this code."""
     announce(Diagnostic(code, message, span, hint))
 
 
 def announce(diagnostic: Diagnostic) -> None:
-    if (sink := _SINK.get()) is not None:
-        sink.append(diagnostic)
+    """Issue a diagnostic as a warning, to the current handler or else through Python's `warnings`."""
+    if (handler := _HANDLER.get()) is not None:
+        handler(diagnostic)
     else:
         warnings.warn(CompartcWarning(diagnostic), stacklevel=_callers_level())
 
@@ -169,7 +181,7 @@ def announce(diagnostic: Diagnostic) -> None:
 def _callers_level() -> int:
     """The `stacklevel` of the line that called into the package, which is where a warning belongs."""
     frame, level = inspect.currentframe(), 0
-    while frame and frame.f_globals.get("__name__", "").startswith("compartc."):
+    while frame and frame.f_globals.get("__name__", "").startswith(("compartc.", "contextlib")):
         frame, level = frame.f_back, level + 1
     return level
 

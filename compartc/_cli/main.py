@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+import gc
 import importlib
-import io
 import os
 import signal
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import click
 
 import compartc
-from compartc._base.errors import suggestion
-from compartc._cli.output import reporting
+from compartc._base.errors import Diagnostic, suggestion
+from compartc._cli.output import reporting, show
+from compartc._cli.streams import StdoutFailed, set_up_streams
 
 # In the order of a model's life, which is the order of `--help`.
 COMMANDS = (
@@ -36,6 +37,13 @@ class _Commands(click.Group):
             raise click.UsageError(f"No such command {cmd_name!r}" + (f": {close}" if close else "."), ctx)
         command: click.Command = importlib.import_module(f"compartc._cli.commands.{cmd_name}").command
         return command
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:
+            # The reader of a pipe that was named with `-o` has what it wanted.
+            return 0
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -65,20 +73,23 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 
 def main() -> NoReturn:
+    """Run the program. Unlike the library, it owns its process and so may change the process's settings."""
     # NumPy would start a pool of threads that small models never use, at a cost to every command.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
-    # Unwinding, as for Ctrl-C, removes a half-written file.
+    # At the default threshold, scanning a large spec's growing trees for cycles takes a third of `check`.
+    gc.set_threshold(100_000)
+    # SIGTERM unwinds the stack as Ctrl-C does, which removes a half-written file.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    set_up_streams()
+    code = 0
     try:
         code = run()
         sys.stdout.flush()
     except KeyboardInterrupt:
         code = 130
-    except BrokenPipeError:
-        # The reader, such as `head`, has what it wanted. Python would complain again when it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        code = 0
+    except StdoutFailed as failure:
+        # A reader that closes its pipe, as `head` does, has what it wanted.
+        if not failure.reader_left:
+            show([Diagnostic("E802", f"cannot write the output: {failure.error.strerror}")])
+            code = 1
     sys.exit(code)

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-import warnings
+import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from compartc._base.errors import CompartcError, CompartcWarning, Diagnostic, UsageError
+from compartc._base.errors import CompartcError, Diagnostic, UsageError, handling_warnings
 
 if TYPE_CHECKING:
     from compartc._document.result import Result
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+# A progress bar may be on the line where a diagnostic starts.
+_ERASE_LINE = "\r\x1b[K"
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON document.")
 
@@ -34,27 +37,24 @@ def emit(result: Result, as_json: bool, output: Path | None) -> None:
 
 
 def show(diagnostics: Iterable[Diagnostic]) -> None:
+    """Print diagnostics on stderr, in colour at a terminal."""
     for diagnostic in diagnostics:
         label = f"{diagnostic.severity}[{diagnostic.code}]:"
         styled = click.style(label, fg="red" if diagnostic.severity == "error" else "yellow", bold=True)
-        click.echo(str(diagnostic).replace(label, styled, 1), err=True)
+        erase = _ERASE_LINE if sys.stderr is not None and sys.stderr.isatty() else ""
+        click.echo(erase + str(diagnostic).replace(label, styled, 1), err=True)
 
 
 def reporting(work: Callable[[], int | None]) -> int:
-    """Do `work`, show its warnings and faults as diagnostics, and return the exit code."""
-    usual = warnings.showwarning
+    """Call `work`, print its errors and each of its warnings once, and return the exit code."""
     shown: set[Diagnostic] = set()
 
-    def show_warning(message: Warning | str, *place: Any) -> None:
-        if not isinstance(message, CompartcWarning):
-            usual(message, *place)
-        elif message.diagnostic not in shown:
-            shown.add(message.diagnostic)
-            show([message.diagnostic])
+    def show_once(warning: Diagnostic) -> None:
+        if warning not in shown:
+            shown.add(warning)
+            show([warning])
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", CompartcWarning)
-        warnings.showwarning = show_warning  # type: ignore[assignment]
+    with handling_warnings(show_once):
         try:
             return work() or 0
         except CompartcError as error:

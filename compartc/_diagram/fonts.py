@@ -9,6 +9,7 @@ import matplotlib
 from matplotlib.ft2font import FT2Font
 
 from compartc._plots.fonts import installed_font
+from compartc._plots.style import MATPLOTLIB_LOCK, figure_style
 
 _FOLDER = Path(matplotlib.get_data_path(), "fonts", "ttf")
 # STIX has the widths of Times, which an SVG viewer will have if it lacks STIX.
@@ -17,16 +18,19 @@ _UPRIGHT, _ITALIC, _SPARE = (str(_FOLDER / f"{n}.ttf") for n in ("STIXGeneral", 
 
 @cache
 def _face(path: str) -> FT2Font:
-    return FT2Font(path)
+    with figure_style():
+        return FT2Font(path)
 
 
 @cache
 def glyph(character: str, italic: bool) -> tuple[str, float]:
     """The font file that has a character, and its advance as a share of the font's size."""
     code = ord(character)
-    for path in (_ITALIC if italic else _UPRIGHT, _UPRIGHT, _SPARE):
-        if (face := _face(path)).get_char_index(code):
-            face.set_size(100, 72)
-            return path, face.load_char(code).linearHoriAdvance / 65536 / 100
-    font = installed_font(character)
+    # A font object holds the glyph that was last loaded, so two threads cannot share one.
+    with MATPLOTLIB_LOCK:
+        for path in (_ITALIC if italic else _UPRIGHT, _UPRIGHT, _SPARE):
+            if (face := _face(path)).get_char_index(code):
+                face.set_size(100, 72)
+                return path, face.load_char(code).linearHoriAdvance / 65536 / 100
+        font = installed_font(character)
     return font.fname if font else _SPARE, 1.0

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import math
 
-from matplotlib import rc_context
 from matplotlib.font_manager import FontProperties
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
 from compartc._diagram.marks import INK, Letters, Scene, Stroke
 from compartc._plots.figure import Figure, image
+from compartc._plots.style import figure_style
 
 _DPI = 300
 _MOST_PIXELS = 16e6
 _POINTS_AN_INCH = 72
 
 
+# Hinting would widen small text beyond the room that was measured for it.
+@figure_style({"text.hinting": "no_hinting"})
 def painted(scene: Scene, form: str) -> bytes:
     inches = scene.bounds.size / _POINTS_AN_INCH
     figure = Figure(figsize=(inches.real, inches.imag), facecolor="white", layout=None)
@@ -37,9 +39,7 @@ def painted(scene: Scene, form: str) -> bytes:
             )
         else:
             axes.add_artist(_patch(mark))
-    # Hinting would widen small text beyond the room that was measured for it.
-    with rc_context({"text.hinting": "no_hinting"}):
-        return image(figure, form, dpi=int(min(_DPI, math.sqrt(_MOST_PIXELS / (inches.real * inches.imag)))))
+    return image(figure, form, dpi=int(min(_DPI, math.sqrt(_MOST_PIXELS / (inches.real * inches.imag)))))
 
 
 def _patch(stroke: Stroke) -> PathPatch:

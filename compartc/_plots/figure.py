@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Sequence
 
-import matplotlib
 import matplotlib.figure
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import FixedFormatter
 
 from compartc._base.files import IMAGE_FORMATS, StrPath, extension, write
-from compartc._plots.fonts import lettered
+from compartc._plots.fonts import fallback_fonts
+from compartc._plots.style import figure_style
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart, without its
 # yellow, which is faint on white.
@@ -29,7 +32,7 @@ class Figure(matplotlib.figure.Figure):
 def new_figure(
     rows: int = 1, columns: int = 1, *, width: float = 6.4, height: float = 3.8, sharex: bool = False
 ) -> tuple[Figure, list[Axes]]:
-    """A figure of that size in inches, and its axes row by row."""
+    """Make a figure of that size in inches, and its axes row by row. Call it inside `figure_style`."""
     figure = Figure(figsize=(width, height), layout="constrained", facecolor="white")
     panels: list[Axes] = list(figure.subplots(rows, columns, sharex=sharex, squeeze=False).flat)
     for axes in panels:
@@ -45,10 +48,18 @@ def new_figure(
 def image(figure: matplotlib.figure.Figure, kind: str, dpi: int = 200) -> bytes:
     """The content of a file of one of `IMAGE_FORMATS`."""
     content = io.BytesIO()
-    # Journals refuse the Type 3 fonts that matplotlib embeds by default.
-    with matplotlib.rc_context({"pdf.fonttype": 42, "svg.hashsalt": "compartc"}), lettered(figure):
+    with figure_style(), fallback_fonts(figure):
         figure.savefig(content, format=kind, dpi=dpi, metadata=_METADATA[kind])
     return content.getvalue()
+
+
+def label_ticks(axis: Axis, positions: Sequence[int], labels: Sequence[str], size: float) -> None:
+    """Put labels at fixed positions. matplotlib's `set_ticklabels` would alter the process's warning filters."""
+    axis.set_ticks(positions)
+    axis.set_major_formatter(FixedFormatter(labels))
+    axis.set_tick_params(labelsize=size)
+    # This creates the label texts, so that `fallback_fonts` finds them.
+    axis.get_ticklabels()
 
 
 def save(figure: matplotlib.figure.Figure, path: StrPath) -> None:

@@ -12,7 +12,8 @@ from matplotlib.collections import LineCollection
 
 from compartc._document.tex import literal_label, plot_label
 from compartc._model.expression import Floats
-from compartc._plots.figure import COLOURS, INK, Figure, new_figure
+from compartc._plots.figure import COLOURS, INK, Figure, label_ticks, new_figure
+from compartc._plots.style import figure_style
 
 # More lines than this cannot be told apart, and make a vector file slow to open.
 _MOST_LINES = 200
@@ -33,6 +34,7 @@ class Panel(NamedTuple):
     over: str = ""
 
 
+@figure_style()
 def plot_runs(time: Floats, panels: Sequence[Panel], time_label: str, caption: str, log: bool) -> Figure:
     columns = 1 if len(panels) == 1 else 2 if len(panels) in (2, 4) else 3 if len(panels) in (3, 5, 6, 9) else 4
     rows = math.ceil(len(panels) / columns)
@@ -82,7 +84,7 @@ def _draw_graded(axes: Axes, time: Floats, panel: Panel) -> None:
     axes.autoscale_view()
     bar = axes.figure.colorbar(lines, ax=axes, fraction=0.05, pad=0.02)
     ticks = np.linspace(0, count - 1, 5).round().astype(int)
-    bar.set_ticks(ticks.tolist(), labels=[literal_label(panel.labels[tick]) for tick in ticks], fontsize=8)
+    label_ticks(bar.ax.yaxis, ticks.tolist(), [literal_label(panel.labels[tick]) for tick in ticks], size=8)
     bar.set_label(literal_label(panel.over + (f" (one in {stride} drawn)" if stride > 1 else "")), fontsize=9)
     bar.ax.spines[:].set_visible(False)
 

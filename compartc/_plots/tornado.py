@@ -7,11 +7,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from compartc._document.tex import plot_label
-from compartc._plots.figure import COLOURS, INK, Figure, new_figure
+from compartc._plots.figure import COLOURS, INK, Figure, label_ticks, new_figure
+from compartc._plots.style import figure_style
 
 _MOST = 25
 
 
+@figure_style()
 def plot_tornado(names: Sequence[str], series: Mapping[str, Sequence[float]], of: str) -> Figure:
     """One bar for each name and series, with the first name on top."""
     count = min(len(names), _MOST)
@@ -24,7 +26,7 @@ def plot_tornado(names: Sequence[str], series: Mapping[str, Sequence[float]], of
         axes.bar_label(bars, texts, padding=3, fontsize=7.5, color=INK)
     reach = 1.25 * (np.nanmax(np.abs([*series.values()]), initial=0.0) or 1.0)
     axes.set(xlim=(-reach, reach), ylim=(max(count, 1) - 0.5, -0.5))
-    axes.set_yticks(range(count), [plot_label(name) for name in names[:count]], fontsize=10)
+    label_ticks(axes.yaxis, range(count), [plot_label(name) for name in names[:count]], size=10)
     axes.axvline(0, color=INK, linewidth=0.7)
     rest = f" (the largest {count} of {len(names)})" if count < len(names) else ""
     axes.set_xlabel(f"Sensitivity index of {plot_label(of)}{rest}")

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from compartc._base.errors import SimulationError
+from compartc._base.errors import SimulationError, diverted
 from compartc._model import expression as ex
 from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Expr, Floats
@@ -68,8 +67,7 @@ def horizon(system: System) -> Horizon:
 def _trial(system: System, until: float) -> Floats:
     """The path of each compartment, with a family as its total."""
     columns = [f"sum({each.name})" if each.indices else each.name for each in system.compartments]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with diverted(), np.errstate(all="ignore"):
         run = simulate(system, Options(until=until, step=until / _ROWS, rtol=1e-6, columns=columns))
     return np.array([run[column][: _ROWS + 1] for column in columns])
 

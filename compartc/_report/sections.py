@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -16,7 +15,7 @@ from compartc._analysis.equilibria.finding import equilibria
 from compartc._analysis.extinction.probability import extinction
 from compartc._analysis.sensitivity.indices import sensitivity
 from compartc._analysis.thresholds.reproduction import reproduction
-from compartc._base.errors import CompartcError, CompartcWarning, Diagnostic, warn
+from compartc._base.errors import CompartcError, Diagnostic, diverted, warn
 from compartc._diagram.arrows import Arrow
 from compartc._diagram.diagram import diagram
 from compartc._document import html
@@ -61,8 +60,7 @@ def sections(system: System, at: float, runs: Runs, numbers: dict[str, float]) -
 def attempted(write: Callable[[], str]) -> str:
     """What `write` gives and what it warns of, or the reason why it gives nothing."""
     bug = None
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", CompartcWarning)
+    with diverted() as found:
         try:
             body = write()
         except CompartcError as error:
@@ -73,9 +71,6 @@ def attempted(write: Callable[[], str]) -> str:
             body = _absent([Diagnostic("W701", bug)])
     if bug:
         warn("W701", bug, hint="the section's own command shows more; please report it")
-    found = [each.message.diagnostic for each in caught if isinstance(each.message, CompartcWarning)]
-    for other in (each for each in caught if not isinstance(each.message, CompartcWarning)):
-        warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
     return body + html.to_html(notes("Warning", found))
 
 

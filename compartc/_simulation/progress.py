@@ -20,7 +20,9 @@ class Progress:
     def __init__(self, total: float, label: str) -> None:
         self._total, self._label = total, label
         self._done = 0.0
-        self._due: float | None = time.monotonic() + PATIENCE
+        # Only the main thread shows a bar, because the bars of several threads would overwrite each other.
+        in_main_thread = threading.current_thread() is threading.main_thread()
+        self._due = time.monotonic() + PATIENCE if in_main_thread else None
         self._bar: rich.progress.Progress | None = None
         self._lock = threading.Lock()
 
@@ -54,6 +56,7 @@ class Progress:
             console=console.Console(stderr=True),
             transient=True,
             redirect_stdout=False,
+            redirect_stderr=False,
         )
         self._bar.add_task(self._label, total=self._total)
         self._bar.start()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Callable, Sequence
+from contextvars import copy_context
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -30,7 +31,8 @@ def for_each(
 
     pool = ThreadPoolExecutor(min(threads, len(items)), "compartc")
     try:
-        for future in [pool.submit(work, item) for item in items]:
+        # The context carries the caller's warning handler.
+        for future in [pool.submit(copy_context().run, work, item) for item in items]:
             # On Windows, Ctrl-C does not interrupt a wait that has no timeout.
             while wait([future], timeout=0.1).not_done:
                 pass
