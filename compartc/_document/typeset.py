@@ -11,7 +11,9 @@ from compartc._document.boxes import COMMA, MINUS, THIN, Atom, Box, Fenced, Scri
 from compartc._document.cells import digits, is_number, plain
 from compartc._document.names import is_name, label_box, name_box
 from compartc._model import expression as ex
+from compartc._model.elements import split_element
 from compartc._model.expression import Expr
+from compartc._model.flow_rates import flow_of_rate
 from compartc._model.notation import text
 from compartc._model.system import System
 from compartc._model.walk import is_static
@@ -191,6 +193,11 @@ class Typesetter:
                 subscripts.append(self.value(ex.Label(index, offset)))
             else:
                 subscripts.append(Atom("number", str(offset)))
+        if flow := flow_of_rate(ref.name):
+            name, labels = split_element(flow)
+            below = [*map(label_box, labels), *subscripts]
+            member = Scripted(Atom("word", name), joined(below, COMMA)) if below else Atom("word", name)
+            return row(Atom("word", "rate"), Fenced(member))
         return name_box(ref.name, subscripts)
 
     def _term(self, node: Expr) -> Box:

@@ -18,6 +18,7 @@ from compartc._front.phrases import Phrases
 from compartc._model.elements import quoted
 from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Domain, Ref, Subscript
+from compartc._model.flow_rates import flow_of_rate
 from compartc._model.notation import RESERVED, label_text
 from compartc._model.system import Assignment, Declaration, Flow, Formula, Index, Parameter, System
 from compartc._model.values import range_text
@@ -56,7 +57,7 @@ class Writer:
             [_stated(index, f"index {index.name} = {_labels(index)}") for index in system.indices],
             [*self._compartments(), *self.infected()],
             [self._parameter(parameter) for parameter in system.parameters],
-            [self._definition("let", formula) for formula in system.lets],
+            [self._definition("let", formula) for formula in system.lets if not flow_of_rate(formula.name)],
             [*self._flows()],
             [_stated(event, self._phrases.event(event)) for event in system.events],
             [_stated(given, f"init {self._phrases.start(given)}") for given in self._initial()],

@@ -12,6 +12,7 @@ from compartc._base.limits import NUMBER_BITS
 from compartc._model import expression as ex
 from compartc._model.elements import quoted, split_element
 from compartc._model.expression import Domain, Expr, Floats, Subscript
+from compartc._model.flow_rates import flow_of_rate
 from compartc._model.system import System
 from compartc._model.walk import own_subscripts
 
@@ -122,7 +123,9 @@ class _Writer:
                 return "t"
             case ex.Ref(name, subscripts):
                 indices = self.system.family[name].indices if subscripts else ()
-                return self._subscripted(name, subscripts, indices)
+                flow = flow_of_rate(name)
+                written = self._subscripted(flow or name, subscripts, indices)
+                return f"rate({written})" if flow else written
             case ex.IndexValue(variable):
                 return variable
             case ex.Label(index, position):
@@ -149,6 +152,8 @@ class _Writer:
                 return f"not {write(operand, Binds.NOT)}"
             case ex.If(condition, then, otherwise):
                 return f"if {write(condition, Binds.OR)} then {write(then, Binds.OR)} else {write(otherwise)}"
+            case ex.Sum() if flow := flow_of_rate(_shorthand(node) or ""):
+                return f"rate({flow})"
             case ex.Sum(domain, body):
                 loops = "".join(f" for {variable} in {index}" for variable, index in domain.bindings)
                 return f"sum({_shorthand(node) or write(body, Binds.OR) + loops + self.condition(domain)})"

@@ -8,17 +8,19 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from compartc._base.errors import Diagnostic, Source, Span, SpecError
 from compartc._base.limits import ELEMENTS, HELD_NUMBERS, MODEL_LABELS
 from compartc._front.checking import declarations, events, flows, lints
+from compartc._front.checking.completeness import lost_entries
 from compartc._front.checking.literals import date
 from compartc._front.checking.names import Names, description, fault
-from compartc._front.checking.scope_check import settle
+from compartc._front.checking.scope_check import check_scopes
 from compartc._front.checking.validation import validate
 from compartc._front.syntax.grammar import Syntax
 from compartc._front.syntax.parser import parse
+from compartc._model.flow_rates import rate_let, rate_name
 from compartc._model.system import Assignment, Compartment, Parameter, Reproduction, Scenario, System
 
 T = TypeVar("T")
@@ -28,52 +30,88 @@ _MOST_DIAGNOSTICS = 200
 _KINDS = {"compartments": "compartment", "params": "param", "lets": "let", "outputs": "output"}
 
 
+class CheckResult(NamedTuple):
+    """A model and all its diagnostics, in the order of their places.
+
+    If there are errors, the model is partial. It lacks the statements that have them, and those that depend
+    on a declaration that has one. A compartment, parameter, `let` or output whose own definition failed is a
+    parameter without a value, so every `Ref` still resolves. Such a model is for inspection only: its formulas
+    may be out of order or cyclic, and may count a flow that it lacks.
+    """
+
+    system: System
+    diagnostics: tuple[Diagnostic, ...]
+
+
+def check(source: Source, folder: Path, warnings: Iterable[Diagnostic] = ()) -> System:
+    """Return the model that `source` describes, with its warnings, or raise a `SpecError` if it has errors."""
+    system, diagnostics = check_partial(source, folder, warnings)
+    if _has_errors(diagnostics):
+        raise SpecError(*diagnostics)
+    return replace(system, warnings=diagnostics)
+
+
 @contextlib.contextmanager
-def _without_collections() -> Iterator[None]:
-    """The collector would scan a large spec's growing trees again and again, for a third of the time."""
-    enabled = gc.isenabled()
+def _garbage_collection_paused() -> Iterator[None]:
+    """Pause the collector, which would otherwise spend a third of the time rescanning a large spec's trees."""
+    # A thread that finds it paused leaves it alone, or it could pause it after the other thread had resumed it.
+    if not gc.isenabled():
+        yield
+        return
     gc.disable()
     try:
         yield
     finally:
-        if enabled:
-            gc.enable()
+        gc.enable()
 
 
-@_without_collections()
-def check(source: Source, folder: Path, warnings: Iterable[Diagnostic] = ()) -> System:
-    """The model that `source` describes, with its warnings. Raises a `SpecError` if any fault is an error."""
+@_garbage_collection_paused()
+def check_partial(source: Source, folder: Path, warnings: Iterable[Diagnostic] = ()) -> CheckResult:
+    """Check `source` without raising, and return as much of its model as could be built.
+
+    Data paths are relative to `folder`. `warnings` are those already found in decoding the file.
+    """
     parsed = parse(source)
-    names = Names(folder, faults=[*warnings, *parsed.faults], excused=parsed.excused)
-    system = _Checker(source, names, parsed.statements).system()
-    complete = not _has_errors(names.faults)
-    if complete:
-        names.faults += _missing_parts(system)
-    if settled := settle(_with_stand_ins(system, names), names.faults):
-        before = len(names.faults)
-        validate(settled, names.faults)
-        if not any(found.code in ("E217", "E232", "E233") for found in names.faults[before:]):
-            names.faults += [*lints.doubtful_flows(settled), *lints.overwritten(settled)]
-    if complete:
-        names.faults += lints.unused(system, names.used)
-    found = _in_order(names.faults)
-    if settled is None or _has_errors(names.faults):
-        raise SpecError(*found)
-    return replace(settled, warnings=found)
+    names = Names(folder, faults=[*warnings, *parsed.faults], unparsed=parsed.unparsed_names)
+    system = System(Path(source.name).stem, (), ())
+    # An error that gets this far means that the model exceeds a limit on its size, so checking stops.
+    with names.collecting():
+        system = _with_placeholders(_ModelBuilder(source, names, parsed.statements).system(), names)
+        system = _checked_as_a_whole(system, names)
+    if not _has_errors(names.faults):
+        names.faults += lost_entries(parsed.statements, system)
+    return CheckResult(system, _sorted_by_place(names.faults))
 
 
-def _has_errors(faults: list[Diagnostic]) -> bool:
+def _checked_as_a_whole(system: System, names: Names) -> System:
+    """Run the checks that need the whole model, and return it with its formulas in order if they can be."""
+    diagnostics = names.faults
+    complete = not _has_errors(diagnostics)
+    if complete:
+        diagnostics += _empty_model_errors(system)
+    if scoped := check_scopes(system, diagnostics):
+        before = len(diagnostics)
+        validate(scoped, diagnostics)
+        # The lints evaluate formulas, which a subscript out of range or a huge number would prevent.
+        if not any(found.code in ("E217", "E232", "E233") for found in diagnostics[before:]):
+            diagnostics += [*lints.doubtful_flows(scoped), *lints.overwritten(scoped), *lints.empty_domains(scoped)]
+    if complete:
+        diagnostics += lints.unused(system, names.used)
+    return scoped or system
+
+
+def _has_errors(faults: Iterable[Diagnostic]) -> bool:
     return any(found.severity == "error" for found in faults)
 
 
-def _in_order(faults: list[Diagnostic]) -> tuple[Diagnostic, ...]:
+def _sorted_by_place(faults: list[Diagnostic]) -> tuple[Diagnostic, ...]:
     """By place, each once. If there are very many, errors are kept before warnings."""
     distinct = {(d.code, d.message, d.file, d.line, d.column): d for d in faults}
     kept = sorted(distinct.values(), key=lambda d: d.severity)[:_MOST_DIAGNOSTICS]
     return tuple(sorted(kept, key=lambda d: (d.line or 0, d.column or 0)))
 
 
-def _missing_parts(system: System) -> list[Diagnostic]:
+def _empty_model_errors(system: System) -> list[Diagnostic]:
     if system.outputs or (system.compartments and (system.flows or system.events)):
         return []
     lacking, example = (
@@ -82,13 +120,17 @@ def _missing_parts(system: System) -> list[Diagnostic]:
     return [Diagnostic("E218", f"the model has no {lacking}", system.span, f"add a line such as `{example}`")]
 
 
-def _with_stand_ins(system: System, names: Names) -> System:
-    """Give names whose own statements were faulty no value, so that the rest can still be checked."""
-    lost = [Parameter(name, domain) for name, domain in names.families.items() if name not in system.family]
-    return replace(system, parameters=(*system.parameters, *lost)) if lost else system
+def _with_placeholders(system: System, names: Names) -> System:
+    """Add a parameter without a value for each name whose definition has an error, so that its readers resolve."""
+    domains = dict(names.families)
+    for flow, domain in (member for members in names.flows.values() for member in members):
+        if rate_name(flow) in names.used:
+            domains[rate_name(flow)] = domain
+    failed = [Parameter(name, domain) for name, domain in domains.items() if name not in system.family]
+    return replace(system, parameters=(*system.parameters, *failed)) if failed else system
 
 
-class _Checker:
+class _ModelBuilder:
     def __init__(self, source: Source, names: Names, statements: list[Syntax]) -> None:
         self.source = source
         self.names = names
@@ -104,8 +146,9 @@ class _Checker:
         self._indices()
         items = self._families()
         named_flows = list(flows.flow_names(names, self.statements["flow"]))
-        numbered_events = enumerate(self.statements["event"], 1)
-        return System(
+        numbered_events = [(statement, number) for number, statement in enumerate(self.statements["event"], 1)]
+        self._note_valueless_names()
+        system = System(
             name=title.text if title else Path(self.source.name).stem.strip("<>"),
             description=description(text),
             span=(title and title.span) or Span(self.source, 1),
@@ -118,13 +161,22 @@ class _Checker:
             lets=self._each(declarations.definition, items["let"]),
             outputs=self._each(declarations.definition, items["output"]),
             flows=_joined(self._each(lambda _, named: flows.flows(names, *named), named_flows)),
-            events=_joined(self._each(lambda _, pair: events.events(names, pair[1], pair[0]), numbered_events)),
+            events=_joined(self._each(lambda _, pair: events.events(names, *pair), numbered_events)),
             initial=self._assignments(self._listed("init"), "compartment"),
             disease_free=self._assignments(self._listed("disease_free"), "compartment"),
             infected=self._infected(),
             reproductions=self._each(self._reproduction, self.statements["reproduction"]),
             scenarios=self._each(self._scenario, self.statements["scenario"]),
         )
+        rates = tuple(rate_let(system, flow) for flow in system.flows if rate_name(flow.name) in names.used)
+        return replace(system, lets=system.lets + rates) if rates else system
+
+    def _note_valueless_names(self) -> None:
+        nouns = {"reproduction": "a reproduction number", "scenario": "a scenario"}
+        self.names.valueless = {s.parts[0].text: noun for kind, noun in nouns.items() for s in self.statements[kind]}
+        for statement in self.statements["event"]:
+            if name := flows.heading(statement.parts[0])[0]:
+                self.names.valueless[name.text] = "an event"
 
     def _each(self, make: Callable[[Names, U], T], items: Iterable[U]) -> tuple[T, ...]:
         made = []
@@ -151,8 +203,7 @@ class _Checker:
         labels = 0
         for statement in self.statements["index"]:
             name = statement.parts[0]
-            self.names.excused.add(name.text)
-            with self.names.collecting():
+            with self.names.declaring("index", [name.text]):
                 self.names.indices[self.names.declare(name)] = index = declarations.index(self.names, statement)
                 labels += len(index.labels)
             if labels > MODEL_LABELS:
@@ -164,16 +215,14 @@ class _Checker:
         for statement in self.all:
             for item in statement.parts if statement.kind in _KINDS else ():
                 name = item.parts[0].parts[0]
-                names.excused.add(name.text)
-                with names.collecting():
+                with names.declaring("name", [name.text]):
                     names.kinds[names.declare(name)] = _KINDS[statement.kind]
                     declared.append(item)
         items: dict[str, list[Syntax]] = defaultdict(list)
         for item in declared:
             name = item.parts[0].parts[0].text
-            with names.collecting():
+            with names.declaring("name", [name]):
                 names.families[name] = declarations.family_scope(names, item.parts[0])[0]
-                names.excused.discard(name)
                 items[names.kinds[name]].append(item)
         held = sum(names.size(names.families[item.parts[0].parts[0].text], item) for item in items["param"])
         if held > HELD_NUMBERS:

@@ -8,20 +8,20 @@ from compartc._base.limits import INDEX_LABELS
 from compartc._front.checking import formulas, subscripts
 from compartc._front.checking.declarations import of_kind, static_condition, target
 from compartc._front.checking.flows import heading
-from compartc._front.checking.names import Excused, Names, description, fault
+from compartc._front.checking.names import CascadingError, Names, description, fault
 from compartc._front.checking.subscripts import Scope
 from compartc._front.syntax.grammar import Syntax
 from compartc._model.evaluate import Evaluator
 from compartc._model.expression import ZERO, Binding, Domain, Subscript
 from compartc._model.rewriting import nested, rewritten_event
 from compartc._model.system import Assignment, At, Event, Every, Move, System, When
-from compartc._model.walk import event_formulas, free_variables, rebound
+from compartc._model.walk import event_formulas, free_variables, rebound, unused_name
 
 
 def events(names: Names, statement: Syntax, number: int) -> list[Event]:
     head, written, listed, text = statement.parts
     (name, brackets), scope = heading(head), dict[str, Binding]()
-    own = names.declare(name, "event") if name else f"event_{number}"
+    own = names.declare(name, "event") if name else _new_name(names, f"event_{number}")
     domain = Domain(subscripts.bind_all(names, brackets, scope), static_condition(names, brackets, scope))
     actions: list[Assignment | Move] = []
     for action in listed.parts:
@@ -29,7 +29,7 @@ def events(names: Names, statement: Syntax, number: int) -> list[Event]:
             actions.append(_action(names, action, dict(scope)))
     trigger = _trigger(names, written, scope)
     if len(actions) < len(listed.parts):
-        raise Excused
+        raise CascadingError
     event = Event(own, domain, trigger, tuple(actions), description=description(text), span=(name or statement).span)
     if brackets:
         _check_repeats(event, brackets)
@@ -37,7 +37,11 @@ def events(names: Names, statement: Syntax, number: int) -> list[Event]:
         return [event]
     if any(map(free_variables, event_formulas(replace(event, actions=())))):
         names.size(domain, brackets, INDEX_LABELS)
-        return _one_for_each(names, event)
+        if members := _one_for_each(names, event):
+            return members
+        raise fault(
+            "E219", "the condition excludes every member, so the event is lost", brackets, "check the condition"
+        )
     return [
         replace(
             event,
@@ -45,6 +49,13 @@ def events(names: Names, statement: Syntax, number: int) -> list[Event]:
             actions=tuple(replace(a, domain=nested(domain, a.domain)) for a in actions),
         )
     ]
+
+
+def _new_name(names: Names, wanted: str) -> str:
+    """Make up a name that no other event has, since results and exports tell events apart by name."""
+    name = unused_name(wanted, lambda name: names.valueless.get(name) == "an event")
+    names.valueless[name] = "an event"
+    return name
 
 
 def _check_repeats(event: Event, brackets: Syntax) -> None:
@@ -96,7 +107,7 @@ def _one_for_each(names: Names, event: Event) -> list[Event]:
     def member(row: int) -> Event:
         pairs = zip(event.domain.bindings, members.member(row), strict=True)
         fixed = {binding.variable: Subscript(None, position) for binding, position in pairs}
-        single = replace(event, name=f"{event.name}_{row + 1}", domain=Domain())
+        single = replace(event, name=_new_name(names, f"{event.name}_{row + 1}"), domain=Domain())
         return rewritten_event(single, lambda node, _: rebound(node, fixed))
 
     return [member(row) for row in range(members.count)]

@@ -9,7 +9,7 @@ from compartc._base.limits import STAGES
 from compartc._front.checking import formulas, subscripts
 from compartc._front.checking.declarations import of_kind
 from compartc._front.checking.literals import exact_number, whole_number
-from compartc._front.checking.names import Excused, Names, description, fault
+from compartc._front.checking.names import CascadingError, Names, description, fault
 from compartc._front.checking.subscripts import Scope
 from compartc._front.syntax.grammar import Syntax
 from compartc._model import expression as ex
@@ -40,20 +40,21 @@ def flow_names(names: Names, statements: list[Syntax]) -> Iterator[tuple[Syntax,
 
     for statement, name in named:
         sources, targets = statement.parts[1].parts, _side_name(statement.parts[3])
-        with names.collecting():
-            if name is None:
-                sides = [_side_name(side) for side in sources]
-                wanted = [
-                    f"{s}_to_{targets}" if s and targets else f"out_of_{s}" if s else f"into_{targets}" for s in sides
-                ]
-                own = [unused(each) for each in wanted]
-            else:
+        if name is None:
+            sides = [_side_name(side) for side in sources]
+            wanted = [
+                f"{s}_to_{targets}" if s and targets else f"out_of_{s}" if s else f"into_{targets}" for s in sides
+            ]
+            own = [unused(each) for each in wanted]
+        else:
+            own = [unused(f"{name.text}.{_side_name(s)}") for s in sources] if len(sources) > 1 else [name.text]
+        group = name.text.partition(".")[0] if name else None
+        with names.declaring("flow", [*own, group] if group else own):
+            if name:
                 names.declare(name, "flow")
-                own = [unused(f"{name.text}.{_side_name(s)}") for s in sources] if len(sources) > 1 else [name.text]
-            names.excused.update(own, [name.text] if name else [])
             domain = Domain(subscripts.bind_all(names, heading(statement.parts[0])[1], {}))
             for each in own:
-                names.add_flow(each, name and name.text.partition(".")[0], domain)
+                names.add_flow(each, group, domain)
             yield statement, own
 
 
@@ -77,9 +78,13 @@ def flows(names: Names, statement: Syntax, own_names: list[str]) -> list[Flow]:
     bindings = subscripts.bind_all(names, brackets, scope)
     static, varying = formulas.split_condition(names, brackets and brackets.parts[1], scope)
     sides = [_side(names, side, scope) for side in (*sources.parts, targets)]
-    written = formulas.formula(names, law.parts[0], scope)
+    names.current_flow = name and name.text
+    try:
+        written = formulas.formula(names, law.parts[0], scope)
+    finally:
+        names.current_flow = None
     if None in sides:
-        raise Excused
+        raise CascadingError
     *leaving, arriving = (side for side in sides if side is not None)
     if not all(leaving) and (len(leaving) > 1 or not arriving):
         raise fault(

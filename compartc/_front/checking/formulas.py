@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -9,17 +10,18 @@ from typing import Any
 from compartc._base.limits import SUM_TERMS
 from compartc._front.checking import data, subscripts
 from compartc._front.checking.literals import date, exact_number
-from compartc._front.checking.names import Excused, Names, fault
+from compartc._front.checking.names import CascadingError, Names, fault
 from compartc._front.checking.subscripts import Scope, bare_name, entries
 from compartc._front.dates import elapsed
 from compartc._front.syntax.grammar import Syntax
 from compartc._model import expression as ex
 from compartc._model.expression import Binding, Domain, Expr, Ref, Subscript
+from compartc._model.flow_rates import rate_name
 from compartc._model.lists import gathered
 from compartc._model.system import Index
 from compartc._model.walk import conjunction, conjuncts, free_variables, is_static, own_subscripts
 
-SPECIAL_FUNCTIONS = ("sum", "incidence", "cumulative", "interpolate", "step", "read")
+SPECIAL_FUNCTIONS = ("sum", "rate", "incidence", "cumulative", "interpolate", "step", "read")
 _OTHER_SPELLINGS = {"ln": "log(x)", "pow": "a^b", "ceiling": "ceil(x)", "ifelse": "if c then a else b"}
 
 
@@ -28,7 +30,7 @@ def formula(names: Names, node: Syntax, scope: Scope) -> Expr:
     resolver = _Resolver(names)
     result = resolver.resolve(node, scope)
     if resolver.failed:
-        raise Excused
+        raise CascadingError
     return result
 
 
@@ -72,12 +74,8 @@ def reference(names: Names, node: Syntax, scope: Scope) -> Ref:
 def declared_indices(names: Names, name: Syntax) -> tuple[str, ...]:
     if name.text not in names.families:
         hint = f"declare it, as in `param {name.text} = 1`"
-        if name.text in names.flows:
-            hint = f"`{name.text}` is a flow; an output can count it with `incidence({name.text})`"
-        elif name.text == "e":
+        if name.text == "e":
             hint += "; for a power of e, write `exp(x)`"
-        elif name.text in names.indices:
-            hint = f"`{name.text}` is an index; bind a variable to it, as in `[a in {name.text}]`"
         raise names.unknown("name", name, names.families, hint)
     return tuple(binding.index for binding in names.families[name.text].bindings)
 
@@ -136,7 +134,7 @@ class _Resolver:
             case "choice":
                 return ex.If(*self._all(node.parts, scope))
             case "call":
-                return self._call(node.parts[0], node.parts[1].parts if node.parts[1] else (), scope)
+                return self._call(node, scope)
             case "total":
                 return self._sum(node, scope)
             case "list":
@@ -207,17 +205,16 @@ class _Resolver:
             return ex.Compare(operator, *(ex.position_value(end, index.name) for end in ends))
         return ex.Compare(operator, self.resolve(left, scope), self.resolve(right, scope))
 
-    def _call(self, name: Syntax, arguments: tuple[Syntax, ...], scope: Scope) -> Expr:
+    def _call(self, call: Syntax, scope: Scope) -> Expr:
+        name: Syntax = call.parts[0]
+        arguments: tuple[Syntax, ...] = call.parts[1].parts if call.parts[1] else ()
         function: Any = name.text
         if function == "sum":
             return self._family_total(name, arguments, scope)
         if function in ("incidence", "cumulative"):
-            if not arguments:
-                raise fault("E204", f"`{function}` needs a flow", name, f"write `{function}(infection)`")
-            flows = [flow for argument in arguments for flow in self._flows(argument, scope)]
-            whole = {flow.name for flow in flows if not flow.subscripts}
-            once = dict.fromkeys(flow for flow in flows if not flow.subscripts or flow.name not in whole)
-            return ex.Flowed(function, tuple(once))
+            return ex.Flowed(function, self._flow_arguments(name, arguments, scope))
+        if function == "rate" and not self._is_missing_times(name, arguments):
+            return ex.add(*(self._rate(flow, call, scope) for flow in self._flow_arguments(name, arguments, scope)))
         if function in ("interpolate", "step"):
             return data.series(self.names, function, name, arguments)
         if function == "read":
@@ -238,6 +235,29 @@ class _Resolver:
             raise fault("E204", f"`{function}` takes {wanted}, not {len(arguments)}", name)
         return ex.Call(function, self._all(arguments, scope))
 
+    def _is_missing_times(self, function: Syntax, arguments: tuple[Syntax, ...]) -> bool:
+        """Tell whether a call such as `rate(1 - p)` is a declared name that lacks a `*` after it."""
+        if function.text not in self.names.families or len(arguments) != 1:
+            return False
+        name = arguments[0].parts[0].text if arguments[0].kind == "reference" else None
+        return name is None or (name in self.names.families and name not in self.names.flows)
+
+    def _rate(self, flow: ex.FlowRef, call: Syntax, scope: Scope) -> Expr:
+        """Read the generated `let` that holds the rate of `flow`, summed over the members if none is named."""
+        self.names.used.add(name := rate_name(flow.name))
+        if flow.subscripts:
+            return Ref(name, flow.subscripts, call.span)
+        domain = dict(self.names.flows[flow.name])[flow.name]
+        return self._total(name, [binding.index for binding in domain.bindings], call, scope)
+
+    def _flow_arguments(self, function: Syntax, arguments: tuple[Syntax, ...], scope: Scope) -> tuple[ex.FlowRef, ...]:
+        """Return the flows that the arguments of `rate`, `incidence` or `cumulative` name, each only once."""
+        if not arguments:
+            raise fault("E204", f"`{function.text}` needs a flow", function, f"write `{function.text}(infection)`")
+        flows = [flow for argument in arguments for flow in self._flows(argument, scope)]
+        whole = {flow.name for flow in flows if not flow.subscripts}
+        return tuple(dict.fromkeys(flow for flow in flows if not flow.subscripts or flow.name not in whole))
+
     def _flows(self, node: Syntax, scope: Scope) -> list[ex.FlowRef]:
         if node.kind != "reference":
             raise fault("E204", "the name of a flow is expected here", node, "separate several flows with commas")
@@ -256,14 +276,18 @@ class _Resolver:
         if len(arguments) != 1 or not (name := bare_name(arguments[0])):
             hint = "write `sum(I)` for a whole family, or `sum(I[a] for a in age)`"
             raise fault("E204", "`sum` takes one name, or a formula with `for`", function, hint)
-        inner = dict(scope)
         self.names.used.add(name.text)
-        for index in declared_indices(self.names, name):
+        return self._total(name.text, declared_indices(self.names, name), name, scope)
+
+    def _total(self, name: str, indices: Iterable[str], place: Syntax, scope: Scope) -> Expr:
+        """Sum the family `name` over all its indices, with variables that are named after them."""
+        inner = dict(scope)
+        for index in indices:
             binding = subscripts.fresh(self.names, index, self.names.indices[index], inner)
             inner[f"sum {binding.variable}"] = binding
         domain = Domain(tuple(inner.values())[len(scope) :])
-        whole = Ref(name.text, own_subscripts(domain), name.span)
-        return ex.Sum(domain, whole) if domain.bindings else whole
+        element = Ref(name, own_subscripts(domain), place.span)
+        return ex.Sum(domain, element) if domain.bindings else element
 
     def _sum(self, node: Syntax, scope: Scope) -> Expr:
         function, term, loops, condition = node.parts

@@ -13,14 +13,18 @@ from compartc._base.errors import Diagnostic, SpecError
 from compartc._model import expression as ex
 from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Expr, Floats, Ref
+from compartc._model.flow_rates import flow_of_rate
 from compartc._model.notation import text
 from compartc._model.passes.sums import factor_sums
+from compartc._model.rewriting import nested
 from compartc._model.stoichiometry import net_changes
 from compartc._model.system import Compartment, Flow, Formula, Move, System
 from compartc._model.walk import free_variables, inlined, nodes, set_by_events
 
 # Each doubtful rate is evaluated, which for thousands would take long and tell no more.
 _MOST_PROBES = 50
+# Listing the members of a larger domain would slow every load.
+_LARGEST_DOMAIN = 100_000
 
 
 def unused(system: System, used: set[str]) -> Iterator[Diagnostic]:
@@ -34,7 +38,11 @@ def unused(system: System, used: set[str]) -> Iterator[Diagnostic]:
                 hint = "use it, or remove it" + ("; declare it with `output` to report it" if kind == "`let`" else "")
                 yield Diagnostic("W101", f"the {kind} `{declaration.name}` is never used", declaration.span, hint)
     for formula in (*system.lets, *system.outputs):
-        if formula.indices and any(isinstance(node, ex.Sum | ex.Flowed) for node in nodes(formula.value)):
+        if (
+            formula.indices
+            and not flow_of_rate(formula.name)
+            and any(isinstance(node, ex.Sum | ex.Flowed) for node in nodes(formula.value))
+        ):
             read = free_variables(formula.value)
             for index in (index for variable, index in formula.domain.bindings if variable not in read):
                 message = f"`{formula.name}` never uses its variable, so it is the same total for each `{index}`"
@@ -89,6 +97,20 @@ def _counted_twice(system: System) -> Iterator[Diagnostic]:
         ):
             message = f"the rate has `{text(source, system)}` as a factor, and `per capita` multiplies by it again"
             yield Diagnostic("W108", message, flow.span, "remove `per capita`, and write the total rate")
+
+
+def empty_domains(system: System) -> Iterator[Diagnostic]:
+    """Warn of each flow, action or assignment whose condition excludes all its members."""
+    settings = (*system.initial, *system.disease_free, *(a for s in system.scenarios for a in s.assignments))
+    domains = [(flow.domain, flow.span) for flow in system.flows] + [(given.domain, given.span) for given in settings]
+    domains += [
+        (nested(event.domain, action.domain), action.span) for event in system.events for action in event.actions
+    ]
+    evaluator = Evaluator(system, {})
+    for domain, span in domains:
+        if domain.condition and system.size(domain) <= _LARGEST_DOMAIN and not evaluator.members(domain).count:
+            message = "the condition excludes every member, so this changes nothing"
+            yield Diagnostic("W103", message, domain.condition.span or span, "check the condition")
 
 
 def overwritten(system: System) -> Iterator[Diagnostic]:

@@ -1,9 +1,9 @@
-"""What a spec has declared, and the faults found so far, while it is being checked."""
+"""The symbol table: what a spec has declared, and the diagnostics found so far."""
 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -12,39 +12,52 @@ from compartc._base.limits import ELEMENTS, VARIABLES
 from compartc._front.syntax.grammar import Syntax
 from compartc._front.syntax.syntax_errors import reserved_word
 from compartc._model.expression import Domain
+from compartc._model.flow_rates import flow_of_rate
 from compartc._model.system import Index, System
 
-# Searching every name for a spelling is slow, so a large spec gets hints for its first faults only.
-_MOST_COMPARED = 20_000
+# Comparing a misspelt name with every known one is slow, so a large spec gets suggestions for its first errors only.
+_MOST_COMPARISONS = 20_000
 
 
-class Excused(Exception):
-    """A statement cannot be checked because of a fault that is already reported."""
+class CascadingError(Exception):
+    """A statement cannot be checked because of an error that has already been reported."""
 
 
 @dataclass
 class Names:
+    """The state that the checker builds up while it reads a spec. `folder` is where data paths start."""
+
     folder: Path
     time_unit: str | None = None
     start_date: str | None = None
     indices: dict[str, Index] = field(default_factory=dict)
-    # Compartments, parameters, `let`s and outputs.
+    # The domain of each compartment, parameter, `let` and output.
     families: dict[str, Domain] = field(default_factory=dict)
+    # Whether each of those is a "compartment", "param", "let" or "output".
     kinds: dict[str, str] = field(default_factory=dict)
-    # A flow's own name, or the name of several, and the flows that it stands for.
+    # The flows, with their domains, that a name refers to: one for `death.S`, and several for `death`.
     flows: dict[str, list[tuple[str, Domain]]] = field(default_factory=dict)
+    # What each name of an event, a scenario or a reproduction number is, such as "an event", for hints.
+    valueless: dict[str, str] = field(default_factory=dict)
+    # The name of the flow statement that is being checked, for hints.
+    current_flow: str | None = None
     faults: list[Diagnostic] = field(default_factory=list)
-    excused: set[str] = field(default_factory=set)
+    # The names in statements with a syntax error, any of which may be declared there.
+    unparsed: set[str] = field(default_factory=set)
+    # The names that formulas and brackets have read, including the `let`s that stand for `rate(flow)`.
     used: set[str] = field(default_factory=set)
+    # Both are keyed by a namespace and a name.
     _declared: dict[tuple[str, str], Span | None] = field(default_factory=dict)
+    _failed: set[tuple[str, str]] = field(default_factory=set)
 
     @classmethod
     def of(cls, system: System) -> Names:
-        """The names of a checked model, for a formula that is given later."""
+        """Return the symbol table of a checked model, for a formula that is given after loading."""
         names = cls(Path(system.folder), system.time_unit, system.start_date, dict(system.index))
-        names.families = {name: family.domain for name, family in system.family.items()}
+        names.families = {name: family.domain for name, family in system.family.items() if not flow_of_rate(name)}
         groups = ("compartment", system.compartments), ("param", system.parameters), ("let", system.lets)
         names.kinds = {f.name: kind for kind, families in (*groups, ("output", system.outputs)) for f in families}
+        names.valueless = {event.name: "an event" for event in system.events}
         for flow in system.flows:
             names.add_flow(flow.name, flow.group, flow.domain)
         return names
@@ -58,15 +71,26 @@ class Names:
 
     @contextlib.contextmanager
     def collecting(self) -> Iterator[None]:
-        """Note a fault in the block and carry on after it, so that all faults come at once."""
+        """Record an error raised in the block and continue after it, so that one check finds every error."""
         try:
             yield
         except SpecError as error:
             self.faults += error.diagnostics
-        except Excused:
+        except CascadingError:
             pass
 
+    @contextlib.contextmanager
+    def declaring(self, namespace: str, declared: Iterable[str]) -> Iterator[None]:
+        """Collect errors in a block that declares names. If it fails, later uses of them are not reported again."""
+        with self.collecting():
+            try:
+                yield
+            except (SpecError, CascadingError):
+                self._failed.update((namespace, name) for name in declared)
+                raise
+
     def declare(self, name: Syntax, namespace: str = "name") -> str:
+        """Return the text of a new name, or raise if it is not allowed or is already taken in `namespace`."""
         if namespace == "name" and name.text == "t":
             raise SpecError(reserved_word(name))
         if "." in name.text and namespace != "flow":
@@ -79,19 +103,47 @@ class Names:
         return name.text
 
     def unknown(self, noun: str, name: Syntax, known: Collection[str], hint: str | None = None) -> Exception:
-        if name.text in self.excused:
-            return Excused()
-        close = suggestion(name.text, known) if len(self.faults) * len(known) < _MOST_COMPARED else None
-        best = close if not hint or (close and close.startswith("did you")) else hint
+        """Return the exception for a name that is not among `known`. `noun` says what it should have been.
+
+        `hint` is used if the name is neither something else that the spec declares nor a near miss.
+        """
+        namespace = "name" if noun == "compartment" else noun
+        if name.text in self.unparsed or (namespace, name.text) in self._failed:
+            return CascadingError()
+        if not (best := self._wrong_kind_hint(noun, name.text)):
+            close = suggestion(name.text, known) if len(self.faults) * len(known) < _MOST_COMPARISONS else None
+            best = close if not hint or (close and close.startswith("did you")) else hint
         return fault("E201", f"unknown {noun} `{name.text}`", name, best)
 
+    def _wrong_kind_hint(self, noun: str, name: str) -> str | None:
+        """Explain a name that the spec declares, but as another kind of thing than the `noun` expected."""
+        declare = f"declare a parameter, as in `param {name} = 1`"
+        if noun != "name":
+            return None
+        if name == self.current_flow:
+            return f"`{name}` is the name of this flow; to use the name in its rate too, {declare}"
+        if name in self.flows:
+            return (
+                f"`{name}` is a flow: write `rate({name})` for its present rate, "
+                f"or `incidence({name})` to count it in an output; or {declare}"
+            )
+        if name in self.indices:
+            return f"`{name}` is an index; bind a variable to it, as in `[a in {name}]`"
+        if self.valueless.get(name) == "an event":
+            return f"`{name}` is an event, which has no value; to tell that it has fired, let it set a parameter"
+        if name in self.valueless:
+            return f"`{name}` is {self.valueless[name]}, which formulas cannot read; {declare}"
+        return None
+
     def index(self, name: Syntax) -> Index:
+        """Look up an index, and mark it as used."""
         if name.text not in self.indices:
             raise self.unknown("index", name, self.indices, f"declare it: `index {name.text} = first, second`")
         self.used.add(name.text)
         return self.indices[name.text]
 
     def size(self, domain: Domain, place: Syntax, limit: int = ELEMENTS) -> int:
+        """Return the number of members of `domain`, or raise an error at `place` if it exceeds `limit`."""
         if len(domain.bindings) > VARIABLES:
             raise fault("E232", f"this runs over more than the limit of {VARIABLES} indices", place)
         size = 1
@@ -103,8 +155,10 @@ class Names:
 
 
 def fault(code: str, message: str, place: Syntax, hint: str | None = None) -> SpecError:
+    """Return an error that is located at a node of the syntax tree."""
     return SpecError._of(code, message, place.span, hint)
 
 
 def description(string: Syntax | None) -> str:
+    """Return the text of an optional description."""
     return string.text if string else ""

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from compartc._base.errors import suggestion
 from compartc._front.checking.literals import whole_number
-from compartc._front.checking.names import Excused, Names, fault
+from compartc._front.checking.names import CascadingError, Names, fault
 from compartc._front.syntax.grammar import Syntax
 from compartc._model.expression import Binding, Domain, Subscript, canonical
 from compartc._model.system import Index
@@ -76,10 +76,12 @@ def subscript(names: Names, entry: Syntax, index: Index, scope: Scope) -> Subscr
             message = f"`{name.text}` runs over `{other}`, but this subscript is over `{index.name}`"
             raise fault("E206", message, name, "check the order of the subscripts")
     elif (label := _label(entry)) is not None:
-        if label in names.excused:
-            raise Excused
+        if label in names.unparsed:
+            raise CascadingError
         hint = suggestion(label, index.labels) if len(index.labels) < 1_000 else None
-        if name and not (hint or "").startswith("did you"):
+        if name and label in names.indices:
+            hint = f"`{label}` is an index: bind a variable, as in `flow name[a in {label}]: ...`, and write `[a]` here"
+        elif name and not (hint or "").startswith("did you"):
             hint = f"to make it a variable, write `{label} in {index.name}` in the declaration's brackets or in a sum"
         raise fault("E201", f"`{label}` is neither a label of `{index.name}` nor a variable here", entry, hint)
     raise fault("E205", "a subscript is a label, a variable, or a variable plus or minus a whole number", entry)

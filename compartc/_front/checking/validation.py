@@ -63,10 +63,10 @@ class FormulaChecks:
         try:
             exact_value(node, self.constants)
         except OverflowError:
-            raise too_many_digits(site.span) from None
+            raise too_many_digits(node.span or site.span) from None
         if site.role == "event time" and not is_constant(self.system, node):
             message = "an event's times cannot read a parameter that an event sets"
-            raise SpecError._of("E209", message, site.span, "write `when t >= ...`")
+            raise SpecError._of("E209", message, node.span or site.span, "write `when t >= ...`")
         if site.role == "setting" and (work := self.system.size(site.domain) * self._terms(node)) > ELEMENTS:
             message = f"this value has {work:,} terms; the limit is {ELEMENTS:,}"
             raise SpecError._of("E232", message, site.span, "put a part of the sum in a `param` of its own")
@@ -95,7 +95,7 @@ class FormulaChecks:
                 self._inside(name, subscripts, points, node.span or site.span)
             case ex.Flowed(_, flows):
                 for name, subscripts in flows:
-                    self._inside(name, subscripts, points, site.span)
+                    self._inside(name, subscripts, points, node.span or site.span)
             case _:
                 for child in children(node):
                     self._in_range(child, points, site)
@@ -183,10 +183,11 @@ def _duration_faults(system: System, values: dict[str, Floats]) -> Iterator[Diag
 
     for flow in system.flows:
         if flow.stay and not least(flow.stay.mean, flow.domain) > 0:
-            yield Diagnostic("E210", "the mean of a stay must be above 0", flow.span)
+            yield Diagnostic("E210", "the mean of a stay must be above 0", flow.stay.mean.span or flow.span)
     for event in system.events:
         if isinstance(event.trigger, Every) and not least(event.trigger.period, Domain()) > 0:
-            yield Diagnostic("E210", f"the period of `{event.name}` must be above 0", event.span)
+            span = event.trigger.period.span or event.span
+            yield Diagnostic("E210", f"the period of `{event.name}` must be above 0", span)
         if isinstance(event.trigger, Every) and (end := event.trigger.end):
             start = event.trigger.start
             if least(end, Domain()) < least(start, Domain()) < np.inf:

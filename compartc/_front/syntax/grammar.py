@@ -14,6 +14,20 @@ from lark import Lark, Transformer
 from compartc._base.errors import Span
 from compartc._base.files import shipped
 
+# The tokens that begin and end these rules. Lark leaves them out of the tree, but they belong to the span.
+_DELIMITERS = {
+    "group": ("(", ")"),
+    "list": ("[", "]"),
+    "brackets": ("[", "]"),
+    "range": ("[", "]"),
+    "call": ("", ")"),
+    "total": ("", ")"),
+    "choice": ("if", ""),
+    "denial": ("not", ""),
+    "move": ("move", ""),
+}
+_LONGEST_GAP = 20
+
 
 class Syntax(NamedTuple):
     """A rule of the grammar with its parts, or a token with its text. A part that was left out is None."""
@@ -45,7 +59,20 @@ class _Builder(Transformer[Any, Syntax]):
                 span = part.span
             elif part.span and part.span.line == span.line:
                 span = Span(span.source, span.line, span.column, part.span.column + part.span.length - span.column)
+        if span and data in _DELIMITERS:
+            span = _with_delimiters(span, *_DELIMITERS[data])
         return Syntax(str(data), parts, "", span, depth + 1)
+
+
+def _with_delimiters(span: Span, opening: str, closing: str) -> Span:
+    """Widen a span to the word or bracket before it and the bracket after it, if they are on its line."""
+    line = span.source.lines[span.line - 1]
+    start, end = span.column - 1, span.column - 1 + span.length
+    if opening and (found := line.rfind(opening, max(0, start - _LONGEST_GAP), start)) >= 0:
+        start = start if line[found + len(opening) : start].strip(" \t+") else found
+    if closing and (found := line.find(closing, end, end + _LONGEST_GAP)) >= 0:
+        end = end if line[end:found].strip(" \t,(") else found + 1
+    return Span(span.source, span.line, start + 1, end - start)
 
 
 @functools.cache

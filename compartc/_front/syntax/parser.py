@@ -24,7 +24,7 @@ class Parsed:
     statements: list[Syntax] = field(default_factory=list)
     faults: list[Diagnostic] = field(default_factory=list)
     # Names in statements that did not parse. They may be declared there, so they are not called unknown.
-    excused: set[str] = field(default_factory=set)
+    unparsed_names: set[str] = field(default_factory=set)
 
 
 class _Stuck(NamedTuple):
@@ -38,7 +38,7 @@ def parse(source: Source) -> Parsed:
         result = _parsed(tokens, "statement")
         if isinstance(result, Diagnostic):
             parsed.faults.append(result)
-            parsed.excused.update(token.text for token in tokens if token.kind == "NAME")
+            parsed.unparsed_names.update(token.text for token in tokens if token.kind == "NAME")
         else:
             parsed.statements.append(result._replace(span=tokens[0].span))
             parsed.faults += misprints(tokens)
