@@ -154,7 +154,7 @@ class Typesetter:
                 return self._cases(node)
             case ex.Sum(domain, body):
                 return row(bx.Summation(self._range(domain)), self._term(body))
-            case ex.Series(kind, origin=(_, _, column)):
+            case ex.Series(kind, origin=(_, _, column, *_)):
                 return row(Atom("word", kind), Fenced(row(Atom("text", str(column)), COMMA, name_box("t"))))
             case ex.Listed(items):
                 return Fenced(self._listed(items), "[", "]")

@@ -99,11 +99,16 @@ class Writer:
         system = self._system
         by_name: dict[str, list[Assignment]] = {}
         for given in system.initial:
-            by_name.setdefault(given.target.name, []).append(given)
-        unclear = {name for name, own in by_name.items() if not _reads_in_order(own)}
-        parts = (part for given in system.initial if given.target.name in unclear for part in _elements(system, given))
-        last = {part.target: part for part in parts}
-        return [*(given for given in system.initial if given.target.name not in unclear), *last.values()]
+            by_name.setdefault(system.compartment_of(given.target.name), []).append(given)
+        unclear = [given for own in by_name.values() if not _reads_in_order(system, own) for given in own]
+        last: dict[Ref, Assignment] = {}
+        for part in (part for given in unclear for part in _elements(system, given)):
+            # A total cancels the earlier values of its stages.
+            for stage in system.stages.get(part.target.name, ()):
+                last.pop(Ref(stage, part.target.subscripts), None)
+            last[part.target] = part
+        rewritten = {given.target.name for given in unclear}
+        return [*(given for given in system.initial if given.target.name not in rewritten), *last.values()]
 
     def _compartments(self) -> Iterator[Statement]:
         for _, alike in itertools.groupby(self._system.compartments, lambda compartment: compartment.description):
@@ -141,8 +146,9 @@ def as_name(text: str) -> str:
     return name if is_name(name) else f"model_{name}"
 
 
-def _reads_in_order(assignments: list[Assignment]) -> bool:
-    names = Names(Path())
+def _reads_in_order(system: System, assignments: list[Assignment]) -> bool:
+    stages = system.stages.get(system.compartment_of(assignments[0].target.name), ())
+    names = Names(Path(), kinds=dict.fromkeys(stages, "stage"))
     return list(general_first(names, assignments)) == assignments and not names.faults
 
 

@@ -196,8 +196,8 @@ class Series:
     kind: Literal["interpolate", "step"]
     times: tuple[float, ...] = field(repr=False)
     values: tuple[float, ...] = field(repr=False)
-    # The path and the two columns, as the spec wrote them.
-    origin: tuple[str, str | int, str | int] = field(compare=False)
+    # The path, the two columns and any options, as the spec wrote them.
+    origin: tuple[str, str | int, str | int, *tuple[str, ...]] = field(compare=False)
     span: Span | None = field(default=None, compare=False, repr=False)
 
 

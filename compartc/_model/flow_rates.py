@@ -11,6 +11,7 @@ from dataclasses import replace
 from compartc._model import expression as ex
 from compartc._model.expression import Domain
 from compartc._model.system import Flow, Formula, System
+from compartc._model.walk import with_spans
 
 _PREFIX = "rate of "
 
@@ -37,4 +38,4 @@ def rate_let(system: System, flow: Flow) -> Formula:
         rate = ex.multiply(ex.number(len(stages)), replace(source, name=stages[-1]), over=(flow.stay.mean,))
     if flow.domain.condition is not None:
         rate = ex.If(flow.domain.condition, rate, ex.ZERO)
-    return Formula(rate_name(flow.name), Domain(flow.domain.bindings), rate, span=flow.span)
+    return Formula(rate_name(flow.name), Domain(flow.domain.bindings), with_spans(rate, flow.span), span=flow.span)

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping, Set
 from dataclasses import replace
 
+from compartc._base.errors import Span
 from compartc._base.limits import NESTING
 from compartc._model import expression as ex
 from compartc._model.expression import Domain, Expr, Ref, Subscript
@@ -55,6 +56,11 @@ def rebuilt(node: Expr, change: Callable[[Expr], Expr]) -> Expr:
         case ex.Sum(domain):
             return ex.Sum(Domain(domain.bindings, *parts[1:]), parts[0], span=span)
     return node
+
+
+def with_spans(node: Expr, span: Span | None) -> Expr:
+    """Give `span` to a generated node, and to those of its descendants that were generated with it."""
+    return node if node.span else replace(rebuilt(node, lambda child: with_spans(child, span)), span=span)
 
 
 def nodes(*roots: Expr) -> Iterator[Expr]:
@@ -172,7 +178,7 @@ def rebound(node: Expr, variables: Mapping[str, Subscript], outer: Set[str] = fr
         case ex.Listed(items, subscript):
             node = ex.Listed(items, moved((subscript,))[0], span=node.span)
         case ex.IndexValue(variable, index) if variable in variables:
-            return replace(ex.position_value(variables[variable], index), span=node.span)
+            return with_spans(ex.position_value(variables[variable], index), node.span)
         case ex.Sum(domain, body):
             taken = {subscript.variable or "" for subscript in variables.values()} | free_variables(node)
             taken |= outer

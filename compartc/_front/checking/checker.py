@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
-import gc
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, TypeVar
@@ -51,21 +49,6 @@ def check(source: Source, folder: Path, warnings: Iterable[Diagnostic] = ()) -> 
     return replace(system, warnings=diagnostics)
 
 
-@contextlib.contextmanager
-def _garbage_collection_paused() -> Iterator[None]:
-    """Pause the collector, which would otherwise spend a third of the time rescanning a large spec's trees."""
-    # A thread that finds it paused leaves it alone, or it could pause it after the other thread had resumed it.
-    if not gc.isenabled():
-        yield
-        return
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.enable()
-
-
-@_garbage_collection_paused()
 def check_partial(source: Source, folder: Path, warnings: Iterable[Diagnostic] = ()) -> CheckResult:
     """Check `source` without raising, and return as much of its model as could be built.
 
@@ -145,6 +128,7 @@ class _ModelBuilder:
         self._time()
         self._indices()
         items = self._families()
+        flows.declare_stages(names, self.statements["flow"])
         named_flows = list(flows.flow_names(names, self.statements["flow"]))
         numbered_events = [(statement, number) for number, statement in enumerate(self.statements["event"], 1)]
         self._note_valueless_names()
@@ -162,8 +146,8 @@ class _ModelBuilder:
             outputs=self._each(declarations.definition, items["output"]),
             flows=_joined(self._each(lambda _, named: flows.flows(names, *named), named_flows)),
             events=_joined(self._each(lambda _, pair: events.events(names, *pair), numbered_events)),
-            initial=self._assignments(self._listed("init"), "compartment"),
-            disease_free=self._assignments(self._listed("disease_free"), "compartment"),
+            initial=self._assignments(self._listed("init"), "compartment", "stage"),
+            disease_free=self._assignments(self._listed("disease_free"), "compartment", "stage"),
             infected=self._infected(),
             reproductions=self._each(self._reproduction, self.statements["reproduction"]),
             scenarios=self._each(self._scenario, self.statements["scenario"]),
@@ -264,7 +248,7 @@ class _ModelBuilder:
 
     def _scenario(self, names: Names, statement: Syntax) -> Scenario:
         name, listed, text = statement.parts
-        assignments = self._assignments(listed.parts, "param", "compartment")
+        assignments = self._assignments(listed.parts, "param", "compartment", "stage")
         return Scenario(names.declare(name, "scenario"), assignments, description=description(text), span=name.span)
 
 

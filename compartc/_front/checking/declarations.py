@@ -18,7 +18,13 @@ from compartc._model.settings import narrowness
 from compartc._model.system import Assignment, Compartment, Formula, Index, Parameter
 from compartc._model.walk import own_subscripts
 
-_NOUNS = {"compartment": "a compartment", "param": "a parameter", "let": "a `let`", "output": "an output"}
+_NOUNS = {
+    "compartment": "a compartment",
+    "param": "a parameter",
+    "let": "a `let`",
+    "output": "an output",
+    "stage": "a stage",
+}
 
 
 def index(names: Names, statement: Syntax) -> Index:
@@ -109,10 +115,12 @@ def of_kind(names: Names, name: Syntax, *kinds: str) -> tuple[str, ...]:
     """The indices of a name that must be one of `kinds`."""
     if name.text not in names.families:
         known = [known for known, kind in names.kinds.items() if kind in kinds]
-        raise names.unknown("compartment" if kinds == ("compartment",) else "name", name, known)
+        raise names.unknown("compartment" if "param" not in kinds else "name", name, known)
     if (kind := names.kinds[name.text]) not in kinds:
-        wanted = " or ".join(_NOUNS[kind] for kind in kinds)
+        wanted = " or ".join(_NOUNS[kind] for kind in kinds if kind != "stage")
         hint = "declare it with `param` to make it something that can be set" if "param" in kinds else None
+        if kind == "stage":
+            hint = f"name its compartment; a flow whose rate has `{name.text}` as a factor takes from that stage"
         raise fault("E208", f"`{name.text}` is {_NOUNS[kind]}, but {wanted} is expected here", name, hint)
     return formulas.declared_indices(names, name)
 
@@ -182,4 +190,5 @@ def general_first(names: Names, assignments: list[Assignment]) -> tuple[Assignme
             message = f"`{given.target.name}` already has a value, on line {first.span.line}"
             names.faults.append(Diagnostic("E202", message, given.span, "remove one of them"))
 
-    return tuple(sorted(assignments, key=narrowness))
+    # A total cancels earlier values of its stages, so stages come last.
+    return tuple(sorted(assignments, key=lambda a: (names.kinds.get(a.target.name) == "stage", narrowness(a))))

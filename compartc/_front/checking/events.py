@@ -15,7 +15,7 @@ from compartc._model.evaluate import Evaluator
 from compartc._model.expression import ZERO, Binding, Domain, Subscript
 from compartc._model.rewriting import nested, rewritten_event
 from compartc._model.system import Assignment, At, Event, Every, Move, System, When
-from compartc._model.walk import event_formulas, free_variables, rebound, unused_name
+from compartc._model.walk import event_formulas, free_variables, rebound, unused_name, with_spans
 
 
 def events(names: Names, statement: Syntax, number: int) -> list[Event]:
@@ -84,16 +84,16 @@ def _trigger(names: Names, node: Syntax, scope: Scope) -> At | Every | When:
     if node.kind == "when":
         return When(formulas.formula(names, node.parts[0], scope), at_start=node.parts[1] is None)
     parts = [part and formulas.formula(names, part, scope) for part in node.parts]
-    return At(tuple(parts)) if node.kind == "at" else Every(parts[0], parts[1] or ZERO, parts[2])
+    return At(tuple(parts)) if node.kind == "at" else Every(parts[0], parts[1] or with_spans(ZERO, node.span), parts[2])
 
 
 def _action(names: Names, node: Syntax, scope: dict[str, Binding]) -> Assignment | Move:
     if node.kind == "assignment":
-        domain, assigned = target(names, node.parts[0], scope, "compartment", "param")
+        domain, assigned = target(names, node.parts[0], scope, "compartment", "stage", "param")
         return Assignment(domain, assigned, formulas.formula(names, node.parts[1], scope), span=node.span)
     amount, source, destination = node.parts
-    domain, leaving = target(names, source, scope, "compartment")
-    of_kind(names, destination.parts[0], "compartment")
+    domain, leaving = target(names, source, scope, "compartment", "stage")
+    of_kind(names, destination.parts[0], "compartment", "stage")
     arriving = formulas.reference(names, destination, scope)
     if leaving == arriving:
         raise fault("E215", "a move needs two different compartments", destination)

@@ -14,8 +14,8 @@ from compartc._front.checking.subscripts import Scope
 from compartc._front.syntax.grammar import Syntax
 from compartc._model import expression as ex
 from compartc._model.expression import Binding, Domain, Expr
-from compartc._model.system import Flow, Stay, Term
-from compartc._model.walk import free_variables, unused_name
+from compartc._model.system import Flow, Stay, Term, name_stages
+from compartc._model.walk import free_variables, unused_name, with_spans
 
 
 def heading(node: Syntax | None) -> tuple[Syntax | None, Syntax | None]:
@@ -56,6 +56,19 @@ def flow_names(names: Names, statements: list[Syntax]) -> Iterator[tuple[Syntax,
             for each in own:
                 names.add_flow(each, group, domain)
             yield statement, own
+
+
+def declare_stages(names: Names, statements: list[Syntax]) -> None:
+    """Declare `E_1`, `E_2` and so on for each compartment with a stay. A faulty stay is reported with its flow."""
+    counts: dict[str, int] = {}
+    for _, sources, _, _, law, _ in (statement.parts for statement in statements):
+        if law.kind == "stay" and 1 <= (count := whole_number(law.parts[1]) or 0) <= STAGES:
+            for name in map(_side_name, (side for side in sources.parts if len(side.parts) == 1)):
+                if name in names.families and names.kinds[name] == "compartment":
+                    counts.setdefault(name, count)
+    for compartment, stages in name_stages(counts, names.kinds).items():
+        names.families.update(dict.fromkeys(stages, names.families[compartment]))
+        names.kinds.update(dict.fromkeys(stages, "stage"))
 
 
 def whole_flows(names: Names, reference: Syntax) -> list[str]:
@@ -101,13 +114,13 @@ def flows(names: Names, statement: Syntax, own_names: list[str]) -> list[Flow]:
             what = "a stay" if stay else "`per capita`"
             raise fault("E215", f"{what} needs exactly one source", law, "write the total rate after `@`")
         law_value = each or written
-        law_value = ex.If(varying, law_value, ex.ZERO) if varying else law_value
+        law_value = with_spans(ex.If(varying, law_value, ex.ZERO) if varying else law_value, law.span)
         flow = Flow(
             own,
             Domain(bindings, static),
             side,
             arriving,
-            ex.multiply(law_value, side[0].compartment) if each else law_value,
+            with_spans(ex.multiply(law_value, side[0].compartment), law.span) if each else law_value,
             name and name.text.partition(".")[0],
             law_value if each and not stay else None,
             stay,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -19,7 +18,7 @@ from compartc._model.expression import Binding, Domain, Expr, Ref, Subscript
 from compartc._model.flow_rates import rate_name
 from compartc._model.lists import gathered
 from compartc._model.system import Index
-from compartc._model.walk import conjunction, conjuncts, free_variables, is_static, own_subscripts
+from compartc._model.walk import conjunction, conjuncts, free_variables, is_static, own_subscripts, with_spans
 
 SPECIAL_FUNCTIONS = ("sum", "rate", "incidence", "cumulative", "interpolate", "step", "read")
 _OTHER_SPELLINGS = {"ln": "log(x)", "pow": "a^b", "ceiling": "ceil(x)", "ifelse": "if c then a else b"}
@@ -37,7 +36,7 @@ def formula(names: Names, node: Syntax, scope: Scope) -> Expr:
 def value(names: Names, node: Syntax, scope: Scope, bindings: tuple[Binding, ...]) -> Expr:
     """The value of a parameter or an initial state, which may also be a list or a table over `bindings`."""
     if is_table(node):
-        return data.table(names, node, bindings)
+        return with_spans(data.table(names, node, bindings), node.span)
     if node.kind != "list":
         return formula(names, node, scope)
     if not bindings:
@@ -50,7 +49,7 @@ def value(names: Names, node: Syntax, scope: Scope, bindings: tuple[Binding, ...
         hint = "give a list of rows, such as `[[1, 2], [3, 4]]`"
         raise fault("E212", f"a list over `{bindings[1].index}` is expected here", flat, hint)
     items = tuple(value(names, item, scope, bindings[1:]) for item in node.parts)
-    return gathered(items, bindings)
+    return with_spans(gathered(items, bindings), node.span)
 
 
 def is_table(node: Syntax) -> bool:
@@ -59,8 +58,12 @@ def is_table(node: Syntax) -> bool:
 
 def split_condition(names: Names, node: Syntax | None, scope: Scope) -> tuple[Expr | None, Expr | None]:
     """The part of a domain's condition that index variables settle, and the part that needs values."""
-    parts = conjuncts(formula(names, node, scope)) if node else []
-    return conjunction([p for p in parts if is_static(p)]), conjunction([p for p in parts if not is_static(p)])
+    if node is None:
+        return None, None
+    parts = conjuncts(formula(names, node, scope))
+    static = conjunction([part for part in parts if is_static(part)])
+    varying = conjunction([part for part in parts if not is_static(part)])
+    return static and with_spans(static, node.span), varying and with_spans(varying, node.span)
 
 
 def reference(names: Names, node: Syntax, scope: Scope) -> Ref:
@@ -97,8 +100,7 @@ class _Resolver:
 
     def resolve(self, node: Syntax, scope: Scope) -> Expr:
         with self.names.collecting():
-            result = self._node(node, scope)
-            return result if result.span else replace(result, span=node.span)
+            return with_spans(self._node(node, scope), node.span)
         self.failed = True
         return ex.ONE
 
@@ -146,7 +148,7 @@ class _Resolver:
         name = bare_name(node)
         if name and name.text in scope:
             binding = scope[name.text]
-            if name.text in self.names.families:
+            if name.text in self.names.families and self.names.kinds[name.text] != "stage":
                 message = f"`{name.text}` is both an index variable and a declared name"
                 raise fault("E202", message, name, "rename the variable")
             if not self.names.indices[binding.index].is_numeric:

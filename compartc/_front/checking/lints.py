@@ -155,13 +155,15 @@ def _flows_when_empty(system: System, flow: Flow, source: Ref) -> bool:
     draws, factored = random.Random(0), factor_sums(system)
     values: dict[str, Floats] = {
         family.name: np.broadcast_to(draws.uniform(0.2, 0.8), system.shape(family.domain))
-        for family in (*system.compartments, *system.parameters)
+        for family in system.family.values()
+        if not isinstance(family, Formula)
     }
     members = Evaluator(factored, values).members(flow.domain)
     for row in {0, members.count - 1} if members.count else ():
         member, emptied = members.take(np.array([row])), values[source.name].copy()
         emptied.flat[member.offsets(source.subscripts, emptied.shape)] = 0
-        evaluator = Evaluator(factored, values | {source.name: emptied}, 1.0)
+        stages = dict.fromkeys(system.stage_names(source.name), emptied)
+        evaluator = Evaluator(factored, values | stages | {source.name: emptied}, 1.0)
         # A rate that is too large to try here may still run as a loop.
         with contextlib.suppress(SpecError):
             if (np.abs(evaluator.at(factored.flow[flow.name].rate, member)) > 1e-12).any():

@@ -58,6 +58,7 @@ class Names:
         groups = ("compartment", system.compartments), ("param", system.parameters), ("let", system.lets)
         names.kinds = {f.name: kind for kind, families in (*groups, ("output", system.outputs)) for f in families}
         names.valueless = {event.name: "an event" for event in system.events}
+        names.kinds.update((stage, "stage") for stages in system.stages.values() for stage in stages)
         for flow in system.flows:
             names.add_flow(flow.name, flow.group, flow.domain)
         return names

@@ -22,7 +22,7 @@ from compartc._model.notation import label_text
 from compartc._model.points import Points
 from compartc._model.rewriting import Site, rewritten
 from compartc._model.settings import with_scenario
-from compartc._model.system import At, Every, Flow, System
+from compartc._model.system import At, Compartment, Every, Flow, System
 from compartc._model.values import assigned_state, parameter_values
 from compartc._model.walk import children, is_constant, is_static, names, nodes, subscripts_of
 
@@ -165,7 +165,9 @@ def _check_values(system: System, faults: list[Diagnostic]) -> None:
     values = parameter_values(system, faults=found)
     if not found:
         for assignments in (system.initial, system.disease_free):
-            known = [given for given in assignments if names(given.value) <= values.keys()]
+            # A compartment or stage whose declaration has an error is a parameter in the partial model.
+            placed = (given for given in assignments if isinstance(system.family[given.target.name], Compartment))
+            known = [given for given in placed if names(given.value) <= values.keys()]
             _noting(found, partial(assigned_state, system, known, values))
         found += _duration_faults(system, values)
     if not found:
