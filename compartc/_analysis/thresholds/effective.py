@@ -69,14 +69,16 @@ class EffectiveReproduction(Result):
         """The number against time, with a line at 1."""
         from compartc._document.tex import literal_label, plot_label
         from compartc._plots.figure import INK, new_figure
+        from compartc._plots.style import figure_style
 
-        figure, (axes,) = new_figure()
-        axes.plot(self.time, self.values, linewidth=1.6)
-        axes.axhline(1, color=INK, linewidth=0.8, linestyle="--")
-        axes.set_xlabel(literal_label(f"time ({self._unit})" if self._unit else "time"))
-        axes.set_ylabel(f"effective {plot_label(self.of)}")
-        axes.set_ylim(bottom=0)
-        axes.margins(x=0)
+        with figure_style():
+            figure, (axes,) = new_figure()
+            axes.plot(self.time, self.values, linewidth=1.6)
+            axes.axhline(1, color=INK, linewidth=0.8, linestyle="--")
+            axes.set_xlabel(literal_label(f"time ({self._unit})" if self._unit else "time"))
+            axes.set_ylabel(f"effective {plot_label(self.of)}")
+            axes.set_ylim(bottom=0)
+            axes.margins(x=0)
         return figure
 
     def _table(self, every: int) -> Table:
