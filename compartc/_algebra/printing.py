@@ -11,16 +11,15 @@ import sympy
 
 from compartc._model import expression as ex
 from compartc._model.expression import Expr
+from compartc._model.functions import FUNCTIONS
 from compartc._model.system import System
+from compartc._model.templates import UNDEFINED
 
 # A SymPy expression. SymPy ships no types.
 Symbolic: TypeAlias = Any
 
 TIME = "t"
-_RENAMED = {"abs": "Abs", "ceil": "ceiling", "mod": "Mod", "min": "Min", "max": "Max"}
-FUNCTIONS = {name: getattr(sympy, _RENAMED.get(name, name)) for name in ex.FUNCTIONS if name != "log10"}
 RELATIONS = {"<": sympy.Lt, "<=": sympy.Le, ">": sympy.Gt, ">=": sympy.Ge, "==": sympy.Eq, "!=": sympy.Ne}
-_NAMES = {function: name for name, function in FUNCTIONS.items()}
 
 
 def plain(formula: Symbolic) -> Symbolic:
@@ -93,8 +92,9 @@ class _Printer:
             return ex.Logic("and" if function is sympy.And else "or", parts)
         if function is sympy.Not:
             return ex.Not(*parts)
-        if function in _NAMES:
-            return ex.Call(_NAMES[function], parts)
+        for name, record in FUNCTIONS.items():
+            if record.sympy == function.__name__:
+                return ex.Call(name, parts)
         raise ValueError(f"the language has no form for {function.__name__}")
 
     def _sum(self, formula: Symbolic) -> Expr:
@@ -147,6 +147,7 @@ class _Printer:
 _CONSTANTS: dict[Symbolic, Expr] = {
     sympy.pi: ex.Pi(),
     sympy.E: ex.Call("exp", (ex.ONE,)),
+    sympy.nan: UNDEFINED,
     sympy.true: ex.ONE,
     sympy.false: ex.ZERO,
 }

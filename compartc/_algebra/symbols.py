@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import sys
 from collections.abc import Collection, Mapping
@@ -12,13 +13,15 @@ from typing import Any
 import numpy as np
 import sympy
 
-from compartc._algebra.printing import FUNCTIONS, RELATIONS, TIME, Symbolic, from_sympy, plain
+from compartc._algebra.printing import RELATIONS, TIME, Symbolic, from_sympy, plain
 from compartc._base import limits
 from compartc._model import expression as ex
+from compartc._model.evaluate import function_value, series_value
 from compartc._model.expression import Expr
+from compartc._model.functions import built_in
 from compartc._model.system import Compartment, Formula, Parameter, System
 
-__all__ = ["Symbolic", "Symbols", "from_sympy", "plain", "rational", "substituted"]
+__all__ = ["Symbolic", "Symbols", "from_sympy", "is_undefined", "plain", "rational", "substituted"]
 
 _SMALL_POWER = 64
 
@@ -98,14 +101,14 @@ class Translation:
             case ex.Add(terms):
                 return sympy.Add(*map(self.formula, terms))
             case ex.Product(factors, divisors):
-                above = sympy.Mul(*map(self.formula, factors))
-                return above if above == 0 else sympy.Mul(above, *(1 / self.formula(d) for d in divisors))
+                above, below = sympy.Mul(*map(self.formula, factors)), list(map(self.formula, divisors))
+                if above == 0:
+                    return sympy.nan if sympy.nan in below else above
+                return sympy.Mul(above, *(_power(divisor, sympy.S.NegativeOne) for divisor in below))
             case ex.Power(base, exponent):
                 return _power(self.formula(base), self.formula(exponent))
-            case ex.Call("log10", (argument,)):
-                return sympy.log(self.formula(argument), 10)
             case ex.Call(function, arguments):
-                return FUNCTIONS[function](*map(self.formula, arguments))
+                return self._call(function, arguments)
             case ex.If(condition, then, otherwise):
                 return self._choice(self.condition(condition), then, otherwise)
             case ex.Compare() | ex.Logic() | ex.Not():
@@ -117,25 +120,53 @@ class Translation:
         raise TypeError(f"{type(node).__name__} must be expanded before algebra")
 
     def condition(self, node: Expr) -> Symbolic:
+        """Translate a condition to one of SymPy's Booleans, or to NaN if it compares a value that is not defined."""
         match node:
             case ex.Compare(operator, left, right):
-                return RELATIONS[operator](self.formula(left), self.formula(right))
+                sides = self.formula(left), self.formula(right)
+                return sympy.nan if sympy.nan in sides else RELATIONS[operator](*sides)
             case ex.Logic(connective, operands):
-                return (sympy.And if connective == "and" else sympy.Or)(*map(self.condition, operands))
+                parts = list(map(self.condition, operands))
+                join, deciding = (sympy.And, sympy.false) if connective == "and" else (sympy.Or, sympy.true)
+                return deciding if deciding in parts else sympy.nan if sympy.nan in parts else join(*parts)
             case ex.Not(operand):
-                return sympy.Not(self.condition(operand))
-        return sympy.Ne(self.formula(node), 0)
+                return part if (part := self.condition(operand)) is sympy.nan else sympy.Not(part)
+        return self.condition(ex.Compare("!=", node, ex.ZERO))
 
     def _choice(self, condition: Symbolic, then: Expr, otherwise: Expr) -> Symbolic:
+        if condition is sympy.nan:
+            return condition
         if condition in (sympy.true, sympy.false):
             return self.formula(then if condition else otherwise)
         return sympy.Piecewise((self.formula(then), condition), (self.formula(otherwise), True))
+
+    def _call(self, name: str, arguments: tuple[Expr, ...]) -> Symbolic:
+        function, values = built_in(name), list(map(self.formula, arguments))
+        if sympy.nan in values:
+            return sympy.nan
+        if all(value.is_number and value.is_extended_real for value in values):
+            floats = [np.array(float(value)) for value in values]
+            with np.errstate(all="ignore"):
+                number = float(function_value(name, floats))
+            # SymPy would give a complex number outside the domain, and an infinity without a sign at a pole.
+            if not math.isfinite(number) and (math.isnan(number) or all(abs(x) <= 1 for x in floats)):
+                return sympy.S(number)
+            if function.exact and math.isfinite(number) and all(value.is_Rational for value in values):
+                fraction = function.exact(*(Fraction(value.p, value.q) for value in values))
+                if fraction is not None:
+                    return rational(fraction)
+        return getattr(sympy, function.sympy)(*values) if function.sympy else self.formula(function.expand(arguments))
 
     def _named(self, name: str) -> Symbolic:
         if name not in self._values:
             family = self._symbols.system.family.get(name)
             self._values[name] = self.formula(family.value) if isinstance(family, Formula) else self._symbols[name]
         return self._values[name]
+
+
+def is_undefined(formula: Symbolic) -> bool:
+    """Whether a formula holds a part that is infinite or not a number, as a division by 0 leaves."""
+    return bool(formula.has(sympy.nan, sympy.zoo, sympy.oo, -sympy.oo))
 
 
 def substituted(formula: Symbolic, values: Mapping[Symbolic, Symbolic]) -> Symbolic:
@@ -148,7 +179,12 @@ def substituted(formula: Symbolic, values: Mapping[Symbolic, Symbolic]) -> Symbo
 
 
 def _power(base: Symbolic, exponent: Symbolic) -> Symbolic:
-    """SymPy would write out every digit of a huge exact power."""
+    """Raise to a power in the real numbers, and without writing out every digit of a huge exact result."""
+    if base.is_number and exponent.is_number:
+        if base.is_negative and exponent.is_finite and exponent % 1 != 0:
+            return sympy.nan
+        if base.is_zero and exponent.is_negative:
+            return sympy.oo
     if exponent.is_Float and abs(exponent) > sys.float_info.max:
         return base if base == 1 else base ** (sympy.sign(exponent) * sympy.oo)
     coefficient = base.as_coeff_Mul()[0]
@@ -166,10 +202,4 @@ class _Lookup:
     series: ex.Series
 
     def __call__(self, time: Any) -> Any:
-        times, values = self.series.times, self.series.values
-        time = np.asarray(time, dtype=float)
-        if self.series.kind == "step":
-            found = np.asarray(values)[np.searchsorted(times, time, side="right") - 1]
-        else:
-            found = np.interp(time, times, values)
-        return np.where((times[0] <= time) & (time <= times[-1]), found, np.nan)[()]
+        return series_value(self.series, np.asarray(time, dtype=float))[()]

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping
+import pkgutil
+from collections.abc import Mapping, Sequence
 from typing import Any, assert_never
 
 import numpy as np
@@ -14,41 +15,46 @@ from compartc._base.limits import HELD_NUMBERS, TESTED_TERMS
 from compartc._model import expression as ex
 from compartc._model.bands import band
 from compartc._model.expression import Binding, Domain, Expr, Floats
+from compartc._model.functions import built_in
 from compartc._model.points import SCALAR, Ints, Pattern, Points, grid, guards
 from compartc._model.system import Formula, Parameter, System
+from compartc._model.templates import template
 from compartc._model.walk import free_variables, names, nodes, own_subscripts
 
 # Points tested at once in the search for a sum's terms, which bounds the memory that it takes.
 _CHUNK = 1 << 20
 
 
-def _factorial(x: Floats) -> Floats:
-    from scipy.special import gamma
+_COMPARISONS = {
+    "<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal, "==": np.equal, "!=": np.not_equal,
+}  # fmt: skip
+_NO_MODEL = System("", (), ())
 
-    return np.where(x < 0, np.nan, gamma(x + 1))
+
+def function_value(name: str, arguments: Sequence[Floats]) -> Floats:
+    """Apply a built-in function to arrays, element by element."""
+    function = built_in(name)
+    if function.numpy is None:
+        assert function.definition is not None
+        return template(function.definition).evaluate(
+            arguments, lambda formula, names: Evaluator(_NO_MODEL, names).at(formula)[..., 0]
+        )
+    ufunc = _ufunc(function.numpy)
+    return np.asarray(functools.reduce(ufunc, arguments) if function.variadic else ufunc(*arguments), np.float64)
 
 
-UFUNCS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(np, name) for name in ex.FUNCTIONS if name != "factorial"},
-    "factorial": _factorial,
-    "min": lambda *values: functools.reduce(np.minimum, values),
-    "max": lambda *values: functools.reduce(np.maximum, values),
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-    "==": np.equal,
-    "!=": np.not_equal,
-    "and": np.logical_and,
-    "or": np.logical_or,
-}
+@functools.cache
+def _ufunc(path: str) -> Any:
+    """Import a function on first use, because SciPy is slow to load."""
+    return getattr(np, path.removeprefix("np.")) if path.startswith("np.") else pkgutil.resolve_name(path)
 
 
 class Evaluator:
     """Evaluates formulas at one time, given arrays for the parameters and compartments that they read.
 
     An array may have leading axes before those of its family, such as runs or times, and so may `time`;
-    results then have them too. A value that is not finite is returned, for the caller to place.
+    results then have them too. A value that is not finite is returned, for the caller to report. As in
+    native code, a NaN passes through comparisons and choices, unless the other side of `and` or `or` decides.
     """
 
     def __init__(self, system: System, values: Mapping[str, Floats], time: float | Floats = 0.0) -> None:
@@ -161,19 +167,25 @@ class Evaluator:
             case ex.Add(terms):
                 return functools.reduce(np.add, map(value, terms))
             case ex.Negate(operand):
-                return 0.0 - value(operand)
+                return -value(operand)
             case ex.Power(base, exponent):
                 return np.power(value(base), value(exponent))
             case ex.Call(function, arguments):
-                return np.asarray(UFUNCS[function](*map(value, arguments)), dtype=np.float64)
+                return function_value(function, [value(argument) for argument in arguments])
             case ex.Compare(operator, left, right):
-                return np.asarray(UFUNCS[operator](value(left), value(right)), dtype=np.float64)
-            case ex.Logic(connective, operands):
-                return functools.reduce(UFUNCS[connective], map(value, operands)).astype(np.float64)
+                a, b = value(left), value(right)
+                return np.where(np.isnan(a) | np.isnan(b), np.nan, _COMPARISONS[operator](a, b))
+            case ex.Logic("and", operands):
+                truths = (_truth(value(operand)) for operand in operands)
+                return functools.reduce(lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b), truths)
+            case ex.Logic(_, operands):
+                truths = (_truth(value(operand)) for operand in operands)
+                return functools.reduce(lambda a, b: np.where((a == 1) | (b == 1), 1.0, a + b), truths)
             case ex.Not(operand):
-                return np.asarray(value(operand) == 0, dtype=np.float64)
+                return 1.0 - _truth(value(operand))
             case ex.If(condition, then, otherwise):
-                return np.where(value(condition) != 0, value(then), value(otherwise))
+                test = self._condition(condition, points)
+                return np.where(np.isnan(test), np.nan, np.where(test != 0, value(then), value(otherwise)))
             case ex.Rounded(operand):
                 return value(operand)
             case ex.Sum():
@@ -194,11 +206,15 @@ class Evaluator:
                     result = np.where(chosen == position, value(item), result)
                 return result
             case ex.Series():
-                return _series(node, self.time)
+                return series_value(node, self.time)
             case ex.Flowed(kind):
                 message = f"`{kind}` counts what flows during a run, so it has no value at a single state"
                 raise AnalysisError._of("E221", message, self.system.span)
         assert_never(node)
+
+    def _condition(self, condition: Expr, points: Points) -> Floats:
+        """Evaluate the condition of an `If`. A subclass may choose branches at another state."""
+        return self._value(condition, points)
 
     def _sum(self, total: ex.Sum, points: Points) -> Floats:
         rows, inner = self.terms(total, points)
@@ -210,14 +226,19 @@ class Evaluator:
         return result
 
 
+def _truth(value: Floats) -> Floats:
+    """Return 1 for a number other than 0, and keep 0 and NaN."""
+    return np.sign(np.abs(value))
+
+
 def _gather(array: Floats, subscripts: tuple[ex.Subscript, ...], points: Points) -> Floats:
     leading = array.ndim - len(subscripts)
     flat = array.reshape((*array.shape[:leading], -1))
     return flat[..., points.offsets(subscripts, array.shape[leading:])]
 
 
-def _series(series: ex.Series, time: Floats) -> Floats:
-    """NaN outside the data, as a branch that is not taken may ask for any time."""
+def series_value(series: ex.Series, time: Floats) -> Floats:
+    """Look up data at each time. The value is NaN outside the data, since a branch not taken may ask for any time."""
     if series.kind == "interpolate":
         inside = np.interp(time, series.times, series.values)
     else:

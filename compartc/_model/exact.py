@@ -2,23 +2,17 @@
 
 from __future__ import annotations
 
-import math
 import operator
 from collections.abc import Callable, Mapping
 from fractions import Fraction
 
-from compartc._base.limits import NUMBER_BITS, NUMBER_DIGITS
+from compartc._base.limits import NUMBER_BITS
 from compartc._model import expression as ex
 from compartc._model.expression import Expr
+from compartc._model.functions import built_in
 from compartc._model.walk import children
 
-_RATIONAL: dict[str, Callable[..., Fraction | int]] = {
-    "abs": abs,
-    "floor": math.floor,
-    "ceil": math.ceil,
-    "min": min,
-    "max": max,
-    "mod": operator.mod,
+_COMPARISONS: dict[str, Callable[..., bool]] = {
     "<": operator.lt,
     "<=": operator.le,
     ">": operator.gt,
@@ -71,12 +65,10 @@ def _applied(node: Expr, parts: list[Fraction]) -> Fraction | int | None:
             if base not in (-1, 0, 1) and (_bits(base) - 1) * abs(exponent) > NUMBER_BITS:
                 raise OverflowError
             return base**exponent.numerator if exponent.denominator == 1 else None
-        case ex.Call("factorial"):
-            if parts[0] > NUMBER_DIGITS:
-                raise OverflowError
-            return math.factorial(int(parts[0])) if parts[0].denominator == 1 and parts[0] >= 0 else None
-        case ex.Call(name) | ex.Compare(name) if name in _RATIONAL:
-            return _RATIONAL[name](*parts)
+        case ex.Call(name) if exact := built_in(name).exact:
+            return exact(*parts)
+        case ex.Compare(relation):
+            return _COMPARISONS[relation](*parts)
     return None
 
 

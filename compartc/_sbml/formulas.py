@@ -5,35 +5,27 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
+from functools import cached_property
 from itertools import pairwise
 from typing import Literal, NamedTuple, Protocol
+from xml.etree.ElementTree import tostring
 
 from compartc._base import limits
 from compartc._base.errors import SpecError
 from compartc._model import expression as ex
 from compartc._model.expression import ONE, ZERO, Expr
+from compartc._model.functions import FUNCTIONS
+from compartc._model.templates import UNDEFINED as UNDEFINED
 from compartc._sbml.arithmetic import Arithmetic, literal, negated
 from compartc._sbml.document import Document, Element, child_nodes
+from compartc._sbml.export.mathml import RELATIONS, defined_operations, function_lambda
 
 # The value that SBML Level 3 fixes.
 _AVOGADRO = ex.Number(Fraction("6.02214179e23"))
-# Not a number, so a run that takes such a branch of a piecewise stops with an error.
-UNDEFINED = ex.Call("sqrt", (ex.Negate(ONE),))
 # Longer piecewise formulas are halved, to stay inside the limit on nesting.
 _LONGEST_CHAIN = 24
 
-_TRIGONOMETRIC = {f"{name}{h}" for name in ("sin", "cos", "tan") for h in ("", "h")}
 _RECIPROCAL = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
-# MathML's names for the functions of one argument that the language has too.
-SAME_FUNCTION = {
-    **{name: name for name in ("exp", "abs", "floor", "factorial", *_TRIGONOMETRIC)},
-    **{f"arc{name}": f"a{name}" for name in _TRIGONOMETRIC},
-    "ln": "log",
-    "ceiling": "ceil",
-}
-RELATIONS: dict[str, Literal["<", "<=", ">", ">=", "==", "!="]] = {
-    "lt": "<", "leq": "<=", "gt": ">", "geq": ">=", "eq": "==", "neq": "!=",
-}  # fmt: skip
 # How often the translation repeats each operand.
 _COPIES = {"rem": 3, "quotient": 3}
 
@@ -159,19 +151,22 @@ class Formulas:
             bound[argument] = _Bound(self._formula(child, scope), self._size - before)
             # An argument counts where the body uses it.
             self._size = before
-        if names == ["a", "b"] and (operation := self._exported_operation(function)):
+        if operation := self._exported_operations.get(self._text(function.getMath())):
             inner = _Scope(scope.where, bound)
-            return operation(self._name("a", inner), self._name("b", inner))
+            return operation(*(self._name(argument, inner) for argument in names))
         return self._formula(function.getBody(), _Scope(scope.where, bound, (*scope.calls, name), scope.depth))
 
-    def _exported_operation(self, function: Element) -> Callable[[Expr, Expr], Expr] | None:
-        """Export spells two operations of the language as functions. Their bodies give them away."""
-        match self._document.libsbml.formulaToL3String(function.getBody()):
-            case "piecewise(0, (a == 0) && (b == 0), a / b)":
-                return lambda a, b: self._arithmetic.product([a], [b])
-            case "a - b * floor(a / b)":
-                return lambda a, b: ex.Call("mod", (a, b))
-        return None
+    @cached_property
+    def _exported_operations(self) -> dict[str, Callable[..., Expr]]:
+        """The operations that the export writes as function definitions, by the text of each definition."""
+        read, operations = self._document.libsbml.readMathMLFromString, defined_operations()
+        operations["ratio"] = lambda above, below: self._arithmetic.product([above], [below])
+        known = {self._text(read(tostring(function_lambda(name), "unicode"))): o for name, o in operations.items()}
+        # Earlier releases wrote `mod` without its allowance for rounding.
+        return known | {"lambda(a, b, a - b * floor(a / b))": operations["mod"]}
+
+    def _text(self, node: Element) -> str:
+        return str(self._document.libsbml.formulaToL3String(node))
 
     def _rate(self, node: Element, scope: _Scope) -> Expr:
         names = [child.getName() for child in child_nodes(node) if self._kinds.get(child.getType()) == "name"]
@@ -216,20 +211,21 @@ class Formulas:
                 return ex.Call("log10", (x,))
             case "log", [base, x]:
                 return product([ex.Call("log", (x,))], [ex.Call("log", (base,))])
-            case "min" | "max", [x, *others]:
-                return ex.Call(kind, tuple(operands)) if others else x
+            case "min" | "max", [x]:
+                return x
             case "quotient", [x, y]:
                 return _odd(product([x], [y]), lambda value: ex.Call("floor", (value,)))
             case "rem", [x, y]:
                 return _odd(x, lambda value: ex.Call("mod", (value, ex.Call("abs", (y,)))))
             case "delay", [x, lag] if literal(lag) == 0:
                 return x
-            case _, [x] if kind in SAME_FUNCTION:
-                return ex.Call(SAME_FUNCTION[kind], (x,))
             case _, [x] if kind in _RECIPROCAL:
                 return product([], [ex.Call(_RECIPROCAL[kind], (x,))])
             case _, [x] if kind.removeprefix("arc") in _RECIPROCAL:
                 return ex.Call("a" + _RECIPROCAL[kind.removeprefix("arc")], (product([], [x]),))
+        for name, function in FUNCTIONS.items():
+            if function.mathml == kind and function.accepts(len(operands)):
+                return ex.Call(name, tuple(operands))
         return _logic(kind, operands)
 
 

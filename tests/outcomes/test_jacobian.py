@@ -3,7 +3,7 @@ import pytest
 
 import compartc
 from compartc._analysis.dynamics.jacobian import Dynamics
-from compartc._model.expression import FUNCTIONS
+from compartc._model.functions import FUNCTIONS
 
 STRATIFIED = """
 index age = young, adult, old
@@ -42,7 +42,7 @@ def test_a_stratified_model_agrees_with_differences_in_every_form():
 
 @pytest.mark.parametrize("function", FUNCTIONS)
 def test_every_function_agrees_with_differences(function):
-    arguments = {"acosh": "1 + A * B"}.get(function, "A * B" if FUNCTIONS[function][0] == 1 else "3 * A, B")
+    arguments = {"acosh": "1 + A * B"}.get(function, "A * B" if FUNCTIONS[function].arity == 1 else "3 * A, B")
     model = dynamics(f"compartments A, B\nflow A -> B @ A * {function}({arguments})")
     state = np.array([0.6, 0.7])
     assert model.dense_rate_jacobian(state) == pytest.approx(differences(model.rates, state), abs=1e-7)
@@ -56,6 +56,10 @@ def test_every_function_agrees_with_differences(function):
         ("abs(-I)", [0, 1]),
         ("min(S, 3 * I)", [0, 3]),
         ("S * I / I", [0, 0]),
+        ("(I > 0) * S * I", [0, 5]),
+        ("I * sqrt(I)", [0, 0]),
+        ("I^S", [0, 0]),
+        ("max(S / 10, 2 * I, S * sqrt(I), -1)", [0.1, 0]),
         ("S * sqrt(I)", [0, np.inf]),
     ],
 )

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from compartc._algebra.budget import Budget
 from compartc._algebra.reference import Reference
 from compartc._algebra.symbols import Symbolic, Symbols, substituted
-from compartc._analysis.dynamics.targets import R0, caveats, target_names
-from compartc._analysis.invasion.derivation import Derivation, element_values
+from compartc._analysis.dynamics.targets import caveats, is_target, target_names
+from compartc._analysis.invasion.derivation import derive, element_values
 from compartc._analysis.invasion.linearisation import linearise
 from compartc._base.errors import CompartcError, UsageError, suggestion
 from compartc._model.elements import element_name, element_names, element_positions, split_element
@@ -39,7 +39,7 @@ class Quantity:
 
 def quantity(system: System, of: str, time: float, budget: Budget) -> Quantity:
     name, labels = split_element(canonical(str(of)))
-    if name == R0 or name in target_names(system):
+    if is_target(system, name):
         return _threshold_number(system, name, time, budget)
     if name in system.slots:
         if labels:
@@ -53,7 +53,7 @@ def quantity(system: System, of: str, time: float, budget: Budget) -> Quantity:
 
 
 def _threshold_number(system: System, name: str, time: float, budget: Budget) -> Quantity:
-    derivation = Derivation(system, name, time, budget)
+    derivation = derive(system, name, time, budget)
     formulas = derivation.formulas
     formula = formulas.radius.xreplace(formulas.totals) if formulas and formulas.radius is not None else None
     numeric = derivation.numeric_system(system)

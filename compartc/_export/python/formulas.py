@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import keyword
+import math
 import re
 from collections.abc import Collection, Iterable, Sequence
 
 from compartc._model import expression as ex
 from compartc._model.expression import Binding, Domain, Expr, Subscript
+from compartc._model.functions import FUNCTIONS, built_in
 from compartc._model.notation import Binds, decimal, whole_family
-from compartc._model.system import System
-from compartc._model.walk import unused_name
+from compartc._model.system import Parameter, System
+from compartc._model.templates import ARGUMENTS, UNDEFINED, template
+from compartc._model.walk import nodes_through_formulas, unused_name
 
-_CALLS = {"factorial": "factorial", "min": "np.minimum", "max": "np.maximum"}
+_COMPARISONS = {
+    "<": "less", "<=": "less_equal", ">": "greater", ">=": "greater_equal", "==": "equal", "!=": "not_equal",
+}  # fmt: skip
 # Python's compiler recurses on a chain of operators.
 _LONGEST_CHAIN = 30
 Code = tuple[str, Binds]
@@ -68,16 +73,34 @@ class Formulas:
         return f"({code})" if binds < least else code
 
     def condition(self, node: Expr) -> str:
+        """Write a condition as code that gives True or False, and that raises an error where it is NaN."""
+        return f"is_true({self.value(node)})" if self._may_be_nan(node) else self._boolean(node)
+
+    def _may_be_nan(self, node: Expr) -> bool:
+        """Whether a condition needs the slower code that passes NaN on, where NumPy would take it for False."""
+        return any(map(_is_partial, nodes_through_formulas(self._system, node)))
+
+    def _truth_value(self, node: ex.Compare | ex.Logic | ex.Not) -> str:
+        """Write a condition as code that gives 1, 0 or NaN."""
+        match node:
+            case ex.Compare(operator, left, right):
+                return f"compare(np.{_COMPARISONS[operator]}, {self.value(left)}, {self.value(right)})"
+            case ex.Logic(connective, operands):
+                return f"{'all' if connective == 'and' else 'any'}_of({', '.join(map(self.value, operands))})"
+            case ex.Not(operand):
+                return self._truth_value(ex.Compare("==", operand, ex.ZERO))
+
+    def _boolean(self, node: Expr) -> str:
         match node:
             case ex.Compare(operator, left, right):
                 return f"{self.value(left)} {operator} {self.value(right)}"
             case ex.Logic(connective, operands):
-                parts = [f"({self.condition(operand)})" for operand in operands]
+                parts = [f"({self._boolean(operand)})" for operand in operands]
                 if len(parts) > _LONGEST_CHAIN:
                     return f"functools.reduce(np.logical_{connective}, [{', '.join(parts)}])"
                 return (" & " if connective == "and" else " | ").join(parts)
             case ex.Not(operand):
-                return f"np.logical_not({self.condition(operand)})"
+                return f"np.logical_not({self._boolean(operand)})"
         return f"{self.value(node)} != 0"
 
     def positions(self, subscripts: Sequence[Subscript], sizes: Sequence[int] | None = None) -> list[str]:
@@ -111,7 +134,9 @@ class Formulas:
             case ex.Power(ex.Ref() | ex.Time() as base, ex.Number(value) as exponent) if value in (2, 3, 4):
                 return f"{self.value(base)} ** {self.value(exponent, Binds.ATOM)}", Binds.POWER
             case ex.Compare() | ex.Logic() | ex.Not():
-                return f"1.0 * ({self.condition(node)})", Binds.PRODUCT
+                if self._may_be_nan(node):
+                    return self._truth_value(node), Binds.ATOM
+                return f"1.0 * ({self._boolean(node)})", Binds.PRODUCT
             case ex.IndexValue(variable, index):
                 name, first = self._names.variable(Binding(variable, index)), self._system.index[index].first
                 return (f"{name} + {first}", Binds.ADD) if first else (name, Binds.ATOM)
@@ -131,13 +156,17 @@ class Formulas:
                 return self._at(self._names.of(name), subscripts, self._system.shape(self._system.family[name].domain))
             case ex.Power(base, exponent):
                 return f"np.float_power({self.value(base)}, {self.value(exponent)})"
+            case ex.Call() if node == UNDEFINED:
+                return "np.nan"
             case ex.Call(function, arguments):
-                name, listed = _CALLS.get(function, f"np.{function}"), ", ".join(map(self.value, arguments))
+                name, listed = built_in(function).numpy or function, ", ".join(map(self.value, arguments))
                 return f"functools.reduce({name}, [{listed}])" if len(arguments) > 2 else f"{name}({listed})"
             case ex.Rounded(operand, dithered):
                 return f"rounded({self.value(operand)}, luck{', dithered=True' * dithered})"
             case ex.If(condition, then, otherwise):
-                return f"np.where({self.condition(condition)}, {self.value(then)}, {self.value(otherwise)})"
+                if self._may_be_nan(condition):
+                    return f"choose({self.value(condition)}, {self.value(then)}, {self.value(otherwise)})"
+                return f"np.where({self._boolean(condition)}, {self.value(then)}, {self.value(otherwise)})"
             case ex.Sum():
                 return self._total(node)
             case ex.Series(kind):
@@ -190,3 +219,30 @@ class Formulas:
     def _flowed(self, kind: str, flow: ex.FlowRef) -> str:
         counts, sizes = f"{kind}[{flow.name!r}]", self._system.shape(self._system.flow[flow.name].domain)
         return self._at(counts, flow.subscripts, sizes) if flow.subscripts else counts + ".sum()" * bool(sizes)
+
+
+def function_definitions() -> str:
+    """Write the built-in functions that NumPy and SciPy lack, from their definitions."""
+    sources = []
+    for name, function in FUNCTIONS.items():
+        if function.numpy is None and function.definition is not None:
+            steps, result = template(function.definition)
+            arguments = ARGUMENTS[: function.arity]
+            local = tuple(Parameter(own, Domain()) for own in (*arguments, *dict(steps)))
+            system = System(name, (), (), parameters=local)
+            write = Formulas(system, Names(system, ()), {}).value
+            lines = [f"def {name}({', '.join(arguments)}):", f'"""The function `{name}` as compartc defines it."""']
+            lines += [*(f"{step} = {write(formula)}" for step, formula in steps), f"return {write(result)}"]
+            sources.append("\n\n" + "\n    ".join(lines) + "\n")
+    return "".join(sources)
+
+
+def _is_partial(node: Expr) -> bool:
+    """Whether an operation gives NaN for some finite operands."""
+    match node:
+        case ex.Call(name):
+            function = built_in(name)
+            return function.domain != (-math.inf, math.inf) or function.numpy is None
+        case ex.Power(_, exponent):
+            return not (isinstance(exponent, ex.Number) and exponent.value.denominator == 1)
+    return isinstance(node, ex.Series)

@@ -8,16 +8,21 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from fractions import Fraction
-from functools import reduce
+from functools import partial, reduce
+from typing import TypeVar, cast
 
 from compartc._model import expression as ex
 from compartc._model.expression import Expr
+from compartc._model.functions import built_in
+from compartc._model.templates import template
 from compartc._native.llvm import maths
 from compartc._native.llvm.function import Function
 from compartc._native.llvm.values import Value, select
 from compartc._native.lowering.hoisting import small_power
+
+T = TypeVar("T")
 
 COMPARISONS: dict[str, Callable[[Value, Value], Value]] = {
     "<": operator.lt,
@@ -27,7 +32,6 @@ COMPARISONS: dict[str, Callable[[Value, Value], Value]] = {
     "==": Value.eq,
     "!=": Value.ne,
 }
-_INSTRUCTIONS = {"sqrt": maths.sqrt, "abs": maths.absolute, "floor": maths.floor, "ceil": maths.ceil}
 
 
 def evaluated(fn: Function, node: Expr, leaf: Callable[[Expr], Value]) -> Value:
@@ -93,25 +97,25 @@ def multiplied(base: Value, times: int) -> Value:
     return half * base if times % 2 else half
 
 
-def called(function: str, *arguments: Value) -> Value:
-    match function:
-        case "min" | "max":
-            first = operator.lt if function == "min" else operator.gt
-            return reduce(lambda a, b: select(first(a, b) | maths.is_nan(a), a, b), arguments)
-        case "mod":
-            a, b = arguments
-            return within_period(a - b * maths.floor(a / b), a, b)
-        case "factorial":
-            return maths.library("tgamma", arguments[0] + 1.0)
-    if function in _INSTRUCTIONS:
-        return _INSTRUCTIONS[function](*arguments)
-    return maths.library(function, *arguments)
+def called(name: str, *arguments: Value) -> Value:
+    """Generate a call of a built-in function."""
+    function, fn = built_in(name), arguments[0].fn
+    if function.c is None:
+        assert function.definition is not None
+        return template(function.definition).evaluate(
+            arguments, lambda formula, names: evaluated(fn, formula, named_values(names))
+        )
+    if function.c in ("fmin", "fmax"):
+        # C's own would return the other argument in place of a NaN.
+        first = operator.lt if function.c == "fmin" else operator.gt
+        return reduce(lambda a, b: select(first(a, b) | maths.is_nan(a), a, b), arguments)
+    call = partial(maths.intrinsic if function.c in maths.INSTRUCTIONS else maths.library, function.c)
+    return reduce(call, arguments) if function.variadic else call(*arguments)
 
 
-def within_period(remainder: Value, dividend: Value, period: Value) -> Value:
-    """Undo the rounding that can leave a remainder just outside its range, or just short of 0."""
-    remainder = select(maths.absolute(remainder) <= maths.absolute(dividend) * 2.0**-52, 0.0, remainder)
-    return maths.minimum(maths.maximum(0.0, period), maths.maximum(maths.minimum(0.0, period), remainder))
+def named_values(names: Mapping[str, T]) -> Callable[[Expr], T]:
+    """Return a `leaf` function for a template, whose only leaves are names."""
+    return lambda leaf: names[cast(ex.Ref, leaf).name]
 
 
 def neighbour(time: Value, direction: int) -> Value:

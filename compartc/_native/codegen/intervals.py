@@ -14,6 +14,8 @@ from typing import NamedTuple
 
 from compartc._model import expression as ex
 from compartc._model.expression import Expr
+from compartc._model.functions import Extremum, built_in
+from compartc._model.templates import template
 from compartc._native.codegen import arithmetic
 from compartc._native.codegen.arithmetic import called, truth
 from compartc._native.llvm import maths
@@ -21,14 +23,6 @@ from compartc._native.llvm.function import Function
 from compartc._native.llvm.maths import maximum, minimum
 from compartc._native.llvm.values import Value, select
 from compartc._native.lowering.hoisting import small_power
-
-_DOMAINS = {
-    **dict.fromkeys(("log", "log10", "sqrt"), (0.0, math.inf)),
-    **dict.fromkeys(("asin", "acos", "atanh"), (-1.0, 1.0)),
-    "acosh": (1.0, math.inf),
-}
-# Where the factorial is least, and its value there.
-_FACTORIAL_TROUGH = 0.4616321449683623, 0.8856031944108886
 
 
 class Interval(NamedTuple):
@@ -147,49 +141,46 @@ def _power(base: Interval, exponent: Interval) -> Interval:
     return _unbounded_if((crossing & (exponent.low < 0.0)) | alternating, Interval(low, corners.high))
 
 
-def _called(function: str, x: Interval, *others: Interval) -> Interval:
-    def plain(end: Value) -> Value:
-        return called(function, end)
+def _called(name: str, *arguments: Interval) -> Interval:
+    """Bound a built-in function by what its record says of its shape."""
+    function, x = built_in(name), arguments[0]
 
-    match function:
-        case "min" | "max":
-            lows, highs = zip(x, *others, strict=True)
-            return Interval(called(function, *lows), called(function, *highs))
-        case "mod":
-            return _remainder(x, *others)
-        case "abs":
-            return _magnitude(x)
-        case "cosh":
-            return _magnitude(x).through(plain)
-        case "sin" | "cos":
-            ends, peak = hull(*map(plain, x.ends)), math.pi / 2 if function == "sin" else 0.0
-            low = select(_passes(x, peak + math.pi, math.tau), -1.0, ends.low)
-            return Interval(low, select(_passes(x, peak, math.tau), 1.0, ends.high))
-        case "tan":
-            return _unbounded_if(_passes(x, math.pi / 2, math.pi), x.through(plain))
-        case "factorial":
-            ends, (place, least) = hull(*map(plain, x.ends)), _FACTORIAL_TROUGH
-            low = select((x.low < place) & (x.high > place), least, ends.low)
-            return _unbounded_if((x.low <= -1.0) & (x.low < x.high), Interval(low, ends.high))
-    if function in _DOMAINS:
-        first, last = _DOMAINS[function]
-        x = x.through(lambda end: minimum(last, maximum(first, end)))
-    low, high = x.through(plain)
-    return Interval(high, low) if function == "acos" else Interval(low, high)
+    def bound_template(text: str) -> Interval:
+        return template(text).evaluate(
+            arguments, lambda formula, names: enclosed(x.low.fn, formula, arithmetic.named_values(names))
+        )
 
-
-def _passes(x: Interval, phase: float, period: float) -> Value:
-    """Whether `x` holds `phase` plus some multiple of `period`."""
-    first, last = x.through(lambda end: maths.floor((end - phase) / period))
-    return first < last
+    if function.domain != (-math.inf, math.inf):
+        first, last = function.domain
+        outside = (x.high < first) | (x.low > last)
+        x = x.through(lambda end: select(outside, math.nan, minimum(last, maximum(first, end))))
+        arguments = (x, *arguments[1:])
+    if all(len(argument.ends) == 1 for argument in arguments):
+        return point(called(name, *(argument.low for argument in arguments)))
+    if function.monotone:
+        low, high = (called(name, *ends) for ends in zip(*arguments, strict=True))
+        bounds = Interval(low, high) if function.monotone == "increasing" else Interval(high, low)
+    elif function.extrema:
+        bounds = hull(*(called(name, end) for end in x.ends))
+        for extremum in function.extrema:
+            widened = Interval(minimum(bounds.low, extremum.value), maximum(bounds.high, extremum.value))
+            bounds = _either(_contains(x, extremum), widened, bounds)
+    else:
+        assert function.definition is not None
+        bounds = bound_template(function.definition)
+    if function.limits:
+        lowest, highest = map(bound_template, function.limits)
+        bounds = Interval(maximum(lowest.low, bounds.low), minimum(highest.high, bounds.high))
+    return bounds
 
 
-def _remainder(a: Interval, b: Interval) -> Interval:
-    turns = _over(a, b).through(maths.floor)
-    rest = _plus(a, _negated(_times(b, point(turns.low))))
-    whole_range = Interval(minimum(0.0, b.low), maximum(0.0, b.high))
-    inside = Interval(*map(arithmetic.within_period, rest, a, b))
-    return _either(turns.low < turns.high, whole_range, inside)
+def _contains(x: Interval, extremum: Extremum) -> Value:
+    """Whether a function may reach `extremum` between the ends of `x`."""
+    _, place, period, until = extremum
+    if period is not None:
+        first, last = x.through(lambda end: maths.floor((end - place) / period))
+        return first < last
+    return (x.low <= (place if until is None else until)) & (x.high >= place) & (x.low < x.high)
 
 
 def _compared(relation: str, a: Interval, b: Interval) -> Interval:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ctypes
 import sys
-import threading
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,15 +12,16 @@ from typing import Any, NamedTuple
 
 import llvmlite.binding as llvm
 
+from compartc._base.locks import ForkSafeLock
 from compartc._native.llvm.function import Module
-from compartc._native.llvm.maths import LIBRARY, PREFIX
+from compartc._native.llvm.maths import PREFIX
 
 # LLVM's optimisers take more than linear time in a function's length. Past this many instructions a
 # module gets the quick code generator, which does not.
 _LONGEST_OPTIMISED = 12_000
 _C_TYPES = {"double": ctypes.c_double, "i64": ctypes.c_int64, "ptr": ctypes.c_void_p, "void": None}
 # llvmlite's global state is not safe in threads.
-_LOCK = threading.RLock()
+_LOCK = ForkSafeLock()
 
 
 class Target(NamedTuple):
@@ -64,7 +64,8 @@ def _host() -> Target:
 
 
 @cache
-def _initialise() -> None:
+def _initialise() -> ctypes.CDLL:
+    """Set up LLVM, and return C's mathematics library."""
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     system = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
@@ -72,15 +73,20 @@ def _initialise() -> None:
         from ctypes.util import find_library
 
         system = ctypes.CDLL(find_library("m"))
-    # LLVM itself calls the unprefixed ones where the processor has no instruction for them.
-    symbols = {PREFIX + name: name for name in LIBRARY} | {name: name for name in ("floor", "ceil")}
-    for symbol, name in symbols.items():
-        llvm.add_symbol(symbol, ctypes.cast(getattr(system, name), ctypes.c_void_p).value)
+    return system
+
+
+def _link_library(module: Module) -> None:
+    """Tell LLVM the address of each C function that `module` calls."""
+    system = _initialise()
+    # LLVM itself calls `floor` and `ceil` where the processor has no instruction for them.
+    for symbol in ("floor", "ceil", *(name for name in module.declarations if name.startswith(PREFIX))):
+        llvm.add_symbol(symbol, ctypes.cast(getattr(system, symbol.removeprefix(PREFIX)), ctypes.c_void_p).value)
 
 
 def _prepared(module: Module) -> tuple[Any, Any]:
     """The optimised module, and the machine to generate its code."""
-    _initialise()
+    _link_library(module)
     triple, cpu, features, _ = target()
     quick = max(map(len, module.functions)) > _LONGEST_OPTIMISED
     machine = llvm.Target.from_triple(triple).create_target_machine(

@@ -7,13 +7,11 @@ import math
 from compartc._native.llvm.function import Function, Module
 from compartc._native.llvm.values import REAL, Operand, Type, Value, alike, select
 
-# Functions of the C library. They are called under a prefix, as LLVM would otherwise rewrite some calls
+# Functions of the C library are called under this prefix, because LLVM would otherwise rewrite some calls
 # (`pow(2, x)` as `exp2(x)`) in scalar code and not in vector code.
-LIBRARY = (
-    *("exp", "expm1", "log", "log1p", "log10", "pow", "fmod", "tgamma"),
-    *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
-)
 PREFIX = "compartc_"
+# The C functions for which processors have an instruction. LLVM's intrinsics have the same names.
+INSTRUCTIONS = ("sqrt", "fabs", "floor", "ceil")
 
 
 def intrinsic(name: str, *operands: Operand) -> Value:
@@ -59,7 +57,7 @@ def is_nan(x: Value) -> Value:
 
 
 def library(name: str, *operands: Operand) -> Value:
-    """One of `LIBRARY`, a lane at a time."""
+    """Call a function of C's mathematics library, on one lane at a time."""
     values = alike(*operands)
     fn, type = values[0].fn, values[0].type
     if type.lanes == 1:

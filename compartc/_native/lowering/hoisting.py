@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 from compartc._model import expression as ex
 from compartc._model.expression import Binding, Domain, Expr
+from compartc._model.functions import built_in
 from compartc._model.system import Formula, System
 from compartc._model.walk import free_variables, nodes, own_subscripts, rebuilt
 from compartc._native.lowering.reads import Dependence
@@ -16,7 +17,8 @@ Scope = Mapping[str, str]
 # A part with several indices may have far more elements than a sparse sum has terms that use it.
 _LARGEST_CONSTANT, _LARGEST_VARIABLE = 250_000, 4_096
 _HIGHEST_MULTIPLIED_POWER = 8
-_CHEAP_FUNCTIONS = ("abs", "floor", "ceil", "min", "max")
+# The C functions that cost no more than an addition.
+_CHEAP_FUNCTIONS = ("fabs", "floor", "ceil", "fmin", "fmax")
 
 
 def scope_of(*domains: Domain) -> dict[str, str]:
@@ -121,7 +123,7 @@ def _loops(node: Expr) -> bool:
 def _is_costly(node: Expr) -> bool:
     match node:
         case ex.Call(function):
-            return function not in _CHEAP_FUNCTIONS
+            return built_in(function).c not in _CHEAP_FUNCTIONS
         case ex.Power(_, exponent):
             return not small_power(exponent)
     return isinstance(node, ex.Sum)

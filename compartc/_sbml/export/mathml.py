@@ -4,25 +4,38 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from fractions import Fraction
+from typing import Literal, cast
 from xml.etree.ElementTree import Element
 
+from compartc._base.errors import warn
 from compartc._model import expression as ex
 from compartc._model.expression import ONE, ZERO, Expr, Ref
+from compartc._model.functions import FUNCTIONS, built_in
 from compartc._model.notation import decimal
+from compartc._model.templates import ARGUMENTS, UNDEFINED
 from compartc._sbml.arithmetic import literal
 from compartc._sbml.export.ids import Ids
 from compartc._sbml.export.xml import element, holding
-from compartc._sbml.formulas import RELATIONS, SAME_FUNCTION
 
 _NAMESPACE = "http://www.w3.org/1998/Math/MathML"
-_FUNCTIONS = {ours: theirs for theirs, ours in SAME_FUNCTION.items()} | {"min": "min", "max": "max"}
+RELATIONS: dict[str, Literal["<", "<=", ">", ">=", "==", "!="]] = {
+    "lt": "<", "leq": "<=", "gt": ">", "geq": ">=", "eq": "==", "neq": "!=",
+}  # fmt: skip
+# The operand that MathML's roots and logarithms have besides their argument.
+_QUALIFIERS = {"root": ("degree", 2), "log": ("logbase", 10)}
+# The function definition for a quotient in which 0/0 is 0.
+_RATIO = "ratio"
 _RELATIONS = {ours: theirs for theirs, ours in RELATIONS.items()}
 
 
 class MathML:
-    """`symbol` gives the id for a name, a series or a count of what has flowed."""
+    """Writes formulas. `symbol` gives the id for a name, a series or a count of what has flowed.
 
-    def __init__(self, ids: Ids, symbol: Callable[[Ref | ex.Series | ex.Flowed], str]) -> None:
+    What MathML lacks becomes a call of a function definition, whose id comes from `ids`. Without `ids` it is
+    written out in place.
+    """
+
+    def __init__(self, ids: Ids | None, symbol: Callable[[Ref | ex.Series | ex.Flowed], str]) -> None:
         self._ids, self._symbol = ids, symbol
         self._defined: dict[str, str] = {}
 
@@ -37,27 +50,8 @@ class MathML:
         return element("math", _apply("plus", *terms) if len(terms) > 1 else terms[0], xmlns=_NAMESPACE)
 
     def definitions(self) -> list[Element]:
-        """The functions that the formulas so far have called. Import knows them by their bodies."""
-
-        def a() -> Element:
-            return holding("ci", "a")
-
-        def b() -> Element:
-            return holding("ci", "b")
-
-        empty = _apply("and", _apply("eq", a(), _cn(0)), _apply("eq", b(), _cn(0)))
-        bodies = {
-            "ratio": _piecewise([(_cn(0), empty)], _apply("divide", a(), b())),
-            "modulo": _apply("minus", a(), _apply("times", b(), _apply("floor", _apply("divide", a(), b())))),
-        }
-        lambdas = {
-            sid: element("lambda", element("bvar", a()), element("bvar", b()), bodies[name])
-            for name, sid in self._defined.items()
-        }
-        return [
-            element("functionDefinition", element("math", body, xmlns=_NAMESPACE), id=sid)
-            for sid, body in lambdas.items()
-        ]
+        """Return the function definitions that the formulas so far have called."""
+        return [element("functionDefinition", function_lambda(name), id=sid) for name, sid in self._defined.items()]
 
     def _number(self, node: Expr) -> Element:
         write = self._number
@@ -84,8 +78,8 @@ class MathML:
                 return self._product(factors, divisors)
             case ex.Power(base, exponent):
                 return _apply("power", write(base), write(exponent))
-            case ex.Call(function, arguments):
-                return self._call(function, [write(argument) for argument in arguments])
+            case ex.Call():
+                return self._call(node)
             case ex.If():
                 return self._choice(node)
         assert isinstance(node, ex.Compare | ex.Logic | ex.Not), "the model is expanded"
@@ -119,22 +113,56 @@ class MathML:
         # 0/0 is 0 in a spec and undefined in SBML.
         if all(map(literal, factors)) or all(map(literal, divisors)):
             return _apply("divide", above, times(divisors))
-        return self._defined_call("ratio", above, times(divisors))
+        if self._ids is None:
+            empty = _apply("and", _apply("eq", times(factors), _cn(0)), _apply("eq", times(divisors), _cn(0)))
+            return _piecewise([(_cn(0), empty)], _apply("divide", above, times(divisors)))
+        return self._defined_call(self._ids, _RATIO, above, times(divisors))
 
-    def _call(self, function: str, arguments: list[Element]) -> Element:
-        match function:
-            case "mod":
-                return self._defined_call("modulo", *arguments)
-            case "sqrt":
-                return _apply("root", element("degree", _cn(2)), *arguments)
-            case "log10":
-                return _apply("log", element("logbase", _cn(10)), *arguments)
-        return _apply(_FUNCTIONS[function], *arguments)
+    def _call(self, node: ex.Call) -> Element:
+        function = built_in(node.function)
+        if node == UNDEFINED and self._ids is None:
+            return element("notanumber")
+        if function.mathml is None and self._ids is None:
+            return self._number(function.expand(node.arguments))
+        arguments = list(map(self._number, node.arguments))
+        if function.mathml is None:
+            assert self._ids is not None
+            return self._defined_call(self._ids, node.function, *arguments)
+        if function.mathml_caveat and not all(map(_is_count, node.arguments)):
+            message = f"other tools may give another value for `{node.function}`: {function.mathml_caveat}"
+            warn("W603", message, node.span, "compare their result with that of `compartc simulate`")
+        if qualifier := _QUALIFIERS.get(function.mathml):
+            arguments.insert(0, element(qualifier[0], _cn(qualifier[1])))
+        return _apply(function.mathml, *arguments)
 
-    def _defined_call(self, name: str, *arguments: Element) -> Element:
+    def _defined_call(self, ids: Ids, name: str, *arguments: Element) -> Element:
         if name not in self._defined:
-            self._defined[name] = self._ids.fresh(name)
+            # `mod` and the like are operators in the formula syntax of some tools.
+            self._defined[name] = ids.fresh(name if name == _RATIO else f"{name}_function")
         return element("apply", holding("ci", self._defined[name]), *arguments)
+
+
+def defined_operations() -> dict[str, Callable[..., Expr]]:
+    """Return a constructor for each operation that is exported as a function definition, by its name."""
+
+    def call(name: str) -> Callable[..., Expr]:
+        return lambda *arguments: ex.Call(name, arguments)
+
+    calls = {name: call(name) for name, function in FUNCTIONS.items() if function.mathml is None}
+    return {_RATIO: lambda above, below: ex.Product((above,), (below,)), **calls}
+
+
+def function_lambda(name: str) -> Element:
+    """Write the definition of one of `defined_operations`. The importer recognises the operation by it."""
+    arguments = ("a", "b") if name == _RATIO else ARGUMENTS[: built_in(name).arity]
+    formula = defined_operations()[name](*map(Ref, arguments))
+    body = MathML(None, lambda ref: cast(Ref, ref).name)._number(formula)
+    variables = (element("bvar", holding("ci", argument)) for argument in arguments)
+    return element("math", element("lambda", *variables, body), xmlns=_NAMESPACE)
+
+
+def _is_count(node: Expr) -> bool:
+    return isinstance(node, ex.Number) and node.value.denominator == 1
 
 
 def _apply(operator: str, *operands: Element) -> Element:
