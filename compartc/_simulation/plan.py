@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from compartc._model.expression import Expr
 from compartc._model.system import System
-from compartc._native.runtime.request import Request
+from compartc._native.runtime.request import ATOL, RTOL, Request
 from compartc._simulation import grid
 from compartc._simulation.columns import Layout, parsed, recording
 from compartc._simulation.dates import calendar
@@ -62,8 +62,8 @@ def plan(system: System, given: Options) -> Plan:
     if runs > MOST_RUNS:
         raise wrong(f"{inputs.sets:,} samples with {inputs.repeats:,} `runs` each make more than {MOST_RUNS:,} runs")
     dt = _leap(inputs, options.dt, step, until) if method == "tau" else None
-    rtol = options.rtol or Request.rtol
-    atol = options.atol or Request.atol
+    rtol = options.rtol or RTOL
+    atol = options.atol or ATOL
     request = Request(method, times, tuple(layout.columns), stop_when, rtol, atol, dt, seed or 0)
     threads = 1 if runs == 1 else options.threads or cores()
     quantiles = tuple(options.quantiles or QUANTILES)

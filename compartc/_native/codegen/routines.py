@@ -27,6 +27,7 @@ from compartc._native.lowering.layout import (
     CULPRIT,
     END,
     PLACE,
+    START,
     STOP,
     TIME,
     Status,
@@ -51,17 +52,29 @@ class Routines:
         return routine(self.module, self.program, *parameters, result=result, stride=self.stride, name=name)
 
     @cached_property
-    def start(self) -> Function:
-        """(address of a row of inputs) -> status. Sets a frame to t = 0; `arrive` comes next."""
-        frame, (address,) = self.new(ADDRESS, result=INT)
+    def initialise(self) -> Function:
+        """(address of a row of inputs). Clears a frame, and copies in a run's parameters and initial state."""
+        frame, (address,) = self.new(ADDRESS)
         layout, inputs = self.program.layout, Pointer(address, REAL)
         with frame.fn.range(0, layout.size) as slot:
             frame[slot] = 0.0
         with frame.fn.range(0, layout.inputs) as slot:
             frame[slot + END] = inputs[slot]
-        frame.call(self._constants)
         events.arm_triggers(frame)
+        return frame.fn
+
+    @cached_property
+    def prepare(self) -> Function:
+        """(continued) -> status. Computes what follows from the parameters and TIME. `arrive` comes next.
+
+        `continued` is not 0 if the run's state was loaded. The events at TIME have then fired already.
+        """
+        frame, (continued,) = self.new(INT, result=INT)
+        frame.call(self._constants)
+        schedule.load_segments(frame)
         schedule.set_timers(frame)
+        with frame.fn.when(continued.ne(0)):
+            schedule.ring_timers(frame, fire=False)
         frame.fn.ret(Status.GOING)
         return frame.fn
 
@@ -125,8 +138,8 @@ class Routines:
             formulas.compute(program.lets(*roots, *program.conditions))
             events.note_triggers(formulas)
             stopped.value = events.stop_holds(formulas)
-            # An event may undo the condition in the instant that it is met. Those at 0 set the run up.
-            arriving = firings.value.eq(0) & (frame[TIME] > 0.0)
+            # An event may undo the condition in the instant that it is met. Those at the start set the run up.
+            arriving = firings.value.eq(0) & (frame[TIME] > frame[START])
             held_on_arrival.value = held_on_arrival.value | (stopped.value & arriving)
             with fn.when(firings.value > _ENDLESS + self._members):
                 fn.ret(Status.ENDLESS)

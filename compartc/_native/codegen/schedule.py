@@ -8,13 +8,14 @@ from collections.abc import Iterator
 from compartc._model.system import At, Event, Every
 from compartc._native.codegen.enclosure import Enclosure
 from compartc._native.codegen.formulas import Formulas
-from compartc._native.codegen.frame import Frame
+from compartc._native.codegen.frame import Frame, Positions
 from compartc._native.codegen.search import first_change
 from compartc._native.llvm import maths
 from compartc._native.llvm.values import Operand, Value, select
 from compartc._native.lowering.counters import segment_names
 from compartc._native.lowering.layout import (
     AMOUNT,
+    BREAKPOINT,
     CULPRIT,
     END,
     ROWS_BEFORE,
@@ -25,6 +26,7 @@ from compartc._native.lowering.layout import (
     Status,
 )
 from compartc._native.lowering.reads import Reads
+from compartc._native.lowering.switches import Switch
 
 # Times that differ by less than this, relatively, are one time rounded two ways, as 3 * 0.1 and 0.3 are.
 _ROUNDING = 2.0**-50
@@ -35,7 +37,8 @@ _FINEST, _COARSEST = 1e-30, 1e-6
 
 
 def set_timers(frame: Frame) -> None:
-    """Work out when each timed event first fires, or return a fault."""
+    """Work out when each timed event first fires from TIME on, or return a fault."""
+    now = frame[TIME] * (1 - _ROUNDING)
     for number, (event, slots) in enumerate(_events(frame)):
         formulas = Formulas(frame)
         match event.trigger:
@@ -43,24 +46,25 @@ def set_timers(frame: Frame) -> None:
                 for position, formula in enumerate(times):
                     time = formulas.value(formula)
                     _require(frame, ~maths.is_nan(time), number, time)
-                    frame[slots.memory + position] = select(time >= 0.0, time, math.inf)
+                    frame[slots.memory + position] = select(time >= now, time, math.inf)
             case Every() as every:
                 period, start, last = _series_of_times(frame, every)
                 _require(frame, maths.is_finite(start) & ~maths.is_nan(last), number, start + last)
-                span = maths.minimum(last, frame[END]) - maths.maximum(start, 0.0)
+                span = maths.minimum(last, frame[END]) - maths.maximum(start, now)
                 sound = maths.is_finite(period) & (period > 0.0) & (span <= period * MOST_FIRINGS)
                 _require(frame, sound, number, period)
-                skipped = maths.ceil(-start / period * (1 - _ROUNDING))
+                skipped = maths.ceil((now - start) / period * (1 - _ROUNDING))
                 _set_timer(frame, every, slots, maths.maximum(skipped, 0.0))
 
 
-def ring_timers(frame: Frame) -> None:
-    """Mark the timed events that are due as pending, and set their next times."""
+def ring_timers(frame: Frame, fire: bool = True) -> None:
+    """Move the timers that are due on to their next times, and with `fire` mark their events as pending."""
     now = frame[TIME] * (1 + _ROUNDING)
     for event, slots in _events(frame):
         for timer in _timers(frame, event, slots):
             with frame.fn.when(frame[timer] <= now):
-                frame[slots.pending] = frame[slots.pending] + 1.0
+                if fire:
+                    frame[slots.pending] = frame[slots.pending] + 1.0
                 frame[timer] = math.inf
                 if isinstance(event.trigger, Every):
                     _set_timer(frame, event.trigger, slots, frame[slots.memory + 1] + 1.0)
@@ -85,26 +89,50 @@ def reset_alarms(frame: Frame) -> None:
 
 
 def set_stop(frame: Frame) -> None:
+    """Set BREAKPOINT, STOP and ROWS_BEFORE for the run at TIME."""
     fn, program = frame.fn, frame.program
     now, end = frame[TIME], frame[END]
-    data_point = end
+    data_point = fn.value(math.inf)
     for cursor, pool in program.layout.series:
         data_point = maths.minimum(data_point, _segment(frame, cursor, pool + SEGMENT))
     stop = fn.variable(data_point)
     for clock, first in program.alarms.items():
-        limit = data_point if program.reads(clock.level) & Reads.DATA else end
+        # A switch that reads data can be foreseen only as far as the next data point.
+        limit = data_point if program.reads(clock.level) & Reads.DATA else fn.value(math.inf)
         with Formulas(frame).members(clock.domain) as at:
             alarm = first + frame.offset(clock.domain, at)
             with fn.when((frame[alarm] <= now) & (now < end)):
-                change = first_change(frame, clock, at, Enclosure, (now, limit), (end * _FINEST, end * _COARSEST))
-                frame[alarm] = maths.minimum(change, limit)
+                frame[alarm] = maths.minimum(_next_switch(frame, clock, at, maths.minimum(limit, end)), limit)
             stop.value = maths.minimum(stop.value, frame[alarm])
     due = fn.variable(math.inf)
     for event, slots in _events(frame):
         for timer in _timers(frame, event, slots):
             due.value = maths.minimum(due.value, frame[timer])
-    frame[STOP] = maths.minimum(stop.value, due.value)
-    frame[ROWS_BEFORE] = maths.minimum(stop.value, due.value * (1 - _ROUNDING))
+    frame[BREAKPOINT] = maths.minimum(stop.value, due.value)
+    frame[STOP] = maths.minimum(frame[BREAKPOINT], end)
+    frame[ROWS_BEFORE] = maths.minimum(frame[STOP], due.value * (1 - _ROUNDING))
+
+
+def ends_at_breakpoint(frame: Frame) -> Value:
+    """Whether a longer run would also stop at END. Ask before the run arrives there."""
+    return frame[BREAKPOINT] <= frame[END] * (1 + _ROUNDING)
+
+
+def next_breakpoint(frame: Frame, last: Value) -> Value:
+    """BREAKPOINT as a run that went on until `last`, which may be after END, would have it."""
+    found = frame.fn.variable(frame[BREAKPOINT])
+    for clock in frame.program.alarms:
+        unsearched = (found.value > frame[END]) & (last > frame[END])
+        with frame.fn.when(unsearched), Formulas(frame).members(clock.domain) as at:
+            change = _next_switch(frame, clock, at, maths.minimum(found.value, last))
+            found.value = maths.minimum(found.value, change)
+    return found.value
+
+
+def _next_switch(frame: Frame, clock: Switch, at: Positions, last: Value) -> Value:
+    """The first time after TIME and up to `last` at which a member of a clock changes, or infinity."""
+    end = frame[END]
+    return first_change(frame, clock, at, Enclosure, (frame[TIME], last), (end * _FINEST, end * _COARSEST))
 
 
 def _events(frame: Frame) -> list[tuple[Event, EventSlots]]:

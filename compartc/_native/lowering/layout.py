@@ -20,8 +20,14 @@ from compartc._model.system import Assignment, At, Event, Every, Family, Move, S
     ROW,
     ROW_TIME,
     TIME,
-    # The next event, data point or switch in time, or the end. Rates are smooth on [TIME, STOP).
+    # The time at which the run first began. Saving and continuing it does not change this.
+    START,
+    # The time of the next event, data point or switch in time, or infinity. Switches are found up to END.
+    BREAKPOINT,
+    # The earlier of BREAKPOINT and END. Rates are smooth on [TIME, STOP).
     STOP,
+    # 1 once the state that the run ends with has been saved.
+    SAVED,
     # Rows before this time are written before the run arrives at STOP.
     ROWS_BEFORE,
     # With a fault: the number of the event or column, the slot or element concerned, and the bad value.
@@ -35,7 +41,7 @@ from compartc._model.system import Assignment, At, Event, Every, Family, Move, S
     BURST_START,
     # The first of a run's inputs; its own parameters and its initial state follow.
     END,
-) = range(14)
+) = range(17)
 # The reals in the widest vector register. The state is padded with zeros to a multiple of it.
 WIDEST = 8
 
@@ -47,13 +53,15 @@ class Status(IntEnum):
     STOPPED = 1
     # A lane without a run. With any later status, a lane waits for Python.
     IDLE = 2
-    BAD_RATE = 3
-    BAD_COLUMN = 4
-    BAD_CONDITION = 5
-    BAD_ACTION = 6
-    BAD_TIMING = 7
-    ENDLESS = 8
-    OWN = 9
+    # A run that had failed before its state was saved. The statuses below say why a run is failing now.
+    FAILED = 3
+    BAD_RATE = 4
+    BAD_COLUMN = 5
+    BAD_CONDITION = 6
+    BAD_ACTION = 7
+    BAD_TIMING = 8
+    ENDLESS = 9
+    OWN = 10
 
 
 class EventSlots(NamedTuple):

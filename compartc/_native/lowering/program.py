@@ -42,6 +42,9 @@ class Program:
     switches: Switches
     # The slots of the time at which each member of a clock next changes.
     alarms: dict[Switch, int]
+    # For each parameter that events set and that also follows another, the names of two hidden parameters:
+    # whether it has been set, and the value set.
+    followers: dict[str, tuple[str, str]]
 
     @property
     def constants(self) -> list[Formula]:
@@ -76,7 +79,9 @@ def lower(
     """`varying` names the families of parameters that differ by run. Any scalar may."""
     stop_when = stop_when and unstage_formula(system, stop_when)
     declared = {parameter.name for parameter in system.parameters}
-    system = factor_sums(_needed(follow_events(unstage(system)), columns, stop_when, declared))
+    assigned, system = set_by_events(system) & declared, follow_events(unstage(system))
+    followers = _followers(system, assigned)
+    system = factor_sums(_needed(system, columns, stop_when, declared))
     reads = Dependence()
     reads.of_name.update({compartment.name: Reads.STATE for compartment in system.compartments})
     counters = Counters(system, reads)
@@ -102,7 +107,18 @@ def lower(
         sparse=sparse,
         switches=switches,
         alarms={clock: layout.reserve(system.size(clock.domain)) for clock in switches.clocks},
+        followers=followers,
     )
+
+
+def _followers(followed: System, assigned: set[str]) -> dict[str, tuple[str, str]]:
+    """Find the hidden parameters that `follow_events` has made for any of the `assigned` parameters."""
+    found = {}
+    for name in assigned:
+        match followed.family[name]:
+            case Formula(value=ex.If(Ref(is_set), Ref(value))):
+                found[name] = is_set, value
+    return found
 
 
 def _names_read(system: System, *roots: Expr) -> set[str]:

@@ -21,7 +21,7 @@ from compartc._native.llvm import jit, maths
 from compartc._native.llvm.function import Module
 from compartc._native.llvm.values import INT
 from compartc._native.lowering.counters import segment_names
-from compartc._native.lowering.layout import AMOUNT, CULPRIT, END, PLACE, STATUS, TIME, Status
+from compartc._native.lowering.layout import AMOUNT, CULPRIT, END, PLACE, START, STATUS, TIME, Status
 from compartc._native.lowering.program import Program
 from compartc._native.runtime.cache import compiled
 from compartc._native.runtime.driver import address
@@ -99,7 +99,7 @@ class Scene:
             if level in read and math.isnan(self.frame[self.program.layout.slots[level]]):
                 first, last = series.times[0], series.times[-1]
                 early = self.frame[TIME] < first
-                needed = "t = 0" if early else f"t = {self.frame[END]:.10g}"
+                needed = f"t = {self.frame[START]:.10g}" if early else f"t = {self.frame[END]:.10g}"
                 covered = f"t = {first:.10g} to {last:.10g}"
                 return SimulationError._of(
                     "E502",

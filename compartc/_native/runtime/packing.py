@@ -15,6 +15,7 @@ from compartc._model.points import Ints, Pattern, grid
 from compartc._model.system import System
 from compartc._native.lowering.layout import END
 from compartc._native.lowering.program import Program
+from compartc._native.runtime.records import RecordFormat
 from compartc._native.runtime.request import Runs
 
 _DENSE = 0.3
@@ -28,6 +29,8 @@ class Packed(NamedTuple):
     data: Floats
     # For each sparse loop, where its row starts lie here. These point at the positions of its terms.
     index: Ints  # type: ignore[assignment]
+    # The format of a run's saved state, for a solver that adds nothing to it.
+    format: RecordFormat
 
 
 def varying(system: System, runs: Runs) -> frozenset[str]:
@@ -41,7 +44,7 @@ class Packer:
     """Packs values for one program. It keeps the pools, which most new values leave as they are."""
 
     def __init__(self, program: Program) -> None:
-        self.program = program
+        self.program, self._format = program, RecordFormat(program)
         layout, system = program.layout, program.system
         own = [parameter for parameter in system.parameters if parameter.name not in layout.pooled]
         self._names, self._scalars = [p.name for p in own], not any(f.indices for f in (*own, *system.compartments))
@@ -73,7 +76,7 @@ class Packer:
             pooled = self.program.layout.pooled
             kept = [w if name in pooled else w.copy() for name, w in zip(self._sparse_reads, weights, strict=True)]
             index = self._index = kept, self._patterns(parameters)
-        return Packed(inputs, data[1], index[1])
+        return Packed(inputs, data[1], index[1], self._format)
 
     def _inputs(self, parameters: Mapping[str, Floats], initial: Floats, end: float) -> Floats:
         layout = self.program.layout

@@ -10,6 +10,7 @@ from compartc._native.codegen.intervals import Interval
 from compartc._native.llvm.memory import Pointer
 from compartc._native.llvm.values import INT, REAL, SHORT, Value
 from compartc._native.lowering.program import Program
+from compartc._native.runtime.state import Group
 from compartc._native.solvers.stochastic.slots import ExactSlots
 from compartc._native.solvers.stochastic.tables import RECORD_BYTES, Array, Bounds, Field, Size
 
@@ -19,9 +20,9 @@ class GraphSlots(ExactSlots):
         super().__init__(program)
         self.addresses = self.reserve(len(Array))
         # How much too wide, relatively, bounds are shown.
-        self.spread = self.reserve()
+        self.spread = self.saved(Group.SOLVER, "bound_margin")
         # Candidates in doubt: in all, and since the rates were last reviewed.
-        self.candidates, self.doubts = self.reserve(), self.reserve()
+        self.candidates, self.doubts = self.reserve(), self.saved(Group.STEP, "exact_evaluations")
         # Integers: where the queue ends, and the nodes computed in this call of the kernel.
         self.queue_end, self.work = self.reserve(), self.reserve()
 

@@ -12,6 +12,7 @@ import math
 from abc import ABC, abstractmethod
 from functools import cached_property
 
+from compartc._native.codegen import schedule
 from compartc._native.codegen.arithmetic import neighbour
 from compartc._native.codegen.batch import has_status
 from compartc._native.codegen.enclosure import Enclosure
@@ -23,7 +24,7 @@ from compartc._native.llvm import maths
 from compartc._native.llvm.function import Function, Module
 from compartc._native.llvm.memory import Pointer
 from compartc._native.llvm.values import ADDRESS, BOOL, INT, REAL, Value, select
-from compartc._native.lowering.layout import ROW_TIME, ROWS_BEFORE, STATUS, STOP, TIME, Status
+from compartc._native.lowering.layout import END, ROW_TIME, ROWS_BEFORE, STATUS, STOP, TIME, Status
 from compartc._native.lowering.program import Program
 from compartc._native.random.streams import Draws
 from compartc._native.solvers.stochastic.drift import Drift
@@ -48,12 +49,21 @@ def split(rate: Interval) -> tuple[Value, Value]:
     return certain, (rate.high - rate.low) + _SUSPICION * (certain - rate.low)
 
 
+def _next_instant(time: Value) -> Value:
+    return maths.maximum(neighbour(time, 1), time + _INSTANT)
+
+
+def _last_instant(first: Value, end: Value) -> Value:
+    """The last time in a window that begins at `first` and does not include `end`."""
+    return select(end > _next_instant(first), neighbour(end, -1), first)
+
+
 class Course(ABC):
     """Functions on one lane, for a method that says how rates are bounded."""
 
     def __init__(self, module: Module, program: Program, slots: ExactSlots, drift: Drift, lanes: int) -> None:
         self.program, self.slots, self.drift = program, slots, drift
-        self.batch = stochastic_batch(module, program, slots, lanes, self.begin)
+        self.batch = stochastic_batch(module, program, slots, lanes, self.begin, self.save_more)
         self.new = self.batch.routines.new
 
     @abstractmethod
@@ -72,6 +82,13 @@ class Course(ABC):
     def bound(self, frame: Frame, first: Value, last: Value) -> Value:
         """Bound the rates over a span of time, and give the total doubt."""
 
+    @abstractmethod
+    def restore_bounds(self, frame: Frame, job: Pointer, first: Value, last: Value) -> None:
+        """Rebuild the bounds that a continued run had when it was saved, for the window from `first` to `last`."""
+
+    def save_more(self, frame: Frame, destination: Pointer) -> None:  # noqa: B027
+        """Save whatever `restore_bounds` needs that does not lie in the frame."""
+
     def draw(self, frame: Frame) -> None:
         draws = Draws(*(frame[slot] for slot in self.slots.draws)).following(stream(frame, self.slots).bits())
         for slot, value in zip(self.slots.draws, draws, strict=True):
@@ -82,9 +99,26 @@ class Course(ABC):
         """(job). Resumes the lane at TIME, or gives it a new run."""
         frame, (job,) = self.new(ADDRESS)
         resume(frame, self.batch, Pointer(job, INT))
+        with frame.fn.when(~maths.is_nan(frame[self.slots.wait_from]), rarely=True):
+            self._resume_wait(frame, Pointer(job, INT))
+            frame.fn.ret()
         self.settle(frame)
         frame.call(self.review)
         return frame.fn
+
+    def _resume_wait(self, frame: Frame, job: Pointer) -> None:
+        """Go back to the start of the wait that a saved run was in, and to the window that it had then.
+
+        Nothing fired between then and the saved time, so the run goes on exactly as if it had not paused.
+        """
+        slots = self.slots
+        frame[TIME], frame[slots.wait] = frame[slots.wait_from], frame[slots.whole_wait]
+        frame[slots.wait_from] = math.nan
+        first, end = frame[slots.bounds_from], frame[slots.bounds_until]
+        self.restore_bounds(frame, job, first, _last_instant(first, end))
+        frame[slots.window_end] = maths.minimum(end, frame[STOP]) if self.drift.in_rates else frame[STOP]
+        frame[slots.cleared] = frame[TIME]
+        self._set_horizon(frame)
 
     @cached_property
     def review(self) -> Function:
@@ -126,6 +160,8 @@ class Course(ABC):
             self._set_horizon(frame)
             fn.ret(True)
         with fn.when(going):
+            with fn.when((barrier >= frame[END]) & (barrier < crossing) & ~schedule.ends_at_breakpoint(frame)):
+                frame[slots.wait_from], frame[slots.whole_wait] = now, frame[slots.wait]
             # What is left of an exponential wait is exponential too, so no stop uses up a random number.
             frame[slots.wait] = maths.maximum(frame[slots.wait] - total * (barrier - now), _SHORTEST_WAIT)
             frame[TIME] = barrier
@@ -149,8 +185,12 @@ class Course(ABC):
         frame[self.slots.counted_from] = select(due, now, frame[self.slots.counted_from])
 
     def begin(self, frame: Frame) -> None:
-        frame[self.slots.width], frame[self.slots.steps], frame[self.slots.counted_from] = 1.0, 0.0, 0.0
-        frame[self.slots.pace] = math.inf
+        """Reset the slots of the exact methods for a new run."""
+        slots = self.slots
+        frame[slots.width], frame[slots.pace], frame[slots.counted_from] = 1.0, math.inf, frame[TIME]
+        frame[slots.wait_from] = math.nan
+        for slot in slots.steps, slots.bounds_from, slots.bounds_until, slots.cut_window, slots.whole_wait:
+            frame[slot] = 0.0
         # The first draw only begins a wait.
         self.draw(frame)
         self.draw(frame)
@@ -158,21 +198,25 @@ class Course(ABC):
     def _size_window(self, frame: Frame) -> None:
         """Shrink the window until little is in doubt. That closes in on a pulse, a pole or a fault."""
         fn, slots, now, stop = frame.fn, self.slots, frame[TIME], frame[STOP]
-        nearest, width = maths.maximum(neighbour(now, 1), now + _INSTANT), fn.variable(frame[slots.width])
-        # Bounds may reach past STOP, so that a longer run begins with the path of a shorter one.
+        nearest, width = _next_instant(now), fn.variable(frame[slots.width])
+        # A longer run must begin with the path of a shorter one, so a window takes no notice of END.
+        breakpoint = schedule.next_breakpoint(frame, maths.maximum(now + width.value, nearest))
         limit = fn.variable(math.inf)
         with fn.loop() as loop:
             end = maths.minimum(maths.maximum(now + width.value, nearest), limit.value)
-            last = select(end > nearest, neighbour(end, -1), now)
+            last = _last_instant(now, end)
             inherent = self.sample(frame, last)
             with fn.when(~maths.is_finite(inherent) & (end > stop)):
-                limit.value = stop
+                # The rates need not be valid after the next breakpoint, nor after the end of the run.
+                limit.value = select(end > breakpoint, breakpoint, stop)
+                frame[slots.cut_window] = select(limit.value < breakpoint, 1.0, frame[slots.cut_window])
                 loop.repeat_if(fn.value(True))
             expected = (self.bound(frame, now, last) - inherent) * (end - now)
             loop.exit_if((maths.is_finite(inherent) & (expected <= self.allowance(frame))) | (end <= nearest))
             width.value = (end - now) / 2
-        roomy = (expected <= self.allowance(frame) / 4) & (end < stop)
+        roomy = (expected <= self.allowance(frame) / 4) & (end < maths.minimum(breakpoint, limit.value))
         frame[slots.width] = select(roomy, 2 * (end - now), width.value)
+        frame[slots.bounds_from], frame[slots.bounds_until] = now, end
         frame[slots.window_end] = maths.minimum(end, stop)
         with fn.when(~maths.is_finite(inherent)):
             frame[STATUS] = Status.BAD_RATE

@@ -17,7 +17,7 @@ from compartc._native.codegen.events import alert
 from compartc._native.codegen.frame import Frame, routine
 from compartc._native.llvm import maths
 from compartc._native.llvm.function import Function, Module
-from compartc._native.llvm.memory import Variable
+from compartc._native.llvm.memory import Pointer, Variable
 from compartc._native.llvm.values import ADDRESS, INT, REAL, Value, select
 from compartc._native.lowering.layout import STATUS, TIME, Status
 from compartc._native.lowering.program import Program
@@ -62,6 +62,10 @@ class DirectMethod(Course):
         self.cells.store_forcings(frame, first, last)
         doubt = self.stepper.totals(frame, self.cells.rates_in_window(frame, {})).doubt
         return frame.fn.value(0.0 if doubt is None else doubt)
+
+    def restore_bounds(self, frame: Frame, job: Pointer, first: Value, last: Value) -> None:
+        self.settle(frame)
+        self.cells.store_forcings(frame, first, last)
 
     @cached_property
     def _sample(self) -> Function:

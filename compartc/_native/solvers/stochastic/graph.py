@@ -7,12 +7,13 @@ from collections.abc import Sequence
 from functools import cached_property
 
 from compartc._model.expression import Expr
-from compartc._native.codegen.batch import has_status
+from compartc._native.codegen.batch import Job, has_status, loaded_record
 from compartc._native.codegen.events import alert
 from compartc._native.codegen.frame import Frame
 from compartc._native.codegen.intervals import Interval
 from compartc._native.llvm import maths
 from compartc._native.llvm.function import Function, Module
+from compartc._native.llvm.memory import Pointer
 from compartc._native.llvm.values import ADDRESS, INT, REAL, Value, select
 from compartc._native.lowering.layout import STATUS, TIME, Status
 from compartc._native.lowering.program import Program
@@ -41,9 +42,25 @@ class GraphMethod(Course):
         frame[self.graph_slots.spread] = _SPREAD
 
     def settle(self, frame: Frame) -> None:
-        for array in Bounds.OWN, Bounds.SHOWN:
-            self._graph(frame).set_bounds(array, frame.fn.value(0), (frame[TIME], frame[TIME]))
-        frame.call(self.nodes.refresh)
+        self._set_time(frame, frame[TIME], frame[TIME])
+        self._refresh(frame)
+
+    def restore_bounds(self, frame: Frame, job: Pointer, first: Value, last: Value) -> None:
+        self._set_time(frame, first, last)
+        frame.call(self.nodes.refresh, 1, loaded_record(frame, job) + job[Job.LOAD_COUNT])
+
+    def save_more(self, frame: Frame, destination: Pointer) -> None:
+        # After a stop or a breakpoint the bounds are computed afresh, so then there is nothing to save.
+        with frame.fn.when(~maths.is_nan(frame[self.slots.wait_from])):
+            self.nodes.save(frame, destination)
+
+    def _set_time(self, frame: Frame, first: Value, last: Value) -> None:
+        for kind in Bounds.OWN, Bounds.SHOWN:
+            self._graph(frame).set_bounds(kind, frame.fn.value(0), (first, last))
+
+    def _refresh(self, frame: Frame) -> None:
+        # The address is not read.
+        frame.call(self.nodes.refresh, 0, frame.data)
 
     def sample(self, frame: Frame, time: Value) -> Value:
         return frame.call(self._sample, time)
@@ -80,7 +97,7 @@ class GraphMethod(Course):
             slight = (doubt <= 0.5 * self._graph(frame)[Array.TREE][1]) & maths.is_finite(doubt)
             loop.exit_if(slight | frame[spread].eq(0.0))
             frame[spread] = select(frame[spread] > _LEAST_SPREAD, frame[spread] / 4, 0.0)
-            frame.call(self.nodes.refresh)
+            self._refresh(frame)
         fn.ret(doubt)
         return fn
 

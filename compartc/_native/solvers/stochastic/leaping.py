@@ -17,6 +17,7 @@ from compartc._model import expression as ex
 from compartc._model.expression import Ref
 from compartc._model.stoichiometry import net_changes
 from compartc._model.system import Flow, Term
+from compartc._native.codegen import schedule
 from compartc._native.codegen.batch import Job, has_status, is_busy
 from compartc._native.codegen.events import alert
 from compartc._native.codegen.formulas import Formulas
@@ -25,11 +26,12 @@ from compartc._native.llvm import maths
 from compartc._native.llvm.function import Function, Module
 from compartc._native.llvm.memory import Pointer
 from compartc._native.llvm.values import ADDRESS, BOOL, INT, REAL, Value, select
-from compartc._native.lowering.layout import PLACE, ROW_TIME, ROWS_BEFORE, STATUS, STOP, TIME, Status
+from compartc._native.lowering.layout import END, PLACE, ROW_TIME, ROWS_BEFORE, STATUS, STOP, TIME, Status
 from compartc._native.lowering.program import Program
 from compartc._native.random.elementary import chance
 from compartc._native.random.samplers import binomial, poisson
 from compartc._native.runtime.packing import Packed
+from compartc._native.runtime.state import Group
 from compartc._native.solvers.stochastic.firing import changes, count_of, propensity
 from compartc._native.solvers.stochastic.runs import LARGEST_COUNT, resume, stochastic_batch
 from compartc._native.solvers.stochastic.slots import TOO_LARGE, Slots
@@ -45,6 +47,8 @@ class LeapSlots(Slots):
         super().__init__(program)
         # All that has left compartments, in any run of the lane, and the part that left in coarse leaps.
         self.exits, self.coarse_exits = self.reserve(), self.reserve()
+        # 1 if the run ends where a leap ends, but not at a breakpoint.
+        self.ends_on_grid = self.saved(Group.SOLVER, "ends_on_grid")
         # For each element of the state, as a shift from its slot: the total rate of the exits that are yet
         # to be drawn, how many leave by them, and how many arrive.
         size, first = program.layout.state_size, program.layout.state
@@ -79,27 +83,31 @@ def _taken(flow: Flow) -> list[Term]:
 class Leaping:
     def __init__(self, module: Module, program: Program, lanes: int) -> None:
         self.module, self.program, self.lanes, self.slots = module, program, lanes, LeapSlots(program)
-        self.batch = stochastic_batch(module, program, self.slots, lanes, lambda frame: None)
+        self.batch = stochastic_batch(module, program, self.slots, lanes, self._begin)
         # Those that take several things come last, when it is known what is left for them.
         self.flows = sorted(program.system.flows, key=lambda flow: _exit_of(flow) is None)
         self._write_kernel()
 
+    def _begin(self, frame: Frame) -> None:
+        frame[self.slots.ends_on_grid] = 0.0
+
     def _write_kernel(self) -> None:
         frame, (job, budget) = routine(self.module, self.program, ADDRESS, INT, lanes=self.lanes, name="simulate")
-        fn, dt = frame.fn, Pointer(job, REAL)[Job.DT]
+        fn, dt, start = frame.fn, Pointer(job, REAL)[Job.DT], Pointer(job, REAL)[Job.START]
+        lowered_start = start * (1 - _ROUNDING)
         with fn.each_lane(has_status(frame, Status.IDLE)) as lane:
             frame.lane(lane).call(self._restart, job)
         with fn.range(0, budget):
             with fn.when(~is_busy(frame), rarely=True):
                 fn.ret()
             # Leaps end at multiples of dt and at stops, never at rows, so that no grid changes a path.
-            end = (maths.floor(frame[TIME] / dt * (1 + _ROUNDING)) + 1.0) * dt
-            end = select(end * (1 + _ROUNDING) < frame[STOP], end, frame[STOP])
+            on_grid = start + (maths.floor((frame[TIME] - lowered_start) / dt * (1 + _ROUNDING)) + 1.0) * dt
+            end = select(on_grid * (1 + _ROUNDING) < frame[STOP], on_grid, frame[STOP])
             before = maths.minimum(end * (1 - _ROUNDING), frame[ROWS_BEFORE])
-            due = has_status(frame, Status.GOING) & (frame[ROW_TIME] < before)
+            due = has_status(frame, Status.GOING) & ((frame[ROW_TIME] < before) | (end >= frame[END]))
             running = fn.variable(has_status(frame, Status.GOING))
             with fn.each_lane(due) as lane:
-                goes_on = frame.lane(lane).call(self._write_rows, job, before.lane(lane))
+                goes_on = frame.lane(lane).call(self._before_leap, job, before.lane(lane), on_grid.lane(lane))
                 running.value &= goes_on | fn.lane_numbers(self.lanes).ne(lane)
             leapt = self._leap(frame, running.value, end)
             stopped = frame[TIME] >= frame[STOP]
@@ -108,19 +116,38 @@ class Leaping:
 
     @cached_property
     def _restart(self) -> Function:
+        """(job). Resumes the lane at TIME, or gives it a new run."""
         frame, (job,) = self.batch.routines.new(ADDRESS)
-        resume(frame, self.batch, Pointer(job, INT))
+        with frame.fn.loop() as loop:
+            resume(frame, self.batch, Pointer(job, INT))
+            # A leap goes on to a breakpoint that is only a rounding error after its end, as that of `t > 30`
+            # is. A run that was saved at that end must not take another leap to get there.
+            skips = frame[self.slots.ends_on_grid].ne(0.0) & (frame[STOP] <= frame[TIME] * (1 + _ROUNDING))
+            frame[self.slots.ends_on_grid] = 0.0
+            loop.exit_if(~skips)
+            frame[TIME] = frame[STOP]
         return frame.fn
 
     @cached_property
-    def _write_rows(self) -> Function:
-        """(job, time) -> whether the lane's run goes on after its rows before that time."""
-        frame, (job, before) = self.batch.routines.new(ADDRESS, REAL, result=BOOL)
-        self.batch.write_rows(frame, Pointer(job, INT), before, lambda time: None)
-        with frame.fn.when(~(going := has_status(frame, Status.GOING))):
-            frame.call(self._restart, job)
-        frame.fn.ret(going)
-        return frame.fn
+    def _before_leap(self) -> Function:
+        """(job, time, next time on the grid of leaps) -> whether the lane's run goes on.
+
+        It writes the rows before `time`. If END is about to cut the leap short, it also saves the run, so
+        that a continuation can take the whole leap.
+        """
+        frame, (address, before, on_grid) = self.batch.routines.new(ADDRESS, REAL, REAL, result=BOOL)
+        fn, job, end = frame.fn, Pointer(address, INT), frame[END]
+        self.batch.write_rows(frame, job, before, lambda time: None)
+        with fn.when(~has_status(frame, Status.GOING)):
+            frame.call(self._restart, address)
+            fn.ret(False)
+        with fn.when((on_grid * (1 + _ROUNDING) >= end) & ~schedule.ends_at_breakpoint(frame)):
+            is_cut = on_grid > end * (1 + _ROUNDING)
+            with fn.when(is_cut & job[Job.CUT_LEAPS].eq(0)):
+                self.batch.save(frame, job)
+            frame[self.slots.ends_on_grid] = (~is_cut).to_real()
+        fn.ret(True)
+        return fn
 
     def _leap(self, frame: Frame, running: Value, end: Value) -> Value:
         """Take the running lanes to `end`. Gives those that got there with no fault."""

@@ -15,16 +15,18 @@ from operator import add
 from compartc._model.expression import Expr, Ref
 from compartc._model.walk import names
 from compartc._native.codegen.arithmetic import evaluated
+from compartc._native.codegen.frame import Frame
 from compartc._native.codegen.intervals import Interval, enclosed, point
 from compartc._native.codegen.routines import Routines
 from compartc._native.llvm import maths
 from compartc._native.llvm.function import Function
-from compartc._native.llvm.values import INT, REAL, Value, select
+from compartc._native.llvm.memory import Pointer
+from compartc._native.llvm.values import ADDRESS, INT, REAL, Value, select
 from compartc._native.lowering.layout import TIME
 from compartc._native.solvers.stochastic.arrays import Graph, GraphSlots
 from compartc._native.solvers.stochastic.course import split
 from compartc._native.solvers.stochastic.network import Shape
-from compartc._native.solvers.stochastic.tables import Array, Bounds, Field, Size
+from compartc._native.solvers.stochastic.tables import SAVED_BOUNDS, Array, Bounds, Field, Size
 
 # A sum is added up afresh when its wear is this many times its size, so rounding stays below 1e-10 of it.
 _MOST_WEAR = 1e6
@@ -36,14 +38,24 @@ class Nodes:
 
     @cached_property
     def refresh(self) -> Function:
-        """(). Computes every node from the frame, and shows each as it is."""
-        frame, _ = self._new()
+        """(restoring, address). Computes every node from the frame, and publishes its bounds unwidened.
+
+        If `restoring` is not 0, the nodes whose bounds depend on the path so far take them from the address
+        instead, where `save` wrote them.
+        """
+        frame, (restoring, address) = self._new(INT, ADDRESS)
         graph, fn = Graph(frame, self._slots), frame.fn
+        position = fn.variable(0)
         first_leaf = graph.size(Size.FIRST_LEAF)
         with fn.range(0, count := graph.size(Size.NODES)) as turn:
             node = graph[Array.ORDER][turn].to_int()
             frame.call(self._compute, node)
             graph.set_bounds(Bounds.SHOWN, node, own := graph.bounds(Bounds.OWN, node))
+            with fn.when(restoring.ne(0) & _has_history(graph, node), rarely=True):
+                for kind in SAVED_BOUNDS:
+                    saved = Pointer(address, REAL) + position.value
+                    graph.set_bounds(kind, node, (saved[0], saved[1]))
+                    position.value += 2
             with fn.when((rate := graph.field(node, Field.RATE) - 1) >= 0):
                 graph[Array.TREE][first_leaf + rate] = self._width(graph, rate, own)
         tree = graph[Array.TREE]
@@ -52,6 +64,17 @@ class Nodes:
             tree[parent] = tree[parent * 2] + tree[parent * 2 + 1]
         graph.integers[self._slots.work] += count
         return fn
+
+    def save(self, frame: Frame, destination: Pointer) -> None:
+        """Write the bounds that cannot be computed again from the frame, for `refresh` to restore."""
+        graph, position = Graph(frame, self._slots), frame.fn.variable(0)
+        with frame.fn.range(0, graph.size(Size.NODES)) as turn:
+            node = graph[Array.ORDER][turn].to_int()
+            with frame.fn.when(_has_history(graph, node)):
+                for kind in SAVED_BOUNDS:
+                    saved = destination + position.value
+                    saved[0], saved[1] = graph.bounds(kind, node)
+                    position.value += 2
 
     @cached_property
     def propagate(self) -> Function:
@@ -198,6 +221,11 @@ class Nodes:
             loop.exit_if(place.value.eq(1))
             total.value += tree[place.value ^ 1]
             place.value >>= 1
+
+
+def _has_history(graph: Graph, node: Value) -> Value:
+    """Whether a node's bounds depend on the path so far, because it is widened or updated by differences."""
+    return graph.field(node, Field.WIDENS).ne(0) | graph.field(node, Field.SHAPE).eq(Shape.LONG_SUM)
 
 
 def _weighted(weight: Value, term: Interval) -> Interval:

@@ -26,7 +26,12 @@ def stream(frame: Frame, slots: Slots) -> Stream:
 
 
 def stochastic_batch(
-    module: Module, program: Program, slots: Slots, lanes: int, begin: Callable[[Frame], None]
+    module: Module,
+    program: Program,
+    slots: Slots,
+    lanes: int,
+    begin: Callable[[Frame], None],
+    save_more: Callable[[Frame, Pointer], None] | None = None,
 ) -> Batch:
     """`begin` sets the method's own slots, once the run's stream has started."""
 
@@ -35,7 +40,7 @@ def stochastic_batch(
         frame[slots.least_rate] = -_NEGLIGIBLE / frame[END]
         begin(frame)
 
-    return Batch(Routines(module, program, lanes, lambda frame: stream(frame, slots).uniform()), seeded)
+    return Batch(Routines(module, program, lanes, lambda frame: stream(frame, slots).uniform()), seeded, save_more)
 
 
 def resume(frame: Frame, batch: Batch, job: Pointer) -> None:

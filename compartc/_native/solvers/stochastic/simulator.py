@@ -21,7 +21,8 @@ from compartc._native.runtime.cache import compiled, prepared
 from compartc._native.runtime.diagnostics import Scene
 from compartc._native.runtime.driver import Driver, address, new_frames
 from compartc._native.runtime.packing import Packed
-from compartc._native.runtime.request import Request, Rows, Runs, Simulator
+from compartc._native.runtime.records import RecordFormat
+from compartc._native.runtime.request import Outcome, Request, Rows, Runs, Simulator
 from compartc._native.solvers.stochastic import diagnostics
 from compartc._native.solvers.stochastic.arrays import GraphSlots
 from compartc._native.solvers.stochastic.direct_method import DirectMethod
@@ -47,12 +48,14 @@ _MOST_COARSE = 0.1
 class _Kernel(NamedTuple):
     simulate: Callable[..., Any]
     slots: Slots
+    format: RecordFormat
 
 
 class _Launch(NamedTuple):
     kernel: _Kernel
     frames: Floats
     budget: int
+    format: RecordFormat
     # Whatever the frames point to.
     kept: object = None
 
@@ -68,7 +71,7 @@ class _StochasticSimulator:
     def __init__(self, system: System, request: Request) -> None:
         self._system, self._request = system, request
 
-    def run(self, runs: Runs, rows: Rows, cancel: threading.Event, advance: Callable[[float], None]) -> None:
+    def run(self, runs: Runs, rows: Rows, cancel: threading.Event, advance: Callable[[float], None]) -> Outcome:
         program, packed = prepared(self._system, self._request, runs)
         operations = program.system.memo.get("operations", lambda: _operations(program))
         if program.method == "tau":
@@ -78,14 +81,15 @@ class _StochasticSimulator:
         else:
             launch = _graph(program, packed, runs)
         slots, frames = launch.kernel.slots, launch.frames
-        driver = Driver(self._request, runs, rows, packed, frames, cancel, advance)
+        driver = Driver(self._request, runs, rows, packed, frames, cancel, advance, launch.format)
 
         def attend(frame: Floats) -> None:
             raise diagnostics.fault(Scene(program, packed, frame, driver.label(frame)), dict(runs.parameters), slots)
 
-        driver.run(launch.kernel.simulate, launch.budget, attend)
+        outcome = driver.run(launch.kernel.simulate, launch.budget, attend)
         if isinstance(slots, LeapSlots) and frames[slots.coarse_exits].sum() > _MOST_COARSE * frames[slots.exits].sum():
             diagnostics.warn_of_coarse_leaps(self._request.dt or 0.0)
+        return outcome
 
 
 def _operations(program: Program) -> int:
@@ -105,7 +109,7 @@ def _operations(program: Program) -> int:
 def _kernel(program: Program, key: object, write: Callable[[Module], Slots]) -> _Kernel:
     def make() -> _Kernel:
         slots = write(module := Module())
-        return _Kernel(jit.Program(module)["simulate"], slots)
+        return _Kernel(jit.Program(module)["simulate"], slots, RecordFormat(program, slots.fields))
 
     return compiled(program, ("stochastic", key), make)
 
@@ -117,35 +121,36 @@ def _direct(program: Program, runs: Runs, operations: int) -> _Launch:
     few = 2 if program.conditions or width < 4 else 1
     lanes = widest if runs.count >= widest else width if runs.count > 2 else few
     kernel = _kernel(program, lanes, lambda module: DirectMethod(module, program, Drift(program), lanes).slots)
-    return _Launch(kernel, new_frames(kernel.slots.size, lanes), 1 + _FIRST_SLICE // (50 + operations))
+    return _Launch(kernel, new_frames(kernel.slots.size, lanes), 1 + _FIRST_SLICE // (50 + operations), kernel.format)
 
 
 def _leaping(program: Program, packed: Packed, runs: Runs, operations: int) -> _Launch:
     size, width = leap_frame_size(program, LeapSlots(program), packed), jit.target().width
     lanes = width if runs.count > 2 and size * width <= _MOST_SLOTS else 1
     kernel = _kernel(program, lanes, lambda module: Leaping(module, program, lanes).slots)
-    return _Launch(kernel, new_frames(size, lanes), 1 + _FIRST_SLICE // (20 * operations))
+    return _Launch(kernel, new_frames(size, lanes), 1 + _FIRST_SLICE // (20 * operations), kernel.format)
 
 
 def _graph(program: Program, packed: Packed, runs: Runs) -> _Launch:
     drift = program.system.memo.get("drift", partial(Drift, program))
-    tables = _tables(program, drift, packed, runs)
+    tables, format = _tables(program, drift, packed, runs)
     kernel = _kernel(program, tables.formulas, lambda m: GraphMethod(m, program, drift, tables.formulas).slots)
     assert isinstance(kernel.slots, GraphSlots)
     frames, arrays = new_frames(kernel.slots.size, 1), tables.arrays()
     for name, array in arrays.items():
         frames.view(np.uint64)[kernel.slots.addresses + name] = address(array)
-    return _Launch(kernel, frames, _FIRST_SLICE // 50, arrays)
+    return _Launch(kernel, frames, _FIRST_SLICE // 50, format, arrays)
 
 
-def _tables(program: Program, drift: Drift, packed: Packed, runs: Runs) -> Tables:
+def _tables(program: Program, drift: Drift, packed: Packed, runs: Runs) -> tuple[Tables, RecordFormat]:
     """The packer keeps its pools while tables keep their values, and the graph depends on little else."""
     ranks = {parameter.name: len(parameter.indices) for parameter in program.system.parameters}
     by_run = [name for name, value in runs.parameters.items() if value.ndim > ranks.get(name, value.ndim)]
-    last: list[tuple[Packed, list[str], Tables]] = program.system.memo.get("graph", list)
-    for old, old_by_run, tables in last[:]:
+    last: list[tuple[Packed, list[str], Tables, RecordFormat]] = program.system.memo.get("graph", list)
+    for old, old_by_run, tables, format in last[:]:
         if old.data is packed.data and old.index is packed.index and old_by_run == by_run:
-            return tables
+            return tables, format
     tables = Tables(Network(program, drift, runs.parameters))
-    last[:] = [(packed, by_run, tables)]
-    return tables
+    format = RecordFormat(program, [*GraphSlots(program).fields, tables.saved_field()])
+    last[:] = [(packed, by_run, tables, format)]
+    return tables, format

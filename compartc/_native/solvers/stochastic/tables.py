@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from enum import IntEnum, auto
 from typing import Any
 
@@ -9,7 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc._model.points import Ints
+from compartc._native.runtime import records
 from compartc._native.runtime.driver import address
+from compartc._native.runtime.state import Group
 from compartc._native.solvers.stochastic.network import MANY_TERMS, Network, Shape
 
 # A node with this many readers shows them widened bounds, as a long sum does.
@@ -60,6 +63,10 @@ class Field(IntEnum):
     OPERANDS, READERS, FEEDS, END = range(12, 16)
 
 
+# The pairs of bounds that are saved with a run, for each node that is widened or is a long sum.
+SAVED_BOUNDS = Bounds.OWN, Bounds.SHOWN, Array.WEAR
+
+
 class Tables:
     def __init__(self, network: Network) -> None:
         self.formulas = tuple(network.formulas)
@@ -77,6 +84,18 @@ class Tables:
         }
         self._shared: dict[Array, NDArray[Any]] = {Array.AMOUNTS: amounts}
         self._shared |= {name: np.ascontiguousarray(items, np.uint32) for name, items in integers.items()}
+
+    def saved_field(self) -> records.Field:
+        """The bounds that are saved with a run.
+
+        They mean something only in the same graph, so the field's name has a checksum of the shape of their
+        nodes. A state that was saved from another graph then lacks the field, and its bounds are rebuilt.
+        """
+        nodes = self._records[self._shared[Array.ORDER]]
+        nodes = nodes[(nodes[:, Field.WIDENS] != 0) | (nodes[:, Field.SHAPE] == Shape.LONG_SUM)]
+        links = np.diff(nodes[:, Field.OPERANDS :], axis=1)
+        checksum = zlib.crc32(np.column_stack([links, nodes[:, Field.WIDENS]]).astype("<u4").tobytes())
+        return records.Field(Group.STEP, f"graph_bounds_{checksum:08x}", None, (len(nodes), len(SAVED_BOUNDS), 2))
 
     def arrays(self) -> dict[Array, NDArray[Any]]:
         """All of them, for one thread."""
