@@ -73,7 +73,7 @@ def test_rates_of_members_groups_and_stays_equal_their_formulas(options):
 def test_the_rate_of_a_stay_is_the_erlang_density():
     model = compartc.loads("compartments E, I\nflow onset: E -> I after 6 in 3 stages\ninit E = 1")
     run = model.simulate(until=12, columns="rate(onset)")
-    np.testing.assert_allclose(run["rate(onset)"], stats.gamma(3, scale=2).pdf(run.t), atol=1e-6)
+    np.testing.assert_allclose(run["rate(onset)"], stats.gamma(3, scale=2).pdf(run.time), atol=1e-6)
 
 
 def test_formulas_given_later_read_rates_whether_or_not_the_spec_does():

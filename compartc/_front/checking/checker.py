@@ -152,8 +152,10 @@ class _ModelBuilder:
             reproductions=self._each(self._reproduction, self.statements["reproduction"]),
             scenarios=self._each(self._scenario, self.statements["scenario"]),
         )
+        # A flow with an error is missing, and the checks that follow look up every flow that is listed.
+        listed = (replace(n, flows=tuple(f for f in n.flows if f in system.flow)) for n in system.reproductions)
         rates = tuple(rate_let(system, flow) for flow in system.flows if rate_name(flow.name) in names.used)
-        return replace(system, lets=system.lets + rates) if rates else system
+        return replace(system, lets=system.lets + rates, reproductions=tuple(listed))
 
     def _note_valueless_names(self) -> None:
         nouns = {"reproduction": "a reproduction number", "scenario": "a scenario"}
