@@ -9,7 +9,7 @@ from pygments.token import Comment, Keyword, Name, Number, Operator, Punctuation
 
 from compartc._front.checking.formulas import SPECIAL_FUNCTIONS
 from compartc._front.syntax.tokens import STATEMENTS
-from compartc._model.expression import FUNCTIONS
+from compartc._model.functions import FUNCTIONS
 from compartc._model.notation import RESERVED
 
 _CLAUSES = "after|at|by|every|from|move|of|to|until|when"

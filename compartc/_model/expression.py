@@ -21,16 +21,6 @@ from compartc._base.errors import Span
 
 Floats = NDArray[np.float64]
 
-# Fewest and most arguments. `mod` takes the sign of its divisor, as Python's `%` does.
-FUNCTIONS: dict[str, tuple[int, int | None]] = {
-    **dict.fromkeys(("exp", "log", "log10", "sqrt", "abs", "floor", "ceil", "factorial"), (1, 1)),
-    **dict.fromkeys(("sin", "cos", "tan", "asin", "acos", "atan"), (1, 1)),
-    **dict.fromkeys(("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"), (1, 1)),
-    "mod": (2, 2),
-    "min": (2, None),
-    "max": (2, None),
-}
-
 
 class Binding(NamedTuple):
     """`variable in index`. No variable hides another one or a declared name."""
@@ -137,7 +127,7 @@ class Power(Node):
 
 @dataclass(frozen=True)
 class Call(Node):
-    """One of `FUNCTIONS`."""
+    """A call of a built-in function, which `functions.built_in` describes."""
 
     function: str
     arguments: tuple[Expr, ...]

@@ -16,6 +16,7 @@ from compartc._front.syntax.grammar import Syntax
 from compartc._model import expression as ex
 from compartc._model.expression import Binding, Domain, Expr, Ref, Subscript
 from compartc._model.flow_rates import rate_name
+from compartc._model.functions import FUNCTIONS
 from compartc._model.lists import gathered
 from compartc._model.system import Index
 from compartc._model.walk import conjunction, conjuncts, free_variables, is_static, own_subscripts, with_spans
@@ -221,7 +222,7 @@ class _Resolver:
             return data.series(self.names, function, name, arguments)
         if function == "read":
             raise fault("E212", "`read` cannot stand inside a formula", name, "give the table a `param` of its own")
-        if function not in ex.FUNCTIONS:
+        if function not in FUNCTIONS:
             if function in self.names.families:
                 indexed = bool(self.names.families[function].bindings)
                 hint = (
@@ -230,10 +231,9 @@ class _Resolver:
                 raise fault("E107", f"`{function}` is not a function", name, hint)
             if function in _OTHER_SPELLINGS:
                 raise fault("E201", f"unknown function `{function}`", name, f"write `{_OTHER_SPELLINGS[function]}`")
-            raise self.names.unknown("function", name, (*ex.FUNCTIONS, *SPECIAL_FUNCTIONS))
-        fewest, most = ex.FUNCTIONS[function]
-        if not fewest <= len(arguments) <= (most or len(arguments)):
-            wanted = f"{fewest} argument{'s' * (fewest > 1)}" + ("" if most else " or more")
+            raise self.names.unknown("function", name, (*FUNCTIONS, *SPECIAL_FUNCTIONS))
+        if not (record := FUNCTIONS[function]).accepts(len(arguments)):
+            wanted = f"{record.arity} argument{'s' * (record.arity > 1)}" + " or more" * record.variadic
             raise fault("E204", f"`{function}` takes {wanted}, not {len(arguments)}", name)
         return ex.Call(function, self._all(arguments, scope))
 
