@@ -7,7 +7,7 @@ import builtins
 import re
 from pathlib import Path
 
-from compartc._export.python.formulas import Names
+from compartc._export.python.formulas import Names, function_definitions
 from compartc._export.python.model import ModelSource
 from compartc._model.passes.following import follow_events
 from compartc._model.passes.stages import stage_names, unstage
@@ -46,7 +46,7 @@ _OWN_NAMES = """
 
 def python_module(system: System) -> str:
     lowered = factor_sums(follow_events(unstage(system)))
-    helpers, simulators = _template("helpers"), _template("simulators")
+    helpers, simulators = _template("helpers") + function_definitions(), _template("simulators")
     trees = [ast.parse(helpers), ast.parse(simulators)]
     reserved = {
         *_OWN_NAMES.split(),

@@ -53,10 +53,6 @@ def _lasting(level: Expr) -> Iterator[Expr]:
         case ex.Compare("==" | "!=", left, right):
             yield from (ex.Compare("<", left, right), ex.Compare(">", left, right))
             return
-        case ex.Call("floor", (ex.Product((value,), (period,)),)):
-            # The quotient may round up to a whole number one float before `mod` starts again.
-            periods = ex.Product((ex.Add((value, ex.Negate(ex.Call("mod", (value, period))))),), (period,))
-            yield ex.Call("floor", (ex.add(periods, ex.number(0.5)),))
     yield level
 
 
