@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -12,38 +12,49 @@ import numpy as np
 
 from compartc._base.errors import UsageError, warn
 from compartc._model.expression import Floats
+from compartc._model.headings import settable_headings
+from compartc._model.system import System
 from compartc._simulation.capacity import require_memory
 from compartc._simulation.options import DESIGNS, MOST_RUNS, Options, choice, real, whole, wrong
 
 
-def sample_columns(options: Options, seed: int) -> dict[str, Floats]:
-    """The values of each name, with a leading axis of sets."""
+def sample_columns(options: Options, seed: int, system: System | None = None) -> dict[str, Floats]:
+    """Return the sampled values of each name, with a leading axis of parameter sets.
+
+    The columns of a table that name nothing in `system` are left out, with a warning.
+    """
+
+    def wanted(headings: list[str]) -> list[str]:
+        return settable_headings(system, headings, "the samples") if system else headings
+
     given = options.samples
     if options.vary is not None or options.design is not None or isinstance(given, Real):
         if not (isinstance(given, Real) and isinstance(options.vary, Mapping) and options.vary):
             hint = "as in --samples 1000 --vary beta=0.2:0.5; a table of samples needs no --vary or --design"
             raise wrong("a design needs the number of `samples`, and `vary` to give each range", hint)
         count = whole("samples", given, 1, MOST_RUNS)
-        given = _design(choice("design", options.design or "lhs", DESIGNS), options.vary, count, seed)
+        return _arrays(_design(choice("design", options.design or "lhs", DESIGNS), options.vary, count, seed), list)
     if isinstance(given, str | os.PathLike):
-        from compartc._front.tables.arrays import read_columns
+        from compartc._front.tables.columns import read_columns
 
-        return read_columns(given)
-    return _arrays(given)
+        return read_columns(given, wanted, getattr(options, "decimal", None))
+    return _arrays(given, wanted)
 
 
 def unfit(message: str, hint: str | None = None) -> UsageError:
     return UsageError._of("E561", message, hint=hint)
 
 
-def _arrays(given: Any) -> dict[str, Floats]:
+def _arrays(given: Any, wanted: Callable[[list[str]], list[str]]) -> dict[str, Floats]:
+    """Return the columns of a mapping or a data frame as arrays. `wanted` chooses among their names."""
     if not hasattr(given, "items"):
         hint = 'such as {"beta": [0.2, 0.3]}'
         raise unfit("`samples` must be a file, a data frame or a mapping from names to arrays", hint)
     columns: dict[str, Floats] = {}
-    for name, values in given.items():
-        if not isinstance(name, str) or name in columns:
-            raise unfit(f"each column of `samples` needs a name of its own, and one has {name!r}")
+    chosen = set(wanted([str(name) for name, _ in given.items()]))
+    for name, values in ((str(name), values) for name, values in given.items() if str(name) in chosen):
+        if name in columns:
+            raise unfit(f"each column of `samples` needs a name of its own, and two have {name!r}")
         try:
             if np.iscomplexobj(values):
                 raise TypeError

@@ -3,28 +3,42 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from compartc._front.checking.literals import exact_number, whole_number
 from compartc._front.checking.names import Names, fault
 from compartc._front.syntax.grammar import Syntax
 from compartc._front.tables import arrays, timed
-from compartc._front.tables.sheet import Sheet, read_sheet
+from compartc._front.tables.sheet import Conventions, Sheet, read_sheet
 from compartc._model import expression as ex
 from compartc._model.expression import Binding, Domain, Expr
 from compartc._model.walk import own_subscripts
 
+# The field of `Conventions` that each option sets, and its value.
+_OPTIONS: dict[str, tuple[str, Any]] = {
+    "decimal point": ("decimal_mark", "."),
+    "decimal comma": ("decimal_mark", ","),
+    **{option: ("dates", option) for option in ("day first", "month first", "excel dates")},
+}
+_OPTIONS_HINT = "after that may come " + ", ".join(f'"{option}"' for option in _OPTIONS)
+
 
 def table(names: Names, call: Syntax, bindings: tuple[Binding, ...]) -> Expr:
     arguments: tuple[Syntax, ...] = call.parts[1].parts if call.parts[1] else ()
+    arguments, options = _split_options(arguments)
     form = 'read("pop.csv", "count")'
-    sheet, columns = _opened(names, call.parts[0], arguments[:2], form, 0, 1)
+    sheet, columns = _opened(names, call.parts[0], arguments[:2], form, 0, 1, options)
     if len(arguments) > 3 or any(argument.kind != "NUMBER" for argument in arguments[2:]):
-        raise fault("E204", "`read` takes a file, a column and a number for absent rows", call, f"write `{form}`")
+        raise fault(
+            "E204",
+            "`read` takes a file, a column and a number for absent rows",
+            call,
+            f"write `{form}`; {_OPTIONS_HINT}",
+        )
     absent = [float(exact_number(argument)) for argument in arguments[2:]]
     indices = [names.indices[binding.index] for binding in bindings]
     cells = arrays.array(sheet, indices, next(iter(columns), None), next(iter(absent), None))
-    given: tuple[str | float, ...] = (*columns, *absent)
+    given: tuple[str | float, ...] = (*columns, *absent, *options)
     return ex.Table(cells, own_subscripts(Domain(bindings)), (str(arguments[0].text), *given))
 
 
@@ -36,24 +50,44 @@ def labels(names: Names, call: Syntax, index: str) -> tuple[str, ...]:
 def series(
     names: Names, kind: Literal["interpolate", "step"], function: Syntax, arguments: tuple[Syntax, ...]
 ) -> ex.Series:
-    sheet, (time, value) = _opened(names, function, arguments, f'{kind}("weather.csv", "day", "temp")', 2, 2)
+    arguments, options = _split_options(arguments)
+    sheet, (time, value) = _opened(names, function, arguments, f'{kind}("weather.csv", "day", "temp")', 2, 2, options)
     times, values = timed.series(sheet, time, value, names.start_date, names.time_unit)
-    return ex.Series(kind, times, values, (arguments[0].text, time, value), function.span)
+    return ex.Series(kind, times, values, (arguments[0].text, time, value, *options), function.span)
+
+
+def _split_options(arguments: tuple[Syntax, ...]) -> tuple[tuple[Syntax, ...], tuple[str, ...]]:
+    """Separate the options at the end of a call, such as "decimal comma", from its other arguments."""
+    options: dict[str, str] = {}
+    while len(arguments) > 1 and arguments[-1].kind == "STRING" and arguments[-1].text in _OPTIONS:
+        *rest, last = arguments
+        if (other := options.setdefault(_OPTIONS[last.text][0], last.text)) != last.text:
+            raise fault("E204", f'"{last.text}" and "{other}" contradict each other', last, "keep one of them")
+        arguments = tuple(rest)
+    return arguments, tuple(reversed(options.values()))
 
 
 def _opened(
-    names: Names, function: Syntax, arguments: tuple[Syntax, ...], form: str, fewest: int, most: int
+    names: Names,
+    function: Syntax,
+    arguments: tuple[Syntax, ...],
+    form: str,
+    fewest: int,
+    most: int,
+    options: tuple[str, ...] = (),
 ) -> tuple[Sheet, list[str | int]]:
     """The table that a call names, and its columns: by heading, or by number from 1."""
     if not fewest < len(arguments) <= most + 1 or arguments[0].kind != "STRING":
-        raise fault("E204", "a file's name in quotes, then its columns, are expected", function, f"write `{form}`")
+        hint = f"write `{form}`" + f"; {_OPTIONS_HINT}" * (len(arguments) > 3)
+        raise fault("E204", "a file's name in quotes, then its columns, are expected", function, hint)
     columns: list[str | int] = []
     for argument in arguments[1:]:
         column = argument.text if argument.kind == "STRING" else whole_number(argument)
         if column is None or (isinstance(column, int) and column < 1):
             raise fault("E204", "a column is a heading in quotes, or a number from 1", argument, f"write `{form}`")
         columns.append(column)
-    return read_sheet(data_path(names.folder, arguments[0].text), arguments[0].span, names.faults), columns
+    conventions = Conventions(**dict(_OPTIONS[option] for option in options))
+    return read_sheet(data_path(names.folder, arguments[0].text), arguments[0].span, names.faults, conventions), columns
 
 
 def data_path(folder: Path, written: str) -> Path:

@@ -5,18 +5,17 @@ from __future__ import annotations
 import math
 import unicodedata
 from collections.abc import Sequence
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 
-from compartc._base.errors import Diagnostic, announce, printable
-from compartc._base.files import StrPath
+from compartc._base.errors import printable
 from compartc._front.tables import matching
 from compartc._front.tables.body import Body, body
 from compartc._front.tables.matching import Cell
 from compartc._front.tables.matrices import matrix, without_totals
 from compartc._front.tables.numbers import numbers
-from compartc._front.tables.sheet import Row, Sheet, is_number, key, read_sheet
+from compartc._front.tables.sheet import Row, Sheet, is_number, key
 from compartc._model.elements import element_name
 from compartc._model.expression import Floats
 from compartc._model.system import Index
@@ -62,7 +61,7 @@ def _upright(sheet: Sheet) -> Sheet:
     if not 1 <= len(wide) <= 2:
         return sheet
     rows = [Row(wide[-1].line, [row.cell(column) for row in wide]) for column in range(sheet.width)]
-    return Sheet(sheet.source, sheet.delimiter, rows, sheet.warnings)
+    return replace(sheet, rows=rows)
 
 
 def _label_columns(table: Body, indices: Sequence[Index], wanted: int | None, *, partial: bool) -> list[int]:
@@ -188,20 +187,3 @@ def labels(sheet: Sheet, column: str | int, index: str) -> tuple[str, ...]:
 def _style(text: str) -> tuple[bool, bool]:
     """What may set a heading apart from the labels below it."""
     return text[:1].isupper(), any(map(str.isdigit, text))
-
-
-def read_columns(path: StrPath) -> dict[str, Floats]:
-    """Every column of a table of numbers, by its heading. A first column with none is row names."""
-    found: list[Diagnostic] = []
-    table = body(read_sheet(Path(path), None, found), None, ())
-    for diagnostic in found:
-        announce(diagnostic)
-    if table.header is None:
-        raise table.sheet.fault("E123", "the table has no header", table.rows[0], 0, "name each column in a first row")
-    width = max(table.width, len(table.header.cells))
-    columns = [column for column in range(width) if column or table.heading(column)]
-    headings = [table.heading(column) for column in columns]
-    for column, heading in zip(columns, headings, strict=True):
-        if not heading or headings.count(heading) > 1:
-            raise table.sheet.fault("E123", f"column {column + 1} needs a heading of its own", table.header, column)
-    return dict(zip(headings, numbers(table.sheet, table.rows, columns).T.copy(), strict=True))

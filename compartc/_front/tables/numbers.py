@@ -24,13 +24,14 @@ _FORMS = {
 def numbers(sheet: Sheet, rows: Sequence[Row], columns: Sequence[int]) -> Floats:
     """The cells at `rows` and `columns`."""
     cells = [[row.cell(column) for column in columns] for row in rows]
-    if sheet.delimiter == ",":
+    mark: str | None = sheet.conventions.decimal_mark
+    if sheet.delimiter == "," and mark != ",":
         # Large matrices come from programs, in plain notation.
         with contextlib.suppress(ValueError):
             plain = np.array(cells, dtype=np.float64).reshape(len(rows), len(columns))
             if np.isfinite(plain).all():
                 return plain
-    mark = _decimal_mark(cell for row in cells for cell in row)
+    mark = mark or _decimal_mark(cell for row in cells for cell in row)
     mark = mark or _decimal_mark(cell for row in rows for cell in row.cells)
     if mark is None and not _may_group_by_points(sheet, cells):
         mark = None if any("," in cell for row in cells for cell in row) else "."
@@ -66,7 +67,9 @@ def _number(sheet: Sheet, row: Row, column: int, mark: str | None) -> float:
     plain = _plain(cell)
     if mark is None and _EITHER.fullmatch(plain):
         whole, decimal = re.sub("[.,]", "", plain), plain.replace(",", ".")
-        hint = f"write {whole} without a separator, or a fourth decimal: {cell}0"
+        for_whole, for_decimal = ("point", "comma") if "," in plain else ("comma", "point")
+        option = sheet.conventions.decimal_option
+        hint = f"for {whole}, {option.format(for_whole)}; for {decimal}, {option.format(for_decimal)}"
         raise sheet.fault("E126", f"`{cell}` could be {whole} or {decimal}", row, column, hint)
     mark = mark or "."
     other = "," if mark == "." else "."
@@ -76,6 +79,7 @@ def _number(sheet: Sheet, row: Row, column: int, mark: str | None) -> float:
             if math.isfinite(value):
                 return value
     if is_number(cell) and _FORMS[other].fullmatch(plain) and other in plain:
-        message = f"`{cell}` has `{other}` for decimals, but other cells have `{mark}`"
+        reason = "the decimal mark was stated to be" if sheet.conventions.decimal_mark else "other cells have"
+        message = f"`{cell}` has `{other}` for decimals, but {reason} `{mark}`"
         raise sheet.fault("E126", message, row, column, "use one notation in the whole table")
     raise sheet.fault("E124", f"`{cell[:40]}` in column {column + 1} is not a finite number", row, column)

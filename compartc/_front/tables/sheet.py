@@ -9,7 +9,7 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from compartc._base.errors import Diagnostic, Source, Span, SpecError, listing, suggestion
 from compartc._base.limits import TABLE_BYTES
@@ -17,6 +17,8 @@ from compartc._front.decoding import decode, read_bytes
 from compartc._model.expression import canonical
 
 _SAMPLE_LINES = 200
+# `#` directly before other text may be a heading or a spreadsheet's `#N/A`.
+_COMMENT = re.compile(r"\s*#( |$)")
 _TOTALS = re.compile(
     r"(grand|sub-?)?(total([aes]*|population|count)|sum(me|a)?|all(ages)?|overall|gesamt|insgesamt|totaal|jumlah)[:.]?"
 )
@@ -35,6 +37,15 @@ class Row(NamedTuple):
         return self.cells[column] if column < len(self.cells) else ""
 
 
+class Conventions(NamedTuple):
+    """What the user has said of how a table is written. None leaves it to be inferred from the cells."""
+
+    decimal_mark: Literal[".", ","] | None = None
+    dates: Literal["day first", "month first", "excel dates"] | None = None
+    # How to state a convention where this table is read, with `{}` for "point" or "comma".
+    decimal_option: str = 'add "decimal {}" as the last argument'
+
+
 @dataclass(frozen=True)
 class Sheet:
     """The rows that hold anything, without the columns that hold nothing at their left."""
@@ -43,6 +54,7 @@ class Sheet:
     delimiter: str
     rows: list[Row]
     warnings: list[Diagnostic]
+    conventions: Conventions
 
     @cached_property
     def width(self) -> int:
@@ -112,13 +124,13 @@ def is_total(cell: str) -> bool:
     return _TOTALS.fullmatch(key(cell)) is not None
 
 
-def read_sheet(path: Path, span: Span | None, warnings: list[Diagnostic]) -> Sheet:
+def read_sheet(path: Path, span: Span | None, warnings: list[Diagnostic], conventions: Conventions) -> Sheet:
     """Read a table. `span` is the place in a spec that names it."""
     name = _shown(path)
     source = Source(name, decode(read_bytes(Path(name), TABLE_BYTES, span), name, warnings))
     # Excel may name the delimiter on a line of its own.
     declared = re.match(r'"?sep=(.)"?\n', source.text)
-    lines = ["" if line.lstrip().startswith("# ") else line for line in source.lines]
+    lines = ["" if _COMMENT.match(line) else line for line in source.lines]
     lines[0] = "" if declared else lines[0]
     delimiter = declared[1] if declared and declared[1] != '"' else _delimiter(lines)
     rows = [row for row in _rows(source, lines, delimiter) if row.cells]
@@ -126,7 +138,7 @@ def read_sheet(path: Path, span: Span | None, warnings: list[Diagnostic]) -> She
         raise SpecError._of("E122", f"`{name}` has no rows", span or Span(source, 1))
     if margin := min(next(column for column, cell in enumerate(row.cells) if cell) for row in rows):
         rows = [Row(row.line, row.cells[margin:]) for row in rows]
-    return Sheet(source, delimiter, rows, warnings)
+    return Sheet(source, delimiter, rows, warnings, conventions)
 
 
 def _shown(path: Path) -> str:

@@ -7,10 +7,12 @@ import datetime
 import re
 from itertools import pairwise
 
+from compartc._base.errors import Diagnostic
 from compartc._front.dates import elapsed
 from compartc._front.tables.body import body
 from compartc._front.tables.numbers import numbers
 from compartc._front.tables.sheet import Row, Sheet, is_number
+from compartc._model.serial_dates import excel_date, looks_like_excel_dates
 
 _CLOCK = r"(?:[T ]+(\d{1,2}):(\d\d)(?::(\d\d)(?:\.0+)?)?(?:Z| UTC|\+00:?00)?)?"
 _DATE = re.compile(
@@ -19,6 +21,7 @@ _DATE = re.compile(
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 # The positions of year, month and day.
 _ORDERS = ((0, 1, 2), (2, 1, 0), (2, 0, 1))
+_EXCLUDED_ORDER = {"day first": (2, 0, 1), "month first": (2, 1, 0)}
 
 
 def series(
@@ -35,6 +38,11 @@ def series(
         times = [float(elapsed(moment, start_date, unit, place)) for moment in _dates(sheet, rows, when)]
     else:
         times = numbers(sheet, rows, [when])[:, 0].tolist()
+        if sheet.conventions.dates == "excel dates":
+            moments = (_excel_date(sheet, row, when, serial) for row, serial in zip(rows, times, strict=True))
+            times = [float(elapsed(moment, start_date, unit, sheet.span(rows[0], when))) for moment in moments]
+        elif looks_like_excel_dates(times):
+            _warn_of_excel_dates(sheet, rows[0], when, times[0], start_date)
     points = sorted(zip(times, numbers(sheet, rows, [table.column(value)])[:, 0].tolist(), rows, strict=True))
     for earlier, later in pairwise(points):
         if earlier[0] == later[0]:
@@ -46,13 +54,30 @@ def series(
     return tuple(point[0] for point in points), tuple(point[1] for point in points)
 
 
+def _excel_date(sheet: Sheet, row: Row, column: int, serial: float) -> datetime.datetime:
+    """Return the date and time that a spreadsheet stores as the number `serial`."""
+    if (moment := excel_date(serial)) is None:
+        message = f"`{row.cell(column)}` is not the serial number of a date from March 1900 on"
+        raise sheet.fault("E128", message, row, column, 'leave out "excel dates" if the column holds values of `t`')
+    return moment
+
+
+def _warn_of_excel_dates(sheet: Sheet, row: Row, column: int, serial: float, start_date: str | None) -> None:
+    date = f"{_excel_date(sheet, row, column, serial):%Y-%m-%d}"
+    message = f"`{row.cell(column)}` is taken as a value of `t`, but looks like Excel's serial number for {date}"
+    hint = 'to read the column as dates, add "excel dates" as the last argument'
+    hint += "" if start_date else f", and give the spec a start date, as in `time day from {date}`"
+    sheet.warnings.append(Diagnostic("W128", f"row {row.line}: {message}", sheet.span(row, column), hint))
+
+
 def _is_time(cell: str) -> bool:
     return is_number(cell) or _DATE.fullmatch(cell) is not None
 
 
 def _dates(sheet: Sheet, rows: list[Row], column: int) -> list[datetime.datetime]:
     """The dates in the one order of day, month and year that fits the whole column."""
-    readings: dict[tuple[int, int, int], list[datetime.datetime]] = {order: [] for order in _ORDERS}
+    excluded = _EXCLUDED_ORDER.get(sheet.conventions.dates or "")
+    readings: dict[tuple[int, int, int], list[datetime.datetime]] = {o: [] for o in _ORDERS if o != excluded}
     for row in rows:
         cell = row.cell(column)
         moments = {order: moment for order in readings if (moment := _date(cell, order))}
@@ -69,7 +94,7 @@ def _dates(sheet: Sheet, rows: list[Row], column: int) -> list[datetime.datetime
     for row, one, other in zip(rows, first, others[0] if others else first, strict=True):
         if one != other:
             message = f"`{row.cell(column)}` could be {one:%d %B} or {other:%d %B}"
-            raise sheet.fault("E126", message, row, column, "write dates as 2024-01-31")
+            raise sheet.fault("E126", message, row, column, 'add "day first" or "month first" as the last argument')
     return first
 
 
