@@ -65,6 +65,8 @@ class OutcomeMethods(ModelBase):
         client to share the work.
         """
         from compartc._simulation.options import Options
-        from compartc._sweep.sweep import sweep
+        from compartc._sweep.evaluation import evaluate
+        from compartc._sweep.result import Sweep
 
-        return sweep(self._system, vary, of, at, Options(until=until, step=step, threads=threads, client=client))
+        options = Options(until=until, step=step, threads=threads, client=client)
+        return Sweep._of(evaluate(self._system, vary, of, at, options))

@@ -81,7 +81,7 @@ def formula(system: System, text: str, origin: str = "<formula>") -> Expr:
 
 def parsed_values(
     system: System, values: Mapping[str, object], kind: type[Parameter | Compartment]
-) -> Mapping[str, object]:
+) -> dict[str, object]:
     """`values` with any that is text read as a spec would read it: a formula, a list or a table."""
     parsed = dict(values)
     for element, value in values.items():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from numbers import Integral, Real
@@ -17,18 +17,25 @@ from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Binding, Domain, Expr, Ref, Subscript
 from compartc._model.lists import gathered, picked
 from compartc._model.ordering import ordered
-from compartc._model.system import Assignment, Compartment, Family, Parameter, System
+from compartc._model.system import Assignment, Compartment, Family, Parameter, Stage, System
 from compartc._model.values import initial_state, parameter_values
-from compartc._model.walk import free_variables, inlined, names, nodes, own_subscripts, rebound, rebuilt
+from compartc._model.walk import conjunction, free_variables, inlined, names, nodes, own_subscripts, rebound, rebuilt
 
 
 def with_values(system: System, values: Mapping[str, object]) -> System:
     """Set parameters, or elements of them, to numbers, arrays, mappings by label or formulas."""
-    return assigned(system, [setting(system, name, value, Parameter) for name, value in values.items()])
+    return assigned(system, [setting(system, name, value, Parameter) for name, value in values.items()], record=True)
 
 
 def with_init(system: System, values: Mapping[str, object]) -> System:
-    return assigned(system, [setting(system, name, value, Compartment) for name, value in values.items()])
+    """Set initial values of compartments or stages, given as for `with_values`."""
+    settings = (setting(system, name, value, Compartment) for name, value in values.items())
+    return assigned(system, totals_first(system, settings), record=True)
+
+
+def totals_first(system: System, assignments: Iterable[Assignment]) -> list[Assignment]:
+    """Order values that are given together so that stages come last, because a total would cancel them."""
+    return sorted(assignments, key=lambda given: isinstance(system.family[given.target.name], Stage))
 
 
 def with_scenario(system: System, name: str) -> System:
@@ -36,7 +43,7 @@ def with_scenario(system: System, name: str) -> System:
     if name not in scenarios:
         hint = suggestion(name, scenarios) if scenarios else "this model has no scenarios"
         raise UsageError._of("E804", f"there is no scenario `{name}`", hint=hint)
-    return assigned(system, scenarios[name].assignments)
+    return assigned(system, scenarios[name].assignments, record=True)
 
 
 def with_infected(system: System, compartments: Iterable[str]) -> System:
@@ -128,37 +135,68 @@ def _by_label(system: System, value: object, domain: Domain) -> object:
     return [_by_label(system, given[label], inner) for label in index.labels]
 
 
-def assigned(system: System, assignments: Iterable[Assignment]) -> System:
-    """`system` with these values of parameters and initial compartments, checked against their ranges."""
+def assigned(system: System, assignments: Iterable[Assignment], *, record: bool = False) -> System:
+    """Return `system` with these values of parameters and initial compartments, checked against their ranges.
+
+    With `record`, the model remembers them as settings, which `baselines.py` combines with varied values.
+    Otherwise they count as values that the spec declared.
+    """
     changed: dict[str, Parameter] = {}
     initial, reordered, unfollowed = system.initial, False, False
     for given in assignments:
         old = changed.get(given.target.name) or system.family[given.target.name]
         if not isinstance(old, Parameter):
-            initial = _overridden(system, initial, given)
+            initial = _overridden(system, initial, replace(given, is_setting=True) if record else given)
             continue
         value = _merged(system, old, given)
+        history = _history(old, given, value) if record else ((), None)
         changed[old.name] = Parameter(
-            old.name, old.domain, value, old.lower, old.upper, description=old.description, span=given.span
+            old.name, old.domain, value, old.lower, old.upper, *history, description=old.description, span=given.span
         )
         reordered |= not isinstance(value, ex.Number) and bool(names(value))
         unfollowed |= bool(system.events and old.value and names(old.value))
     parameters = tuple([changed.get(parameter.name, parameter) for parameter in system.parameters])
     if reordered or unfollowed:
-        # What follows what is part of the shape when events set parameters, or when the order changes.
-        faults: list[Diagnostic] = []
-        in_order = ordered(parameters, faults)
-        if faults:
-            raise SpecError(*faults)
-        if system.events or [p.name for p in in_order] != [p.name for p in parameters]:
-            key = tuple((p.name, p.value if p.value and names(p.value) else None) for p in in_order)
-            system = system.memo.get(("following", key), lambda: replace(system, parameters=in_order))
-        parameters = in_order
-    result = system.revalued(parameters, initial)
+        result = with_parameters(system, parameters, initial)
+    else:
+        result = system.revalued(parameters, initial)
     values = parameter_values(result)
     if initial is not system.initial and len(values) == len(parameters):
         initial_state(result, values)
     return result
+
+
+def with_parameters(system: System, parameters: Sequence[Parameter], initial: tuple[Assignment, ...]) -> System:
+    """Return `system` with parameters whose formulas may read other names than before.
+
+    The compiled code is kept if it still fits. It depends on the order of the parameters and, where events
+    set parameters, on their formulas too.
+    """
+    faults: list[Diagnostic] = []
+    in_order = ordered(parameters, faults)
+    if faults:
+        raise SpecError(*faults)
+    shape = system
+    if system.events or [p.name for p in in_order] != [p.name for p in system.parameters]:
+        key = tuple((p.name, p.value if system.events and p.value and names(p.value) else None) for p in in_order)
+        shape = system.memo.get(("following", key), lambda: replace(system, parameters=in_order))
+    return shape.revalued(in_order, initial)
+
+
+def is_relative(given: Assignment) -> bool:
+    """Say whether a setting reads the parameter that it sets, as `beta = beta / 2` does."""
+    return not isinstance(given.value, ex.Number) and given.target.name in names(given.value)
+
+
+def _history(old: Parameter, given: Assignment, value: Expr) -> tuple[tuple[Assignment, ...], Expr | None]:
+    """Return `settings` and `before_settings` for the parameter that `given` turns into `value`."""
+    relative = is_relative(given)
+    sets_all = len(given.domain.bindings) == len(old.domain.bindings) and not given.domain.condition
+    if sets_all and not relative:
+        return (given,), value
+    if any(map(is_relative, old.settings)):
+        return (*old.settings, given), old.before_settings
+    return (*old.settings, given), old.value if relative else value
 
 
 def narrowness(given: Assignment) -> tuple[int, bool]:
@@ -198,23 +236,13 @@ def _merged(system: System, old: Parameter, given: Assignment) -> Expr:
         if not isinstance(node, Ref) or node.name != old.name:
             return rebuilt(node, earlier)
         if old.value is None:
-            raise SpecError._of("E220", f"`{old.name}` has no value to start from", given.span or old.span)
+            hint = f"give `{old.name}` a value in the spec; sampled or swept values will replace it"
+            raise SpecError._of("E220", f"`{old.name}` has no value to start from", given.span or old.span, hint)
         return inlined(node, old)
 
-    value, own = earlier(given.value), old.domain.bindings
-    renamed: dict[str, Subscript] = {}
-    tests: list[Expr] = []
-    for (variable, offset), (mine, index) in zip(given.target.subscripts, own, strict=True):
-        here = ex.IndexValue(mine, index)
-        if variable is None:
-            tests.append(ex.Compare("==", here, ex.Label(index, offset)))
-        elif variable in renamed:
-            tests.append(ex.Compare("==", here, rebound(ex.IndexValue(variable, index), renamed)))
-        else:
-            renamed[variable] = Subscript(mine)
-    tests += [rebound(given.domain.condition, renamed)] if given.domain.condition else []
-    value = rebound(value, renamed)
-    if not tests:
+    own = old.domain.bindings
+    condition, value = condition_and_value(old, given, earlier(given.value))
+    if condition is None:
         # A list or table that `beta = 2 * beta` brought in cannot stand inside a formula in a spec.
         inside = any(isinstance(part, ex.Table | ex.Listed) for part in nodes(value))
         whole = isinstance(value, ex.Table | ex.Listed) or not inside
@@ -226,13 +254,32 @@ def _merged(system: System, old: Parameter, given: Assignment) -> Expr:
         raise SpecError._of(
             "E220", f"`{old.name}` has no value, so a part of it cannot be set", given.span or old.span, hint
         )
-    merged = ex.If(tests[0] if len(tests) == 1 else ex.Logic("and", tuple(tests)), value, old.value)
+    merged = ex.If(condition, value, old.value)
     if isinstance(old.value, ex.Table | ex.Number) and not names(value):
         # Many settings of single elements must not nest ever deeper.
         return _tabulated(system, merged, old.domain)
     if isinstance(old.value, ex.Table | ex.Listed) or isinstance(value, ex.Table | ex.Listed):
         return _item_by_item(system, merged, own, {})
     return merged
+
+
+def condition_and_value(parameter: Parameter, given: Assignment, value: Expr) -> tuple[Expr | None, Expr]:
+    """Return the test for the elements that `given` sets, and `value`, both in the parameter's own index variables.
+
+    `value` is written in the index variables of `given`. The test is None if every element is set.
+    """
+    renamed: dict[str, Subscript] = {}
+    tests: list[Expr] = []
+    for (variable, offset), (mine, index) in zip(given.target.subscripts, parameter.domain.bindings, strict=True):
+        here = ex.IndexValue(mine, index)
+        if variable is None:
+            tests.append(ex.Compare("==", here, ex.Label(index, offset)))
+        elif variable in renamed:
+            tests.append(ex.Compare("==", here, rebound(ex.IndexValue(variable, index), renamed)))
+        else:
+            renamed[variable] = Subscript(mine)
+    tests += [rebound(given.domain.condition, renamed)] if given.domain.condition else []
+    return conjunction(tests), rebound(value, renamed)
 
 
 def _tabulated(system: System, node: Expr, domain: Domain) -> ex.Table:

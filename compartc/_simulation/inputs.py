@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc._base.errors import SpecError, UsageError, suggestion
+from compartc._base.errors import SpecError, UsageError, announce, suggestion
+from compartc._model.baselines import with_baselines
 from compartc._model.elements import element_name, element_positions, split_element
 from compartc._model.expression import Domain, Floats, Ref, Subscript, canonical
 from compartc._model.passes.stage_values import unstage_initial
 from compartc._model.passes.stages import unstage
 from compartc._model.settings import assigned, setting
-from compartc._model.system import Assignment, Compartment, Parameter, Stage, System
+from compartc._model.system import Assignment, Compartment, Family, Parameter, Stage, System
 from compartc._model.values import assigned_state, initial_state, parameter_values
 from compartc._model.walk import own_subscripts
 from compartc._native.runtime.request import Runs
@@ -29,7 +30,7 @@ class _Target(NamedTuple):
     """What a column of samples sets: a whole family, or the element at `positions`."""
 
     column: str
-    family: Parameter | Compartment
+    family: Family
     positions: tuple[int, ...]
 
 
@@ -114,12 +115,23 @@ class Inputs:
         for target in self._targets:
             if target.positions and target.family.name in self.samples:
                 raise unfit(f"the samples give both `{target.family.name}` and `{target.column}`")
+        baselines = with_baselines(self.system, self.samples)
+        for warning in baselines.warnings:
+            announce(warning)
+        self.system = baselines.system
+        self._targets = [
+            target._replace(family=self.system.family[baselines.names.get(target.family.name, target.family.name)])
+            for target in self._targets
+        ]
         order = {parameter.name: position for position, parameter in enumerate(self.system.parameters)}
         # Stages come last, because a total would cancel them.
         self._targets.sort(key=lambda t: (isinstance(t.family, Stage), order.get(t.family.name, 0)))
         # Once set, a parameter has a value and follows nothing, not even during a run.
         try:
-            first = [setting(self.system, t.column, self.samples[t.column][0], type(t.family)) for t in self._targets]
+            first = [
+                setting(self.system, baselines.target(column), self.samples[column][0], _kind(family))
+                for column, family, _ in self._targets
+            ]
             self.system = assigned(self.system, first)
         except SpecError as error:
             raise _in_set(error, 0) from None
@@ -165,6 +177,10 @@ def _target(system: System, column: str, values: Floats) -> _Target:
         where = np.argwhere(~np.isfinite(values))[0]
         raise unfit(f"in row {where[0] + 1:,} of the samples, `{column}` is {values[*where]}, not a finite number")
     return _Target(element_name(family.name, labels), family, positions)
+
+
+def _kind(family: Family) -> type[Parameter | Compartment]:
+    return Parameter if isinstance(family, Parameter) else Compartment
 
 
 def _each(values: Floats, count: int, shape: tuple[int, ...]) -> Floats:

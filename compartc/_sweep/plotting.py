@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,14 +11,14 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from compartc._base.errors import CompartcError, CompartcWarning
+from compartc._base.errors import CompartcError, diverted
 from compartc._base.files import StrPath
 from compartc._document.tex import literal_label, plot_label
 from compartc._model.expression import Floats
 from compartc._plots.figure import COLOURS, INK, Figure, new_figure, save
+from compartc._plots.style import figure_style
+from compartc._sweep.evaluation import Evaluation, evaluate
 from compartc._sweep.request import Quantity, check_plottable
-from compartc._sweep.result import Sweep
-from compartc._sweep.sweep import sweep
 
 # A second name with no more values than this gives a curve for each.
 _CURVES = 6
@@ -28,48 +27,50 @@ _LINE_POINTS = 25
 _WORDS = {"peak": "Peak of", "peak_time": "Time of the peak of", "final": "Final", "equilibrium": "Equilibrium"}
 
 
-def plot(result: Sweep, path: StrPath | None) -> Figure:
-    check_plottable(len(result.axes))
-    quantities, sizes = result._job.quantities, [len(axis) for axis in result.axes.values()]
+def plot(result: Evaluation, path: StrPath | None) -> Figure:
+    check_plottable(len(result.job.axes))
+    quantities, sizes = result.job.quantities, [len(axis) for axis in result.job.axes.values()]
     columns = min(len(quantities), 2)
     rows = -(-len(quantities) // columns)
-    figure, panels = new_figure(rows, columns, width=1 + 4.8 * columns, height=4 * rows)
-    for spare in panels[len(quantities) :]:
-        spare.remove()
     level_sets = len(sizes) == 2 and min(sizes) > _CURVES
     r0 = _r0(result) if level_sets or len(sizes) == 1 else None
-    for axes, quantity in zip(panels, quantities, strict=False):
-        (_level_sets if level_sets else _curves)(axes, result, quantity, r0)
+    with figure_style():
+        figure, panels = new_figure(rows, columns, width=1 + 4.8 * columns, height=4 * rows)
+        for spare in panels[len(quantities) :]:
+            spare.remove()
+        for axes, quantity in zip(panels, quantities, strict=False):
+            (_level_sets if level_sets else _curves)(axes, result, quantity, r0)
     if path is not None:
         save(figure, path)
     return figure
 
 
-def _r0(result: Sweep) -> Sweep | None:
+def _r0(result: Evaluation) -> Evaluation | None:
     """R0 over the same ranges, if it is needed and the model has one."""
-    job = result._job
+    job = result.job
     if "R0" in result.values or all(quantity.kind == "threshold" for quantity in job.quantities):
         return result
     most = _LINE_POINTS ** (3 - len(job.axes))
     coarse = {
-        name: np.sort(a)[np.linspace(0, len(a) - 1, min(len(a), most)).astype(int)] for name, a in job.axes.items()
+        job.baselines.target(name): np.sort(axis)[np.linspace(0, len(axis) - 1, min(len(axis), most)).astype(int)]
+        for name, axis in job.axes.items()
     }
-    with warnings.catch_warnings(action="ignore", category=CompartcWarning):
+    with diverted():
         try:
-            return sweep(job.system, coarse, "R0", job.at)
+            return evaluate(job.system, coarse, "R0", job.at)
         except CompartcError:
             return None
 
 
-def _sorted(result: Sweep, name: str) -> tuple[list[Floats], Floats]:
-    orders = [np.argsort(axis) for axis in result.axes.values()]
-    axes = [axis[order] for axis, order in zip(result.axes.values(), orders, strict=True)]
-    return axes, result[name][np.ix_(*orders)]
+def _sorted(result: Evaluation, name: str) -> tuple[list[Floats], Floats]:
+    orders = [np.argsort(axis) for axis in result.job.axes.values()]
+    axes = [axis[order] for axis, order in zip(result.job.axes.values(), orders, strict=True)]
+    return axes, result.values[name][np.ix_(*orders)]
 
 
-def _curves(axes: Axes, result: Sweep, quantity: Quantity, r0: Sweep | None) -> None:
+def _curves(axes: Axes, result: Evaluation, quantity: Quantity, r0: Evaluation | None) -> None:
     grids, values = _sorted(result, quantity.name)
-    names = list(result.axes)
+    names = list(result.job.axes)
     if len(grids) == 2 and len(grids[0]) < len(grids[1]):
         grids, names, values = grids[::-1], names[::-1], values.T
     labels = [f"{plot_label(names[1])} = {value:g}" for value in grids[1]] if len(grids) == 2 else [None]
@@ -93,7 +94,7 @@ def _crossings(along: Floats, gaps: Floats) -> Sequence[float]:
     return list(along[before] + share * (along[before + 1] - along[before]))
 
 
-def _level_sets(axes: Axes, result: Sweep, quantity: Quantity, r0: Sweep | None) -> None:
+def _level_sets(axes: Axes, result: Evaluation, quantity: Quantity, r0: Evaluation | None) -> None:
     (x, y), values = _sorted(result, quantity.name)
     if np.isfinite(values).any():
         levels = MaxNLocator(12).tick_values(float(np.nanmin(values)), float(np.nanmax(values)))
@@ -109,7 +110,7 @@ def _level_sets(axes: Axes, result: Sweep, quantity: Quantity, r0: Sweep | None)
             axes.legend(
                 handles=[key], loc="lower right", bbox_to_anchor=(1, 1), frameon=False, fontsize=9, borderaxespad=0.2
             )
-    first, second = map(plot_label, result.axes)
+    first, second = map(plot_label, result.job.axes)
     axes.set(xlabel=first, ylabel=second, xscale=_scale(x), yscale=_scale(y))
 
 

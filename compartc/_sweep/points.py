@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,25 +12,23 @@ from compartc._analysis.extinction.branching import Branching
 from compartc._analysis.invasion.linearisation import Linearisation, Splitting, linearise
 from compartc._base.errors import CompartcError, UsageError
 from compartc._model import expression as ex
+from compartc._model.baselines import Baselines
 from compartc._model.elements import split_element
 from compartc._model.expression import Floats, Ref
 from compartc._model.points import Ints
-from compartc._model.settings import assigned, setting
-from compartc._model.system import Compartment, Parameter, Stage, System
+from compartc._model.settings import assigned, setting, totals_first
+from compartc._model.system import Compartment, Parameter, System
 from compartc._model.walk import nodes_through_formulas
 from compartc._simulation.columns import recording
 from compartc._simulation.options import Options
 from compartc._simulation.simulate import simulate
 from compartc._sweep.peaks import peaks
-from compartc._sweep.request import OF_A_RUN, Quantity
+from compartc._sweep.request import OF_A_RUN, EquilibriumStrategy, Quantity
 from compartc._sweep.shortcut import Shortcut
-
-if TYPE_CHECKING:
-    from compartc._sweep.settled import Route
 
 
 class Job(NamedTuple):
-    system: System
+    baselines: Baselines
     axes: Mapping[str, Floats]
     quantities: Sequence[Quantity]
     at: float
@@ -38,24 +36,29 @@ class Job(NamedTuple):
     options: Options
     rows: int = 2
     shortcuts: Sequence[Shortcut] = ()
-    route: Route | None = None
+    strategy: EquilibriumStrategy = EquilibriumStrategy()
+
+    @property
+    def system(self) -> System:
+        return self.baselines.system
 
     def values(self, points: Ints) -> dict[str, Floats]:
         """What each point, counted with the last axis fastest, gives each name."""
         positions = np.unravel_index(points, [len(axis) for axis in self.axes.values()])
         return {name: axis[at] for (name, axis), at in zip(self.axes.items(), positions, strict=True)}
 
+    def samples(self, points: Ints) -> dict[str, Floats]:
+        """Return the same as `values`, under the names that they have in `system`."""
+        return {self.baselines.target(name): values for name, values in self.values(points).items()}
+
     def kind(self, name: str) -> type[Compartment | Parameter]:
         return Compartment if isinstance(self.system.family[split_element(name)[0]], Compartment) else Parameter
 
     def model(self, point: int) -> System:
         settings = []
-        for name, value in self.values(np.array([point])).items():
+        for name, value in self.samples(np.array([point])).items():
             settings.append(setting(self.system, name, float(value[0]), self.kind(name)))
-        # Stages come last, because a total would cancel them.
-        return assigned(
-            self.system, sorted(settings, key=lambda s: isinstance(self.system.family[s.target.name], Stage))
-        )
+        return assigned(self.system, totals_first(self.system, settings))
 
 
 class Measured(NamedTuple):
@@ -90,7 +93,7 @@ class _Linearisations:
         self._quick = {
             (shortcut.name, points[position]): found
             for shortcut in job.shortcuts
-            for position, found in shortcut.splittings(job.values(np.array(points))).items()
+            for position, found in shortcut.splittings(job.samples(np.array(points))).items()
         }
 
     def at(self, name: str, point: int) -> tuple[Splitting, Floats | None]:
@@ -107,9 +110,10 @@ def _analysed(job: Job, quantity: Quantity, point: int, linear: _Linearisations)
             return splitting.radius, remark
         process = Branching(splitting, start)
         return math.exp(process.log_probability), remark if process.counts.any() else "nobody is infected at the start"
-    from compartc._sweep.settled import Route, at_equilibrium
+    # The import loads SymPy, which other quantities can do without.
+    from compartc._sweep.equilibrium import at_equilibrium
 
-    return at_equilibrium(job.model(point), quantity.subject, job.at, job.route or Route())
+    return at_equilibrium(job.model(point), quantity.subject, job.at, job.strategy)
 
 
 def _of_runs(job: Job, subject: str, points: Ints, first: int, found: Measured) -> None:
@@ -138,7 +142,7 @@ def _summaries(job: Job, subject: str, points: Ints, with_peaks: bool) -> tuple[
 
     def paths(runs: Ints, times: Floats | None) -> tuple[Floats, Floats]:
         options = Options(until=until, step=job.options.step, threads=job.options.threads, times=times)
-        options.columns, options.samples = [subject], job.values(points[runs])
+        options.columns, options.samples = [subject], job.samples(points[runs])
         made = simulate(job.system, options)
         return made.time, made[subject].reshape(len(runs), -1)
 

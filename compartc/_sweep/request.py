@@ -13,7 +13,7 @@ from compartc._analysis.dynamics.targets import find_target, is_target, target_n
 from compartc._base import limits
 from compartc._base.errors import UsageError, suggestion
 from compartc._model.elements import element_name, element_positions, split_element
-from compartc._model.expression import Floats, canonical
+from compartc._model.expression import Expr, Floats, canonical
 from compartc._model.system import Compartment, Parameter, System
 from compartc._simulation.columns import column_names, recording
 
@@ -27,6 +27,15 @@ class Quantity(NamedTuple):
     name: str
     kind: str
     subject: str
+
+
+class EquilibriumStrategy(NamedTuple):
+    """How to find the equilibria at each point of the grid, as learnt at one point."""
+
+    # Elimination failed at that point, and would only waste time at the others.
+    search_only: bool = False
+    # If every equilibrium has a closed form: for each equilibrium, a formula for each compartment.
+    closed_forms: tuple[tuple[Expr, ...], ...] = ()
 
 
 def wrong(message: str, hint: str | None = None) -> UsageError:

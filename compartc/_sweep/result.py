@@ -17,7 +17,7 @@ from compartc._base.files import StrPath
 from compartc._document.blocks import Block, Cell, Note, Paragraph, Table
 from compartc._document.result import Result
 from compartc._model.expression import Floats
-from compartc._sweep.points import Job
+from compartc._sweep.evaluation import Evaluation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,7 +37,11 @@ class Sweep(Result):
     values: Mapping[str, Floats]
     remarks: Mapping[str, NDArray[np.object_]]
     notes: tuple[str, ...]
-    _job: Job
+    _evaluation: Evaluation
+
+    @classmethod
+    def _of(cls, evaluation: Evaluation) -> Sweep:
+        return cls(evaluation.job.axes, evaluation.values, evaluation.remarks, evaluation.notes, evaluation)
 
     def __getitem__(self, name: str) -> Floats:
         """A quantity's array, or the values along an axis."""
@@ -50,7 +54,7 @@ class Sweep(Result):
         """Curves over one name, or level sets over two, with the line R0 = 1. Saved if `path` is given."""
         from compartc._sweep.plotting import plot
 
-        return plot(self, path)
+        return plot(self._evaluation, path)
 
     def to_pandas(self) -> Any:
         """A data frame with the rows and columns of the CSV file."""
@@ -75,7 +79,10 @@ class Sweep(Result):
 
     def _columns(self) -> list[tuple[str, NDArray[Any]]]:
         count = math.prod(map(len, self.axes.values()))
-        columns = [*self._job.values(np.arange(count)).items(), *((n, v.ravel()) for n, v in self.values.items())]
+        columns = [
+            *self._evaluation.job.values(np.arange(count)).items(),
+            *((n, v.ravel()) for n, v in self.values.items()),
+        ]
         texts = [own.ravel() for own in self.remarks.values()]
         if any(own.any() for own in texts):
             joined = ["; ".join(dict.fromkeys(filter(None, row))) for row in zip(*texts, strict=True)]

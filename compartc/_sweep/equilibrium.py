@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -25,24 +24,16 @@ from compartc._model.passes.stages import unstage
 from compartc._model.system import System
 from compartc._model.values import state_values
 from compartc._simulation.columns import recording
+from compartc._sweep.request import EquilibriumStrategy
 
 
-class Route(NamedTuple):
-    """What one point of the grid showed about how to find the equilibria at the others."""
-
-    # Elimination failed there, and would only lose time elsewhere.
-    searching: bool = False
-    # If every equilibrium has a closed form: for each, a formula for each compartment.
-    forms: tuple[tuple[Expr, ...], ...] = ()
-
-
-def route(system: System, time: float, with_forms: bool) -> Route:
+def choose_strategy(system: System, time: float, with_forms: bool) -> EquilibriumStrategy:
     with contextlib.suppress(CompartcError, OutOfReach):
         balance, budget = Balance(system, time), Budget()
         located = locate(balance, budget)
         forms = budget.attempt(lambda: _forms(ExactBalance(balance))) if with_forms and located.solvable else None
-        return Route(located.doubt is not None, forms or ())
-    return Route()
+        return EquilibriumStrategy(located.doubt is not None, forms or ())
+    return EquilibriumStrategy()
 
 
 def _forms(exact: ExactBalance) -> tuple[tuple[Expr, ...], ...]:
@@ -56,10 +47,12 @@ def _forms(exact: ExactBalance) -> tuple[tuple[Expr, ...], ...]:
     )
 
 
-def at_equilibrium(system: System, subject: str, time: float, way: Route) -> tuple[float, str | None]:
+def at_equilibrium(
+    system: System, subject: str, time: float, strategy: EquilibriumStrategy
+) -> tuple[float, str | None]:
     """At the stable equilibrium with the most infection, with a remark if that is not the whole story."""
-    balance, searched = Balance(system, time), way.searching
-    rests = stable = _stable_forms(balance, way)
+    balance, searched = Balance(system, time), strategy.search_only
+    rests = stable = _stable_forms(balance, strategy)
     if not stable:
         located = None if searched else locate(balance, Budget())
         rests, searched = (located.rests, located.doubt is not None) if located else (search(balance), True)
@@ -82,13 +75,13 @@ def at_equilibrium(system: System, subject: str, time: float, way: Route) -> tup
     return value, "; ".join(remarks) or None
 
 
-def _stable_forms(balance: Balance, way: Route) -> list[Rest]:
+def _stable_forms(balance: Balance, strategy: EquilibriumStrategy) -> list[Rest]:
     """The stable equilibria among the closed forms; none if anything suggests that the values are special."""
-    if not way.forms:
+    if not strategy.closed_forms:
         return []
     values = element_values(balance.system, balance.dynamics.parameters)
     evaluator = Evaluator(expand(balance.system), {name: np.array(value) for name, value in values.items()})
-    states = (np.array([evaluator.number(formula) for formula in form]) for form in way.forms)
+    states = (np.array([evaluator.number(formula) for formula in form]) for form in strategy.closed_forms)
     candidates = [state for state in states if not ((state < 0) & ~balance.signed).any()]
     # NaN is the root of a negative number: that form is absent here.
     real = [state for state in candidates if not np.isnan(state).any()]

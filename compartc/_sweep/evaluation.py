@@ -7,13 +7,16 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from compartc._analysis.dynamics.jacobian import Dynamics
 from compartc._analysis.dynamics.targets import caveats, frozen_time
-from compartc._base.errors import CompartcError, warn
+from compartc._base.errors import CompartcError, announce, listing, warn
+from compartc._model.baselines import with_baselines
+from compartc._model.expression import Floats
 from compartc._model.system import Compartment, System
 from compartc._model.values import initial_state
 from compartc._simulation import grid
@@ -21,7 +24,6 @@ from compartc._simulation.options import Options, checked
 from compartc._simulation.progress import Progress
 from compartc._sweep.points import Job, Measured, measure
 from compartc._sweep.request import OF_A_RUN, axes, quantities
-from compartc._sweep.result import Sweep
 from compartc._sweep.shortcut import shortcut
 
 _FEWEST_ROWS, _MOST_ROWS = 400, 50_000
@@ -32,17 +34,29 @@ _RUNS, _SHORTENED, _ANALYSED = 2048, 256, 32
 _WORTH_A_FORMULA, _WORTH_CLOSED_FORMS = 100, 20
 
 
-def sweep(
+class Evaluation(NamedTuple):
+    """Each quantity at each point of a grid, by the quantity's name. `Sweep` describes the fields."""
+
+    job: Job
+    values: Mapping[str, Floats]
+    remarks: Mapping[str, NDArray[np.object_]]
+    notes: tuple[str, ...]
+
+
+def evaluate(
     system: System,
     vary: Mapping[str, Any],
     of: str | Iterable[str] = "R0",
     at: float = 0.0,
     options: Options | None = None,
-) -> Sweep:
+) -> Evaluation:
     """`options` gives `until`, `step`, `threads` and `client`."""
     options = checked(options or Options())
     options.until = options.until or grid.default_until(system, options.step)
-    job = Job(system, axes(system, vary), quantities(system, of), frozen_time(at), replace(options, client=None))
+    varied, wanted = axes(system, vary), quantities(system, of)
+    job = Job(with_baselines(system, varied), varied, wanted, frozen_time(at), replace(options, client=None))
+    for warning in job.baselines.warnings:
+        announce(warning)
     kinds = {quantity.kind for quantity in job.quantities}
     if kinds & {"peak", "peak_time"}:
         job = job._replace(rows=_rows(job, options.until))
@@ -54,15 +68,16 @@ def sweep(
     if kinds & set(OF_A_RUN):
         notes += ["That does not apply to peaks and final values, whose runs follow the whole model."] * bool(notes)
         notes.append(f"Each run ends at t = {options.until:g}.")
+    if adjusted := listing(job.baselines.names):
+        notes.append(f"The values shown for {adjusted} are baselines: each relative setting is applied to them.")
     texts = {q.name: np.full(len(values), "", dtype=object) for q in job.quantities}
     for (point, k), remark in remarks.items():
         texts[job.quantities[k].name][point] = remark if isinstance(remark, str) else remark.diagnostics[0].message
-    return Sweep(
-        job.axes,
+    return Evaluation(
+        job,
         {quantity.name: values[:, k].reshape(shape) for k, quantity in enumerate(job.quantities)},
         {name: own.reshape(shape) for name, own in texts.items()},
         tuple(notes),
-        job,
     )
 
 
@@ -101,9 +116,9 @@ def _prepared(job: Job, shape: tuple[int, ...]) -> Job:
         return job
     same_start, count = Compartment not in map(job.kind, job.axes), math.prod(shape)
     if any(quantity.kind == "equilibrium" for quantity in job.quantities) and count > 1:
-        from compartc._sweep.settled import route
+        from compartc._sweep.equilibrium import choose_strategy
 
-        job = job._replace(route=route(middle, job.at, same_start and count >= _WORTH_CLOSED_FORMS))
+        job = job._replace(strategy=choose_strategy(middle, job.at, same_start and count >= _WORTH_CLOSED_FORMS))
     if not same_start or count < _WORTH_A_FORMULA:
         return job
     names = dict.fromkeys(q.subject for q in job.quantities if q.kind in ("threshold", "extinction"))
