@@ -14,7 +14,7 @@ from compartc._model import expression as ex
 from compartc._model.elements import split_element
 from compartc._model.expression import Expr
 from compartc._model.flow_rates import flow_of_rate
-from compartc._model.notation import text
+from compartc._model.notation import text, whole_family
 from compartc._model.system import System
 from compartc._model.walk import is_static
 
@@ -152,6 +152,8 @@ class Typesetter:
                 return row(Fenced(self.condition(condition), "[", "]"), THIN, self._term(then))
             case ex.If():
                 return self._cases(node)
+            case ex.Sum() if flow_of_rate(family := whole_family(node) or ""):
+                return self._ref(ex.Ref(family))
             case ex.Sum(domain, body):
                 return row(bx.Summation(self._range(domain)), self._term(body))
             case ex.Series(kind, origin=(_, _, column, *_)):

@@ -8,17 +8,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from compartc._base.errors import Diagnostic, Source, Span, SpecError
+from compartc._base.errors import Diagnostic, Source, Span, SpecError, UsageError
 from compartc._base.limits import ELEMENTS, HELD_NUMBERS, MODEL_LABELS
-from compartc._front.checking import declarations, events, flows, lints
+from compartc._front.checking import declarations, events, flows, formulas, lints
 from compartc._front.checking.completeness import lost_entries
 from compartc._front.checking.literals import date
 from compartc._front.checking.names import Names, description, fault
-from compartc._front.checking.scope_check import check_scopes
-from compartc._front.checking.validation import validate
+from compartc._front.checking.scope_check import Reach, check_scopes
+from compartc._front.checking.validation import FormulaChecks, validate
 from compartc._front.syntax.grammar import Syntax
-from compartc._front.syntax.parser import parse
+from compartc._front.syntax.parser import parse, parse_formula
+from compartc._model.expression import Domain, Expr
 from compartc._model.flow_rates import rate_let, rate_name
+from compartc._model.rewriting import Role, Site
 from compartc._model.system import Assignment, Compartment, Parameter, Reproduction, Scenario, System
 
 T = TypeVar("T")
@@ -64,6 +66,29 @@ def check_partial(source: Source, folder: Path, warnings: Iterable[Diagnostic] =
     if not _has_errors(names.faults):
         names.faults += lost_entries(parsed.statements, system)
     return CheckResult(system, _sorted_by_place(names.faults))
+
+
+def check_formula(system: System, source: Source, role: Role, domain: Domain) -> Expr:
+    """Check a formula that is given after loading, such as a stopping condition or the text of a setting.
+
+    `role` says what it may read, and `domain` binds its index variables. Data paths are relative to the working
+    directory. Errors are raised as a `UsageError`.
+    """
+    syntax = parse_formula(source)
+    if isinstance(syntax, Diagnostic):
+        raise UsageError(syntax)
+    names, site = Names.of(system), Site(role, domain, Span(source, 1))
+    names.folder = Path().absolute()
+    with names.collecting():
+        scope = {binding.variable: binding for binding in domain.bindings}
+        if role == "setting":
+            node = formulas.value(names, syntax, scope, domain.bindings)
+        else:
+            node = formulas.formula(names, syntax, scope)
+        node = Reach(system, (*system.lets, *system.outputs)).settled(node, site)
+        FormulaChecks(system).check(node, site)
+        return node
+    raise UsageError(*names.faults)
 
 
 def _checked_as_a_whole(system: System, names: Names) -> System:
