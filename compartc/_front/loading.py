@@ -6,21 +6,15 @@ from collections.abc import Mapping
 from itertools import pairwise
 from pathlib import Path
 
-from compartc._base.errors import Diagnostic, Source, Span, SpecError, UsageError, suggestion
+from compartc._base.errors import Diagnostic, Source, SpecError, suggestion
 from compartc._base.files import StrPath, shipped
 from compartc._base.limits import SPEC_BYTES
-from compartc._front.checking import formulas
-from compartc._front.checking.checker import check
+from compartc._front.checking.checker import check, check_formula
 from compartc._front.checking.data import data_path
-from compartc._front.checking.names import Names
-from compartc._front.checking.scope_check import Reach
-from compartc._front.checking.validation import FormulaChecks
 from compartc._front.decoding import decode, read_bytes, too_long, unix_lines
-from compartc._front.syntax.parser import parse_formula
 from compartc._front.syntax.tokens import statements
 from compartc._model.elements import split_element
 from compartc._model.expression import Domain, Expr
-from compartc._model.rewriting import Role, Site
 from compartc._model.settings import settable
 from compartc._model.system import Compartment, Parameter, System
 
@@ -76,7 +70,7 @@ def inputs(path: Path) -> list[Path]:
 
 def formula(system: System, text: str, origin: str = "<formula>") -> Expr:
     """A formula of anything in the model, such as a stopping condition. `origin` names it in errors."""
-    return _given(system, Source(origin, unix_lines(text)), "output", Domain())
+    return check_formula(system, Source(origin, unix_lines(text)), "output", Domain())
 
 
 def parsed_values(
@@ -88,23 +82,5 @@ def parsed_values(
         if isinstance(value, str):
             name, labels = split_element(element)
             domain = Domain() if labels else settable(system, name, kind).domain
-            parsed[element] = _given(system, Source(f"<{element}>", unix_lines(value)), "setting", domain)
+            parsed[element] = check_formula(system, Source(f"<{element}>", unix_lines(value)), "setting", domain)
     return parsed
-
-
-def _given(system: System, source: Source, role: Role, domain: Domain) -> Expr:
-    syntax = parse_formula(source)
-    if isinstance(syntax, Diagnostic):
-        raise UsageError(syntax)
-    names, site = Names.of(system), Site(role, domain, Span(source, 1))
-    names.folder = Path().absolute()
-    with names.collecting():
-        scope = {binding.variable: binding for binding in domain.bindings}
-        if role == "setting":
-            node = formulas.value(names, syntax, scope, domain.bindings)
-        else:
-            node = formulas.formula(names, syntax, scope)
-        node = Reach(system, (*system.lets, *system.outputs)).settled(node, site)
-        FormulaChecks(system).check(node, site)
-        return node
-    raise UsageError(*names.faults)

@@ -10,10 +10,10 @@ from compartc._model import expression as ex
 from compartc._model.expression import ONE, ZERO, Domain, Expr, Ref
 from compartc._model.stoichiometry import net_changes
 from compartc._model.system import Assignment, Compartment, Flow, Formula, Parameter
+from compartc._model.templates import UNDEFINED
 from compartc._model.walk import names, nodes, rebuilt
 from compartc._sbml import annotation
 from compartc._sbml.arithmetic import during
-from compartc._sbml.formulas import UNDEFINED
 from compartc._sbml.quantities import Quantities, Quantity
 from compartc._sbml.rate_rules import inferred_flows
 from compartc._sbml.reactions import Reactions, is_fixed_count

@@ -15,7 +15,7 @@ from compartc._base.errors import SpecError
 from compartc._model import expression as ex
 from compartc._model.expression import ONE, ZERO, Expr
 from compartc._model.functions import FUNCTIONS
-from compartc._model.templates import UNDEFINED as UNDEFINED
+from compartc._model.templates import UNDEFINED
 from compartc._sbml.arithmetic import Arithmetic, literal, negated
 from compartc._sbml.document import Document, Element, child_nodes
 from compartc._sbml.export.mathml import RELATIONS, defined_operations, function_lambda
