@@ -93,6 +93,9 @@ class Layout:
         self.events = [self._event_slots(event) for event in system.events]
         # The amounts of one event's actions, which are all computed before any is applied.
         self.amounts = self.reserve(max(map(self._action_count, system.events), default=0))
+        # Two values for each element of the state, in which the moves of one firing note what they took from it.
+        has_moves = any(isinstance(action, Move) for event in system.events for action in event.actions)
+        self.move_notes = self.reserve(2 * system.state_size * has_moves)
         # For each series: the slot of its segment's number, and its segments in the pool.
         self.series: list[tuple[int, int]] = []
         self.pooled: dict[str, int] = {}
