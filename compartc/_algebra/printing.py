@@ -1,4 +1,4 @@
-"""From SymPy back to the model's tree, in the order and form that a paper would print."""
+"""Conversion from SymPy back to the model's expression tree, in the order and form that a paper would print."""
 
 from __future__ import annotations
 
@@ -23,12 +23,12 @@ RELATIONS = {"<": sympy.Lt, "<=": sympy.Le, ">": sympy.Gt, ">=": sympy.Ge, "==":
 
 
 def plain(formula: Symbolic) -> Symbolic:
-    """A formula or matrix for users: its symbols have no assumptions, so `subs({"beta": 0.3})` works."""
+    """Remove the assumptions from the symbols of a formula or matrix, so that a user's `subs({"beta": 0.3})` works."""
     bare = formula.xreplace({symbol: sympy.Symbol(symbol.name) for symbol in formula.free_symbols})
-    return bare.replace(lambda part: part.is_Mul, _one_radical)
+    return bare.replace(lambda part: part.is_Mul, _join_radicals)
 
 
-def _one_radical(product: Symbolic) -> Symbolic:
+def _join_radicals(product: Symbolic) -> Symbolic:
     """SymPy gives each non-negative factor a root sign of its own. This joins them again.
 
     A model's formulas are real, so every radicand is non-negative and the product is unchanged.
@@ -47,7 +47,7 @@ def _one_radical(product: Symbolic) -> Symbolic:
 
 
 def from_sympy(formula: Symbolic, system: System | None = None) -> Expr:
-    """The tree of `formula`. With a `system`, parameters come before compartments, in the spec's order.
+    """Convert `formula` to a tree. With a `system`, parameters come before compartments, in the spec's order.
 
     Raises ValueError for what the language cannot say, such as a complex number.
     """
@@ -114,9 +114,9 @@ class _Printer:
         coefficient, factors = formula.as_coeff_mul(rational=False)
         powers = [factor.as_base_exp() if factor.is_Pow else (factor, sympy.S.One) for factor in factors]
         powers.sort(key=lambda power: (not power[0].is_number, not power[0].is_Atom, self._order(power[0])))
-        if coefficient < 0 and _turn_a_difference(powers):
+        if coefficient < 0 and _absorb_minus_sign(powers):
             coefficient = -coefficient
-        size = _raise_together(abs(coefficient), powers)
+        size = _group_equal_powers(abs(coefficient), powers)
         top, bottom = (size, 1) if _is_decimal(size) else (size.p, size.q)
         above = [] if top == 1 else [_number(sympy.S(top))]
         below = [] if bottom == 1 else [ex.number(bottom)]
@@ -157,12 +157,12 @@ def _is_negative(term: Symbolic) -> bool:
     return bool(term.as_coeff_Mul()[0].is_negative)
 
 
-def _turn_a_difference(powers: list[tuple[Symbolic, Symbolic]]) -> bool:
-    """Absorb a minus sign: -(p - 1) is written 1 - p."""
+def _absorb_minus_sign(powers: list[tuple[Symbolic, Symbolic]]) -> bool:
+    """Negate one difference among `powers`, so that -(p - 1) is written 1 - p. Return whether there was one."""
     differences = [
         place
         for place, (base, exponent) in enumerate(powers)
-        if base.is_Add and exponent.is_odd and _reads_backwards(base, exponent)
+        if base.is_Add and exponent.is_odd and _may_be_negated(base, exponent)
     ]
     if differences:
         place = min(differences, key=lambda place: not powers[place][0].as_coeff_Add()[0].is_negative)
@@ -170,13 +170,13 @@ def _turn_a_difference(powers: list[tuple[Symbolic, Symbolic]]) -> bool:
     return bool(differences)
 
 
-def _reads_backwards(difference: Symbolic, exponent: Symbolic) -> bool:
-    """A difference may be turned to absorb a sign, but not 1 - p, nor a divisor that was made positive."""
+def _may_be_negated(difference: Symbolic, exponent: Symbolic) -> bool:
+    """Whether a difference may absorb a minus sign. Neither 1 - p nor a divisor that was made positive may."""
     constant = difference.as_coeff_Add()[0]
     return bool(constant < 0 or (constant == 0 and exponent > 0 and any(map(_is_negative, difference.args))))
 
 
-def _raise_together(size: Symbolic, powers: list[tuple[Symbolic, Symbolic]]) -> Symbolic:
+def _group_equal_powers(size: Symbolic, powers: list[tuple[Symbolic, Symbolic]]) -> Symbolic:
     """Write 10000000000 g^10 / (10 g + m)^10 as (10 g / (10 g + m))^10. Returns the coefficient left."""
     degree = max((abs(exponent) for _, exponent in powers if exponent.is_Integer), default=0)
     if degree < 4 or not size.is_Integer or size == 1:

@@ -1,4 +1,4 @@
-"""From the model's tree to SymPy. No user's text is ever parsed: objects are built node by node."""
+"""Conversion of expression trees to SymPy. No user's text is ever parsed: objects are built node by node."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _SMALL_POWER = 64
 
 
 def rational(value: float | Fraction) -> Symbolic:
-    """The exact number that a float's shortest decimal form shows."""
+    """Return the exact number that a float's shortest decimal form shows."""
     return sympy.Rational(*ex.exact(value).as_integer_ratio())
 
 
@@ -54,18 +54,18 @@ class Symbols:
         return self._symbols[name]
 
     def formula(self, node: Expr) -> Symbolic:
-        """`node` with `let`s substituted. Parameters and compartments stay symbols."""
+        """Convert `node`, with `let`s substituted. Parameters and compartments stay symbols."""
         return self._default.formula(node)
 
     def at(self, values: Mapping[str, Symbolic] | None = None, keep: Collection[str] = ()) -> Translation:
-        """A translation in which names (and `t`) take `values`, and the `let`s in `keep` stay symbols.
+        """Return a translation in which names (and `t`) take `values`, and the `let`s in `keep` stay symbols.
 
         Unlike substitution afterwards, it follows the language's rule that 0/0 is 0.
         """
         return Translation(self, {**{name: self[name] for name in keep}, **(values or {})})
 
     def opaque(self, node: ex.Series | ex.Flowed) -> Symbolic:
-        """A function of time that algebra cannot look into. `from_sympy` finds the node in it again."""
+        """Return an undefined SymPy function of time for `node`. `from_sympy` finds the node in it again."""
         if node not in self._opaque:
             detail = str(node.origin[2]) if isinstance(node, ex.Series) else node.flows[0].name
             name = re.sub(r"\W", "_", f"{node.kind}_{detail}", flags=re.ASCII)
@@ -170,7 +170,7 @@ def is_undefined(formula: Symbolic) -> bool:
 
 
 def substituted(formula: Symbolic, values: Mapping[Symbolic, Symbolic]) -> Symbolic:
-    """`xreplace` for numbers. One huge power, such as a^a^a, would outlast any time budget."""
+    """Substitute numbers as `xreplace` does, but compute a huge power, such as a^a^a, in floating point."""
     known = dict(values)
     for part in sympy.postorder_traversal(formula):
         if part.is_Pow and part not in known and not (part.exp.is_Rational and abs(part.exp.p) <= _SMALL_POWER):

@@ -1,4 +1,4 @@
-"""Numbers from formulas, through NumPy, with families left as arrays."""
+"""Evaluation of formulas with NumPy, with families left as arrays."""
 
 from __future__ import annotations
 
@@ -64,7 +64,7 @@ class Evaluator:
         self._formulas: dict[str, Floats] = {}
 
     def family(self, name: str) -> Floats:
-        """The value of a name, in the shape of its family."""
+        """Return the value of a name, in the shape of its family."""
         if name in self.values:
             return np.asarray(self.values[name], dtype=np.float64)
         if name not in self._formulas:
@@ -75,7 +75,7 @@ class Evaluator:
         return self._formulas[name]
 
     def over(self, node: Expr, domain: Domain) -> Floats:
-        """`node` at every position of `domain`, whose condition is left aside, in the domain's shape."""
+        """Evaluate `node` at every position of `domain`, ignoring its condition. The result has the domain's shape."""
         flat = self.at(node, grid(self.system, domain.bindings) if domain.bindings else SCALAR)
         return flat.reshape(flat.shape[:-1] + self.system.shape(domain))
 
@@ -83,7 +83,7 @@ class Evaluator:
         return float(self.at(node).item())
 
     def at(self, node: Expr, points: Points = SCALAR) -> Floats:
-        """`node` at each point, along the last axis."""
+        """Evaluate `node` at each point. The points lie along the last axis of the result."""
         with np.errstate(all="ignore"):
             value = self._value(node, points)
         if value.shape[-1] == points.count:
@@ -91,12 +91,15 @@ class Evaluator:
         return np.broadcast_to(value, (*value.shape[:-1], points.count))
 
     def members(self, domain: Domain, body: Expr = ex.ONE) -> Points:
-        """The members of `domain`, in order, without those at which a constant factor of `body` is 0."""
+        """List the members of `domain` in order, without those at which a constant factor of `body` is 0."""
         pattern = self.pattern(domain, body, ())
         return grid(self.system, domain.bindings, pattern.inner if pattern else None)
 
     def pattern(self, domain: Domain, body: Expr, scope: tuple[Binding, ...]) -> Pattern | None:
-        """Which terms of `body` over `domain` count, inside the variables `scope`; None if all must."""
+        """Find the terms of a sum of `body` over `domain` that can differ from 0, or return None if all can.
+
+        `scope` holds the index variables around the sum.
+        """
         tests = guards(self.system, domain, body)
         if not tests:
             return None
@@ -106,7 +109,7 @@ class Evaluator:
         both = outer + domain.bindings
         near = band(tests, both, self.system.shape(Domain(both)), self._holds)
         tested = rows * width if near is None else len(near)
-        self._limit(tested, TESTED_TERMS, body)
+        self._check_size(tested, TESTED_TERMS, body)
         found, count = [np.zeros(0, np.int64)], 0
         for first in range(0, tested, _CHUNK):
             last = min(first + _CHUNK, tested)
@@ -114,7 +117,7 @@ class Evaluator:
             for test in tests:
                 kept = kept[self._holds(test, grid(self.system, both, kept))]
             found.append(kept)
-            self._limit(count := count + len(kept), HELD_NUMBERS, body)
+            self._check_size(count := count + len(kept), HELD_NUMBERS, body)
         row, inner = np.divmod(np.concatenate(found), width)
         return Pattern(outer, np.searchsorted(row, np.arange(rows + 1)).astype(np.int64), inner)
 
@@ -124,22 +127,22 @@ class Evaluator:
         return np.asarray(truth.any(axis=tuple(range(truth.ndim - 1))))
 
     def terms(self, total: ex.Sum, points: Points) -> tuple[Ints, Points]:
-        """The terms of a sum at `points`: the row of `points` that each belongs to, and its variables."""
+        """List the terms of a sum at `points`: the point that each belongs to, and the values of its variables."""
         pattern = self.pattern(total.domain, total.body, points.bindings)
         if pattern is None:
             width = self.system.size(total.domain)
-            self._limit(points.count * width, HELD_NUMBERS, total.body)
+            self._check_size(points.count * width, HELD_NUMBERS, total.body)
             rows, inner = np.divmod(np.arange(points.count * width, dtype=np.int64), width)
         else:
             outer = Domain(pattern.outer)
             row = points.offsets(own_subscripts(outer), self.system.shape(outer))
             first, counts = pattern.starts[row], np.diff(pattern.starts)[row]
-            self._limit(int(counts.sum()), HELD_NUMBERS, total.body)
+            self._check_size(int(counts.sum()), HELD_NUMBERS, total.body)
             rows = np.repeat(np.arange(points.count, dtype=np.int64), counts)
             inner = pattern.inner[np.arange(len(rows)) + (first - (np.cumsum(counts) - counts))[rows]]
         return rows, points.take(rows).beside(grid(self.system, total.domain.bindings, inner))
 
-    def _limit(self, terms: int, limit: int, body: Expr) -> None:
+    def _check_size(self, terms: int, limit: int, body: Expr) -> None:
         if terms > limit:
             span = next((part.span for part in nodes(body) if isinstance(part, ex.Ref)), None) or self.system.span
             message = f"this sum has more than the limit of {limit:,} terms over all its members"
@@ -147,7 +150,7 @@ class Evaluator:
             raise SpecError._of("E232", message, span, hint)
 
     def _value(self, node: Expr, points: Points) -> Floats:
-        """As `at`, but the last axis has length 1 where the value is the same at all points."""
+        """Evaluate as `at` does, except that the last axis has length 1 where the value is the same at all points."""
 
         def value(child: Expr) -> Floats:
             return self._value(child, points)
@@ -247,7 +250,7 @@ def series_value(series: ex.Series, time: Floats) -> Floats:
 
 
 def missing_values(system: System, wanted: list[str]) -> SpecError:
-    """The error for numeric work that needs `wanted`, naming the parameters behind them that lack a value."""
+    """Build the error for numeric work that needs `wanted`. It names the parameters behind them with no value."""
     needed, missing = set(wanted), []
     for parameter in reversed(system.parameters):
         if parameter.name in needed:

@@ -23,7 +23,7 @@ _COMPARISONS: dict[str, Callable[..., bool]] = {
 
 
 def exact_value(node: Expr, values: Mapping[str, Fraction]) -> Fraction | None:
-    """The value of `node`, or None if it is not a fraction that `values` determines.
+    """Return the value of `node`, or None if it is not a fraction that `values` determines.
 
     Raises OverflowError, before the work is done, where a part would have too many digits.
     """
@@ -43,23 +43,23 @@ def exact_value(node: Expr, values: Mapping[str, Fraction]) -> Fraction | None:
     if len(known) < len(parts):
         return None
     try:
-        result = _applied(node, known)
+        result = _apply(node, known)
     except ZeroDivisionError:
         return None
-    return None if result is None else _bounded(Fraction(result))
+    return None if result is None else _check_size(Fraction(result))
 
 
-def _applied(node: Expr, parts: list[Fraction]) -> Fraction | int | None:
+def _apply(node: Expr, parts: list[Fraction]) -> Fraction | int | None:
     match node:
         case ex.Negate():
             return -parts[0]
         case ex.Not():
             return not parts[0]
         case ex.Add():
-            return _folded(operator.add, parts, 0)
+            return _fold(operator.add, parts, 0)
         case ex.Product(factors):
-            above = _folded(operator.mul, parts[: len(factors)], 1)
-            return above and above / _folded(operator.mul, parts[len(factors) :], 1)
+            above = _fold(operator.mul, parts[: len(factors)], 1)
+            return above and above / _fold(operator.mul, parts[len(factors) :], 1)
         case ex.Power():
             base, exponent = parts
             if base not in (-1, 0, 1) and (_bits(base) - 1) * abs(exponent) > NUMBER_BITS:
@@ -72,10 +72,10 @@ def _applied(node: Expr, parts: list[Fraction]) -> Fraction | int | None:
     return None
 
 
-def _folded(step: Callable[[Fraction, Fraction], Fraction], parts: list[Fraction], start: int) -> Fraction:
+def _fold(step: Callable[[Fraction, Fraction], Fraction], parts: list[Fraction], start: int) -> Fraction:
     result = Fraction(start)
     for part in parts:
-        result = _bounded(step(result, part))
+        result = _check_size(step(result, part))
     return result
 
 
@@ -83,7 +83,7 @@ def _bits(value: Fraction) -> int:
     return max(value.numerator.bit_length(), value.denominator.bit_length())
 
 
-def _bounded(value: Fraction) -> Fraction:
+def _check_size(value: Fraction) -> Fraction:
     if _bits(value) > NUMBER_BITS:
         raise OverflowError
     return value

@@ -1,4 +1,9 @@
-"""Normalised forward sensitivity indices: (p / u) du/dp."""
+"""Normalised forward sensitivity indices: (p / u) du/dp for a quantity u and each parameter p.
+
+Where u has a closed form, an index is the derivative of that formula. Finite differences of the whole numeric
+analysis check it, and take its place where there is no closed form. They also show when a parameter cannot
+change alone, and they follow a disease-free state that depends on the path to it, as no local derivative does.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +17,7 @@ import sympy
 
 from compartc._algebra.budget import Budget
 from compartc._algebra.reference import Reference
-from compartc._algebra.symbols import Symbolic
+from compartc._algebra.symbols import Symbolic, from_sympy
 from compartc._analysis.dynamics.targets import R0
 from compartc._analysis.formatting import condition_notes, lack_note, public
 from compartc._analysis.invasion.derivation import followers
@@ -20,8 +25,9 @@ from compartc._analysis.invasion.variation import following, holding
 from compartc._analysis.sensitivity.quantities import Quantity, quantity
 from compartc._analysis.sensitivity.result import Sensitivity
 from compartc._base.errors import AnalysisError, CompartcError, UsageError, listing
+from compartc._model.differentiate import derivative
 from compartc._model.elements import element_names
-from compartc._model.expression import Floats, Ref
+from compartc._model.expression import ZERO, Floats, Ref
 from compartc._model.settings import with_values
 from compartc._model.system import System
 from compartc._model.values import parameter_values
@@ -33,8 +39,8 @@ _DECIMALS = 8
 _ELEMENTS = 2000
 
 
-class _Varied(NamedTuple):
-    """A parameter or one of its elements: `cells` marks what is scaled."""
+class _Perturbation(NamedTuple):
+    """A parameter, or one of its elements, to be scaled. `cells` is 1 for each element that is."""
 
     label: str
     parameter: str
@@ -50,15 +56,15 @@ def sensitivity(system: System, of: str = R0, time: float = 0.0, elements: bool 
     if found.value == 0:
         message = f"{found.title} is 0, so a relative change in it is not defined"
         raise found.lack or AnalysisError._of("E413", message, system.span, "choose values at which it is positive")
-    varied = list(_varied(system, elements))
-    indices, total = ({}, {}) if found.lack else _numbers(found.system, found, varied)
-    formulas = _formulas(found, varied, indices, budget, follow=False)
-    leading = [change for change in varied if following(system, [change.parameter])]
-    total_formulas = formulas | _formulas(found, leading, total, budget, follow=True)
+    perturbations = list(_perturbations(system, elements))
+    indices, total = ({}, {}) if found.lack else _numeric_indices(found.system, found, perturbations)
+    formulas = _index_formulas(found, perturbations, indices, budget, follow=False)
+    with_followers = [perturbation for perturbation in perturbations if following(system, [perturbation.parameter])]
+    total_formulas = formulas | _index_formulas(found, with_followers, total, budget, follow=True)
     # Where nothing follows a parameter, rounding must not make its two numbers differ.
     total |= {name: indices[name] for name in indices if abs(total.get(name, np.inf) - indices[name]) < 1e-7}
     order = sorted(formulas, key=lambda name: -abs(indices.get(name, total.get(name, 0.0))))
-    notes = [] if found.lack else _undefined(found, order, indices, total)
+    notes = [] if found.lack else _missing_index_notes(found, order, indices, total)
     notes += [budget.note()] if budget.ran_out else []
     notes += [lack_note(found.lack)] if found.lack else []
     return Sensitivity(
@@ -78,7 +84,7 @@ def sensitivity(system: System, of: str = R0, time: float = 0.0, elements: bool 
     )
 
 
-def _varied(system: System, elements: bool) -> Iterator[_Varied]:
+def _perturbations(system: System, elements: bool) -> Iterator[_Perturbation]:
     if elements and (count := sum(system.size(p.domain) for p in system.parameters)) > _ELEMENTS:
         message = f"{count:,} elements are too many to vary one by one; the limit is {_ELEMENTS:,}"
         raise UsageError._of("E412", message, hint="leave out --elements, to scale each table as a whole")
@@ -86,43 +92,50 @@ def _varied(system: System, elements: bool) -> Iterator[_Varied]:
         shape, size = system.shape(parameter.domain), system.size(parameter.domain)
         own = element_names(system, parameter.name) if size <= _ELEMENTS else []
         if not elements:
-            yield _Varied(parameter.name, parameter.name, own, np.ones(()))
+            yield _Perturbation(parameter.name, parameter.name, own, np.ones(()))
         for place, name in enumerate(own if elements else ()):
-            yield _Varied(name, parameter.name, [name], np.eye(1, size, place).reshape(shape))
+            yield _Perturbation(name, parameter.name, [name], np.eye(1, size, place).reshape(shape))
 
 
-def _numbers(system: System, found: Quantity, varied: list[_Varied]) -> tuple[dict[str, float], dict[str, float]]:
+def _numeric_indices(
+    system: System, found: Quantity, perturbations: list[_Perturbation]
+) -> tuple[dict[str, float], dict[str, float]]:
+    """Return the indices with all other parameters fixed, and those with dependent parameters following."""
     values = parameter_values(system)
     fixed = holding(system, (p.name for p in system.parameters if p.value and names(p.value)))
     formulas = [f.rate for f in system.flows] + [a.value for a in (*system.initial, *system.disease_free)]
     formulas += [flow.stay.mean for flow in system.flows if flow.stay]
     read = {node.name for node in nodes_through_formulas(system, *formulas) if isinstance(node, Ref)}
 
-    def index(start: System, change: _Varied) -> float | None:
-        value = values[change.parameter]
-        if not (value * change.cells).any():
+    def index(start: System, perturbation: _Perturbation) -> float | None:
+        value = values[perturbation.parameter]
+        if not (value * perturbation.cells).any():
             return 0.0
-        return _slope(
+        return _difference_quotient(
             lambda step: (
-                found.at(with_values(start, {change.parameter: value * (1 + step * change.cells)})) / found.value
+                found.at(with_values(start, {perturbation.parameter: value * (1 + step * perturbation.cells)}))
+                / found.value
             )
         )
 
     indices: dict[str, float] = {}
     total: dict[str, float] = {}
-    for change in (change for change in varied if change.parameter in values):
-        alone = index(fixed, change) if change.parameter in read else 0.0
-        followed = index(system, change) if following(system, [change.parameter]) else alone
-        indices |= {} if alone is None else {change.label: alone}
-        total |= {} if followed is None else {change.label: followed}
+    for perturbation in (perturbation for perturbation in perturbations if perturbation.parameter in values):
+        alone = index(fixed, perturbation) if perturbation.parameter in read else 0.0
+        followed = index(system, perturbation) if following(system, [perturbation.parameter]) else alone
+        indices |= {} if alone is None else {perturbation.label: alone}
+        total |= {} if followed is None else {perturbation.label: followed}
     return indices, total
 
 
-def _slope(ratio: Callable[[float], float]) -> float | None:
-    """The derivative at 0 of a function that is 1 there, or None if the two sides or two steps disagree."""
+def _difference_quotient(ratio: Callable[[float], float]) -> float | None:
+    """Estimate the derivative at 0 of a function that is 1 there, by Richardson extrapolation.
+
+    The result is None if the two sides, or two step sizes, disagree.
+    """
 
     def one_sided(step: float) -> tuple[float, float] | None:
-        """Extrapolated from three steps, with an estimate of the error."""
+        """Return the derivative from three steps to one side, and an estimate of its error."""
         with contextlib.suppress(CompartcError):
             far, middle, near = ((at(step / part) - 1) / (step / part) for part in (1, 2, 4))
             return (far - 6 * middle + 8 * near) / 3, abs(far - 3 * middle + 2 * near)
@@ -144,49 +157,57 @@ def _slope(ratio: Callable[[float], float]) -> float | None:
     return None
 
 
-def _formulas(
-    found: Quantity, varied: list[_Varied], numbers: dict[str, float], budget: Budget, follow: bool
+def _index_formulas(
+    found: Quantity, perturbations: list[_Perturbation], numbers: dict[str, float], budget: Budget, follow: bool
 ) -> dict[str, Symbolic | None]:
-    """The formula of each index that gives its number, which then replaces the number with all its digits."""
-    formulas: dict[str, Symbolic | None] = dict.fromkeys(change.label for change in varied)
+    """Return the formula of each index, or None unless it agrees with `numbers`, whose entry it then refines."""
+    formulas: dict[str, Symbolic | None] = dict.fromkeys(perturbation.label for perturbation in perturbations)
     if found.formula is None or (reference := found.reference) is None:
         return formulas
-    for change in varied:
-        if not found.lack and change.label not in numbers:
+    for perturbation in perturbations:
+        if not found.lack and perturbation.label not in numbers:
             continue
-        formula = budget.attempt(functools.partial(_index, found.formula, change.elements, reference, follow))
+        formula = budget.attempt(
+            functools.partial(_index_formula, found.formula, perturbation.elements, reference, follow)
+        )
         if formula is None or found.lack:
-            formulas[change.label] = public(formula)
-        elif abs((exact := reference.value(formula)) - numbers[change.label]) <= 1e-6 * max(1.0, abs(exact)):
-            formulas[change.label], numbers[change.label] = public(formula), float(f"{exact:.13g}") + 0.0
+            formulas[perturbation.label] = public(formula)
+        elif abs((exact := reference.value(formula)) - numbers[perturbation.label]) <= 1e-6 * max(1.0, abs(exact)):
+            formulas[perturbation.label], numbers[perturbation.label] = public(formula), float(f"{exact:.13g}") + 0.0
     return formulas
 
 
-def _index(formula: Symbolic, elements: list[str], reference: Reference, follow: bool) -> Symbolic:
+def _index_formula(formula: Symbolic, elements: list[str], reference: Reference, follow: bool) -> Symbolic:
+    """Derive the index of `formula` for `elements` together. With `follow`, dependent parameters change too."""
     variables = [reference.symbols[name] for name in elements]
     formula = formula.xreplace(followers(reference.symbols, elements)) if follow else formula
     taken: list[Symbolic] = []
     formula = reference.active(formula, formula.free_symbols, taken)
     for condition in taken:
         reference.assume(condition)
-    # Factor by factor, the logarithm's derivative needs no cancelling.
-    powers = [factor.as_base_exp() for factor in sympy.Mul.make_args(formula)]
+
+    def scaled_derivative(part: Symbolic) -> Symbolic:
+        """Differentiate in the direction in which every varied element grows in proportion to itself."""
+        if part.free_symbols.isdisjoint(variables):
+            return sympy.S.Zero
+        tree = derivative(from_sympy(part), lambda v: v if isinstance(v, Ref) and v.name in elements else ZERO)
+        return reference.symbols.formula(tree)
+
+    # The index is the derivative of the logarithm. Taken factor by factor, it needs no cancelling.
     terms = []
-    for base, exponent in powers:
+    for base, exponent in (factor.as_base_exp() for factor in sympy.Mul.make_args(formula)):
         for part, power in reference.forms.factors(base).powers.items():
-            for variable in (v for v in variables if part.has(v) or exponent.has(v)):
-                terms.append(
-                    variable
-                    * power
-                    * (exponent * part.diff(variable) / part + exponent.diff(variable) * sympy.log(part))
-                )
+            terms.append(power * exponent * scaled_derivative(part) / part)
+            terms.append(power * scaled_derivative(exponent) * sympy.log(part))
     return reference.forms.tidy(sympy.Add(*terms))
 
 
-def _undefined(found: Quantity, order: list[str], indices: dict[str, float], total: dict[str, float]) -> list[str]:
-    if not (lacking := [name for name in order if name not in indices or name not in total]):
+def _missing_index_notes(
+    found: Quantity, order: list[str], indices: dict[str, float], total: dict[str, float]
+) -> list[str]:
+    if not (missing := [name for name in order if name not in indices or name not in total]):
         return []
     return [
-        f"There is no index for {listing(lacking, most=20)}: {found.title} has a kink here, or is not defined "
+        f"There is no index for {listing(missing, most=20)}: {found.title} has a kink here, or is not defined "
         "once that parameter alone changes, as when births no longer equal deaths."
     ]

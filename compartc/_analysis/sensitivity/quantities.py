@@ -23,6 +23,8 @@ EXTINCTION = "extinction"
 
 @dataclass(frozen=True)
 class Quantity:
+    """A result whose sensitivity is wanted, with its formula if it has one."""
+
     system: System
     name: str
     # How prose refers to it.
@@ -33,7 +35,7 @@ class Quantity:
     formula: Symbolic | None
     reference: Reference | None
     notes: list[str]
-    # The error for numeric work, if `value` rests on stand-ins for missing values.
+    # The error for numeric work, if `value` rests on placeholders for missing values.
     lack: CompartcError | None = None
 
 
@@ -76,7 +78,7 @@ def _extinction(system: System, time: float) -> Quantity:
     def at(varied: System) -> float:
         return extinction_probability(varied, time)
 
-    value, formula = at(system), _adopted(system, extinction(system, time).expression)
+    value, formula = at(system), _with_reference(system, extinction(system, time).expression)
     return Quantity(system, EXTINCTION, "the probability of extinction", value, at, *formula, caveats(system, time))
 
 
@@ -92,13 +94,13 @@ def _endemic_value(system: System, name: str, labels: tuple[str, ...], time: flo
         return sum(values[part] for part in parts)
 
     formulas: list[Symbolic] = [equilibrium.expressions[part] for part in parts]
-    formula = _adopted(system, None if any(f is None for f in formulas) else sum(formulas))
+    formula = _with_reference(system, None if any(f is None for f in formulas) else sum(formulas))
     name = element_name(name, labels)
     return Quantity(system, name, f"the endemic value of `{name}`", at(system), at, *formula, caveats(system, time))
 
 
-def _adopted(system: System, formula: Symbolic | None) -> tuple[Symbolic | None, Reference | None]:
-    """A public formula, in symbols that know their ranges."""
+def _with_reference(system: System, formula: Symbolic | None) -> tuple[Symbolic | None, Reference | None]:
+    """Rewrite a formula from another analysis in symbols that carry their ranges, and pair it with their values."""
     if formula is None:
         return None, None
     symbols = Symbols(expand(system))

@@ -62,7 +62,7 @@ class Sensitivity(Result):
                 "E413", "there are no numbers to plot, as parameters lack values", self._system.span
             )
         shown = self._influential()
-        series = {"others fixed": self.indices} | ({"formulas followed": self.total} if self._differ() else {})
+        series = {"others fixed": self.indices} | ({"formulas followed": self.total} if self._totals_differ() else {})
         bars = {label: [numbers.get(name, np.nan) for name in shown] for label, numbers in series.items()}
         return plot_tornado(shown, bars, self.of)
 
@@ -73,12 +73,12 @@ class Sensitivity(Result):
             ]
         return [name for name in self.expressions if self.indices.get(name) or self.total.get(name)]
 
-    def _differ(self) -> bool:
+    def _totals_differ(self) -> bool:
         return self.indices != self.total or (self.value is None and self.expressions != self.total_expressions)
 
     def _rows(self, shown: list[str]) -> list[list[Cell]]:
-        """Beside numbers, only the formulas that fit in a row."""
-        cell, differ = Notation(self._system).cell, self._differ()
+        """Build the table's rows. If there are numbers, only formulas that fit in a row are shown."""
+        cell, differ = Notation(self._system).cell, self._totals_differ()
         if self.value is None:
             totals = self.total_expressions if differ else {}
             return [[named(n), cell(self.expressions[n]), cell(totals.get(n)), None] for n in shown]
@@ -97,12 +97,12 @@ class Sensitivity(Result):
             blocks += Notation.tables(["parameter", "index", "total", "formula of the index"], self._rows(shown))
         if self.value is not None and any(sympy.count_ops(self.expressions[n] or 0) > _SHORT for n in shown):
             blocks.append(Paragraph("Longer formulas are in the JSON output."))
-        if self._differ():
+        if self._totals_differ():
             blocks.append(
                 Paragraph("The index holds all other parameters fixed. The total lets them follow their formulas.")
             )
-        if idle := [name for name in self.indices if name not in shown]:
-            blocks.append(Paragraph(f"The index is 0 for {listing(idle, most=20)}."))
+        if zero := [name for name in self.indices if name not in shown]:
+            blocks.append(Paragraph(f"The index is 0 for {listing(zero, most=20)}."))
         return [*blocks, *map(Note, self.notes)]
 
     def _csv_blocks(self) -> list[Block]:

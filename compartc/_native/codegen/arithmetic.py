@@ -35,7 +35,7 @@ COMPARISONS: dict[str, Callable[[Value, Value], Value]] = {
 
 
 def evaluated(fn: Function, node: Expr, leaf: Callable[[Expr], Value]) -> Value:
-    """The value of `node`. `leaf` gives names, time, sums and whatever else needs a context."""
+    """Generate the value of `node`. `leaf` generates names, time, sums and whatever else needs a context."""
 
     def of(node: Expr) -> Value:
         match node:
@@ -61,7 +61,7 @@ def evaluated(fn: Function, node: Expr, leaf: Callable[[Expr], Value]) -> Value:
             case ex.Not(operand):
                 return 1.0 - _one_or_zero(of(operand))
             case ex.Logic(connective, operands):
-                return reduce(_both if connective == "and" else _either, map(of, operands))
+                return reduce(_logical_and if connective == "and" else _logical_or, map(of, operands))
             case ex.If(condition, then, otherwise):
                 test = of(condition)
                 return select(maths.is_nan(test), test, select(test.ne(0.0), of(then), of(otherwise)))
@@ -71,6 +71,7 @@ def evaluated(fn: Function, node: Expr, leaf: Callable[[Expr], Value]) -> Value:
 
 
 def real(number: Fraction) -> float:
+    """Convert a fraction to a float, which is infinite if the fraction is too large."""
     try:
         return float(number)
     except OverflowError:
@@ -87,10 +88,12 @@ def holds(condition: Value) -> Value:
 
 
 def quotient(above: Value, below: Value) -> Value:
+    """Divide, with 0/0 taken as 0."""
     return select(above.eq(0.0) & below.eq(0.0), 0.0, above / below)
 
 
 def multiplied(base: Value, times: int) -> Value:
+    """Raise to a positive whole power by repeated squaring."""
     if times == 1:
         return base
     half = multiplied(base * base, times // 2)
@@ -119,7 +122,7 @@ def named_values(names: Mapping[str, T]) -> Callable[[Expr], T]:
 
 
 def neighbour(time: Value, direction: int) -> Value:
-    """The next double above (1) or below (-1) a positive one."""
+    """Return the next float above (`direction` 1) or below (-1) a positive one."""
     return (time.reinterpret() + direction).reinterpret()
 
 
@@ -127,10 +130,10 @@ def _one_or_zero(x: Value) -> Value:
     return select(holds(x), 1.0, x)
 
 
-def _both(a: Value, b: Value) -> Value:
+def _logical_and(a: Value, b: Value) -> Value:
     # A false side decides, so `x > 0 and log(x) > 1` is defined everywhere.
     return select(a.eq(0.0) | b.eq(0.0), 0.0, _one_or_zero(a) * _one_or_zero(b))
 
 
-def _either(a: Value, b: Value) -> Value:
+def _logical_or(a: Value, b: Value) -> Value:
     return select(holds(a) | holds(b), 1.0, a + b)

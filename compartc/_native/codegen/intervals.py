@@ -26,7 +26,10 @@ from compartc._native.lowering.hoisting import small_power
 
 
 class Interval(NamedTuple):
-    """A condition is (0, 0), (1, 1) or (0, 1). A single point has one `Value` as both ends."""
+    """A lower and an upper bound. A condition is (0, 0), (1, 1) or, if undecided, (0, 1).
+
+    A single point has the same `Value` as both ends, so that code for it is generated once.
+    """
 
     low: Value
     high: Value
@@ -35,12 +38,13 @@ class Interval(NamedTuple):
     def ends(self) -> tuple[Value, ...]:
         return (self.low,) if self.low is self.high else (self.low, self.high)
 
-    def through(self, rising: Callable[[Value], Value]) -> Interval:
-        ends = [rising(end) for end in self.ends]
+    def through(self, increasing: Callable[[Value], Value]) -> Interval:
+        """Apply an increasing function to both ends."""
+        ends = [increasing(end) for end in self.ends]
         return Interval(ends[0], ends[-1])
 
     def known(self) -> Interval:
-        """The whole line in place of NaN."""
+        """Replace an end that is NaN by an infinite one."""
         return Interval(maximum(self.low, -math.inf), minimum(self.high, math.inf))
 
 
@@ -49,13 +53,17 @@ def point(value: Value) -> Interval:
 
 
 def hull(*values: Value) -> Interval:
+    """Return the smallest interval that holds all of `values`."""
     return Interval(reduce(minimum, values), reduce(maximum, values))
 
 
 def enclosed(
     fn: Function, node: Expr, leaf: Callable[[Expr], Interval], fixed: Callable[[Expr], bool] | None = None
 ) -> Interval:
-    """Bounds of `node`. `leaf` gives what needs a context, and every part that `fixed` picks out."""
+    """Generate the bounds of `node`.
+
+    `leaf` bounds names, time and sums, and also any part for which `fixed` is true.
+    """
 
     def of(node: Expr) -> Interval:
         if fixed and fixed(node):
@@ -64,31 +72,31 @@ def enclosed(
             case ex.Number() | ex.Pi():
                 return point(arithmetic.evaluated(fn, node, lambda other: leaf(other).low))
             case ex.Negate(operand):
-                return _negated(of(operand))
+                return _negate(of(operand))
             case ex.Add(terms):
-                return reduce(_plus, map(of, terms))
+                return reduce(_add, map(of, terms))
             case ex.Product(factors, divisors):
-                above = reduce(_times, map(of, factors))
-                return _over(above, reduce(_times, map(of, divisors))) if divisors else above
+                above = reduce(_multiply, map(of, factors))
+                return _divide(above, reduce(_multiply, map(of, divisors))) if divisors else above
             case ex.Power(base, exponent):
                 whole = small_power(exponent)
-                return _multiplied(of(base), whole) if whole else _power(of(base), of(exponent))
+                return _integer_power(of(base), whole) if whole else _power(of(base), of(exponent))
             case ex.Call(function, arguments):
-                return _called(function, *map(of, arguments))
+                return _call(function, *map(of, arguments))
             case ex.Compare(relation, left, right):
-                return _compared(relation, of(left), of(right))
+                return _compare(relation, of(left), of(right))
             case ex.Not(operand):
-                return _opposite(_truth(of(operand)))
+                return _logical_not(_truth(of(operand)))
             case ex.Logic(connective, operands):
-                return _called("min" if connective == "and" else "max", *(_truth(of(o)) for o in operands))
+                return _call("min" if connective == "and" else "max", *(_truth(of(o)) for o in operands))
             case ex.If(condition, then, otherwise):
-                return _chosen(_truth(of(condition)), of(then), of(otherwise))
+                return _if_then_else(_truth(of(condition)), of(then), of(otherwise))
         return leaf(node)
 
     return of(node)
 
 
-def _either(condition: Value, then: Interval, otherwise: Interval) -> Interval:
+def _select(condition: Value, then: Interval, otherwise: Interval) -> Interval:
     return Interval(select(condition, then.low, otherwise.low), select(condition, then.high, otherwise.high))
 
 
@@ -96,38 +104,38 @@ def _unbounded_if(condition: Value, x: Interval) -> Interval:
     return Interval(select(condition, -math.inf, x.low), select(condition, math.inf, x.high))
 
 
-def _negated(x: Interval) -> Interval:
+def _negate(x: Interval) -> Interval:
     high, low = x.through(lambda end: -end)
     return Interval(low, high)
 
 
-def _plus(a: Interval, b: Interval) -> Interval:
+def _add(a: Interval, b: Interval) -> Interval:
     return Interval(a.low + b.low, a.high + b.high)
 
 
-def _times(a: Interval, b: Interval) -> Interval:
+def _multiply(a: Interval, b: Interval) -> Interval:
     # An infinite end is a limit that is not reached, so 0 times it is 0.
     return hull(*(select(x.eq(0.0) | y.eq(0.0), 0.0, x * y) for x in a.ends for y in b.ends))
 
 
-def _over(a: Interval, b: Interval) -> Interval:
+def _divide(a: Interval, b: Interval) -> Interval:
     # Adding 0 turns -0 into 0, which fixes the sign of a division by it.
     below = b.through(lambda end: end + 0.0).ends
     corners = hull(*(arithmetic.quotient(x, y) for x in a.ends for y in below))
     if len(below) == 1:
         return corners
-    infinite = ~maths.is_finite(_magnitude(a).high) & ~maths.is_finite(_magnitude(b).high)
+    infinite = ~maths.is_finite(_absolute(a).high) & ~maths.is_finite(_absolute(b).high)
     pole = (b.low < 0.0) & (b.high >= 0.0) & (a.low.ne(0.0) | a.high.ne(0.0))
     return _unbounded_if(pole | infinite, corners)
 
 
-def _magnitude(x: Interval) -> Interval:
+def _absolute(x: Interval) -> Interval:
     low, high = hull(*map(maths.absolute, x.ends))
     return Interval(select((x.low < 0.0) & (x.high > 0.0), 0.0, low), high)
 
 
-def _multiplied(base: Interval, times: int) -> Interval:
-    return (base if times % 2 else _magnitude(base)).through(lambda end: arithmetic.multiplied(end, times))
+def _integer_power(base: Interval, times: int) -> Interval:
+    return (base if times % 2 else _absolute(base)).through(lambda end: arithmetic.multiplied(end, times))
 
 
 def _power(base: Interval, exponent: Interval) -> Interval:
@@ -141,7 +149,7 @@ def _power(base: Interval, exponent: Interval) -> Interval:
     return _unbounded_if((crossing & (exponent.low < 0.0)) | alternating, Interval(low, corners.high))
 
 
-def _called(name: str, *arguments: Interval) -> Interval:
+def _call(name: str, *arguments: Interval) -> Interval:
     """Bound a built-in function by what its record says of its shape."""
     function, x = built_in(name), arguments[0]
 
@@ -164,7 +172,7 @@ def _called(name: str, *arguments: Interval) -> Interval:
         bounds = hull(*(called(name, end) for end in x.ends))
         for extremum in function.extrema:
             widened = Interval(minimum(bounds.low, extremum.value), maximum(bounds.high, extremum.value))
-            bounds = _either(_contains(x, extremum), widened, bounds)
+            bounds = _select(_contains(x, extremum), widened, bounds)
     else:
         assert function.definition is not None
         bounds = bound_template(function.definition)
@@ -183,11 +191,11 @@ def _contains(x: Interval, extremum: Extremum) -> Value:
     return (x.low <= (place if until is None else until)) & (x.high >= place) & (x.low < x.high)
 
 
-def _compared(relation: str, a: Interval, b: Interval) -> Interval:
+def _compare(relation: str, a: Interval, b: Interval) -> Interval:
     if relation in ("==", "!="):
         surely, possibly = a.low.eq(b.high) & a.high.eq(b.low), (a.low <= b.high) & (b.low <= a.high)
         equal = Interval(surely.to_real(), possibly.to_real())
-        return equal if relation == "==" else _opposite(equal)
+        return equal if relation == "==" else _logical_not(equal)
     below, above = truth(relation, a.high, b.low), truth(relation, a.low, b.high)
     return Interval(below, above) if relation[0] == "<" else Interval(above, below)
 
@@ -196,11 +204,11 @@ def _truth(x: Interval) -> Interval:
     return Interval(((x.low > 0.0) | (x.high < 0.0)).to_real(), (x.low.ne(0.0) | x.high.ne(0.0)).to_real())
 
 
-def _opposite(condition: Interval) -> Interval:
+def _logical_not(condition: Interval) -> Interval:
     return Interval(1.0 - condition.high, 1.0 - condition.low)
 
 
-def _chosen(condition: Interval, then: Interval, otherwise: Interval) -> Interval:
+def _if_then_else(condition: Interval, then: Interval, otherwise: Interval) -> Interval:
     a, b = then.known(), otherwise.known()
     both = Interval(minimum(a.low, b.low), maximum(a.high, b.high))
-    return _either(condition.low > 0.0, then, _either(condition.high > 0.0, both, otherwise))
+    return _select(condition.low > 0.0, then, _select(condition.high > 0.0, both, otherwise))

@@ -1,4 +1,4 @@
-"""Give a name to each part of a formula that would otherwise be computed more often than it changes."""
+"""Loop-invariant code motion: a part of a formula becomes a `let`, so that it is computed only when it changes."""
 
 from __future__ import annotations
 
@@ -26,13 +26,13 @@ def scope_of(*domains: Domain) -> dict[str, str]:
 
 
 def domain_of(node: Expr, scope: Scope) -> Domain:
-    """The variables of `scope` that `node` reads, in their order."""
+    """Return the variables of `scope` that `node` reads, in their order."""
     free = free_variables(node) if scope else set()
     return Domain(tuple(Binding(variable, index) for variable, index in scope.items() if variable in free))
 
 
 class Hoister:
-    """`lets` gathers the formulas that it is given and those that it makes, each after those it reads."""
+    """Hoists parts of formulas. `lets` holds the given and the new `let`s, each after those that it reads."""
 
     def __init__(self, system: System, reads: Dependence) -> None:
         self.lets: list[Formula] = []
@@ -44,33 +44,34 @@ class Hoister:
         self._reads.of_name[formula.name] = self._reads(formula.value)
 
     def inside(self, node: Expr, scope: Scope) -> Expr:
-        """`node` with its parts hoisted, but not itself."""
+        """Hoist the parts of `node`, but not `node` itself."""
         if isinstance(node, ex.Sum):
-            if (factored := _factored(node)) is not node:
+            if (factored := _factor_out(node)) is not node:
                 return self.inside(factored, scope)
             body = self.hoisted(node.body, {**scope, **scope_of(node.domain)})
             return ex.Sum(node.domain, body)
         if isinstance(node, ex.Product) and self._reads(node):
-            node = ex.Product(self._grouped(node.factors), self._grouped(node.divisors))
+            node = ex.Product(self._group_constants(node.factors), self._group_constants(node.divisors))
         return rebuilt(node, lambda child: self.hoisted(child, scope))
 
     def hoisted(self, node: Expr, scope: Scope) -> Expr:
+        """Replace `node` by a reference to a `let` if that saves work, and otherwise hoist its parts."""
         if _is_leaf(node):
             return node
         constant = not self._reads(node)
         if not (constant or _is_costly(node) or (scope and isinstance(node, ex.Product) and node.divisors)):
             return self.inside(node, scope)
         domain = domain_of(node, scope)
-        if not self._worth_a_name(node, domain, scope, constant):
+        if not self._is_worth_hoisting(node, domain, scope, constant):
             return self.inside(node, scope)
         if (domain, node) not in self._names:
-            value = node if constant and not domain.bindings and not _loops(node) else None
+            value = node if constant and not domain.bindings and not _has_sum(node) else None
             value = value or self.inside(node, scope_of(domain))
             self._names[domain, node] = name = f"#{len(self.lets)}"
             self.define(Formula(name, domain, value))
         return ex.Ref(self._names[domain, node], own_subscripts(domain))
 
-    def _worth_a_name(self, node: Expr, domain: Domain, scope: Scope, constant: bool) -> bool:
+    def _is_worth_hoisting(self, node: Expr, domain: Domain, scope: Scope, constant: bool) -> bool:
         if not domain.bindings:
             return True
         largest = _LARGEST_CONSTANT if constant or isinstance(node, ex.Sum) else _LARGEST_VARIABLE
@@ -82,8 +83,8 @@ class Hoister:
         # A sum with a name can be held fixed, which keeps a large Jacobian sparse.
         return len(domain.bindings) < len(scope) or isinstance(node, ex.Sum)
 
-    def _grouped(self, factors: tuple[Expr, ...]) -> tuple[Expr, ...]:
-        """Scalar constants as one factor."""
+    def _group_constants(self, factors: tuple[Expr, ...]) -> tuple[Expr, ...]:
+        """Join the scalar constants among `factors` into one factor, which can then be hoisted."""
         fixed = [not self._reads(factor) and not free_variables(factor) for factor in factors]
         if sum(fixed) < 2:
             return factors
@@ -92,14 +93,14 @@ class Hoister:
 
 
 def small_power(exponent: Expr) -> int | None:
-    """A literal exponent for which multiplying is quicker than `pow`."""
+    """Return `exponent` if it is a whole number so small that multiplying is quicker than `pow`."""
     if isinstance(exponent, ex.Number) and exponent.value in range(1, _HIGHEST_MULTIPLIED_POWER + 1):
         return int(exponent.value)
     return None
 
 
-def _factored(total: ex.Sum) -> Expr:
-    """What every term has in common, taken out of the sum."""
+def _factor_out(total: ex.Sum) -> Expr:
+    """Take the factors that all terms share out of a sum."""
     body, own = total.body, scope_of(total.domain).keys()
     # With a divisor left inside, a factor that is 0 could no longer make 0/0 of a term.
     if not isinstance(body, ex.Product) or any(free_variables(divisor) & own for divisor in body.divisors):
@@ -116,7 +117,7 @@ def _is_leaf(node: Expr) -> bool:
     return isinstance(plain, ex.Number | ex.Pi | ex.Time | ex.Ref | ex.IndexValue | ex.Label)
 
 
-def _loops(node: Expr) -> bool:
+def _has_sum(node: Expr) -> bool:
     return any(isinstance(part, ex.Sum) for part in nodes(node))
 
 
