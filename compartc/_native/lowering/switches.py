@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from fractions import Fraction
 from typing import NamedTuple
 
 from compartc._base.errors import Span
 from compartc._model import expression as ex
 from compartc._model.expression import Domain, Expr
+from compartc._model.functions import apply_all, built_in
 from compartc._model.system import Formula, System
 from compartc._model.walk import children, conjuncts, free_variables
 from compartc._native.lowering.hoisting import domain_of, scope_of
@@ -77,10 +77,10 @@ class Switches:
 
     def _jumps(self, node: Expr) -> Iterator[Expr]:
         match node:
-            case ex.Compare() | ex.Call("floor" | "ceil"):
+            case ex.Compare():
                 yield node
-            case ex.Call("mod", (above, below)):
-                yield ex.Call("floor", (ex.Product((above,), (below,)),))
+            case ex.Call(function, arguments):
+                yield from apply_all(built_in(function).jumps, arguments)
             case ex.Product(_, divisors):
                 # `x / abs(x)` is how a spec writes a sign.
                 yield from (
@@ -101,25 +101,21 @@ class Switches:
                 yield ex.Compare("!=", condition, ex.ZERO)
 
     def _bends(self, node: Expr) -> Iterator[Expr]:
-        match node:
-            case ex.Call("abs", (operand,)):
-                yield _negative(operand)
-            case ex.Call("min" | "max" as function, arguments):
-                others = [a for a in arguments if not self._reads(a) & Reads.STATE]
-                for count, argument in enumerate(others[1:], 1):
-                    earlier = ex.Call(function, tuple(others[:count])) if count > 1 else others[0]
-                    yield ex.Compare("<", earlier, argument)
+        if not isinstance(node, ex.Call):
+            return
+        function = built_in(node.function)
+        if not function.variadic:
+            yield from apply_all(function.kinks, node.arguments)
+            return
+        others = [a for a in node.arguments if not self._reads(a) & Reads.STATE]
+        for count, argument in enumerate(others[1:], 1):
+            earlier = ex.Call(node.function, tuple(others[:count])) if count > 1 else others[0]
+            yield from apply_all(function.kinks, (earlier, argument))
 
     def _landmarks(self, node: Expr) -> Iterator[Expr]:
         match node:
-            case ex.Call("exp", (operand,)):
-                yield ex.Compare("<", operand, ex.number(-1))
-            case ex.Call("tanh" | "atan" | "cosh", (operand,)):
-                yield _negative(operand)
-            case ex.Call("sin" | "cos" as function, (operand,)):
-                turns = ex.Product((operand,), (ex.Pi(),))
-                shift = ex.Number(Fraction(1, 2) if function == "sin" else Fraction(0))
-                yield ex.Call("floor", (ex.Add((turns, shift)),))
+            case ex.Call(function, arguments):
+                yield from apply_all(built_in(function).pulses, arguments)
             case ex.Power(base, exponent):
                 yield _negative(base)
                 yield _negative(exponent)
