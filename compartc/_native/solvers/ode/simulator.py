@@ -16,7 +16,7 @@ from compartc._native.lowering.program import Program
 from compartc._native.runtime.cache import compiled, prepared
 from compartc._native.runtime.diagnostics import Scene
 from compartc._native.runtime.driver import Driver, new_frames
-from compartc._native.runtime.request import Request, Rows, Runs
+from compartc._native.runtime.request import Outcome, Request, Rows, Runs
 from compartc._native.solvers.ode import diagnostics
 from compartc._native.solvers.ode.course import SLIDING_STEP
 from compartc._native.solvers.ode.kernel import explicit_kernel
@@ -35,7 +35,7 @@ class OdeSimulator:
     def __init__(self, system: System, request: Request) -> None:
         self._system, self._request = system, request
 
-    def run(self, runs: Runs, rows: Rows, cancel: threading.Event, advance: Callable[[float], None]) -> None:
+    def run(self, runs: Runs, rows: Rows, cancel: threading.Event, advance: Callable[[float], None]) -> Outcome:
         program, packed = prepared(self._system, self._request, runs)
         slots, equality = program.system.memo.get("ode", lambda: (Slots(program), diagnostics.equality(program)))
         if equality:
@@ -44,9 +44,10 @@ class OdeSimulator:
         kernel = compiled(program, ("explicit", lanes), lambda: jit.Program(explicit_kernel(program, lanes)))
         driver = Driver(self._request, runs, rows, packed, new_frames(slots.size, lanes), cancel, advance)
         budget = 1 + _FIRST_SLICE // (slots.size * lanes + len(packed.index))
-        driver.run(kernel["solve"], budget, _Attendant(program, slots, driver).attend)
+        outcome = driver.run(kernel["solve"], budget, _Attendant(program, slots, driver).attend)
         if driver.job.item(Job.NOTICED):
             diagnostics.warn_of_trough(program, self._request.atol)
+        return outcome
 
 
 def _lanes(slots: Slots, count: int) -> int:
