@@ -6,12 +6,9 @@ the command is not `check {}`. `{}` is the file and `{here}` its folder.
 
 import re
 import shlex
-from pathlib import Path
 
 import pytest
-
-ROOT = Path(__file__).parent.parent
-BAD = sorted(path for path in (ROOT / "tests/bad").iterdir() if re.fullmatch(r"[EW]\d{3}-.*(cmp|xml)", path.name))
+from bad_specs import BAD
 
 
 @pytest.mark.parametrize("spec", BAD, ids=lambda path: path.stem)
@@ -22,7 +19,8 @@ def test_a_bad_spec_gives_its_message(spec, cli, tmp_path, monkeypatch):
     words = shlex.split(command[1] if command else "check {}")
     outcome = cli(*(word.replace("{here}", str(spec.parent)).replace("{}", str(spec)) for word in words))
     code = spec.name[:4]
-    assert f"[{code}]: " in outcome.err
+    # An excerpt of the spec is indented, so the spec's own comments cannot satisfy this.
+    assert re.search(rf"^(\S.*: )?(error|warning)\[{code}\]: ", outcome.err, re.MULTILINE)
     expected = re.findall(r"# expect: (.*)", text)
     assert expected
     # The excerpt of the spec must not be what satisfies the expectation.

@@ -1,13 +1,101 @@
-"""Every code that the compiler can give is explained, and has a spec that gives it."""
+"""Every code that the compiler can give is explained, and is really given.
+
+A code needs a spec in tests/bad, which test_bad_specs.py runs. Where no spec can cause it, because the cause lies
+in the machine or in a Python call, it needs a function here instead.
+"""
 
 import re
+import sys
+import threading
+import warnings
 from pathlib import Path
 
 import pytest
+from bad_specs import BAD
+
+import compartc
+from compartc._model.evaluate import Evaluator
+from compartc._simulation import cluster
 
 ROOT = Path(__file__).parent.parent
 SOURCE = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "compartc").rglob("*.py"))
 USED = sorted(set(re.findall(r'"([EW]\d{3})"', SOURCE)))
+DECAY = "compartments A\nflow decay: A -> @ A\ninit A = 1\n"
+CAUSES = {}
+
+
+def causes(code):
+    """Register a function that raises or warns with the code. It takes `monkeypatch`."""
+    return lambda function: CAUSES.setdefault(code, function)
+
+
+@causes("E221")
+def a_count_of_flows_at_one_state(patch):
+    system = compartc.loads(DECAY + "output gone = cumulative(decay)")._system
+    Evaluator(system, {}).number(system.outputs[0].value)
+
+
+@causes("E230")
+def a_huge_spec(patch):
+    compartc.loads("#" * 5_000_001)
+
+
+@causes("E234")
+def a_lack_of_memory(patch):
+    from compartc._cli import output
+
+    def raising(diagnostics):
+        raise compartc.CompartcError(*diagnostics)
+
+    patch.setattr(output, "show", raising)
+    output.reporting(lambda: len(bytes(2**62)))
+
+
+@causes("E450")
+def a_budget_that_is_no_number(patch):
+    patch.setenv("COMPARTC_ALGEBRA_SECONDS", "long")
+    compartc.load("sir").r0()
+
+
+@causes("E507")
+def a_state_of_the_wrong_length(patch):
+    compartc.loads(DECAY).rhs()(0, [1, 2])
+
+
+@causes("E803")
+def a_missing_extra(patch):
+    patch.setitem(sys.modules, "pandas", None)
+    compartc.loads(DECAY).simulate(until=1).to_pandas()
+
+
+@causes("W701")
+def a_bug_in_a_section_of_the_report(patch):
+    patch.setattr("compartc._report.sections.equilibria", lambda *_: 1 / 0)
+    compartc.loads("compartments A\nparam k\nflow A -> @ k * A").report()
+
+
+def simulate_on_a_cluster(workers):
+    distributed = pytest.importorskip("distributed")
+    loopback = {"host": "127.0.0.1", "dashboard_address": None}
+    loopback["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
+    with (
+        distributed.LocalCluster(n_workers=workers, processes=False, protocol="tcp", **loopback) as local,
+        distributed.Client(local, set_as_default=False) as client,
+    ):
+        compartc.loads(DECAY).simulate("ssa", until=1, runs=4, client=client)
+
+
+@causes("W570")
+def a_cluster_without_workers(patch):
+    patch.setattr(cluster, "IDLE_SECONDS", 0)
+    simulate_on_a_cluster(workers=0)
+
+
+@causes("E571")
+def a_worker_with_other_source(patch):
+    client_thread = threading.current_thread()
+    patch.setattr("compartc._simulation.version._source_digest", lambda: threading.current_thread() is client_thread)
+    simulate_on_a_cluster(workers=1)
 
 
 def test_the_error_page_lists_exactly_the_codes_in_use(cli):
@@ -19,8 +107,14 @@ def test_explain_prints_the_pages_text(cli):
     assert f"### {title}\n\n{text}" in (ROOT / "docs/errors.md").read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("code", USED)
-def test_every_code_has_a_bad_spec_or_a_test_of_its_own(code):
-    """Some faults lie in the machine or the call, such as a missing extra, where no spec can put them."""
-    tests = (path.read_text(encoding="utf-8") for path in (ROOT / "tests").glob("*/test_*.py"))
-    assert any((ROOT / "tests/bad").glob(f"{code}-*")) or any(code in test for test in tests)
+def test_every_code_has_a_bad_spec_or_a_cause():
+    assert sorted({spec.name[:4] for spec in BAD} | CAUSES.keys()) == USED
+
+
+@pytest.mark.parametrize("code", CAUSES)
+def test_a_cause_gives_its_code(code, monkeypatch):
+    with warnings.catch_warnings(), pytest.raises((compartc.CompartcError, compartc.CompartcWarning)) as caught:
+        warnings.filterwarnings("error", rf"(?s).*\[{code}\]", compartc.CompartcWarning)
+        CAUSES[code](monkeypatch)
+    diagnostics = caught.value.diagnostics if code.startswith("E") else [caught.value.diagnostic]
+    assert code in [diagnostic.code for diagnostic in diagnostics]
