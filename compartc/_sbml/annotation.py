@@ -56,6 +56,16 @@ def statements(document: Document) -> Iterator[Statement]:
         yield Statement(line, _one_line(stated.get("description", "")), span)
 
 
+def external_definition(function: Element, kind: str) -> str | None:
+    """Return the address by which COPASI or libSBML says what a function definition really is, if there is one.
+
+    `kind` is "symbols" for an operator that this level of SBML lacks, or "distribution" for a random draw.
+    """
+    nodes = child_nodes(function.getAnnotation()) if function.isSetAnnotation() else []
+    marks = (node for node in nodes if node.getURI() == f"http://sbml.org/annotations/{kind}")
+    return next((_attributes(node).get("definition", "") for node in marks), None)
+
+
 def _one_line(text: str) -> str:
     return " ".join(text.splitlines())
 

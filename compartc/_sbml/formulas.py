@@ -16,6 +16,7 @@ from compartc._model import expression as ex
 from compartc._model.expression import ONE, ZERO, Expr
 from compartc._model.functions import FUNCTIONS
 from compartc._model.templates import UNDEFINED
+from compartc._sbml.annotation import external_definition
 from compartc._sbml.arithmetic import Arithmetic, literal, negated
 from compartc._sbml.document import Document, Element, child_nodes
 from compartc._sbml.export.mathml import RELATIONS, defined_operations, function_lambda
@@ -66,6 +67,7 @@ class Formulas:
             "true": ONE, "false": ZERO,
         }  # fmt: skip
         self._functions = {f.getId(): f for f in document.model.getListOfFunctionDefinitions()}
+        self._random_functions: set[str] = set()
         # Nodes in the formulas so far, and steps taken, which an unused argument adds to all the same.
         self._size = self._steps = 0
 
@@ -137,8 +139,11 @@ class Formulas:
     def _call(self, node: Element, scope: _Scope) -> Expr:
         name = node.getName()
         function = self._functions.get(name)
+        if function is not None and _is_rate_of(function):
+            return self._rate(node, scope)
         if function is None or function.getBody() is None:
             raise self._document.invalid(scope.where, f"the function `{name}` is not defined")
+        self._check_annotation(function, scope)
         if name in scope.calls:
             raise self._document.invalid(function, f"the function `{name}` calls itself")
         names = [function.getArgument(n).getName() for n in range(function.getNumArguments())]
@@ -155,6 +160,21 @@ class Formulas:
             inner = _Scope(scope.where, bound)
             return operation(*(self._name(argument, inner) for argument in names))
         return self._formula(function.getBody(), _Scope(scope.where, bound, (*scope.calls, name), scope.depth))
+
+    def _check_annotation(self, function: Element, scope: _Scope) -> None:
+        """Refuse, or warn of, a function whose annotation says that its body is only a placeholder."""
+        name, body = function.getId(), function.getBody()
+        has_no_value = body.isReal() and math.isnan(body.getReal())
+        distribution, symbol = (external_definition(function, kind) for kind in ("distribution", "symbols"))
+        if has_no_value and distribution is not None:
+            raise self._document.uncovered(scope.where, "random draws", f"`{name}` draws from {distribution}")
+        if has_no_value and symbol is not None:
+            raise self._document.uncovered(scope.where, "external functions", f"`{name}` stands for {symbol}")
+        if distribution is not None and name not in self._random_functions:
+            self._random_functions.add(name)
+            message = f"`{name}` stands for a random draw from {distribution}, but its formula is used instead"
+            hint = "COPASI writes the mean there; to draw a parameter for each run, use `simulate --samples`"
+            self._document.warn("W601", function, message, hint)
 
     @cached_property
     def _exported_operations(self) -> dict[str, Callable[..., Expr]]:
@@ -227,6 +247,11 @@ class Formulas:
             if function.mathml == kind and function.accepts(len(operands)):
                 return ex.Call(name, tuple(operands))
         return _logic(kind, operands)
+
+
+def _is_rate_of(function: Element) -> bool:
+    """Say whether this is the function that COPASI and libSBML write for `rateOf` before Level 3 Version 2."""
+    return (external_definition(function, "symbols") or "").endswith("/wiki/Derivative")
 
 
 def _scientific(node: Element) -> float:

@@ -230,3 +230,29 @@ def test_public_contact_data_reads_as_numpy_reads_it(corpora):
     assert np.array_equal(values["C"], np.loadtxt(folder / matrix, delimiter=","))
     assert np.array_equal(values["pop"], np.loadtxt(folder / people, delimiter=",")[:, 1])
     assert np.array_equal(values["D"], np.loadtxt(folder / "uk/contacts_matrix_all.csv", delimiter=","))
+
+
+@pytest.mark.parametrize(("option", "scale"), [("point", 1000), ("comma", 1)])
+def test_the_option_in_the_hint_settles_the_decimal_mark(read, option, scale):
+    content = 'group,day,count\n0-4,0,"21,500"\n5-64,1,"60,250"\n65+,2,"1,000"\n'
+    with pytest.raises(compartc.SpecError, match=f'add "decimal {option}"'):
+        read(content, 'param p[age] = read("t.csv", "count")')
+    statements = f'param p[age] = read("t.csv", "count", "decimal {option}")\n'
+    model = read(content, statements + f'output x = step("t.csv", "day", "count", "decimal {option}")')
+    expected = [21.5 * scale, 60.25 * scale, scale]
+    assert model.parameters["p"].tolist() == model.simulate(until=2, step=1)["x"].tolist() == expected
+    assert compartc.loads(model.to_cmp()) == model
+
+
+@pytest.mark.parametrize(
+    ("dates", "option", "days"),
+    [
+        (("45292", "45323.5"), "excel dates", 31.5),
+        (("01/01/2024", "01/02/2024"), "day first", 31),
+        (("01/01/2024", "01/02/2024"), "month first", 1),
+    ],
+)
+def test_an_option_says_how_dates_are_written(read, dates, option, days):
+    model = read("date,y\n{},0\n{},1\n".format(*dates), f'output x = interpolate("t.csv", "date", "y", "{option}")')
+    assert model.simulate(until=1)["x"][-1] == pytest.approx(1 / days)
+    assert "W128" not in [warning.code for warning in model.warnings]

@@ -304,3 +304,25 @@ def test_random_events_of_one_instant_agree_with_roadrunner(seed):
         )
     run, expected = sbml.load().simulate(until=3, step=1, columns=names), roadrunner_run(sbml.text(), names, 3, 4)
     assert {name: run[name].tolist() for name in names} == {name: expected[name].tolist() for name in names}
+
+
+def annotated(function, kind, definition):
+    mark = f'<{kind} xmlns="http://sbml.org/annotations/{kind}" definition="{definition}"/>'
+    assert function.setAnnotation(f"<annotation>{mark}</annotation>") == 0
+
+
+def test_the_functions_that_copasi_annotates():
+    sbml = Builder(2, 4, size=2.0)
+    sbml.species("A", 100)
+    sbml.reaction("decay", {"A": 1}, {}, "0.2 * A * cell")
+    annotated(sbml.function("speed", "lambda(a, NaN)"), "symbols", "http://en.wikipedia.org/wiki/Derivative")
+    annotated(sbml.function("draw", "lambda(m, s, m)"), "distribution", "http://www.uncertml.org/distributions/normal")
+    annotated(sbml.function("unknown", "lambda(m, NaN)"), "distribution", "http://example.org/poisson")
+    sbml.rule("slope", "speed(A) + draw(0, 1)")
+    model = sbml.load()
+    runs = model.simulate(until=3)
+    np.testing.assert_allclose(runs["slope"], -10 * np.exp(-0.2 * runs.time), rtol=1e-6)
+    assert ["random draw" in warning.message for warning in model.warnings] == [True]
+    sbml.rule("noise", "unknown(3)")
+    with pytest.raises(compartc.SpecError, match="random draws are not supported"):
+        sbml.load()
