@@ -3,26 +3,25 @@
 from __future__ import annotations
 
 import functools
-import itertools
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import sympy
 from sympy.polys.matrices import DomainMatrix
 
 from compartc._algebra.factoring import Field, coefficients
 from compartc._algebra.nesting import Nesting
-from compartc._algebra.steady import is_linear, terms
-from compartc._algebra.symbols import Symbolic, rational
+from compartc._algebra.rate_derivatives import RateDerivatives
+from compartc._algebra.steady import terms
+from compartc._algebra.symbols import Symbolic, is_undefined, rational
+from compartc._model.expression import Expr
 from compartc._model.stoichiometry import net_changes
 from compartc._model.system import System
 
 # Beyond this degree a factor's coefficients fill pages.
 HIGHEST_DEGREE = 8
 _MOST_SLOPES = 20
-# Functions whose derivative the language cannot write.
-_STEPPED = (sympy.floor, sympy.ceiling, sympy.Mod, sympy.factorial, sympy.gamma)
 
 # The coefficients after the leading 1, highest power first.
 Monic = tuple[Symbolic, ...]
@@ -30,7 +29,7 @@ Monic = tuple[Symbolic, ...]
 
 def characteristic_factors(
     system: System,
-    rates: Sequence[Symbolic],
+    translate: Callable[[Expr], Symbolic],
     point: Mapping[Symbolic, Symbolic],
     totals: Mapping[int, Sequence[Symbolic]],
 ) -> Counter[Monic] | None:
@@ -40,10 +39,8 @@ def characteristic_factors(
     weights of each conserved total under the position of the compartment that it replaces.
     """
     letters: dict[Symbolic, Symbolic] = {}
-    if any(step.has(*point) for rate in rates for step in rate.atoms(*_STEPPED)):
-        return None
-    jacobian = _jacobian(system, rates, point, letters)
-    if any(meaning.has(sympy.nan, sympy.zoo) for meaning in letters):
+    jacobian = _jacobian(system, translate, point, letters)
+    if any(map(is_undefined, letters)):
         return None
     rest = [place for place in range(len(point)) if place not in totals]
     reduced = [
@@ -62,35 +59,36 @@ def characteristic_factors(
 
 def _jacobian(
     system: System,
-    rates: Sequence[Symbolic],
+    translate: Callable[[Expr], Symbolic],
     point: Mapping[Symbolic, Symbolic],
     letters: dict[Symbolic, Symbolic],
 ) -> list[list[Symbolic]]:
     """Cells as sums of letters, one for each distinct slope, which keeps the determinant small."""
     place = {symbol.name: position for position, symbol in enumerate(point)}
     cells = [[sympy.S.Zero] * len(point) for _ in point]
-    split = [terms(rate, point) for rate in rates]
-    uses = Counter(part for pairs in split for _, part in pairs)
-    for flow, pairs in zip(system.flows, split, strict=True):
-        for coefficient, part in pairs:
-            # Shares such as p and 1 - p of one process must be seen to add up.
-            shared = uses[part] > 1 or is_linear(part, point)
-            shares = sympy.Add.make_args(sympy.expand_mul(coefficient) if shared else coefficient)
-            for symbol in part.free_symbols.intersection(point):
-                # The part that comes through a divisor such as N is the same for each of its compartments.
-                slopes = (slope.xreplace(point) for slope in sympy.Add.make_args(part.diff(symbol)))
-                for share, slope in itertools.product(shares, slopes):
-                    count, meaning = (share * slope).as_coeff_Mul(rational=True)
-                    for ref, change in net_changes(flow).items() if count else ():
-                        letter = letters.setdefault(meaning, sympy.Dummy())
-                        cells[place[ref.name]][place[symbol.name]] += rational(change) * count * letter
+    derivatives = RateDerivatives(system, place, translate)
+    split = [
+        [(name, *pair) for name, value in derivatives.terms(flow.rate) for pair in terms(value, point)]
+        for flow in system.flows
+    ]
+    uses = Counter(key for own in split for key in {(name, part) for name, _, part in own})
+    for flow, own in zip(system.flows, split, strict=True):
+        for name, coefficient, part in own:
+            # Shares such as p and 1 - p of one process are multiplied out, so that they are seen to add up.
+            shared = uses[name, part] > 1 or part == 1
+            for share in sympy.Add.make_args(sympy.expand_mul(coefficient) if shared else coefficient):
+                count, meaning = (share * part.xreplace(point)).as_coeff_Mul(rational=True)
+                for ref, change in net_changes(flow).items() if count else ():
+                    # Numbered names make SymPy's order of terms the same in every process.
+                    letter = letters.setdefault(meaning, sympy.Dummy(f"entry{len(letters):04}"))
+                    cells[place[ref.name]][place[name]] += rational(change) * count * letter
     return cells
 
 
 def _factors(block: list[list[Symbolic]]) -> list[tuple[Monic, int]]:
     if len(block) == 1:
         return [((-block[0][0],), 1)]
-    field = Field([sympy.Dummy()], (cell for row in block for cell in row))
+    field = Field([sympy.Dummy("eigenvalue")], (cell for row in block for cell in row))
     ring, cells = field.ring, [[field.of(cell) for cell in row] for row in block]
     whole = math.lcm(*(cell.scale.denominator for row in cells for cell in row))
     rows = [[field.numerator(cell._replace(scale=cell.scale * whole)) for cell in row] for row in cells]

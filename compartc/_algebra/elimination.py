@@ -112,7 +112,9 @@ class Elimination:
         leading = coefficients(pivot, place)[degree]
         others = [equation for equation in equations if equation is not pivot]
         doubtful = self._vanishing(leading, nonzero)
-        known = [f if degree > 1 else _reduced(f, pivot, place) for f in nonzero.union(doubtful)]
+        # The field remembers the factors that it meets, so their order must not depend on hashing.
+        ordered = sorted(nonzero.union(doubtful), key=lambda factor: sorted(factor.items()))
+        known = [f if degree > 1 else _reduced(f, pivot, place) for f in ordered]
         if all(known):
             kept = frozenset(factor for part in known for factor in self.field.factored(part).powers)
             reduced = [_reduced(equation, pivot, place) for equation in others]

@@ -50,16 +50,29 @@ class Offspring:
             [[mean(x, own) for own in self._outcomes.values()] for x in self.variables.values()]
         )
 
+    def reproducing_types(self) -> list[str]:
+        """Return the types whose descendants can multiply. The others die out whatever the parameters are."""
+        outcomes = {name: [o for o, rate in own.items() if rate != 0] for name, own in self._outcomes.items()}
+        found = {name for name, own in outcomes.items() if not all(outcome.is_Atom for outcome in own)}
+        while parents := {
+            name
+            for name, own in outcomes.items()
+            if name not in found and any(self.variables[child] in own for child in found)
+        }:
+            found |= parents
+        return [name for name in outcomes if name in found]
+
     def fixed_points(self, lasting: Collection[str]) -> Iterator[dict[str, Symbolic]]:
         """Those with a closed form in which exactly the types in `lasting` differ from 1."""
-        unknowns = {x: sympy.Dummy(nonnegative=True) for name, x in self.variables.items() if name in lasting}
+        unknowns = {x: sympy.Dummy(x.name, nonnegative=True) for name, x in self.variables.items() if name in lasting}
         values = {x: unknowns.get(x, sympy.S.One) for x in self.variables.values()}
         # A letter for each rate keeps elimination small, however long the rates are.
         letters: dict[Symbolic, Symbolic] = {}
         equations = [
             sympy.Add(
                 *(
-                    letters.setdefault(rate, sympy.Dummy(positive=True)) * (outcome - x).xreplace(values)
+                    letters.setdefault(rate, sympy.Dummy(f"rate{len(letters):04}", positive=True))
+                    * (outcome - x).xreplace(values)
                     for outcome, rate in self._outcomes[name].items()
                 )
             )

@@ -14,7 +14,7 @@ import sympy
 
 from compartc._algebra.elimination import Elimination
 from compartc._algebra.factoring import Field, NotRational, Ratio, product
-from compartc._algebra.symbols import Symbolic, Symbols, rational
+from compartc._algebra.symbols import Symbolic, Symbols, is_undefined, rational
 from compartc._model.stoichiometry import net_changes
 
 # Past these, elimination would only spend the time budget.
@@ -99,7 +99,7 @@ class SteadyStates:
             self._cases += 1
             if self._cases > _MOST_CASES:
                 raise OutOfReach("its rates have too many cases")
-            if not any(rate.has(sympy.zoo, sympy.nan) for rate in pieces):
+            if not any(map(is_undefined, pieces)):
                 yield from self._in_regime(pieces, regime, zeros)
 
     def _in_regime(
@@ -108,7 +108,11 @@ class SteadyStates:
         fluxes: dict[Symbolic, Symbolic] = {}
         balances = self._balances(rates, fluxes)
         self._check_totals(balances)
-        balances += [*zeros, *self._totals, *(found for c in regime for found in _equalities(c, self._state))]
+        balances += [
+            *sympy.ordered(zeros),
+            *self._totals,
+            *(found for c in regime for found in _equalities(c, self._state)),
+        ]
         unknowns = [*fluxes.values(), *self._state]
         linear = Elimination(field := Field(unknowns, balances), len(unknowns))
         for branch in linear.branches(map(field.of, balances)):
@@ -126,7 +130,7 @@ class SteadyStates:
         for flow, rate in zip(system.flows, rates, strict=True):
             for coefficient, part in terms(rate, state):
                 if not is_linear(part, state):
-                    part = fluxes.setdefault(part, sympy.Dummy("flux"))
+                    part = fluxes.setdefault(part, sympy.Dummy(f"flux{len(fluxes):04}"))
                 for ref, change in net_changes(flow).items():
                     changes[ref.name].append(rational(change) * coefficient * part)
         return [sympy.Add(*parts) for parts in changes.values()]
@@ -204,8 +208,9 @@ def _divisors(parts: Collection[Symbolic], state: Collection[Symbolic]) -> list[
     return list(sympy.ordered({p.base for p in powers if not p.base.free_symbols.isdisjoint(state)}))
 
 
-def _emptying(divisor: Symbolic, state: Collection[Symbolic]) -> set[frozenset[Symbolic]]:
+def _emptying(divisor: Symbolic, state: Collection[Symbolic]) -> list[frozenset[Symbolic]]:
     """The least sets of compartments whose being empty makes each term of `divisor` 0."""
     parts = sympy.Add.make_args(sympy.expand(divisor.as_numer_denom()[0]))
     readers = {frozenset(part.free_symbols.intersection(state)) for part in parts}
-    return {frozenset(choice) for choice in itertools.product(*readers)}
+    choices = {frozenset(choice) for choice in itertools.product(*readers)}
+    return sorted(choices, key=lambda choice: sorted(symbol.name for symbol in choice))

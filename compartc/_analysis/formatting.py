@@ -59,7 +59,9 @@ def condition_notes(conditions: Sequence[Symbolic], system: System) -> list[str]
     zeros = [c for c in conditions if isinstance(c, sympy.Eq) and c.lhs.is_Symbol and c.rhs == 0]
     parts = [str(written(c, system)).replace("==", "=") for c in conditions if c not in zeros]
     if zeros:
-        parts.append(f"{listing(sorted(c.lhs.name for c in zeros))} {'is' if len(zeros) == 1 else 'are'} 0")
+        parts.append(
+            f"{listing(sorted(c.lhs.name for c in zeros), most=len(zeros))} {'is' if len(zeros) == 1 else 'are'} 0"
+        )
     return [f"The formulas hold where {' and '.join(parts)}."] if parts else []
 
 

@@ -139,8 +139,8 @@ def test_a_count_of_deaths_does_not_hide_the_endemic_state():
 def test_births_that_equal_deaths_conserve_the_total_and_others_do_not():
     model = compartc.loads(textbook.BIRTH_AND_DEATH)
     assert same(model.equilibria()[1].expressions["S"], "N*(gamma + b)/beta")
-    [only] = model.with_values(b=0.0100001).equilibria()
-    assert not any(only.values.values())
+    growing = model.with_values(b=0.0100001).equilibria()
+    assert [(e.proportions, sum(e.values.values())) for e in growing] == [(True, pytest.approx(1))] * 2
 
 
 def test_a_signed_quantity_may_be_negative():

@@ -13,7 +13,8 @@ from compartc._analysis.dynamics.jacobian import Dynamics
 from compartc._analysis.dynamics.matrices import Mask, changes, dense, slopes
 from compartc._analysis.dynamics.steady_state import unread
 from compartc._analysis.dynamics.targets import R0, find_target, state_mask, target_names
-from compartc._analysis.dynamics.totals import Totals, conserved_totals, sample_states
+from compartc._analysis.dynamics.totals import Totals, sample_states
+from compartc._analysis.equilibria.conservation import binding_totals
 from compartc._base import limits
 from compartc._base.errors import AnalysisError
 from compartc._model.elements import state_names
@@ -36,7 +37,10 @@ class Rest(NamedTuple):
 
 
 class Balance:
-    def __init__(self, system: System, time: float, parameters: Mapping[str, Floats] | None = None) -> None:
+    def __init__(
+        self, system: System, time: float, parameters: Mapping[str, Floats] | None = None, in_proportions: bool = False
+    ) -> None:
+        self.in_proportions = in_proportions
         if (size := unstage(system).state_size) > limits.EQUILIBRIUM_COMPARTMENTS:
             message = f"this model has {size:,} compartments, and equilibria are sought for up to "
             hint = "use fewer groups, or follow the model to its end with `simulate`; `r0` has no such limit"
@@ -46,11 +50,11 @@ class Balance:
             raise AnalysisError._of("E451", "this model has no compartments", system.span, hint)
         self.dynamics = Dynamics(system, parameters, time)
         _refuse_undefined(self.dynamics)
-        self.totals: Totals = conserved_totals(self.dynamics)
+        self.totals: Totals = binding_totals(self.dynamics)
         self.counters = _counters(self.dynamics.system, self.totals)
         if self.counters:
             self.dynamics = Dynamics(_unfilled(self.dynamics.system, self.counters), parameters, time)
-            self.totals = conserved_totals(self.dynamics)
+            self.totals = binding_totals(self.dynamics)
         self.system = self.dynamics.system
         self.initial = initial_state(self.system, self.dynamics.parameters)
         self.levels = self.totals.weights @ self.initial
@@ -64,6 +68,12 @@ class Balance:
     def infected(self) -> Mask:
         known = R0 in target_names(self.system)
         return state_mask(self.system, find_target(self.system).absent if known else ())
+
+    @cached_property
+    def named_totals(self) -> list[int]:
+        """The rows of `totals` that the user is told of, which are those that do not merely hold a counter fixed."""
+        is_counter = state_mask(self.system, self.counters)
+        return [row for row, pivot in enumerate(self.totals.pivots) if not is_counter[pivot]]
 
     def jacobian(self, state: Floats) -> tuple[Floats, Floats]:
         """The Jacobian, and the summed sizes of the terms of each of its cells."""

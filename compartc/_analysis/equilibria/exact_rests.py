@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping
 from functools import cached_property
+from typing import NamedTuple
 
 import mpmath
 import numpy as np
@@ -14,6 +15,7 @@ from compartc._algebra.nesting import NestedForms
 from compartc._algebra.steady import OutOfReach, Solution, SteadyStates
 from compartc._algebra.symbols import Symbolic, Symbols, rational, substituted
 from compartc._analysis.equilibria.balance import Balance, Rest
+from compartc._analysis.equilibria.conservation import symbolic_weights
 from compartc._model.expression import Floats
 from compartc._model.passes.expand import expand, expanded_size
 from compartc._model.walk import names
@@ -23,6 +25,15 @@ _MOST_COMPARTMENTS = 120
 _MOST_NODES = 20_000
 
 Values = Mapping[Symbolic, Symbolic]
+
+
+class ConservedTotal(NamedTuple):
+    """A weighted sum of the compartments that never changes."""
+
+    weights: list[Symbolic]
+    formula: Symbolic
+    # Its value: the name of the `let` that holds it, or else a formula of parameters.
+    level: Symbolic
 
 
 class ExactBalance:
@@ -44,17 +55,21 @@ class ExactBalance:
         self._order = [balance.names[at] for at in ranks]
         self.weights = [[_weight(weight) for weight in row] for row in balance.totals.weights.tolist()]
         self.totals = [sympy.Add(*map(sympy.Mul, row, self.state)) for row in self.weights]
+        self._general_totals: dict[frozenset[tuple[str, Symbolic]], list[ConservedTotal] | None] = {}
         self.parameters: dict[str, Symbolic] = {}
         for parameter in self.system.parameters:
             if parameter.value is not None:
                 self.parameters[parameter.name] = self.symbols.at(self.parameters).formula(parameter.value)
 
     @cached_property
-    def starts(self) -> list[Symbolic]:
-        """What each total is at the start, as a formula of parameters."""
+    def _initial(self) -> dict[Symbolic, Symbolic]:
         given = {a.target.name: self.symbols.formula(a.value) for a in self.system.initial}
-        state = {symbol: given.get(symbol.name, sympy.S.Zero) for symbol in self.state}
-        return [total.xreplace(state) for total in self.totals]
+        return {symbol: given.get(symbol.name, sympy.S.Zero) for symbol in self.state}
+
+    @cached_property
+    def starts(self) -> list[Symbolic]:
+        """The value of each total at the start, as a formula of parameters."""
+        return [total.xreplace(self._initial) for total in self.totals]
 
     @cached_property
     def levels(self) -> list[Symbolic]:
@@ -63,7 +78,7 @@ class ExactBalance:
         named = {
             self.symbols.formula(let.value): sympy.Symbol(let.name, nonnegative=True)
             for let in reversed(self.system.lets)
-            if names(let.value) <= plain
+            if names(let.value) <= plain and not self.balance.in_proportions
         }
         return [named.get(total, start) for total, start in zip(self.totals, self.starts, strict=True)]
 
@@ -74,25 +89,50 @@ class ExactBalance:
         pairs = zip(self.levels, self.starts, strict=True)
         return known | {level: substituted(start, known) for level, start in pairs if level.is_Symbol}
 
-    def problem(self, given: Mapping[str, Symbolic]) -> SteadyStates:
-        """With values for some parameters. The totals are at their starts if all have one."""
-        values = {self.symbols[name]: value for name, value in given.items()}
-        levels = self.starts if given is self.parameters else self.levels
-        gaps = [total - substituted(level, values) for total, level in zip(self.totals, levels, strict=True)]
-        return SteadyStates(self.symbols, {**given, **self.time}, gaps, self._order)
+    def general_totals(self, given: Mapping[str, Symbolic]) -> list[ConservedTotal] | None:
+        """Return the totals in a form that holds for all values of the parameters that are not in `given`.
+
+        The result is None if one of the totals is not conserved for all such values.
+        """
+        if (key := frozenset(given.items())) not in self._general_totals:
+            self._general_totals[key] = self._derive_totals(given)
+        return self._general_totals[key]
+
+    def _derive_totals(self, given: Mapping[str, Symbolic]) -> list[ConservedTotal] | None:
+        values, found = {self.symbols[name]: value for name, value in given.items()}, []
+        for present, level, pivot in zip(self.weights, self.levels, self.balance.totals.pivots, strict=True):
+            if (weights := symbolic_weights(self.symbols, {**given, **self.time}, present, pivot)) is None:
+                return None
+            weights = [self.tidier.tidy(weight) for weight in weights]
+            formula = sympy.Add(*map(sympy.Mul, weights, self.state))
+            level = level if weights == present else formula.xreplace(self._initial)
+            found.append(ConservedTotal(weights, formula, substituted(level, values)))
+        return found
+
+    def _solutions(
+        self, given: Mapping[str, Symbolic], constraints: list[Symbolic], empty: Collection[str]
+    ) -> Iterator[Solution]:
+        return SteadyStates(self.symbols, {**given, **self.time}, constraints, self._order).solutions(empty)
 
     def rests(self, empty: Collection[str] = ()) -> tuple[list[Rest], int]:
         """Every non-negative equilibrium with `empty` at 0, and the highest degree of an equation met."""
         found: list[Rest] = []
         degree = 1
-        for solution in self.problem(self.parameters).solutions(empty):
+        values = {self.symbols[name]: value for name, value in self.parameters.items()}
+        constraints = [
+            substituted(total - start, values) for total, start in zip(self.totals, self.starts, strict=True)
+        ]
+        for solution in self._solutions(self.parameters, constraints, empty):
             own = self._continua(solution) if solution.free else self._isolated(solution)
             found += own
             degree = max(degree, int(np.prod([len(parts) - 1 for parts in solution.roots.values()])))
         return self.balance.distinct(found), degree
 
     def forms(self, given: Mapping[str, Symbolic], empty: Collection[str]) -> list[Form]:
-        solutions = list(self.problem(given).solutions(empty))
+        if (totals := self.general_totals(given)) is None:
+            self.without_closed_form = True
+            return []
+        solutions = list(self._solutions(given, [total.formula - total.level for total in totals], empty))
         self.without_closed_form = not all(map(has_closed_form, solutions))
         return [f for s in filter(has_closed_form, solutions) for f in closed_forms(s, self.symbols, self.tidier)]
 

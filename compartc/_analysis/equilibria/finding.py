@@ -14,7 +14,7 @@ from compartc._algebra.budget import Budget
 from compartc._algebra.existence import Form
 from compartc._algebra.steady import OutOfReach
 from compartc._algebra.symbols import Symbolic, plain
-from compartc._analysis.dynamics.targets import caveats, find_target
+from compartc._analysis.dynamics.targets import caveats, find_target, state_mask
 from compartc._analysis.equilibria.balance import Balance, Rest
 from compartc._analysis.equilibria.exact_rests import ExactBalance
 from compartc._analysis.equilibria.forms import (
@@ -25,22 +25,29 @@ from compartc._analysis.equilibria.forms import (
     numeric_factors,
     symbolic_factors,
 )
+from compartc._analysis.equilibria.proportions import Proportions, proportions
 from compartc._analysis.equilibria.result import Equilibria, Equilibrium, Factor
 from compartc._analysis.equilibria.search import polished, search
 from compartc._analysis.equilibria.stability import Stability, stability
 from compartc._analysis.formatting import Notation, compartment_parts
 from compartc._analysis.invasion.disease_free import disease_free
 from compartc._analysis.invasion.placeholders import draws
-from compartc._base.errors import AnalysisError, SpecError, listing
+from compartc._base.errors import AnalysisError, CompartcError, SpecError, listing
 from compartc._document.cells import digits
 from compartc._model import expression as ex
-from compartc._model.elements import element_names
 from compartc._model.expression import Floats
+from compartc._model.notation import text
 from compartc._model.system import System
 from compartc._model.values import parameter_values, require_values
 from compartc._model.walk import nodes_through_formulas
 
 T = TypeVar("T")
+
+_NONE_STABLE = (
+    "The search found no stable equilibrium. It may have missed one, or runs may cycle or grow without end; "
+    "`simulate` shows which."
+)
+_ELSEWHERE_ON_CONTINUUM = " They may also end at another point of a continuum."
 
 
 class Located(NamedTuple):
@@ -65,15 +72,21 @@ def locate(balance: Balance, budget: Budget) -> Located:
 
 
 def equilibria(system: System, time: float = 0.0) -> Equilibria:
-    return _Analysis(system, time).result()
+    """Return every non-negative equilibrium, or those of the proportions if the counts have only the empty one."""
+    missing, counts = _problem(system, time)
+    shares = proportions(counts)
+    if shares and any(rest.inside.any() for rest in (search(counts) if missing else locate(counts, Budget()).rests)):
+        shares = None
+    return _Analysis(system, counts, missing, shares).result()
 
 
 def endemic(system: System, time: float = 0.0) -> Equilibrium:
     """The endemic equilibrium that a question about "the" endemic state means."""
     find_target(system)
-    if (analysis := _Analysis(system, time, polynomials=False)).lacking:
-        raise analysis.lacking
-    found = [e for e in analysis.result() if e.kind == "endemic"]
+    missing, counts = _problem(system, time)
+    if missing:
+        raise missing
+    found = [e for e in _Analysis(system, counts, polynomials=False).result() if e.kind == "endemic"]
     chosen = [equilibrium for equilibrium in found if equilibrium.stable] or found
     if len(chosen) == 1 and not chosen[0].free:
         return chosen[0]
@@ -98,11 +111,18 @@ def compartment_values(system: System, names: list[str], state: Floats) -> dict[
 
 
 class _Analysis:
-    def __init__(self, system: System, time: float, polynomials: bool = True) -> None:
-        self.system, self.time, self.polynomials = system, time, polynomials
+    def __init__(
+        self,
+        system: System,
+        counts: Balance,
+        missing: SpecError | None = None,
+        shares: Proportions | None = None,
+        polynomials: bool = True,
+    ) -> None:
+        self.system, self.lacking, self.shares, self.polynomials = system, missing, shares, polynomials
         self.budget = Budget()
-        self.lacking, parameters = _parameters(system)
-        self.balance = Balance(system, time, parameters)
+        self.counters = counts.counters
+        self.balance = shares.problem if shares else counts
         self.notation = Notation(self.balance.system)
         self.parts = compartment_parts(system)
         self.exact = self._attempt(lambda: ExactBalance(self.balance))
@@ -122,9 +142,12 @@ class _Analysis:
         others = [self._equilibrium(None, form, matched.given) for form in matched.others]
         if self.lacking:
             found, others = others, []
-        notes = self._notes(located, matched, whole)
+        totals = self._totals(matched.given)
+        notes = self._notes(located, matched, whole, totals)
+        if located.doubt and found and all(equilibrium.stable is False for equilibrium in found):
+            notes.append(_NONE_STABLE + _ELSEWHERE_ON_CONTINUUM * any(equilibrium.free for equilibrium in found))
         complete = whole if self.lacking else located.doubt is None
-        return Equilibria(tuple(found), tuple(others), complete, self._totals(), tuple(notes))
+        return Equilibria(tuple(found), tuple(others), complete, totals, tuple(notes))
 
     def _matching(self, rests: list[Rest], solvable: bool) -> tuple[Matching, bool]:
         """And whether it covers states with infection. Those without come first, in case time runs out."""
@@ -163,11 +186,19 @@ class _Analysis:
             free=tuple([s.name for s in form.free] if form else [names[at] for at in rest.free] if rest else []),
             stages={n: float(rest.state[at]) for at, n in enumerate(names) if n in stages} if rest else {},
             factors=self._factors(rest, form, given, verdict),
-            notes=tuple(_remarks(rest, verdict)) if rest else (),
+            notes=(*self._growth_notes(rest), *_remarks(rest, verdict)) if rest else (),
             _notation=self.notation,
             _form=form,
             _state=rest.state if rest else None,
+            proportions=self.shares is not None,
         )
+
+    def _growth_notes(self, rest: Rest) -> list[str]:
+        if self.shares is None:
+            return []
+        rate, unit = self.shares.growth_rate(rest.state), self.system.time_unit or "unit of time"
+        direction = "shrinks" if rate < 0 else "grows"
+        return [f"With these shares, the population {direction} at the rate {digits(abs(rate))} per {unit}."]
 
     def _kind(self, rest: Rest | None, form: Form | None) -> Literal["disease-free", "endemic"] | None:
         if not self.balance.infected.any():
@@ -193,39 +224,48 @@ class _Analysis:
             return found
         return numeric_factors(verdict.eigenvalues)
 
-    def _totals(self) -> dict[str, float | None]:
-        totals: dict[str, float | None] = {}
-        counters = {name for family in self.balance.counters for name in element_names(self.balance.system, family)}
-        for row, level in zip(self.balance.totals.weights, self.balance.levels.tolist(), strict=True):
-            terms = [(self.balance.names[at], row[at]) for at in np.flatnonzero(row)]
-            if terms[0][0] not in counters:
-                written = (
-                    f"{'-' if w < 0 else '+'} {'' if abs(w) == 1 else digits(abs(w)) + ' * '}{n}" for n, w in terms
-                )
-                totals[" ".join(written).removeprefix("+ ")] = None if self.lacking else level
+    def _totals(self, given: Mapping[str, Symbolic]) -> dict[str, float | None]:
+        """Return the value of each conserved total by its formula, in which a weight may read parameters."""
+        problem, totals = self.balance, dict[str, float | None]()
+        is_counter = state_mask(problem.system, self.counters)
+        general = self.exact and self._attempt(partial(self.exact.general_totals, given))
+        for row in problem.named_totals:
+            weights, terms = problem.totals.weights[row], []
+            for at in np.flatnonzero(weights):
+                size = "" if abs(weights[at]) == 1 else f"{digits(abs(weights[at]))} * "
+                term = size + problem.names[at]
+                if general and (weight := general[row].weights[at]).free_symbols:
+                    positive = weight if weights[at] > 0 else -weight
+                    term = text(ex.multiply(self.notation.tree(positive), ex.Ref(problem.names[at])))
+                terms.append(f"{'-' if weights[at] < 0 else '+'} {term}")
+            # Without formulas for the weights, their numbers may come from placeholders.
+            if not is_counter[problem.totals.pivots[row]] and (general or not self.lacking):
+                totals[" ".join(terms).removeprefix("+ ")] = None if self.lacking else float(problem.levels[row])
         return totals
 
-    def _notes(self, located: Located, matched: Matching, whole: bool) -> list[str]:
-        notes = caveats(self.system, self.time)
+    def _notes(self, located: Located, matched: Matching, whole: bool, totals: Mapping[str, float | None]) -> list[str]:
+        notes = caveats(self.system, self.balance.dynamics.time)
+        if self.shares:
+            notes.append(
+                "The population grows or shrinks exponentially, so the counts have no equilibrium but 0. "
+                "These are the equilibria of each compartment divided by the size of the population."
+            )
         if self.lacking:
             cause = self.lacking.diagnostics[0].message.partition(", and")[0]
             notes.append(f"There are no numbers, as {cause}. Each equilibrium exists under its conditions.")
             notes += [] if whole else ["There may be further equilibria, which have no closed form."]
         if located.doubt:
             notes.append(f"These come from a numeric search, as {located.doubt}. It cannot promise to find them all.")
-        if self.balance.counters:
-            notes.append(
-                f"Shown at its initial value, as it only fills and affects no rate: {listing(self.balance.counters)}."
-            )
-        if not self.lacking and (
-            empty := [total for total, level in self._totals().items() if level == 0 and " - " not in total]
-        ):
+        if self.counters:
+            shown = "as 0" if self.shares else "at its initial value"
+            notes.append(f"Shown {shown}, as it only fills and affects no rate: {listing(self.counters)}.")
+        if empty := [total for total, level in totals.items() if level == 0 and " - " not in total]:
             notes.append(f"Nobody starts in {listing(empty, most=3)}, which therefore stays 0; `init` sets its size.")
         if _switches(self.balance.system):
             notes.append("A rate switches with the state. A path may stick at the switch, which is not listed here.")
         if matched.given:
             settings = (f"{name} = {self.notation.text(value)}" for name, value in matched.given.items())
-            notes.append(f"The formulas hold for {listing(settings)}.")
+            notes.append(f"The formulas hold for {listing(settings, most=len(matched.given))}.")
         return notes + [self.budget.note()] * self.budget.ran_out
 
 
@@ -253,11 +293,17 @@ def _remarks(rest: Rest, verdict: Stability) -> list[str]:
     return []
 
 
-def _parameters(system: System) -> tuple[SpecError | None, dict[str, Floats]]:
-    """The error for numeric work if values are missing, and stand-ins that show the model's structure."""
+def _problem(system: System, time: float) -> tuple[SpecError | None, Balance]:
+    """Return the missing-value error, if any, and the problem. Placeholders then show the model's structure."""
     values = parameter_values(system)
     try:
         require_values(system, values, [*(f.rate for f in system.flows), *(a.value for a in system.initial)])
-    except SpecError as lacking:
-        return lacking, parameter_values(system, next(draws(system)), faults=[])
-    return None, values
+    except SpecError as missing:
+        failure: CompartcError = missing
+        for placeholders in draws(system):
+            try:
+                return missing, Balance(system, time, parameter_values(system, placeholders))
+            except AnalysisError as error:
+                failure = error
+        raise failure from None
+    return None, Balance(system, time, values)

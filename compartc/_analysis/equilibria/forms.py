@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import compress
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ from compartc._analysis.equilibria.balance import Rest
 from compartc._analysis.equilibria.exact_rests import ExactBalance
 from compartc._analysis.equilibria.result import Factor
 from compartc._model.elements import split_element
+from compartc._model.expression import Expr
 from compartc._model.passes.expand import expanded_size
 from compartc._model.walk import names
 
@@ -55,6 +56,7 @@ def matching(exact: ExactBalance, rests: Sequence[Rest], empty: Mask) -> Matchin
         others = [form for k, form in enumerate(others) if not any(form[:2] == o[:2] for o in others[:k])]
         forms = [next((form for form in others if exact.matches(form, rest)), None) for rest in rests]
         missing = sum(form is None and needed for form, needed in zip(forms, wanted, strict=True))
+        missing += exact.general_totals(given) is None
         return Matching(forms, [form for form in others if form not in forms], given), missing
 
     best, missing = under(())
@@ -98,12 +100,13 @@ def _special_values(exact: ExactBalance, candidates: Sequence[str]) -> dict[str,
 def symbolic_factors(
     exact: ExactBalance, given: Mapping[str, Symbolic], form: Form | None, rest: Rest | None
 ) -> tuple[Factor, ...] | None:
-    if expanded_size(exact.balance.system) > _MOST_NODES:
+    if expanded_size(exact.balance.system) > _MOST_NODES or (conserved := exact.general_totals(given)) is None:
         return None
-    totals = {total: level for total, level in zip(exact.totals, exact.levels, strict=True) if total.is_Add}
-    rates = [rate.xreplace(totals) for rate in _rates_near(exact, given, rest)]
-    pivots = dict(zip(exact.balance.totals.pivots.tolist(), exact.weights, strict=True))
-    if (found := characteristic_factors(exact.system, rates, _point(exact, form, rest), pivots)) is None:
+    totals = {total.formula: total.level for total in conserved if total.formula.is_Add}
+    translate = _translation_near(exact, given, rest, totals)
+    rates = [translate(flow.rate) for flow in exact.system.flows]
+    pivots = dict(zip(exact.balance.totals.pivots.tolist(), (total.weights for total in conserved), strict=True))
+    if (found := characteristic_factors(exact.system, translate, _point(exact, form, rest), pivots)) is None:
         return None
     values = {symbol: form.values[symbol.name] for symbol in exact.state} if form and not form.root else {}
     # What the equilibrium makes of a population that is not conserved, so that S + I + R reads A / mu.
@@ -120,7 +123,7 @@ def symbolic_factors(
         Factor(tuple(map(plain, monic)), None if at is None else tuple(float(substituted(a, at)) for a in monic), count)
         for monic, count in (+short).items()
     ]
-    return tuple(sorted(factors, key=lambda factor: factor.degree))
+    return tuple(sorted(factors, key=lambda factor: (factor.degree, sympy.default_sort_key(factor.coefficients))))
 
 
 def _point(exact: ExactBalance, form: Form | None, rest: Rest | None) -> dict[Symbolic, Symbolic]:
@@ -134,15 +137,21 @@ def _point(exact: ExactBalance, form: Form | None, rest: Rest | None) -> dict[Sy
     return {symbol: value if value == 0 else symbol for symbol, value in values.items()}
 
 
-def _rates_near(exact: ExactBalance, given: Mapping[str, Symbolic], rest: Rest | None) -> list[Symbolic]:
-    """The rates, with each choice made as it is at the equilibrium."""
+def _translation_near(
+    exact: ExactBalance, given: Mapping[str, Symbolic], rest: Rest | None, totals: Mapping[Symbolic, Symbolic]
+) -> Callable[[Expr], Symbolic]:
+    """Return a conversion to SymPy that takes the branches that apply at the equilibrium, and names the totals."""
     translation = exact.symbols.at({**given, **exact.time})
-    rates = [as_choices(translation.formula(flow.rate), exact.state) for flow in exact.system.flows]
-    if rest is None:
-        return rates
-    near = exact.numbers | exact.values_at(np.where(rest.state == 0, TRACE, rest.state))
-    tests = {test for rate in rates for test in rate.atoms(Relational) if test.has(*exact.state)}
-    return [rate.xreplace({test: substituted(test, near) for test in tests}) for rate in rates]
+    near = exact.numbers | exact.values_at(np.where(rest.state == 0, TRACE, rest.state)) if rest else None
+
+    def translate(node: Expr) -> Symbolic:
+        formula = as_choices(translation.formula(node), exact.state)
+        if near is not None:
+            tests = (test for test in formula.atoms(Relational) if test.has(*exact.state))
+            formula = formula.xreplace({test: substituted(test, near) for test in tests})
+        return formula.xreplace(totals)
+
+    return translate
 
 
 def _shortened(formula: Symbolic, exact: ExactBalance, values: Mapping[Symbolic, Symbolic]) -> Symbolic:

@@ -71,6 +71,9 @@ class Equilibrium(Result):
     On a continuum, the compartments in `free` can be chosen and the expressions read them; the values,
     eigenvalues and stability are those of one of its points. `stable` is None where the eigenvalues, which
     leave out the zeros of conserved totals and of a continuum, do not decide.
+
+    If `proportions` is true, the population grows or shrinks exponentially, and everything here is about the
+    shares of it that the compartments hold.
     """
 
     kind: Literal["disease-free", "endemic"] | None
@@ -86,6 +89,7 @@ class Equilibrium(Result):
     _notation: Notation = field(compare=False)
     _form: Form | None = field(compare=False)
     _state: Floats | None = field(compare=False)
+    proportions: bool = False
 
     @property
     def characteristic_polynomial(self) -> Symbolic | None:
@@ -107,6 +111,7 @@ class Equilibrium(Result):
             "eigenvalues": [[value.real, value.imag] for value in self.eigenvalues],
             "free": list(self.free),
             "stages": dict(self.stages),
+            "proportions": self.proportions,
             "characteristic_polynomial": text(whole) if self.factors else None,
             "factors": [
                 {
@@ -123,7 +128,7 @@ class Equilibrium(Result):
 
     def _title(self) -> str:
         noun = f"continuum of {self.kind or ''} equilibria" if self.free else f"{self.kind or ''} equilibrium"
-        title = " ".join(noun.split()).capitalize()
+        title = " ".join(noun.split()).capitalize() + " of the proportions" * self.proportions
         if self.values is None:
             return title
         verdict = {True: "stable", False: "unstable", None: "stability undecided"}[self.stable]
@@ -139,7 +144,7 @@ class Equilibrium(Result):
         rows: list[list[Cell]] = [
             [named(n), (self.values or {}).get(n), show.cell(formulas[n])] for n in self.expressions
         ]
-        yield from show.tables(("compartment", "value", "formula"), rows)
+        yield from show.tables(("compartment", "share" if self.proportions else "value", "formula"), rows)
         conditions = self.conditions or ()
         if form and form.root:
             lettered = form.root._replace(coefficients=tuple(show.fresh(letter) for letter in "ABC"))
@@ -238,6 +243,8 @@ class Equilibria(Result, Sequence[Equilibrium]):
         count = {0: "no non-negative equilibrium", 1: "one non-negative equilibrium"}.get(
             len(self), f"{len(self)} non-negative equilibria"
         )
+        if any(equilibrium.proportions for equilibrium in self):
+            count += " of the proportions"
         if any(equilibrium.free for equilibrium in self):
             count += ", counting a continuum as one"
         blocks: list[Block] = [Paragraph(f"{'The model has' if self.complete else 'The search found'} {count}.")]
@@ -253,4 +260,5 @@ class Equilibria(Result, Sequence[Equilibrium]):
     def _csv_blocks(self) -> list[Block]:
         names = list(self[0].expressions) if self else []
         rows = [[e.kind, e.stable, *((e.values or {}).get(name) for name in names)] for e in self]
-        return [Table(["kind", "stable", *names], rows)]
+        header = [f"{name} (share)" if self[0].proportions else name for name in names]
+        return [Table(["kind", "stable", *header], rows)]

@@ -13,8 +13,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from compartc._analysis.dynamics.matrices import DENSE, Mask, block_labels
+from compartc._analysis.dynamics.steady_state import Unsettled, settle
 from compartc._analysis.dynamics.totals import echelon, sample_states
 from compartc._analysis.equilibria.balance import Balance, Rest
+from compartc._analysis.equilibria.stability import stability
 from compartc._model.expression import Floats
 
 _STEPS = 80
@@ -30,6 +32,11 @@ def search(balance: Balance) -> list[Rest]:
     finder = _Search(balance)
     with np.errstate(all="ignore"):
         found = [rest for face in finder.faces(faces) for rest in finder.on_face(face, starts)]
+        endemic = any(rest.inside[balance.infected].any() for rest in found)
+        # Newton's method has few starts in a large model, and converges from fewer where flows run backwards.
+        unreliable = size > DENSE // 2 or finder.netted.any()
+        if (unreliable and not endemic) or all(stability(balance, rest).stable is False for rest in found):
+            found += finder.end_of_run()
     return balance.distinct(found)
 
 
@@ -118,6 +125,25 @@ class _Search:
         yield from (rest for rest in found if not rest.free)
         # Points of one curved continuum would not be known for such later, so one stands for all.
         yield from [self._followed(rest, face) for rest in found if rest.free][:1]
+
+    def end_of_run(self) -> list[Rest]:
+        """Return the isolated equilibrium that the dynamics approach from the initial state, if there is one."""
+        initial = self.balance.initial
+        face = self._closed((initial != 0) | self.balance.signed)
+        # A rate such as X^0.5 has no derivative at 0, so each compartment that will fill starts with a trace.
+        start = np.where(face & (initial == 0), 1e-12 * self.scale, initial)
+        try:
+            state = settle(self.dynamics, start, np.flatnonzero(face)).state if face.any() else start
+        except (Unsettled, np.linalg.LinAlgError):
+            return []
+        faint = np.abs(state) < _TRACE * np.abs(state).max()
+        if self.balance.holds(cleared := np.where(faint, 0.0, state)):
+            state = cleared
+        elif not self.balance.holds(state):
+            polished = self.newton(state[None].copy(), state != 0)
+            if not len(polished) or not self.balance.holds(state := polished[0]):
+                return []
+        return [] if self._free(state, state != 0) else [Rest(state, (), state)]
 
     def _is_trace(self, state: Floats, free: tuple[int, ...]) -> bool:
         """At R0 = 1, any trace of infection balances to within rounding. The state is that of a smaller face."""

@@ -22,10 +22,9 @@ class Stability(NamedTuple):
 
 
 def stability(balance: Balance, rest: Rest) -> Stability:
-    jacobian, gross = balance.jacobian(rest.state)
-    if not _is_smooth(balance, rest.state, jacobian, gross):
+    if (linearised := _jacobian(balance, rest.state)) is None:
         return Stability(False if _can_be_invaded(balance, rest.state) else None, (), False)
-    values = _eigenvalues(balance.totals.reduced(without_rounding(jacobian, gross)))
+    values = _eigenvalues(balance.totals.reduced(without_rounding(*linearised)))
     across = sorted(values, key=abs)[len(rest.free) :]
     across.sort(key=lambda value: (-value.real, -value.imag))
     largest = across[0].real if across else -1.0
@@ -48,21 +47,27 @@ def _trace(state: Floats) -> float:
     return 1e-40 * max(float(np.abs(state).max()), 1.0)
 
 
-def _is_smooth(balance: Balance, state: Floats, jacobian: Floats, gross: Floats) -> bool:
-    """Whether the Jacobian is that of the states close by. At a jump, or for S I / N at N = 0, it is not."""
-    if not np.isfinite(gross).all():
-        return False
+def _jacobian(balance: Balance, state: Floats) -> tuple[Floats, Floats] | None:
+    """Return the Jacobian that the states close by share, with the summed sizes of the terms in its cells.
+
+    There is none at a jump, or for S I / N at N = 0. Where a rate such as min(I, beds) / I is 0/0, it is a limit.
+    """
+    jacobian, gross = balance.jacobian(state)
     if state.all():
-        return True
-    inside = np.where(state == 0, _trace(state) * sample_states(len(state), 1)[0], state)
+        return (jacobian, gross) if np.isfinite(gross).all() else None
+    inside, other = np.where(state == 0, _trace(state) * sample_states(len(state), 2), state)
     jumps = np.abs(balance.dynamics.rates(inside) - balance.dynamics.rates(state)) > 1e25 * _trace(state)
     if jumps.any():
-        return False
-    near, _ = balance.jacobian(inside)
+        return None
     # A population whose total is fixed at 0 cannot be moved from there.
     weights = balance.totals.weights
     movable = ~weights[(balance.levels == 0) & (weights >= 0).all(axis=1)].any(axis=0)
-    return bool((np.abs(near - jacobian)[:, movable] <= 1e-3 * gross.max()).all())
+    near, near_gross = balance.jacobian(inside)
+    if np.isfinite(gross).all() and (np.abs(near - jacobian)[:, movable] <= 1e-3 * gross.max()).all():
+        return jacobian, gross
+    if np.isfinite(near_gross).all() and (np.abs(near - balance.jacobian(other)[0]) <= 1e-9 * np.abs(near).max()).all():
+        return np.where(np.abs(near) < 1e-25 * np.abs(near).max(), 0.0, near), near_gross
+    return None
 
 
 def _can_be_invaded(balance: Balance, state: Floats) -> bool:

@@ -7,6 +7,7 @@ and would drown in the rounding of q.
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NoReturn
 
 import numpy as np
 from scipy import sparse
@@ -24,9 +25,14 @@ from compartc._analysis.dynamics.matrices import (
     scaled_rows,
     solver,
 )
-from compartc._analysis.invasion.linearisation import Splitting, drains
+from compartc._analysis.dynamics.targets import state_mask
+from compartc._analysis.invasion.linearisation import Linearisation, Splitting, drains
+from compartc._analysis.linked import host_populations
 from compartc._base.errors import AnalysisError
+from compartc._model.elements import split_element, state_names
 from compartc._model.expression import Floats
+from compartc._model.points import Ints
+from compartc._model.system import System
 from compartc._model.values import initial_state
 
 # Growth that is a smaller share of the rates than this is rounding.
@@ -40,9 +46,12 @@ _NEARLY_ONE = 1 - 2.0**-53
 class Branching:
     """Each flow whose rate is proportional to a type is an event in the life of that type's members."""
 
-    def __init__(self, linear: Splitting, initial: Floats | None = None) -> None:
+    def __init__(self, linear: Splitting, initial: Floats | None = None, has_values: bool = True) -> None:
         self.linear = linear
         self.initial = initial_state(linear.dynamics.system, linear.dynamics.parameters) if initial is None else initial
+        if has_values:
+            disease_free = linear.state if isinstance(linear, Linearisation) else None
+            require_counts(linear.dynamics.system, self.initial, linear.infected, disease_free)
         moved = changes(linear.dynamics)[linear.infected]
         # Types by flows: the rate for each member, and the members that each firing adds.
         self._rates = scaled_rows(linear.rate_jacobian, abs(moved).sum(axis=0) > 0).T
@@ -143,6 +152,42 @@ class Branching:
         residual = (1 - survival) * born + self._ends @ founded - self._ending * survival
         jacobian = (scaled_rows(self._births, 1 - survival) + self._ends) @ slopes
         return residual, jacobian - scaled_rows(identity(jacobian), born + self._ending)
+
+
+def require_counts(system: System, initial: Floats, infected: Ints, disease_free: Floats | None = None) -> None:
+    """Refuse a model whose compartments do not count individuals, as its probabilities would mean nothing.
+
+    `infected` has the positions of the infected in the state. Without the `disease_free` state, a population that
+    starts with one individual passes, because it may grow.
+    """
+
+    def refuse(position: int, message: str, hint: str) -> NoReturn:
+        family = split_element(state_names(system)[position])[0]
+        span = next((given.span for given in reversed(system.initial) if given.target.name == family), system.span)
+        raise AnalysisError._of("E461", message, span, hint)
+
+    sizes, least = (initial, 1) if disease_free is None else (np.maximum(initial, disease_free), 2)
+    for members in system.memo.get(
+        "host populations", lambda: [state_mask(system, p) for p in host_populations(system)]
+    ):
+        uninfected = np.where(members, sizes, 0.0)
+        uninfected[infected] = 0.0
+        if 0 < uninfected[largest := int(uninfected.argmax())] < least:
+            message = (
+                "the model is in proportions or densities, and extinction needs counts of individuals: "
+                f"the largest uninfected compartment of its population, `{state_names(system)[largest]}`, "
+                f"holds {uninfected[largest]:.6g}"
+            )
+            refuse(largest, message, "give `init` whole numbers, and write rates for counts, as in `beta * S * I / N`")
+    if 0 < initial[first := int(infected[initial[infected].argmax()])] < 0.5:
+        message = (
+            f"extinction needs counts of individuals, but `{state_names(system)[first]}` starts at "
+            f"{initial[first]:.6g}, and every first case rounds to 0"
+        )
+        hint = (
+            "start with a whole case, by `init` or --init; a model in proportions or percentages needs rates for counts"
+        )
+        refuse(first, message, hint)
 
 
 def _solved(matrix: Matrix, right: Floats) -> Floats:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +12,17 @@ import sympy
 from compartc._algebra.generating import Offspring
 from compartc._algebra.next_generation import Linearised
 from compartc._algebra.symbols import Symbolic, plain
-from compartc._analysis.extinction.branching import Branching
+from compartc._analysis.extinction.branching import Branching, require_counts
 from compartc._analysis.extinction.result import Extinction, SimulatedExtinction
 from compartc._analysis.extinction.runs import Trial, simulated_extinction
 from compartc._analysis.formatting import Notation, compartment_parts, condition_notes, public
-from compartc._analysis.invasion.derivation import Derivation
+from compartc._analysis.invasion.derivation import Derivation, derive
 from compartc._analysis.invasion.linearisation import Linearisation, linearise
-from compartc._base.errors import listing
+from compartc._base.errors import SpecError, listing
+from compartc._model.expression import Floats
+from compartc._model.passes.stages import unstage
 from compartc._model.system import System
+from compartc._model.values import initial_state, parameter_values
 
 _MOST_FORMULAS = 40
 _LARGEST_MATRIX = 500
@@ -32,6 +35,8 @@ class _Formulas(NamedTuple):
     functions: Mapping[str, Symbolic] | None = None
     expectation: Symbolic | None = None
     fixed_point: Mapping[str, Symbolic] | None = None
+    # The types that die out for certain at these values but not at all values, as `fixed_point` assumes.
+    assumed_extinct: Sequence[str] = ()
 
 
 def extinction_probability(system: System, time: float = 0.0) -> float:
@@ -39,8 +44,11 @@ def extinction_probability(system: System, time: float = 0.0) -> float:
 
 
 def extinction(system: System, time: float = 0.0, trial: Trial | None = None) -> Extinction:
-    derivation = Derivation(system, None, time)
-    process, numeric = Branching(derivation.numbers), not derivation.lack
+    derivation = derive(system, None, time)
+    numeric = not derivation.lack
+    process = Branching(derivation.numbers, has_values=numeric)
+    if not numeric and (initial := _stated_initial_state(system)) is not None:
+        require_counts(derivation.numbers.dynamics.system, initial, derivation.numbers.infected)
     types, notation = derivation.numbers.names, Notation(derivation.numbers.dynamics.system)
     variables = [notation.fresh(f"x_{k + 1}") for k in range(len(types))] if len(types) <= _MOST_FORMULAS else []
     formulas = _formulas(derivation, process, variables)
@@ -71,6 +79,14 @@ def extinction(system: System, time: float = 0.0, trial: Trial | None = None) ->
     )
 
 
+def _stated_initial_state(system: System) -> Floats | None:
+    """Return the initial state, or None if it reads a parameter that has no value."""
+    try:
+        return initial_state(unstage(system), parameter_values(system))
+    except SpecError:
+        return None
+
+
 def _formulas(derivation: Derivation, process: Branching, variables: list[Symbolic]) -> _Formulas:
     certain = not derivation.lack and not process.logarithms.any()
     found = _Formulas(fixed_point=dict.fromkeys(derivation.numbers.names, sympy.S.One) if certain else None)
@@ -79,7 +95,8 @@ def _formulas(derivation: Derivation, process: Branching, variables: list[Symbol
     offspring = Offspring(linear, variables)
     functions = {name: plain(function) for name, function in offspring.functions().items()}
     point = found.fixed_point or derivation.attempt(lambda: _fixed_point(derivation, linear, offspring, process))
-    return _Formulas(functions, plain(offspring.expectation()), point)
+    assumed = [name for name in offspring.reproducing_types() if point and point[name] == 1]
+    return _Formulas(functions, plain(offspring.expectation()), point, assumed)
 
 
 def _fixed_point(
@@ -87,7 +104,7 @@ def _fixed_point(
 ) -> Mapping[str, Symbolic] | None:
     """The closed form that gives the numbers. Without numbers, the one below 1 if there is just one."""
     if derivation.lack:
-        points = list(offspring.fixed_points(linear.infected))
+        points = list(offspring.fixed_points(offspring.reproducing_types()))
         return points[0] if len(points) == 1 else None
     chances = dict(zip(linear.infected, np.exp(process.logarithms).tolist(), strict=True))
     lasting = [name for name, log in zip(linear.infected, process.logarithms, strict=True) if log < 0]
@@ -106,12 +123,13 @@ def _for_the_start(
         return None
     powers: dict[str, Symbolic] = dict(counts)
     if linear := derivation.formulas:
-        # A count that a parameter sets stays that parameter.
-        starts = {a.target.name: linear.symbols.formula(a.value) for a in linear.symbols.system.initial}
-        whole = (
-            n for n in counts if n in starts and (derivation.lack or linear.reference.agrees(starts[n], counts[n]))
-        )
-        powers |= {name: starts[name] for name in whole}
+        # A count that parameters set stays their formula, rounded unless it is a whole number here.
+        for name, start in {
+            a.target.name: linear.symbols.formula(a.value) for a in linear.symbols.system.initial
+        }.items():
+            if name in counts and start.free_symbols:
+                is_whole = derivation.lack or linear.reference.agrees(start, counts[name])
+                powers[name] = start if is_whole else sympy.floor(start + sympy.S.Half)
     factors = [(public(closed[name]), plain(sympy.S(n))) for name, n in powers.items() if n and closed[name] != 1]
     if any(chance is None for chance, _ in factors):
         return None
@@ -130,6 +148,10 @@ def _notes(derivation: Derivation, process: Branching, formulas: _Formulas) -> l
         notes += _start_notes(derivation.numbers, process)
         if not process.logarithms.any():
             notes.append("R0 is not above 1, so extinction is certain.")
+        elif formulas.fixed_point:
+            certain = listing(formulas.assumed_extinct, most=_MOST_FORMULAS)
+            also = certain and f", and while extinction from {certain} is certain"
+            notes.append(f"The closed forms hold while they are below 1{also}.")
     if derivation.budget.ran_out:
         notes.append(derivation.budget.note())
     elif not formulas.fixed_point:

@@ -12,11 +12,11 @@ from compartc._analysis.dynamics.matrices import solver
 from compartc._analysis.dynamics.targets import find_target
 from compartc._analysis.extinction.branching import Branching
 from compartc._analysis.extinction.result import SimulatedExtinction
+from compartc._analysis.linked import compartment_total
 from compartc._model import expression as ex
 from compartc._model.expression import Expr, Floats, Ref, Subscript
 from compartc._model.passes.stages import stage_names
 from compartc._model.system import System
-from compartc._model.walk import own_subscripts
 from compartc._simulation.options import MOST_RUNS, Options, whole, wrong
 
 # A run is a major outbreak once the branching process gives extinction no more chance than this.
@@ -43,7 +43,7 @@ def simulated_extinction(system: System, process: Branching, trial: Trial) -> Si
     from compartc._simulation.plan import plan
 
     infected = find_target(system).compartments
-    gone = ex.Compare("==", ex.add(*(_total(system, name) for name in infected)), ex.ZERO)
+    gone = ex.Compare("==", ex.add(*(compartment_total(system, name) for name in infected)), ex.ZERO)
     major = ex.Compare(">=", _weighted(system, process), ex.number(-math.log(_HOPELESS)))
     until = _horizon(process) if trial.until is None else trial.until
     options = Options("ssa", until, until, runs=trial.runs, seed=trial.seed, threads=trial.threads)
@@ -64,11 +64,6 @@ def _horizon(process: Branching) -> float:
     return float(f"{_LIFETIMES * lifetimes.max():.1e}")
 
 
-def _total(system: System, name: str) -> Expr:
-    domain = system.family[name].domain
-    return ex.Sum(domain, Ref(name, own_subscripts(domain))) if domain.bindings else Ref(name)
-
-
 def _weighted(system: System, process: Branching) -> Expr:
     """A lower bound on -log of the chance that all who are now infected leave no lasting line."""
     unstaged, stages = process.linear.dynamics.system, stage_names(system)
@@ -78,7 +73,7 @@ def _weighted(system: System, process: Branching) -> Expr:
     for name in find_target(system).compartments:
         own: Floats = np.min([weights[unstaged.slots[stage]] for stage in stages.get(name, [name])], axis=0)
         if own.min() >= own.max() / 4:
-            terms.append(ex.multiply(ex.number(float(own.min())), _total(system, name)))
+            terms.append(ex.multiply(ex.number(float(own.min())), compartment_total(system, name)))
             continue
         for at, weight in np.ndenumerate(own.reshape(system.shape(system.family[name].domain))):
             terms.append(ex.multiply(ex.number(float(weight)), Ref(name, tuple(Subscript(None, k) for k in at))))

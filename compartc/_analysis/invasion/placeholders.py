@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import itertools
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from compartc._analysis.invasion.disease_free import NoPopulation
 from compartc._analysis.invasion.linearisation import Linearisation, linearise
-from compartc._base.errors import CompartcError, SpecError
+from compartc._base.errors import CompartcError, Diagnostic, SpecError
 from compartc._model.expression import Floats, Ref
 from compartc._model.passes.stages import unstage
 from compartc._model.system import Assignment, Parameter, System
-from compartc._model.values import parameter_values
+from compartc._model.values import assigned_state, bounds, parameter_values
 from compartc._model.walk import own_subscripts, unused_name
 
 _DRAWS = 24
+_MOST_FAILED_REPAIRS = 4
+# The factors by which a placeholder is rescaled, in the order in which they are tried.
+_FACTORS = [2.0 ** (sign * power) for power in (*range(1, 24), *range(24, 60, 3)) for sign in (1, -1)]
 
 
 @dataclass(frozen=True)
@@ -76,18 +81,71 @@ def _drawn(system: System, name: str | None, time: float, lack: CompartcError) -
 
 
 def draws(system: System) -> Iterator[dict[str, Floats]]:
-    """At first all are small, like rates and proportions. Then more and more are large, like populations."""
-    random = np.random.default_rng(0)
+    """Yield placeholders for the parameters without a value, such that the spec's ranges all hold.
+
+    In the first draws all are small, like rates and proportions. Later, more and more are large, like
+    populations. One that the spec needs to be larger or smaller, as `init S = N - 10` does N, is rescaled.
+    """
+    random, failures = np.random.default_rng(0), 0
+    missing = [parameter for parameter in system.parameters if parameter.value is None]
     for attempt in range(_DRAWS):
-        given = {}
-        for parameter in system.parameters:
-            if parameter.value is None:
-                share = random.uniform(0.1, 0.3, system.shape(parameter.domain))
-                large = random.random() < attempt / 8 * 0.3
-                lower, upper = parameter.lower, parameter.upper
-                if upper is None:
-                    given[parameter.name] = max(float(lower or 0), 0) + share * (1000 if large else 1)
-                else:
-                    start = float(upper - 1 if lower is None else lower if upper <= 0 or lower > 0 else 0)
-                    given[parameter.name] = start + (float(upper) - start) * (1 - share if large else share)
-        yield given
+        offsets = {}
+        for parameter in missing:
+            share = random.uniform(0.1, 0.3, system.shape(parameter.domain))
+            large = random.random() < attempt / 8 * 0.3
+            offsets[parameter.name] = share * (1000 if parameter.upper is None else 16) ** large
+        if (repaired := _repaired(system, offsets)) is not None:
+            yield _within_ranges(system, repaired)
+        elif (failures := failures + 1) == _MOST_FAILED_REPAIRS:
+            return
+
+
+def _within_ranges(system: System, offsets: Mapping[str, Floats]) -> dict[str, Floats]:
+    """Map positive numbers into the declared ranges, keeping to the positive part of a range that has one."""
+    values = {}
+    for name, offset in offsets.items():
+        lower, upper = bounds(system.family[name])
+        if upper == math.inf:
+            values[name] = max(lower, 0) + offset
+        elif lower == -math.inf and upper <= 0:
+            values[name] = upper - offset
+        else:
+            start = max(lower, 0) if upper > 0 else lower
+            values[name] = start + (upper - start) * offset / (1 + offset)
+    return values
+
+
+def _violations(system: System, offsets: Mapping[str, Floats]) -> list[object]:
+    """Return an identifier for each parameter and initial value that these placeholders put out of range."""
+    faults: list[Diagnostic] = []
+    with np.errstate(all="ignore"):
+        values = parameter_values(system, _within_ranges(system, offsets), faults)
+        for assignments in (system.initial, system.disease_free):
+            try:
+                assigned_state(system, assignments, values)
+            except SpecError as error:
+                faults += error.diagnostics
+    return [fault._span for fault in faults]
+
+
+def _repaired(system: System, offsets: dict[str, Floats]) -> dict[str, Floats] | None:
+    """Rescale one placeholder at a time until nothing is out of range. Return None if that fails.
+
+    Each step cures the first violation with the smallest factor that leaves the fewest others.
+    """
+    violations = _violations(system, offsets)
+    for _ in range(2 * len(offsets) + 2):
+        if not violations:
+            return offsets
+        best: tuple[list[object], dict[str, Floats]] | None = None
+        for factor, name in itertools.product(_FACTORS, offsets):
+            trial = {**offsets, name: offsets[name] * factor}
+            left = _violations(system, trial)
+            if violations[0] not in left and (best is None or len(left) < len(best[0])):
+                best = left, trial
+                if len(left) < len(violations):
+                    break
+        if best is None:
+            return None
+        violations, offsets = best
+    return None
