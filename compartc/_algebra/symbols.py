@@ -180,13 +180,17 @@ def substituted(formula: Symbolic, values: Mapping[Symbolic, Symbolic]) -> Symbo
 
 def _power(base: Symbolic, exponent: Symbolic) -> Symbolic:
     """Raise to a power in the real numbers, and without writing out every digit of a huge exact result."""
+    if base == 1:
+        return base
     if base.is_number and exponent.is_number:
+        if (base.is_infinite or exponent.is_infinite) and base.is_extended_real and exponent.is_extended_real:
+            return sympy.S(float(np.power(float(base), float(exponent))))
         if base.is_negative and exponent.is_finite and exponent % 1 != 0:
             return sympy.nan
         if base.is_zero and exponent.is_negative:
             return sympy.oo
     if exponent.is_Float and abs(exponent) > sys.float_info.max:
-        return base if base == 1 else base ** (sympy.sign(exponent) * sympy.oo)
+        return base ** (sympy.sign(exponent) * sympy.oo)
     coefficient = base.as_coeff_Mul()[0]
     if exponent.is_Rational and coefficient.is_Rational:
         bits = max(abs(coefficient.p), coefficient.q).bit_length() - 1

@@ -13,6 +13,7 @@ from compartc._model import expression as ex
 from compartc._model.differentiate import derivative, partials
 from compartc._model.evaluate import Evaluator
 from compartc._model.functions import FUNCTIONS
+from compartc._model.notation import text
 from compartc._model.system import System
 from compartc._model.walk import nodes
 
@@ -38,7 +39,7 @@ def formula(rng, depth):
         lambda: ex.Add((part(), ex.Negate(part()))),
         lambda: ex.Product((part(), part()), (part(), part())[: rng.randrange(3)]),
         lambda: ex.Power(part(), part()),
-        lambda: ex.If(ex.Compare("<", X, part()), part(), part()),
+        lambda: ex.If(ex.Compare("<", ex.Add((X, ex.number(0.123))), part()), part(), part()),
         *[lambda: ex.Call(name, tuple(part() for _ in range(count)))] * 2,
     ]
     return rng.choice(makers)()
@@ -66,7 +67,7 @@ def test_both_forms_agree_with_differences_on_random_formulas():
         # A formula such as acos(x / x) sits on the edge of a domain, where the chain rule meets 0 * inf.
         if abs(wide - narrow) < 1e-6 * (1 + abs(narrow)) and np.isfinite([forward, summed]).all():
             compared += 1
-            assert [forward, summed] == pytest.approx([narrow, narrow], rel=1e-5, abs=1e-5), node
+            assert [forward, summed] == pytest.approx([narrow, narrow], rel=1e-5, abs=1e-5), (text(node), x, y)
     assert compared > 0.7 * examples
 
 

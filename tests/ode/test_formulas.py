@@ -20,6 +20,7 @@ from compartc._model.evaluate import Evaluator, function_value
 from compartc._model.functions import FUNCTIONS, BuiltIn, apply_all
 from compartc._model.notation import text
 from compartc._model.system import System
+from compartc._model.walk import nodes
 from compartc._native.codegen.arithmetic import evaluated
 from compartc._native.codegen.intervals import Interval, enclosed
 from compartc._native.llvm import jit
@@ -75,6 +76,18 @@ def formula(rng, depth):
         *[lambda: ex.Call(name, tuple(part() for _ in range(FUNCTIONS[name].arity)))] * 5,
     ]
     return rng.choice(makers)()
+
+
+def is_ill_conditioned(node, time):
+    """Whether the last bits of `time` matter, as in the sine of a huge number. Libraries differ in such bits."""
+    values = Evaluator(NO_MODEL, {}, time * np.array([1 - 1e-15, 1, 1 + 1e-15])).at(node)
+    return np.isfinite(values).all() and np.ptp(values) > 1e-7 * np.abs(values).max()
+
+
+def has_negative_zero(node, time):
+    """Dividing by the float -0 gives an infinity of the opposite sign, which exact numbers cannot show."""
+    values = np.array([Evaluator(NO_MODEL, {}, time).number(part) for part in nodes(node)])
+    return ((values == 0) & np.signbit(values)).any() and np.isinf(values).any()
 
 
 def compiled(formulas):
@@ -180,7 +193,7 @@ def test_values_and_bounds_of_random_formulas():
             expected = np.broadcast_to(Evaluator(NO_MODEL, {}, times).at(node).ravel(), 9)
             for time, wanted in zip(times, expected, strict=True):
                 value, *point = at(number, time, time)
-                assert np.isclose(value, wanted, rtol=1e-6, atol=1e-9, equal_nan=True), (text(node), time)
+                assert same(value, wanted, 1e-6) or is_ill_conditioned(node, time), (text(node), time)
                 undefined += math.isnan(value)
                 if math.isfinite(value):
                     assert not value < low and not value > high, (text(node), first, last, time)
@@ -194,9 +207,12 @@ def test_random_formulas_in_the_module_and_in_sympy():
     module = exported(formulas)
     for time in 0.3, -1.7, 2.6:
         for node, in_module in zip(formulas, module(time), strict=True):
+            if is_ill_conditioned(node, time):
+                continue
             wanted = Evaluator(NO_MODEL, {}, time).number(node)
             assert same(in_module, wanted), (text(node), time)
-            assert same(float(Symbols(NO_MODEL).at({"t": rational(time)}).formula(node)), wanted), (text(node), time)
+            exact = float(Symbols(NO_MODEL).at({"t": rational(time)}).formula(node))
+            assert same(exact, wanted) or has_negative_zero(node, time), (text(node), time)
 
 
 def test_digamma_in_native_code_is_scipys():

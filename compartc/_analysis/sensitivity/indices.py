@@ -162,14 +162,13 @@ def _index_formulas(
 ) -> dict[str, Symbolic | None]:
     """Return the formula of each index, or None unless it agrees with `numbers`, whose entry it then refines."""
     formulas: dict[str, Symbolic | None] = dict.fromkeys(perturbation.label for perturbation in perturbations)
-    if found.formula is None or (reference := found.reference) is None:
+    if found.formula is None or public(found.formula) is None or (reference := found.reference) is None:
         return formulas
     for perturbation in perturbations:
         if not found.lack and perturbation.label not in numbers:
             continue
-        formula = budget.attempt(
-            functools.partial(_index_formula, found.formula, perturbation.elements, reference, follow)
-        )
+        work = functools.partial(_index_formula, found.formula, perturbation.elements, reference, follow)
+        formula = budget.attempt(work)
         if formula is None or found.lack:
             formulas[perturbation.label] = public(formula)
         elif abs((exact := reference.value(formula)) - numbers[perturbation.label]) <= 1e-6 * max(1.0, abs(exact)):

@@ -141,7 +141,7 @@ def _integer_power(base: Interval, times: int) -> Interval:
 def _power(base: Interval, exponent: Interval) -> Interval:
     # A negative base has whole powers only.
     whole = exponent.low.eq(exponent.high) & maths.floor(exponent.low).eq(exponent.low)
-    defined = base.through(lambda end: select(whole, end, maximum(0.0, end)))
+    defined = base.through(lambda end: select(whole | (base.high < 0.0), end, maximum(0.0, end)))
     corners = hull(*(maths.library("pow", x, y) for x in defined.ends for y in exponent.ends))
     crossing = (defined.low < 0.0) & (defined.high >= 0.0)
     low = select(crossing & (exponent.low > 0.0), minimum(0.0, corners.low), corners.low)
