@@ -127,6 +127,8 @@ class Assignment(Declaration):
     value: Expr
     # Whether a scenario or a caller applied it to the model, as opposed to the spec declaring it.
     is_setting: bool = field(default=False, compare=False, repr=False, kw_only=True)
+    # As in `Move`.
+    continues: bool = field(default=False, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -137,6 +139,20 @@ class Move(Declaration):
     amount: Expr
     source: Ref
     target: Ref
+    # Whether `unstage` made this and the action before it from one action, for consecutive stages.
+    continues: bool = field(default=False, kw_only=True)
+
+
+Action = Assignment | Move
+
+
+def stage_runs(actions: Iterable[Action]) -> list[list[Action]]:
+    """Split `actions` into runs that were each one action of the spec, before its stages were written out."""
+    runs: list[list[Action]] = []
+    for action in actions:
+        runs += [] if action.continues else [[]]
+        runs[-1].append(action)
+    return runs
 
 
 @dataclass(frozen=True)
@@ -175,7 +191,7 @@ class Event(Declaration):
     name: str
     domain: Domain
     trigger: At | Every | When
-    actions: tuple[Assignment | Move, ...]
+    actions: tuple[Action, ...]
 
 
 @dataclass(frozen=True)

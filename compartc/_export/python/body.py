@@ -76,7 +76,7 @@ class Body:
         self._declare(formulas)
         return f"over({', '.join([code, *variables])})" if formulas.bindings else code
 
-    def action(self, action: Assignment | Move) -> str:
+    def action(self, action: Assignment | Move, group: Sequence[str] = ()) -> str:
         """Code for an action's members, which must go on the next line."""
         formulas = self.formulas()
         variables = formulas.enter(action.domain)
@@ -97,6 +97,7 @@ class Body:
             call, arguments = "assign", [place(action.target), formulas.value(action.value)]
         arguments += [f"each=[{', '.join(variables)}]"] if variables else []
         arguments += [f"where={formulas.condition(action.domain.condition)}"] if action.domain.condition else []
+        arguments += [f"group=[{', '.join(group)}]"] if group else []
         self._declare(formulas)
         return f"{call}({', '.join(arguments)})"
 
@@ -120,7 +121,8 @@ class Body:
         elif entries[0][0] == entries[-1][0]:
             before, after = result.split("{}")
             heads = [f"{key!r}: " for key in keys] if keys else [""] * len(entries)
-            rows = (f"    {head}{code},{note}" for head, (_, code), note in zip(heads, entries, notes, strict=True))
+            items = zip(heads, entries, notes, strict=True)
+            rows = (textwrap.indent(f"{head}{code},{note}", "    ") for head, (_, code), note in items)
             self.lines += [f"return {before}{opening}", *rows, f"{closing}{after}"]
         else:
             for i, (line, code) in reversed(list(enumerate(entries))):

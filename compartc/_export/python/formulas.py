@@ -161,8 +161,6 @@ class Formulas:
             case ex.Call(function, arguments):
                 name, listed = built_in(function).numpy or function, ", ".join(map(self.value, arguments))
                 return f"functools.reduce({name}, [{listed}])" if len(arguments) > 2 else f"{name}({listed})"
-            case ex.Rounded(operand, dithered):
-                return f"rounded({self.value(operand)}, luck{', dithered=True' * dithered})"
             case ex.If(condition, then, otherwise):
                 if self._may_be_nan(condition):
                     return f"choose({self.value(condition)}, {self.value(then)}, {self.value(otherwise)})"

@@ -12,18 +12,19 @@ from compartc._export.python.switches import switches
 from compartc._model import expression as ex
 from compartc._model.elements import element_name
 from compartc._model.expression import Binding, Domain, Expr, Floats
-from compartc._model.system import At, Event, Every, Flow, Parameter, System, Term, When
+from compartc._model.passes.event_rounding import rounding_groups
+from compartc._model.system import At, Compartment, Event, Every, Flow, Parameter, System, Term, When, stage_runs
 from compartc._model.walk import depends_on_time, event_formulas, nodes, own_subscripts, set_by_events, unused_name
 
 _SCALAR = Domain()
 
 
 class ModelSource:
-    """`system` has no stays, and no parameters that follow events. `totals` are the `let`s that sum stages."""
+    """`system` has no stays, and no parameters that follow events. `staged` is the model before that."""
 
-    def __init__(self, system: System, names: Names, totals: Iterable[str]) -> None:
-        self._system, self._names = system, names
-        self._recorded = [*totals, *(output.name for output in system.outputs)]
+    def __init__(self, system: System, names: Names, staged: System) -> None:
+        self._system, self._names, self._staged = system, names, staged
+        self._recorded = [*staged.stages, *(output.name for output in system.outputs)]
         self._data: dict[Expr, str] = {}
         self._conditions = {e.name: e.trigger.condition for e in system.events if isinstance(e.trigger, When)}
 
@@ -48,7 +49,8 @@ class ModelSource:
         system = self._system
         labels = {i.name: [element_name("", [label])[1:-1] for label in i.labels] for i in system.indices}
         indices = (f"{family.name!r}: {family.indices!r}" for family in system.family.values() if family.indices)
-        signed = (repr(each.name) for each in system.compartments if each.signed)
+        signed = (repr(f.name) for f in self._staged.family.values() if isinstance(f, Compartment) and f.signed)
+        stages = (f"{name!r}: {list(stages)!r}" for name, stages in self._staged.stages.items())
         late = [e.name for e in system.events if isinstance(e.trigger, When) and not e.trigger.at_start]
         changing = set_by_events(system)
         ranges = (f"{p.name!r}: ({', '.join(_range(p))})" for p in system.parameters if p.name in changing)
@@ -56,6 +58,7 @@ class ModelSource:
             f"NAME = {system.name!r}{comment(system.description)}",
             f"TIME = {unused_name('time', system.family.__contains__)!r}{comment(system.time_unit or '')}",
             *bracketed("COMPARTMENTS = [", map(repr, system.slots), "]"),
+            *bracketed("STAGES = {", stages, "}  # of the compartments that have a stay"),
             *bracketed("SIGNED = [", signed, "]  # may be negative"),
             *bracketed("RANGES = {", ranges, "}  # of the parameters that events set"),
             *bracketed("LABELS = {", (f"{name!r}: {each!r}" for name, each in labels.items()), "}"),
@@ -85,8 +88,8 @@ class ModelSource:
         return "None" if value is None else body.array(value, parameter.domain)
 
     def _initial(self) -> str:
-        body = self._body(given.value for given in self._system.initial)
-        body.collect("values", (body.action(given) for given in self._system.initial))
+        body = self._body(given.value for given in self._staged.initial)
+        body.collect("values", (body.action(given) for given in self._staged.initial))
         return body.function("initial_values(p)", "What starts above 0. A later value wins.")
 
     def _transitions(self) -> Iterator[str]:
@@ -147,10 +150,21 @@ class ModelSource:
             values = list(event_formulas(event))[-len(event.actions) :]
             body = self._body(values, event.domain.bindings)
             body.take_member()
-            body.collect("actions", (body.action(action) for action in event.actions))
-            signature = f"{functions[event.name]}(t, y, p, luck, member)"
-            yield body.function(signature, "The event's actions. `luck` is for rounding in a stochastic run.")
+            body.collect("actions", self._actions(body, event), result="apply_event({}, y, p, random)")
+            signature = f"{functions[event.name]}(t, y, p, member, random)"
+            yield body.function(signature, "Fire the event, changing `y` and `p` in place.")
         yield "\n".join(bracketed("EVENTS = {", (f"{name!r}: {f}" for name, f in functions.items()), "}"))
+
+    def _actions(self, body: Body, event: Event) -> Iterator[str]:
+        """Yield the code of each action of an event, with the group in which it is rounded."""
+        groups = {
+            action.number: [str(number), *map(self._names.variable, action.independent)]
+            for number, group in enumerate(rounding_groups(self._system, event))
+            for action in group
+        }
+        for number, (first, *later) in enumerate(stage_runs(event.actions)):
+            stages = [body.action(first, groups.get(number, ())), *map(body.action, later)]
+            yield "in_stages(\n" + "".join(f"    {code},\n" for code in stages) + ")" if later else stages[0]
 
     def _event_times(self) -> str:
         timed = [event for event in self._system.events if event.name not in self._conditions]

@@ -10,7 +10,7 @@ from pathlib import Path
 from compartc._export.python.formulas import Names, function_definitions
 from compartc._export.python.model import ModelSource
 from compartc._model.passes.following import follow_events
-from compartc._model.passes.stages import stage_names, unstage
+from compartc._model.passes.stages import unstage
 from compartc._model.passes.sums import factor_sums
 from compartc._model.system import System
 
@@ -40,20 +40,20 @@ import scipy
 _OWN_NAMES = """
     argparse csv functools itertools math sys warnings np scipy
     parameters initial_values rates outputs event_times triggers switches guards
-    t y p luck member given values flows actions times holds cumulative incidence MEMBERS TRANSITIONS
+    t y p random member given values flows actions times holds cumulative incidence MEMBERS TRANSITIONS
 """
 
 
 def python_module(system: System) -> str:
     lowered = factor_sums(follow_events(unstage(system)))
-    helpers, simulators = _template("helpers") + function_definitions(), _template("simulators")
+    helpers, simulators = _template("helpers") + function_definitions() + _template("events"), _template("simulators")
     trees = [ast.parse(helpers), ast.parse(simulators)]
     reserved = {
         *_OWN_NAMES.split(),
         *dir(builtins),
         *(name for tree in trees for name in _global_names(tree)),
     }
-    model = "\n\n\n".join(ModelSource(lowered, Names(lowered, reserved), stage_names(system)).sections())
+    model = "\n\n\n".join(ModelSource(lowered, Names(lowered, reserved), system).sections())
     parts = {
         "Helpers": "\n\n\n".join(_needed(helpers, trees[0], model + simulators)),
         "The model": model,

@@ -25,6 +25,7 @@ from compartc._model.system import (
     System,
     Term,
     When,
+    stage_runs,
 )
 from compartc._model.walk import children, event_formulas, free_variables, is_static, rebound, rebuilt
 
@@ -240,7 +241,10 @@ class _Expander:
 
     def _events(self, event: Event) -> Iterator[Event]:
         for at in self._members(event.domain, {}):
-            actions = [self._action(a, inner) for a in event.actions for inner in self._members(a.domain, at)]
+            runs = stage_runs(event.actions)
+            actions = [
+                self._action(a, inner) for run in runs for inner in self._members(run[0].domain, at) for a in run
+            ]
             name = self._named(event.name, event.domain, at)
             yield replace(event, name=name, domain=Domain(), trigger=self._trigger(event, at), actions=tuple(actions))
 

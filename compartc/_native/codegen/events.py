@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Iterator
+from functools import reduce
+from operator import add, or_
 
 from compartc._model.expression import Ref
-from compartc._model.system import Assignment, Compartment, Event, Move, When
+from compartc._model.passes.event_rounding import action_formula
+from compartc._model.system import Action, Compartment, Event, Move, When
 from compartc._model.values import bounds
 from compartc._native.codegen.arithmetic import holds
+from compartc._native.codegen.event_amounts import Amounts, snapped
+from compartc._native.codegen.event_amounts import Uniform as Uniform
 from compartc._native.codegen.formulas import Formulas
 from compartc._native.codegen.frame import Frame, Positions
 from compartc._native.llvm import maths
 from compartc._native.llvm.values import BOOL, Operand, Value, select
-from compartc._native.lowering.layout import AMOUNT, CULPRIT, DITHER, PLACE, TIME, Status
+from compartc._native.lowering.layout import AMOUNT, CULPRIT, PLACE, TIME, Status
 
 # The number that stands for the stopping condition, where others stand for events.
 STOP_CONDITION = -1
@@ -20,8 +26,6 @@ STOP_CONDITION = -1
 _SLACK = 1e-6
 # Between two firings of one condition, as a fraction of the time.
 _SHORTEST_GAP = 1e-12
-
-Uniform = Callable[[Frame], Value]
 
 
 def arm_triggers(frame: Frame) -> None:
@@ -64,29 +68,23 @@ def stop_holds(formulas: Formulas) -> Value:
 
 
 def fire(frame: Frame, number: int, at: Positions, uniform: Uniform | None) -> None:
-    """Carry out the actions of one member of an event, or return a fault."""
-    event, next_amount = frame.program.system.events[number], frame.fn.variable(frame.program.layout.amounts)
+    """Carry out the actions of the member `at` of the event `number`, or return a fault.
 
-    def amounts() -> Iterator[tuple[Assignment | Move, Formulas, Positions, Value]]:
-        next_amount.value = frame.program.layout.amounts
-        formulas = Formulas(frame)
-        for action in event.actions:
-            with formulas.members(action.domain, at) as inner:
-                slot = next_amount.value
-                next_amount.value = slot + 1
-                yield action, formulas, inner, slot
-
+    `uniform` draws the random numbers that round the amounts. It is None in an ODE.
+    """
+    event = frame.program.system.events[number]
     if isinstance(event.trigger, When) and frame.program.method == "ode":
         _check_gap(frame, number, at)
+    amounts = Amounts(frame, event, at, uniform)
+    for position, run in enumerate(amounts.runs):
+        with amounts.members(position) as (member, slots):
+            formulas = Formulas(frame)
+            for action, slot in zip(run, slots, strict=True):
+                frame[slot] = amount = formulas.value(action_formula(action), member)
+                _check_amount(frame, number, action, member, amount)
     if uniform:
-        frame[DITHER] = uniform(frame)
-    for action, formulas, inner, slot in amounts():
-        frame[slot] = formulas.value(action.amount if isinstance(action, Move) else action.value, inner)
-    for action, _, inner, slot in amounts():
-        if isinstance(action, Move):
-            _move(frame, number, action, inner, frame[slot])
-        else:
-            _assign(frame, number, action.target, inner, frame[slot])
+        amounts.round()
+    _apply(amounts, is_stochastic=uniform is not None)
 
 
 def sets_parameters(frame: Frame, event: Event) -> bool:
@@ -114,41 +112,87 @@ def _check_gap(frame: Frame, number: int, at: Positions) -> None:
     frame[last] = frame[TIME]
 
 
-def _move(frame: Frame, event: int, move: Move, at: Positions, amount: Value) -> None:
-    source, target = frame.place(move.source, at), frame.place(move.target, at)
-    sound = maths.is_finite(amount)
-    if not _is_signed(frame, move.source):
-        sound &= amount >= -_SLACK
-    _require(frame, sound, Status.BAD_ACTION, event, -1 - source, amount)
-    amount = _whole(frame, move.source, amount)
-    if not _is_signed(frame, move.source):
-        amount = maths.maximum(maths.minimum(amount, frame[source]), 0.0)
-    frame[source] = frame[source] - amount
-    frame[target] = frame[target] + amount
-
-
-def _assign(frame: Frame, event: int, target: Ref, at: Positions, value: Value) -> None:
-    slot, family = frame.place(target, at), frame.program.system.family[target.name]
+def _check_amount(frame: Frame, event: int, action: Action, at: Positions, amount: Value) -> None:
+    """Return a fault if a move's amount is negative, or an assigned value is outside the target's range."""
+    valid = maths.is_finite(amount)
+    if isinstance(action, Move):
+        if not _is_signed(frame, action.source):
+            valid &= amount >= -_SLACK
+        _require(frame, valid, Status.BAD_ACTION, event, -1 - frame.place(action.source, at), amount)
+        return
+    slot, family = frame.place(action.target, at), frame.program.system.family[action.target.name]
     lower, upper = bounds(family)
-    value = _whole(frame, target, value)
     least = frame.fn.value(lower - _SLACK)
     if isinstance(family, Compartment):
         # A rate that does not vanish with its source may have taken it below 0 already.
         least = least + maths.minimum(frame[slot], 0.0)
-    sound = maths.is_finite(value) & (value >= least) & (value <= upper + _SLACK)
-    _require(frame, sound, Status.BAD_ACTION, event, slot, value)
-    frame[slot] = value
+    _require(frame, valid & (amount >= least) & (amount <= upper + _SLACK), Status.BAD_ACTION, event, slot, amount)
+
+
+def _apply(amounts: Amounts, is_stochastic: bool) -> None:
+    """Change the state and the parameters by the amounts that have been computed, action by action."""
+    frame = amounts.frame
+    # The stages that a move draws from. A note on each says how many of its first occupants are still there.
+    noted: set[str] = set()
+    for position, run in enumerate(amounts.runs):
+        if len(sources := [action.source for action in run if isinstance(action, Move)]) > 1:
+            noted.update(source.name for source in sources)
+            with amounts.members(position) as (at, _):
+                for place in (frame.place(source, at) for source in sources):
+                    frame[amounts.note(place, 1)] = frame[place]
+    for position, run in enumerate(amounts.runs):
+        with amounts.members(position) as (at, slots):
+            values = [frame[slot] for slot in slots]
+            if len(sources := [action.source for action in run if isinstance(action, Move)]) > 1:
+                places = [frame.place(source, at) for source in sources]
+                values = _stage_shares(amounts, places, reduce(add, values), is_stochastic)
+            for action, value in zip(run, values, strict=True):
+                target = frame.place(action.target, at)
+                if not isinstance(action, Move):
+                    frame[target] = value
+                    if action.target.name in noted:
+                        frame[amounts.note(target, 1)] = value
+                    continue
+                source = frame.place(action.source, at)
+                if not _is_signed(frame, action.source):
+                    value = maths.maximum(maths.minimum(value, frame[source]), 0.0)
+                frame[source] = frame[source] - value
+                frame[target] = frame[target] + value
+                if action.source.name in noted:
+                    frame[amounts.note(source, 1)] = maths.maximum(frame[amounts.note(source, 1)] - value, 0.0)
+
+
+def _stage_shares(amounts: Amounts, stages: list[Operand], amount: Value, is_stochastic: bool) -> list[Value]:
+    """Divide the amount of a move among the `stages` of its source, in proportion to their occupants.
+
+    Those whom the same event moved in are taken last, so that moving every stratum up by one keeps each
+    stratum's stages. A stochastic run picks by systematic sampling, which favours no stage.
+    """
+    frame = amounts.frame
+    present = list(itertools.accumulate(frame[stage] for stage in stages))
+    original = list(itertools.accumulate(frame[amounts.note(stage, 1)] for stage in stages))
+    arrived = [now - before for now, before in zip(present, original, strict=True)]
+    first = maths.minimum(amount, original[-1])
+    second = maths.minimum(amount - first, arrived[-1])
+
+    def share(taken: Value, part: Value, whole: Value) -> Value:
+        return select(whole.ne(0.0), taken * part / whole, 0.0)
+
+    # How many come from the first stage, from the first two, and so on.
+    totals = [
+        share(first, early, original[-1]) + share(second, late, arrived[-1])
+        for early, late in zip(original, arrived, strict=True)
+    ]
+    if is_stochastic:
+        totals = [snapped(total) for total in totals]
+        uniform = amounts.draw(reduce(or_, (total.ne(maths.floor(total)) for total in totals)))
+        totals = [maths.floor(total) + maths.floor(total - maths.floor(total) + uniform) for total in totals]
+    return [totals[0], *(later - earlier for earlier, later in itertools.pairwise(totals))]
 
 
 def _is_signed(frame: Frame, compartment: Ref) -> bool:
     family = frame.program.system.family[compartment.name]
     return isinstance(family, Compartment) and family.signed
-
-
-def _whole(frame: Frame, target: Ref, amount: Value) -> Value:
-    """A stochastic run holds whole numbers in its counts."""
-    counted = isinstance(frame.program.system.family[target.name], Compartment) and not _is_signed(frame, target)
-    return maths.floor(amount + 0.5) if counted and frame.program.method != "ode" else amount
 
 
 def _require(frame: Frame, sound: Value, status: Status, event: int, place: Operand, amount: Value) -> None:

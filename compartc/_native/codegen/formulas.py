@@ -13,10 +13,9 @@ from compartc._model.system import Formula
 from compartc._model.walk import children, nodes, own_subscripts, subscripts_of
 from compartc._native.codegen.arithmetic import evaluated, holds
 from compartc._native.codegen.frame import Frame, Positions
-from compartc._native.llvm import maths
 from compartc._native.llvm.memory import Variable
 from compartc._native.llvm.values import INT, REAL, Operand, Value
-from compartc._native.lowering.layout import DITHER, TIME
+from compartc._native.lowering.layout import TIME
 from compartc._native.lowering.sparsity import Sparse, is_long
 
 T = TypeVar("T")
@@ -162,11 +161,6 @@ class Formulas:
                 return self._number(program.system.index[index].first + position)
             case ex.Sum(_, body):
                 return self.total(node, at, lambda inner: [self.value(body, inner)])[0]
-            case ex.Rounded(operand, dithered):
-                value = self.value(operand, at)
-                if program.method == "ode":
-                    return value
-                return maths.floor(value + (frame[DITHER] if dithered else 0.5))
         raise TypeError(f"{type(node).__name__} is not lowered")
 
     def _number(self, integer: Operand) -> Value:
