@@ -13,6 +13,7 @@ from compartc._model.passes.following import follow_events
 from compartc._model.passes.stages import unstage
 from compartc._model.passes.sums import factor_sums
 from compartc._model.system import System
+from compartc._native.lowering.equalities import locate_equalities, warn_of_unreliable_equality
 
 _HEAD = '''"""A compartmental model, written by compartc. It needs only NumPy and SciPy.
 
@@ -45,7 +46,8 @@ _OWN_NAMES = """
 
 
 def python_module(system: System) -> str:
-    lowered = factor_sums(follow_events(unstage(system)))
+    warn_of_unreliable_equality(system)
+    lowered = factor_sums(locate_equalities(follow_events(unstage(system)))[0])
     helpers, simulators = _template("helpers") + function_definitions() + _template("events"), _template("simulators")
     trees = [ast.parse(helpers), ast.parse(simulators)]
     reserved = {

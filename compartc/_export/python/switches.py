@@ -9,6 +9,7 @@ from compartc._model import expression as ex
 from compartc._model.expression import Domain, Expr
 from compartc._model.system import System, When
 from compartc._model.walk import children, nodes, nodes_through_formulas
+from compartc._native.lowering.equalities import NEXT_TIME, PREVIOUS_TIME
 from compartc._native.lowering.reads import Dependence, Reads
 from compartc._native.lowering.switches import Owner, Switch, Switches
 
@@ -65,6 +66,8 @@ def _warn_of_hidden_pulses(system: System, roots: list[tuple[Expr, Domain, Owner
         match node:
             case ex.Time():
                 return 1
+            case ex.Product() if node in (PREVIOUS_TIME, NEXT_TIME):
+                return 0
             case ex.Series(kind):
                 return kind != "step"
             case ex.Ref(name):
