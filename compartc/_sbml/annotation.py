@@ -1,7 +1,7 @@
-"""What SBML has no place for, kept in annotations so that an exported model can come back.
+"""Reads the annotations that hold what SBML has no place for, so that an exported model can be imported unchanged.
 
-`<about>` holds an element's name, description, range and kind of declaration. The model also has a
-`<statement>` for each line of the spec that has no SBML form, such as `infected E, I`.
+`<about>` holds an element's name, description, range and kind of declaration. The model also has a `<statement>` for
+each line of the spec that has no SBML form, such as `infected E, I`.
 """
 
 from __future__ import annotations
@@ -15,20 +15,21 @@ from compartc._front.writing import Statement
 from compartc._sbml.document import Document, Element, child_nodes
 
 NAMESPACE = "urn:compartc:sbml:1"
-# The kind of an element that export added, and that the statements make unnecessary on the way back.
+# This kind marks an element that the export added for other tools. The import leaves it out.
 DERIVED = "derived"
 
-# With no quotation mark, a statement cannot name a file.
+# Quotation marks are not allowed, so that a statement cannot make the checker open a file.
 _STATEMENT = re.compile(r"(infected|reproduction|disease_free|scenario|output) [^\s\"'#]+( [^\s\"'#]+)*")
 _WORD = re.compile(r"[^ -~]+")
 
 
 def about(element: Element) -> dict[str, str]:
-    return next((_attributes(node) for node in _ours(element, "about")), {})
+    """Return the attributes of an element's `<about>` annotation, or an empty dict if it has none."""
+    return next((_attributes(node) for node in _own_nodes(element, "about")), {})
 
 
 def description(element: Element) -> str:
-    """An element's own, or else its SBML name where that says more than its id."""
+    """Return the description in an element's annotation, or else its SBML name if that says more than its id."""
     if stated := about(element):
         return _one_line(stated.get("description", ""))
     name = _one_line(element.getName()).strip()
@@ -36,7 +37,7 @@ def description(element: Element) -> str:
 
 
 def interval(document: Document, element: Element, key: str) -> tuple[Fraction | None, Fraction | None] | None:
-    """Two ends, of which an open one is None."""
+    """Return the two ends of the interval that the annotation holds under `key`. An infinite end is None."""
     if (stated := about(element).get(key)) is None:
         return None
     ends = stated.split()
@@ -47,7 +48,8 @@ def interval(document: Document, element: Element, key: str) -> tuple[Fraction |
 
 
 def statements(document: Document) -> Iterator[Statement]:
-    for node in _ours(document.model, "statement"):
+    """Yield the lines of the spec that the export stored in the model's annotation."""
+    for node in _own_nodes(document.model, "statement"):
         stated, span = _attributes(node), document.span(node)
         line = stated.get("text", "")
         if not _STATEMENT.fullmatch(line) or not all(f"_{word}".isidentifier() for word in _WORD.findall(line)):
@@ -70,7 +72,8 @@ def _one_line(text: str) -> str:
     return " ".join(text.splitlines())
 
 
-def _ours(element: Element, tag: str) -> Iterator[Element]:
+def _own_nodes(element: Element, tag: str) -> Iterator[Element]:
+    """Yield the nodes with this tag in compartc's own annotation of `element`."""
     if not element.isSetAnnotation():
         return
     for holder in child_nodes(element.getAnnotation()):

@@ -1,4 +1,4 @@
-"""Sums and products built as a person would write them: flat, with no idle ones or zeros."""
+"""Builds sums and products as a person would write them: not nested, and without factors of 1 or terms of 0."""
 
 from __future__ import annotations
 
@@ -12,13 +12,14 @@ from compartc._model.expression import ONE, ZERO, Expr, Ref
 
 
 def negated(operand: Expr) -> Expr:
+    """Return the negative of a formula, without a double minus sign or a negative zero."""
     if isinstance(operand, ex.Negate):
         return operand.operand
     return operand if operand == ZERO else ex.Negate(operand)
 
 
 def signed_terms(formula: Expr, sign: int = 1) -> Iterator[tuple[int, Expr]]:
-    """The terms of a sum, through brackets and minus signs."""
+    """Yield the sign and the formula of each term of a sum, looking through brackets and minus signs."""
     match formula:
         case ex.Add(terms):
             for term in terms:
@@ -29,20 +30,21 @@ def signed_terms(formula: Expr, sign: int = 1) -> Iterator[tuple[int, Expr]]:
             yield sign, formula
 
 
-def fraction(formula: Expr) -> tuple[tuple[Expr, ...], tuple[Expr, ...]]:
-    """Factors and divisors."""
+def factors_and_divisors(formula: Expr) -> tuple[tuple[Expr, ...], tuple[Expr, ...]]:
+    """Return the factors and the divisors of a product. Any other formula is its own only factor."""
     return (formula.factors, formula.divisors) if isinstance(formula, ex.Product) else ((formula,), ())
 
 
-def literal(formula: Expr) -> Fraction | None:
-    """The value of arithmetic on numbers alone."""
+def constant_value(formula: Expr) -> Fraction | None:
+    """Return the exact value of a formula of numbers alone, or None for any other formula."""
     try:
         return exact_value(formula, {})
     except OverflowError:
         return None
 
 
-def during(first: Fraction, last: Fraction) -> Expr:
+def time_between(first: Fraction, last: Fraction) -> Expr:
+    """Return the condition `first <= t <= last`."""
     return ex.Logic(
         "and", (ex.Compare(">=", ex.Time(), ex.number(first)), ex.Compare("<=", ex.Time(), ex.number(last)))
     )
@@ -50,21 +52,22 @@ def during(first: Fraction, last: Fraction) -> Expr:
 
 @dataclass(frozen=True)
 class Arithmetic:
-    """`sizes` names the sizes of SBML compartments, which are never 0 and so may cancel."""
+    """Simplifies as it builds. `sizes` names the sizes of SBML compartments, which are never 0 and so may cancel."""
 
     sizes: Collection[str]
 
     def product(self, factors: Iterable[Expr], divisors: Iterable[Expr] = ()) -> Expr:
+        """Return one flat product, with its sign in front and with compartment sizes cancelled."""
         above: list[Expr] = []
         below: list[Expr] = []
         negative = False
-        for parts, near, far in ((factors, above, below), (divisors, below, above)):
+        for parts, same_side, other_side in ((factors, above, below), (divisors, below, above)):
             for part in parts:
                 if isinstance(part, ex.Negate):
                     part, negative = part.operand, not negative
-                upper, lower = fraction(part)
-                near += (factor for factor in upper if factor != ONE)
-                far += lower
+                upper, lower = factors_and_divisors(part)
+                same_side += (factor for factor in upper if factor != ONE)
+                other_side += lower
         for size in self._sizes_among(below):
             if size in above:
                 above.remove(size)
@@ -72,15 +75,15 @@ class Arithmetic:
         whole = ex.multiply(*above, over=tuple(below))
         return negated(whole) if negative else whole
 
-    def total(self, terms: Iterable[Expr]) -> Expr:
-        """A sum of concentrations is one sum of amounts over the size."""
+    def add(self, terms: Iterable[Expr]) -> Expr:
+        """Return one flat sum. A sum of concentrations becomes a sum of amounts, divided by the compartment's size."""
         flat = [part for term in terms for part in (term.terms if isinstance(term, ex.Add) else (term,))]
         flat = [term for term in flat if term != ZERO]
         if len(flat) > 1 and self.sizes:
-            below = [fraction(term.operand if isinstance(term, ex.Negate) else term)[1] for term in flat]
+            below = [factors_and_divisors(term.operand if isinstance(term, ex.Negate) else term)[1] for term in flat]
             for size in self._sizes_among(below[0]):
                 if all(size in divisors for divisors in below):
-                    return self.product([self.total(self.product([term, size]) for term in flat)], [size])
+                    return self.product([self.add(self.product([term, size]) for term in flat)], [size])
         return ex.add(*flat)
 
     def _sizes_among(self, factors: Iterable[Expr]) -> list[Expr]:

@@ -1,4 +1,4 @@
-"""From a file's bytes to libSBML's model, with nothing fetched and no other file opened."""
+"""Parses a file's bytes with libSBML, without fetching anything or opening another file."""
 
 from __future__ import annotations
 
@@ -24,11 +24,11 @@ _TAG = re.compile(r"<[\w:]+")
 
 @dataclass
 class Document:
-    """An SBML file, and the caveats that reading it has raised so far."""
+    """A parsed SBML file, and the warnings that reading it has given so far."""
 
     source: Source
     libsbml: Any
-    # It owns the memory of every element.
+    # libSBML's document must be kept, because it owns the memory of every element.
     root: Element
     warnings: list[Diagnostic] = field(default_factory=list)
 
@@ -40,36 +40,39 @@ class Document:
         return _tag_span(self.source, element.getLine(), element.getColumn())
 
     def invalid(self, element: Element, message: str, hint: str | None = None) -> SpecError:
+        """Return the error for an element that breaks the rules of SBML."""
         return SpecError._of("E601", message, self.span(element), hint)
 
-    def uncovered(self, element: Element, feature: str, detail: str) -> SpecError:
-        return uncovered(feature, detail, self.span(element))
+    def unsupported(self, element: Element, feature: str, detail: str) -> SpecError:
+        """Return the error for an element that uses valid SBML which compartc cannot represent."""
+        return unsupported(feature, detail, self.span(element))
 
     def warn(self, code: str, element: Element, message: str, hint: str | None = None) -> None:
         self.warnings.append(Diagnostic(code, message, self.span(element), hint))
 
 
 def child_nodes(node: Element) -> list[Element]:
-    """The children of a node of XML or MathML."""
+    """Return the children of an XML or MathML node."""
     return [node.getChild(n) for n in range(node.getNumChildren())]
 
 
-def uncovered(feature: str, detail: str, span: Span) -> SpecError:
+def unsupported(feature: str, detail: str, span: Span) -> SpecError:
     return SpecError._of("E602", f"{feature} are not supported: {detail}", span)
 
 
 def parse(data: bytes, name: str) -> Document:
+    """Parse an SBML file, and raise if libSBML finds an error that could affect its numbers."""
     libsbml = require("libsbml", "sbml", "reading SBML")
     source = Source(name, _decoded(data, name))
     # The text is Unicode by now, whatever its declaration says. Line numbers stay as they are.
     body = _DECLARATION.sub(lambda found: "\n" * found[0].count("\n"), source.text)
     text = '<?xml version="1.0" encoding="UTF-8"?>' + body
-    _Screen(source).read(text)
+    _SafetyCheck(source).read(text)
     document = Document(source, libsbml, libsbml.readSBMLFromString(text))
     if document.root.getLevel() == 1:
-        raise document.uncovered(document.root, "SBML Level 1 files", "convert this one to Level 2 or 3")
+        raise document.unsupported(document.root, "SBML Level 1 files", "convert this one to Level 2 or 3")
     log = [document.root.getError(n) for n in range(document.root.getNumErrors())]
-    if faults := [_diagnostic(document, error) for error in log if _matters(error)]:
+    if faults := [_diagnostic(document, error) for error in log if _affects_numbers(error)]:
         raise SpecError(*faults[:20])
     if document.model is None:
         raise document.invalid(document.root, "the SBML file holds no model")
@@ -77,8 +80,9 @@ def parse(data: bytes, name: str) -> Document:
 
 
 def _decoded(data: bytes, name: str) -> str:
-    declared = re.match(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", data)
-    encoding = declared[1].decode() if declared else "utf-8-sig"
+    """Return the file's text in the encoding that it declares, with Unix line ends."""
+    exported_as = re.match(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", data)
+    encoding = exported_as[1].decode() if exported_as else "utf-8-sig"
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"
     elif encoding.lower().startswith("utf"):
@@ -96,15 +100,18 @@ def _decoded(data: bytes, name: str) -> str:
 
 
 def _tag_span(source: Source, line: int, column: int) -> Span:
-    """The tag nearest to a parser's position, which a rewritten declaration may have shifted."""
+    """Return the span of the tag nearest to a parser's position, which the rewritten declaration may have shifted."""
     line = min(max(line, 1), len(source.lines))
     text = source.lines[line - 1]
     tag = _TAG.search(text, column) or _TAG.search(text)
     return Span(source, line, tag.start() + 1, len(tag[0])) if tag else Span(source, line)
 
 
-def _matters(error: Element) -> bool:
-    """Published files often have faults in their notes, annotations or layout, which change no number."""
+def _affects_numbers(error: Element) -> bool:
+    """Say whether one of libSBML's messages must stop the import.
+
+    Published files often have errors in their notes, annotations or layout, which change no number.
+    """
     about_text = 10_307 <= error.getErrorId() <= 10_309 or error.getErrorId() // 100 in (104, 108)
     about_layout = error.getPackage() in _PACKAGES_WITHOUT_MEANING or bool(
         re.search(r"The L3 package '(layout|render)", error.getMessage())
@@ -118,13 +125,13 @@ def _diagnostic(document: Document, error: Element) -> Diagnostic:
     return Diagnostic("E601", f"invalid SBML: {detail or error.getShortMessage()}", document.span(error))
 
 
-class _Screen:
-    """A pass over the XML before libSBML sees it, for what must never reach libSBML."""
+class _SafetyCheck:
+    """Scans the XML before libSBML does, and refuses a DOCTYPE, very deep nesting and unsupported packages."""
 
     def __init__(self, source: Source) -> None:
         self._source = source
-        self._open: list[str] = []
-        self._comments = 0
+        self._open_tags: list[str] = []
+        self._annotation_depth = 0
         self._parser = expat.ParserCreate(namespace_separator=" ")
         self._parser.StartDoctypeDeclHandler = self._doctype
         self._parser.StartElementHandler = self._start
@@ -142,24 +149,24 @@ class _Screen:
         return _tag_span(self._source, self._parser.CurrentLineNumber, self._parser.CurrentColumnNumber)
 
     def _doctype(self, *_: object) -> None:
-        raise uncovered("DOCTYPE declarations", "their entities could read other files", self._here())
+        raise unsupported("DOCTYPE declarations", "their entities could read other files", self._here())
 
     def _start(self, name: str, attributes: dict[str, str]) -> None:
         tag = name.rpartition(" ")[2]
-        if not self._open and tag != "sbml":
+        if not self._open_tags and tag != "sbml":
             raise SpecError._of("E601", f"the file is XML but not SBML: it starts with `<{tag}>`", self._here())
-        self._open.append(tag)
-        self._comments += tag in ("annotation", "notes")
-        if len(self._open) > _DEEPEST:
+        self._open_tags.append(tag)
+        self._annotation_depth += tag in ("annotation", "notes")
+        if len(self._open_tags) > _DEEPEST:
             raise SpecError._of("E601", f"the XML is nested more than {_DEEPEST:,} deep", self._here())
-        if self._comments or tag == "sbml":
+        if self._annotation_depth or tag == "sbml":
             return
         for qualified in (name, *attributes, attributes.get("definitionURL", "")):
             package = _PACKAGE.match(qualified)
             if package and package[1] not in _PACKAGES_WITHOUT_MEANING:
-                raise uncovered("SBML packages", f"the model uses `{package[1]}`", self._here())
+                raise unsupported("SBML packages", f"the model uses `{package[1]}`", self._here())
             if "/symbols/distrib/" in qualified:
-                raise uncovered("SBML packages", "the model uses `distrib`", self._here())
+                raise unsupported("SBML packages", "the model uses `distrib`", self._here())
 
     def _end(self, _: str) -> None:
-        self._comments -= self._open.pop() in ("annotation", "notes")
+        self._annotation_depth -= self._open_tags.pop() in ("annotation", "notes")

@@ -1,4 +1,4 @@
-"""Ranges, which SBML does not have: a value is taken to be non-negative unless the model shows otherwise."""
+"""Infers the ranges that SBML lacks: a value is taken to be non-negative unless the model shows otherwise."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ Range = tuple[Fraction | None, Fraction | None]
 
 
 def with_ranges(draft: System, stated: Mapping[str, Range]) -> System:
+    """Return `draft` with a range for each parameter and compartment. `stated` has those that annotations give."""
     faults: list[Diagnostic] = []
     parameters = ordered([replace(p, lower=None) for p in draft.parameters], faults)
     if faults:
@@ -32,24 +33,24 @@ def with_ranges(draft: System, stated: Mapping[str, Range]) -> System:
         a.target.name for a in draft.initial if names(a.value) <= values.keys() and evaluator.number(a.value) < 0
     }
     for action in (action for event in draft.events for action in event.actions if isinstance(action, Assignment)):
-        # A count that an event takes below 0 stops the run with an error, which is the likelier help.
+        # A species stays a count unless it is plainly negated: an error in the run then shows a likely mistake.
         is_parameter = isinstance(draft.family[action.target.name], Parameter)
         if _may_be_negative(draft, action.value, negative) if is_parameter else isinstance(action.value, ex.Negate):
             negative.add(action.target.name)
 
-    def ranged(parameter: Parameter) -> Parameter:
+    def with_range(parameter: Parameter) -> Parameter:
         lower, upper = stated.get(parameter.name, (None if parameter.name in negative else Fraction(0), None))
         return replace(parameter, lower=lower, upper=upper)
 
     return replace(
         draft,
-        parameters=tuple(map(ranged, parameters)),
+        parameters=tuple(map(with_range, parameters)),
         compartments=tuple(replace(c, signed=c.name in negative) for c in draft.compartments),
     )
 
 
 def _may_be_negative(system: System, formula: Expr, negative: set[str]) -> bool:
-    """False only where the formula is plainly non-negative."""
+    """Return False only if a formula is plainly non-negative. `negative` has the names that may be negative."""
     return any(
         isinstance(node, ex.Negate)
         or (isinstance(node, ex.Call) and node.function not in ("exp", "abs", "sqrt", "min", "max"))

@@ -1,4 +1,4 @@
-"""Import: an SBML file becomes a spec's text, which then passes the same checks as any other."""
+"""Imports SBML. The file is converted to the text of a spec, which then passes the same checks as any other."""
 
 from __future__ import annotations
 
@@ -18,62 +18,65 @@ from compartc._model import expression as ex
 from compartc._model.expression import Domain
 from compartc._model.system import Formula, System
 from compartc._sbml import annotation
-from compartc._sbml.arithmetic import literal
-from compartc._sbml.declarations import Declarations
+from compartc._sbml.arithmetic import constant_value
+from compartc._sbml.declarations import DeclarationReader
 from compartc._sbml.document import Document, parse
-from compartc._sbml.events import Events
-from compartc._sbml.quantities import Quantities
+from compartc._sbml.events import EventReader
 from compartc._sbml.ranges import with_ranges
+from compartc._sbml.symbols import SymbolTable
 
-# Published models are full of values that are only there to be reported.
+# This warning of an unused name is dropped, as published models have many values that are only reported.
 _UNUSED = "W101"
 
 
 def read_sbml(data: bytes, name: str) -> System:
+    """Return the checked model in an SBML file. `name` is the file's name in messages."""
     document = parse(data, name)
     try:
-        return _system(document)
+        return _read_document(document)
     except RecursionError:
         # Functions and long piecewise formulas can add up to a depth that no one of them has.
-        raise document.uncovered(document.model, "formulas this large", "one is nested too deeply") from None
+        raise document.unsupported(document.model, "formulas this large", "one is nested too deeply") from None
 
 
-def _system(document: Document) -> System:
-    quantities = Quantities(document)
-    if refusals := [found for error in _uncovered(quantities) for found in error.diagnostics]:
+def _read_document(document: Document) -> System:
+    symbols = SymbolTable(document)
+    if refusals := [found for error in _unsupported_features(symbols) for found in error.diagnostics]:
         raise SpecError(*refusals)
     for constraint in document.model.getListOfConstraints():
         if constraint.isSetMath() and annotation.about(constraint).get("kind") != annotation.DERIVED:
             document.warn("W601", constraint, "this constraint is not checked during a run")
-    lines = [line for section in Writer(_draft(quantities)).sections() for line in section]
-    return _checked(document, [*lines, *annotation.statements(document)])
+    lines = [line for section in Writer(_unchecked_system(symbols)).sections() for line in section]
+    return _check_statements(document, [*lines, *annotation.statements(document)])
 
 
-def _uncovered(quantities: Quantities) -> Iterator[SpecError]:
-    document = quantities.document
+def _unsupported_features(symbols: SymbolTable) -> Iterator[SpecError]:
+    """Yield an error for each algebraic rule, fast reaction and delayed event."""
+    document = symbols.document
     for rule in document.model.getListOfRules():
         if rule.isAlgebraic() and rule.isSetMath():
-            yield document.uncovered(rule, "algebraic rules", "write it as an assignment rule if it can be solved")
+            yield document.unsupported(rule, "algebraic rules", "write it as an assignment rule if it can be solved")
     for reaction in document.model.getListOfReactions():
         if reaction.isSetFast() and reaction.getFast():
-            yield document.uncovered(reaction, "fast reactions", f"`{reaction.getId()}` is one")
+            yield document.unsupported(reaction, "fast reactions", f"`{reaction.getId()}` is one")
     for event in document.model.getListOfEvents():
         # COPASI gives every event a delay, which is 0 unless the modeller set one.
         delay = event.getDelay()
-        if delay is not None and delay.isSetMath() and literal(quantities.formulas.of(delay)) != 0:
-            yield document.uncovered(delay, "delays", f"the event `{event.getId() or 'here'}` has one")
+        if delay is not None and delay.isSetMath() and constant_value(symbols.math.read(delay)) != 0:
+            yield document.unsupported(delay, "delays", f"the event `{event.getId() or 'here'}` has one")
 
 
-def _draft(quantities: Quantities) -> System:
-    declarations, events = Declarations(quantities), Events(quantities)
+def _unchecked_system(symbols: SymbolTable) -> System:
+    """Return the model as records that have not been checked yet, ready to be written as a spec."""
+    declarations, events = DeclarationReader(symbols), EventReader(symbols)
     formulas = declarations.formulas()
     declarations.declare(formulas)
     in_order, outputs = tuple(events.ordered(formulas)), declarations.outputs
     if not (outputs or (declarations.compartments and (declarations.flows or in_order))):
         # A spec has to report or change something.
-        outputs = [Formula(quantities.fresh_name("elapsed"), Domain(), ex.Time())]
+        outputs = [Formula(symbols.fresh_name("elapsed"), Domain(), ex.Time())]
     draft = replace(
-        _heading(quantities.document),
+        _empty_system(symbols.document),
         compartments=tuple(declarations.compartments),
         flows=tuple(declarations.flows),
         parameters=(*declarations.parameters, *events.parameters),
@@ -85,7 +88,8 @@ def _draft(quantities: Quantities) -> System:
     return with_ranges(draft, declarations.ranges)
 
 
-def _heading(document: Document) -> System:
+def _empty_system(document: Document) -> System:
+    """Return a model with nothing but the file's name, description, unit of time and start date."""
     model, stated = document.model, annotation.about(document.model)
     # COPASI makes the id from the whole title, such as "Hou2020 - SEIR model of ...".
     candidates = (
@@ -106,7 +110,7 @@ def _heading(document: Document) -> System:
 
 
 def _time_unit(model: Any) -> str | None:
-    """Only a unit that the file states. Level 2's default of seconds is seldom what was meant."""
+    """Return the unit of time only if the file states it. Level 2's default of seconds is seldom what was meant."""
     sid = model.getTimeUnits() if model.getLevel() > 2 else "time"
     definition = model.getUnitDefinition(sid) if sid else None
     if definition is None or definition.getNumUnits() != 1:
@@ -121,33 +125,35 @@ def _time_unit(model: Any) -> str | None:
     )
 
 
-def _checked(document: Document, statements: list[Statement]) -> System:
-    """The model of `statements`, in which every place, of a fault too, is one in the XML."""
+def _check_statements(document: Document, statements: list[Statement]) -> System:
+    """Check `statements` as a spec. Every span in the model, and in any error, then points into the XML."""
     texts, whole = list(map(str, statements)), document.span(document.model)
     places = [
         statement.span or whole for statement, text in zip(statements, texts, strict=True) for _ in text.split("\n")
     ]
 
-    def located(span: Span) -> Span:
+    def xml_span(span: Span) -> Span:
         return places[min(span.line, len(places)) - 1]
 
     try:
         system = check(Source(document.source.name, "\n".join(texts)), Path())
     except SpecError as error:
-        raise SpecError(*(_moved(found, located) for found in error.diagnostics if found.code != _UNUSED)) from None
-    system = cast(System, _moved(system, located))
+        raise SpecError(
+            *(_with_spans(found, xml_span) for found in error.diagnostics if found.code != _UNUSED)
+        ) from None
+    system = cast(System, _with_spans(system, xml_span))
     warnings: list[Diagnostic] = [*document.warnings, *(w for w in system.warnings if w.code != _UNUSED)]
     return replace(system, warnings=tuple(sorted(warnings, key=lambda warning: warning.line or 0)))
 
 
-def _moved(part: Any, located: Callable[[Span], Span]) -> Any:
-    """A copy of a record, with every span inside it replaced."""
+def _with_spans(part: Any, xml_span: Callable[[Span], Span]) -> Any:
+    """Return a copy of a record in which `xml_span` has replaced every span."""
     if isinstance(part, Span):
-        return located(part)
+        return xml_span(part)
     if isinstance(part, tuple):
-        items = [_moved(item, located) for item in part]
+        items = [_with_spans(item, xml_span) for item in part]
         return tuple(items) if type(part) is tuple else type(part)(*items)
     if dataclasses.is_dataclass(part) and not isinstance(part, type):
         fields = (field.name for field in dataclasses.fields(part) if field.init)
-        return replace(part, **{name: _moved(getattr(part, name), located) for name in fields})
+        return replace(part, **{name: _with_spans(getattr(part, name), xml_span) for name in fields})
     return part

@@ -1,4 +1,4 @@
-"""Series, timed events and moves, in the terms that SBML has: piecewise formulas, triggers, assignments."""
+"""Rewrites series, timed events and moves as what SBML has: piecewise formulas, triggers and assignments."""
 
 from __future__ import annotations
 
@@ -11,14 +11,17 @@ from compartc._model import expression as ex
 from compartc._model.expression import ONE, ZERO, Domain, Expr, Ref
 from compartc._model.system import Assignment, At, Compartment, Event, Every, Formula, Parameter, System, When
 from compartc._model.walk import unused_name
-from compartc._sbml.arithmetic import literal, negated
+from compartc._sbml.arithmetic import constant_value, negated
 
-# So that rounding cannot drop a firing that falls on the end of `every ... until`.
-_SLACK = ex.Number(Fraction(1, 10**9))
+# Without this, rounding could drop a firing that falls exactly on the end of `every ... until`.
+_ROUNDING_TOLERANCE = ex.Number(Fraction(1, 10**9))
 
 
 def piecewise(series: ex.Series) -> Expr:
-    """One piece for each row. Outside the data it holds the end values, since solvers step past the end."""
+    """Return a series as a formula with a piece for each row.
+
+    Outside the data it keeps the first or last value, because solvers step past the end.
+    """
     points = [(ex.exact(time), ex.exact(value)) for time, value in zip(series.times, series.values, strict=True)]
     formula = ex.number(points[-1][1])
     for (start, first), (end, last) in reversed(list(pairwise(points))):
@@ -32,10 +35,10 @@ def piecewise(series: ex.Series) -> Expr:
 
 
 def with_plain_events(system: System) -> System:
-    """A model of scalars whose events each have a `When` and at most one assignment to a name."""
+    """Rewrite the events of an expanded model so that each has a `When` and at most one assignment to each name."""
     if not system.events:
         return system
-    lowering = _Lowering(system)
+    lowering = _EventLowering(system)
     events = tuple(plain for event in system.events if event.actions for plain in lowering.events(event))
     return replace(
         system,
@@ -45,13 +48,16 @@ def with_plain_events(system: System) -> System:
     )
 
 
-class _Lowering:
+class _EventLowering:
+    """Rewrites events one at a time, and collects the parameters and `let`s that they need."""
+
     def __init__(self, system: System) -> None:
         self._system, self._taken = system, set(system.family)
         self.counters: list[Parameter] = []
         self.amounts: list[Formula] = []
 
     def events(self, event: Event) -> Iterator[Event]:
+        """Yield the events that replace `event`. An `at` with several times gives one for each."""
         event = replace(event, actions=self._assignments(event))
         match event.trigger:
             case When():
@@ -59,62 +65,68 @@ class _Lowering:
             case At(times):
                 for number, time in enumerate(times, 1):
                     name = f"{event.name}_{number}" if len(times) > 1 else event.name
-                    # A time before the start never comes.
-                    valid = [] if _is_from_start(time) else [ex.Compare(">=", time, ZERO)]
-                    yield replace(event, name=name, trigger=_reached(time, valid))
+                    # An event before t = 0 must not fire, but `t >= time` would hold at once.
+                    valid = [] if _is_non_negative_number(time) else [ex.Compare(">=", time, ZERO)]
+                    yield replace(event, name=name, trigger=_time_trigger(time, valid))
             case Every() as every:
                 yield self._recurring(event, every)
 
     def _recurring(self, event: Event, every: Every) -> Event:
+        """Rewrite an `every` event as one that counts its firings in a new parameter."""
+
         def periods(length: Expr) -> Expr:
             return ex.multiply(length, over=(every.period,))
 
-        count = Ref(self._name(f"{event.name}_count"))
+        count = Ref(self._fresh_name(f"{event.name}_count"))
         skipped = ex.Call("max", (ex.Call("ceil", (periods(negated(every.start)),)), ZERO))
-        first = ZERO if _is_from_start(every.start) else _folded(skipped)
+        first = ZERO if _is_non_negative_number(every.start) else _constant_folded(skipped)
         self.counters.append(Parameter(count.name, Domain(), first, description=f"Periods of {event.name} so far"))
         valid = []
         if every.end is not None:
-            last = ex.Call("floor", (ex.add(periods(ex.add(every.end, negated(every.start))), _SLACK),))
-            valid.append(ex.Compare("<=", count, _folded(last)))
-        trigger = _reached(ex.add(every.start, ex.multiply(count, every.period)), valid)
+            last = ex.Call("floor", (ex.add(periods(ex.add(every.end, negated(every.start))), _ROUNDING_TOLERANCE),))
+            valid.append(ex.Compare("<=", count, _constant_folded(last)))
+        trigger = _time_trigger(ex.add(every.start, ex.multiply(count, every.period)), valid)
         return replace(
             event, trigger=trigger, actions=(*event.actions, Assignment(Domain(), count, ex.add(count, ONE)))
         )
 
     def _assignments(self, event: Event) -> tuple[Assignment, ...]:
-        """What the actions, applied in order, leave in each name."""
+        """Return one assignment for each name, with the value that the event's actions leave there when applied in
+        order.
+        """
         terms: dict[Ref, list[Expr]] = {}
         for action in event.actions:
             if isinstance(action, Assignment):
                 terms[action.target] = [action.value]
                 continue
             source, moved = self._system.family[action.source.name], action.amount
-            held = terms.setdefault(action.source, [action.source])
+            contents = terms.setdefault(action.source, [action.source])
             if not (isinstance(source, Compartment) and source.signed):
-                moved = ex.Call("min", (moved, ex.add(*held)))
-            if held != [action.source]:
+                moved = ex.Call("min", (moved, ex.add(*contents)))
+            if contents != [action.source]:
                 # Each move may read all those before it, so writing them out could double the size each time.
-                name = self._name(f"{event.name}_from_{action.source.name}")
+                name = self._fresh_name(f"{event.name}_from_{action.source.name}")
                 self.amounts.append(Formula(name, Domain(), moved))
                 moved = Ref(name)
-            held.append(ex.Negate(moved))
+            contents.append(ex.Negate(moved))
             terms.setdefault(action.target, [action.target]).append(moved)
         return tuple(Assignment(Domain(), target, ex.add(*parts)) for target, parts in terms.items())
 
-    def _name(self, wanted: str) -> str:
+    def _fresh_name(self, wanted: str) -> str:
         self._taken.add(name := unused_name(wanted, self._taken.__contains__))
         return name
 
 
-def _is_from_start(time: Expr) -> bool:
-    return (value := literal(time)) is not None and value >= 0
+def _is_non_negative_number(time: Expr) -> bool:
+    return (value := constant_value(time)) is not None and value >= 0
 
 
-def _folded(formula: Expr) -> Expr:
-    return formula if (value := literal(formula)) is None else ex.number(value)
+def _constant_folded(formula: Expr) -> Expr:
+    """Return a formula as a number if it is constant."""
+    return formula if (value := constant_value(formula)) is None else ex.number(value)
 
 
-def _reached(time: Expr, provided: list[ex.Compare]) -> When:
+def _time_trigger(time: Expr, provided: list[ex.Compare]) -> When:
+    """Return a trigger that fires when `time` is reached, if the conditions `provided` hold."""
     reached = ex.Compare(">=", ex.Time(), time)
     return When(ex.Logic("and", (reached, *provided)) if provided else reached)

@@ -1,4 +1,4 @@
-"""Scalar formulas as content MathML."""
+"""Writes scalar formulas as content MathML."""
 
 from __future__ import annotations
 
@@ -13,9 +13,9 @@ from compartc._model.expression import ONE, ZERO, Expr, Ref
 from compartc._model.functions import FUNCTIONS, built_in
 from compartc._model.notation import decimal
 from compartc._model.templates import ARGUMENTS, UNDEFINED
-from compartc._sbml.arithmetic import literal
+from compartc._sbml.arithmetic import constant_value
 from compartc._sbml.export.ids import Ids
-from compartc._sbml.export.xml import element, holding
+from compartc._sbml.export.xml import element, text_element
 
 _NAMESPACE = "http://www.w3.org/1998/Math/MathML"
 RELATIONS: dict[str, Literal["<", "<=", ">", ">=", "==", "!="]] = {
@@ -40,13 +40,16 @@ class MathML:
         self._defined: dict[str, str] = {}
 
     def number(self, formula: Expr) -> Element:
+        """Return the `<math>` element for a formula whose value is a number."""
         return element("math", self._number(formula), xmlns=_NAMESPACE)
 
     def truth(self, formula: Expr) -> Element:
+        """Return the `<math>` element for a condition."""
         return element("math", self._truth(formula), xmlns=_NAMESPACE)
 
     def total(self, sids: Sequence[str]) -> Element:
-        terms = [holding("ci", sid) for sid in sids]
+        """Return the `<math>` element for the sum of these ids."""
+        terms = [text_element("ci", sid) for sid in sids]
         return element("math", _apply("plus", *terms) if len(terms) > 1 else terms[0], xmlns=_NAMESPACE)
 
     def definitions(self) -> list[Element]:
@@ -61,11 +64,11 @@ class MathML:
             case ex.Pi():
                 return element("pi")
             case ex.Time():
-                return holding(
+                return text_element(
                     "csymbol", "time", encoding="text", definitionURL="http://www.sbml.org/sbml/symbols/time"
                 )
             case Ref() | ex.Series() | ex.Flowed():
-                return holding("ci", self._symbol(node))
+                return text_element("ci", self._symbol(node))
             case ex.Rounded(operand):
                 return write(operand)
             case ex.Negate(operand):
@@ -86,7 +89,7 @@ class MathML:
         return self._choice(ex.If(node, ONE, ZERO))
 
     def _truth(self, node: Expr) -> Element:
-        """Level 3 Version 2 lets a number stand for a condition, but few tools do."""
+        """Write a condition. A number is compared with 0, because few tools accept one as a condition by itself."""
         match node:
             case ex.Compare(operator, left, right):
                 return _apply(_RELATIONS[operator], self._number(left), self._number(right))
@@ -104,6 +107,8 @@ class MathML:
         return _piecewise(pieces, self._number(node))
 
     def _product(self, factors: tuple[Expr, ...], divisors: tuple[Expr, ...]) -> Element:
+        """Write a product. A quotient that could be 0/0 is written so that it gives 0 there, as in a spec."""
+
         def times(parts: tuple[Expr, ...]) -> Element:
             return _apply("times", *map(self._number, parts)) if len(parts) > 1 else self._number(parts[0])
 
@@ -111,7 +116,7 @@ class MathML:
         if not divisors:
             return above
         # 0/0 is 0 in a spec and undefined in SBML.
-        if all(map(literal, factors)) or all(map(literal, divisors)):
+        if all(map(constant_value, factors)) or all(map(constant_value, divisors)):
             return _apply("divide", above, times(divisors))
         if self._ids is None:
             empty = _apply("and", _apply("eq", times(factors), _cn(0)), _apply("eq", times(divisors), _cn(0)))
@@ -136,10 +141,11 @@ class MathML:
         return _apply(function.mathml, *arguments)
 
     def _defined_call(self, ids: Ids, name: str, *arguments: Element) -> Element:
+        """Write a call of the function definition for `name`, and record that the file needs that definition."""
         if name not in self._defined:
             # `mod` and the like are operators in the formula syntax of some tools.
             self._defined[name] = ids.fresh(name if name == _RATIO else f"{name}_function")
-        return element("apply", holding("ci", self._defined[name]), *arguments)
+        return element("apply", text_element("ci", self._defined[name]), *arguments)
 
 
 def defined_operations() -> dict[str, Callable[..., Expr]]:
@@ -157,7 +163,7 @@ def function_lambda(name: str) -> Element:
     arguments = ("a", "b") if name == _RATIO else ARGUMENTS[: built_in(name).arity]
     formula = defined_operations()[name](*map(Ref, arguments))
     body = MathML(None, lambda ref: cast(Ref, ref).name)._number(formula)
-    variables = (element("bvar", holding("ci", argument)) for argument in arguments)
+    variables = (element("bvar", text_element("ci", argument)) for argument in arguments)
     return element("math", element("lambda", *variables, body), xmlns=_NAMESPACE)
 
 
@@ -174,12 +180,13 @@ def _piecewise(pieces: list[tuple[Element, Element]], otherwise: Element) -> Ele
 
 
 def _cn(value: Fraction | int) -> Element:
+    """Write an exact number: in decimal digits if it has finitely many, and otherwise as a quotient."""
     if (written := decimal(Fraction(value))) is None:
         return _apply("divide", _cn(value.numerator), _cn(value.denominator))
     mantissa, _, exponent = written.partition("e")
     if not exponent:
-        return holding("cn", written)
-    number = holding("cn", mantissa, type="e-notation")
+        return text_element("cn", written)
+    number = text_element("cn", mantissa, type="e-notation")
     number.append(element("sep"))
     number[0].tail = exponent
     return number

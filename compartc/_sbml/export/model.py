@@ -1,4 +1,4 @@
-"""The elements of the SBML document: a species for each compartment, and a reaction for each flow."""
+"""Writes the SBML document, with a species for each compartment and a reaction for each flow."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ from compartc._model.system import (
 )
 from compartc._model.walk import names, nodes, set_by_events
 from compartc._sbml.annotation import DERIVED
-from compartc._sbml.arithmetic import during
+from compartc._sbml.arithmetic import time_between
 from compartc._sbml.export.ids import Ids
 from compartc._sbml.export.lowering import piecewise, with_plain_events
 from compartc._sbml.export.mathml import MathML
@@ -35,11 +35,12 @@ from compartc._sbml.export.xml import about, element, interval, list_of
 
 
 def sbml_text(system: System) -> str:
+    """Return a model as the text of an SBML file."""
     unstaged = replace(unstage(system), scenarios=unstage_scenarios(system))
     scalars = with_plain_events(expand(follow_events(unstaged)))
     root = element(
         "sbml",
-        _Export(system, scalars).model(),
+        _ModelWriter(system, scalars).model(),
         xmlns="http://www.sbml.org/sbml/level3/version2/core",
         level="3",
         version="2",
@@ -48,13 +49,15 @@ def sbml_text(system: System) -> str:
     return f'<?xml version="1.0" encoding="UTF-8"?>\n{tostring(root, encoding="unicode")}\n'
 
 
-class _Export:
+class _ModelWriter:
+    """Builds the `<model>` element. `system` is the model `original` with its strata, stages and events written out."""
+
     def __init__(self, original: System, system: System) -> None:
         self._original, self._system = original, system
         self._ids = Ids(system)
         self._math = MathML(self._ids, self._symbol)
-        self._holder = self._ids.fresh("population")
-        self._added: dict[ex.Series | ex.Flowed, str] = {}
+        self._compartment_id = self._ids.fresh("population")
+        self._helper_ids: dict[ex.Series | ex.Flowed, str] = {}
         self._parameters: list[Element] = []
         self._assignments: list[Element] = []
         self._rules: list[Element] = []
@@ -72,10 +75,10 @@ class _Export:
         counting = self._outputs()
         reactions = [self._reaction(flow) for flow in system.flows]
         events = [self._event(event, len(system.events) - n) for n, event in enumerate(system.events)]
-        holder = element(
+        compartment = element(
             "compartment",
             *about(kind=DERIVED),
-            id=self._holder,
+            id=self._compartment_id,
             spatialDimensions="3",
             size="1",
             constant=True,
@@ -92,7 +95,7 @@ class _Export:
             *about(*statements(system, counting, self._ids, self._symbol), **facts),
             list_of("FunctionDefinitions", self._math.definitions()),
             list_of("UnitDefinitions", [] if unit is None else [unit]),
-            list_of("Compartments", [holder]),
+            list_of("Compartments", [compartment]),
             list_of("Species", species),
             list_of("Parameters", self._parameters),
             list_of("InitialAssignments", self._assignments),
@@ -114,84 +117,95 @@ class _Export:
         unit = element("unit", kind="second", exponent="1", scale="0", multiplier=str(SECONDS[name]))
         return element("unitDefinition", list_of("Units", [unit]), id="time" if name == "second" else name)
 
-    def _named(self, tag: str, name: str, facts: dict[str, str | None], **attributes: str | bool | None) -> Element:
+    def _named_element(
+        self, tag: str, name: str, facts: dict[str, str | None], **attributes: str | bool | None
+    ) -> Element:
+        """Return the element for a name of the model. `facts` go into its annotation."""
         sid = self._ids.family[name]
         original = name if name != sid else None
         facts |= {"description": self._system.family[name].description, "name": original}
         return element(tag, *about(**facts), id=sid, name=original, **attributes)
 
-    def _start(self, name: str, value: Expr) -> str | None:
-        """A number as an attribute's text. A formula becomes an initial assignment instead."""
+    def _initial_value(self, name: str, value: Expr) -> str | None:
+        """Return a number as the text of an attribute. For a formula, add an initial assignment and return None."""
         match value:
             case ex.Number(number):
                 return repr(float(number)).removesuffix(".0")
             case ex.Negate(ex.Number() as size):
-                return f"-{self._start(name, size)}"
+                return f"-{self._initial_value(name, size)}"
         self._assignments.append(element("initialAssignment", self._math.number(value), symbol=self._ids.family[name]))
         return None
 
     def _species(self, compartment: Compartment, start: Expr) -> Element:
-        return self._named(
+        return self._named_element(
             "species", compartment.name, {"range": interval(None, None) if compartment.signed else None},
-            compartment=self._holder, initialAmount=self._start(compartment.name, start),
+            compartment=self._compartment_id, initialAmount=self._initial_value(compartment.name, start),
             hasOnlySubstanceUnits=True, boundaryCondition=False, constant=False,
         )  # fmt: skip
 
     def _parameter(self, parameter: Parameter, constant: bool) -> None:
-        value = self._start(parameter.name, parameter.value) if parameter.value else None
+        value = self._initial_value(parameter.name, parameter.value) if parameter.value else None
         facts: dict[str, str | None] = {"range": interval(parameter.lower, parameter.upper)}
-        self._parameters.append(self._named("parameter", parameter.name, facts, value=value, constant=constant))
+        self._parameters.append(self._named_element("parameter", parameter.name, facts, value=value, constant=constant))
 
     def _let(self, formula: Formula) -> None:
-        # A parameter that follows one which an event sets has become a `let`, and comes back as it was.
-        was = self._original.family.get(formula.name.partition("[")[0])
+        # A parameter that follows one which an event sets has become a `let`, but is imported as a parameter.
+        declared = self._original.family.get(formula.name.partition("[")[0])
         self._rule(
             formula,
-            {"range": interval(was.lower, was.upper)} if isinstance(was, Parameter) else {"kind": "let"},
+            {"range": interval(declared.lower, declared.upper)} if isinstance(declared, Parameter) else {"kind": "let"},
         )
 
     def _rule(self, formula: Formula, facts: dict[str, str | None]) -> None:
+        """Add a parameter and the assignment rule that gives it the formula's value."""
         math = self._math.number(formula.value)
-        self._parameters.append(self._named("parameter", formula.name, facts, constant=False))
+        self._parameters.append(self._named_element("parameter", formula.name, facts, constant=False))
         self._rules.append(element("assignmentRule", math, variable=self._ids.family[formula.name]))
 
     def _outputs(self) -> list[Formula]:
-        """Write the outputs, and return those that count flows, which come back through statements."""
+        """Add a rule for each output that SBML can express.
+
+        Return the outputs that count flows, because the import restores those from statements in the annotation.
+        """
         counting: dict[str, Formula] = {}
-        by_row: dict[str, Formula] = {}
+        with_incidence: dict[str, Formula] = {}
         for output in self._system.outputs:
             read = names(output.value)
             kinds = {node.kind for node in nodes(output.value) if isinstance(node, ex.Flowed)}
             if kinds or read & counting.keys():
                 counting[output.name] = output
-            if "incidence" in kinds or read & by_row.keys():
-                by_row[output.name] = output
+            if "incidence" in kinds or read & with_incidence.keys():
+                with_incidence[output.name] = output
                 for node in nodes(output.value):
                     if isinstance(node, ex.Flowed):
                         self._symbol(node)
             else:
                 self._rule(output, {"kind": DERIVED if output.name in counting else "output"})
-        if by_row:
-            totals = listing(sid for node, sid in self._added.items() if isinstance(node, ex.Flowed))
-            message = f"SBML cannot express `incidence`, so other tools will not see {listing(by_row)}"
+        if with_incidence:
+            totals = listing(sid for node, sid in self._helper_ids.items() if isinstance(node, ex.Flowed))
+            message = f"SBML cannot express `incidence`, so other tools will not see {listing(with_incidence)}"
             warn(
                 "W603",
                 message,
-                next(iter(by_row.values())).span,
+                next(iter(with_incidence.values())).span,
                 f"take differences between rows of {totals}",
             )
         return list(counting.values())
 
     def _symbol(self, node: Ref | ex.Series | ex.Flowed) -> str:
+        """Return the id for a name, a series or a flow's running total. The last two get a parameter when
+        first used.
+        """
         if isinstance(node, Ref):
             return self._ids.family[node.name]
         if isinstance(node, ex.Flowed):
             node = ex.Flowed("cumulative", node.flows)
-        if node not in self._added:
-            self._added[node] = self._series(node) if isinstance(node, ex.Series) else self._counter(node)
-        return self._added[node]
+        if node not in self._helper_ids:
+            self._helper_ids[node] = self._series(node) if isinstance(node, ex.Series) else self._counter(node)
+        return self._helper_ids[node]
 
     def _counter(self, flowed: ex.Flowed) -> str:
+        """Add a parameter with a rate rule that accumulates these flows, and return its id."""
         first = self._system.flow[flowed.flows[0].name]
         sid = self._ids.fresh(f"cumulative_{first.name if len(flowed.flows) == 1 else first.group}")
         self._parameters.append(element("parameter", *about(kind=DERIVED), id=sid, value="0", constant=False))
@@ -200,12 +214,15 @@ class _Export:
         return sid
 
     def _series(self, series: ex.Series) -> str:
+        """Add a parameter that follows a series, with a constraint on the time, and return its id."""
         sid = self._ids.fresh(f"data_{series.origin[2]}")
         first, last = ex.exact(series.times[0]), ex.exact(series.times[-1])
         notes = about(kind="let", times=interval(first, last))
         self._parameters.append(element("parameter", *notes, id=sid, constant=False))
         self._rules.append(element("assignmentRule", self._math.number(piecewise(series)), variable=sid))
-        self._constraints.append(element("constraint", *about(kind=DERIVED), self._math.truth(during(first, last))))
+        self._constraints.append(
+            element("constraint", *about(kind=DERIVED), self._math.truth(time_between(first, last)))
+        )
         return sid
 
     def _reaction(self, flow: Flow) -> Element:
@@ -240,7 +257,9 @@ class _Export:
         )
 
     def _event(self, event: Event, priority: int) -> Element:
-        """Events of one instant all fire, in the spec's order, each on what the last one left."""
+        """Return an event whose attributes make events of one instant fire in order, each seeing what the last one
+        left.
+        """
         assert isinstance(event.trigger, When)
         condition = self._math.truth(event.trigger.condition)
         assignments = [

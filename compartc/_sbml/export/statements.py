@@ -1,4 +1,4 @@
-"""The lines of a spec that SBML has no form for, in the names that import will give."""
+"""Writes the lines of a spec that SBML has no form for, using the names that the import will give."""
 
 from __future__ import annotations
 
@@ -19,10 +19,15 @@ Named = TypeVar("Named", bound=Family)
 
 
 def statements(system: System, outputs: list[Formula], ids: Ids, series: Callable[[ex.Series], str]) -> list[Element]:
+    """Return a `<statement>` for `infected`, and for each of `outputs`, the analyses and the scenarios.
+
+    `series` gives the id of the parameter that follows a series.
+    """
+
     def renamed(node: Expr) -> Expr:
         match node:
             case Ref(name):
-                return Ref(ids.returning(name))
+                return Ref(ids.imported_name(name))
             case ex.Series():
                 return Ref(series(node))
             case ex.Flowed(kind, flows):
@@ -30,18 +35,18 @@ def statements(system: System, outputs: list[Formula], ids: Ids, series: Callabl
         return rebuilt(node, renamed)
 
     def assignments(given: tuple[Assignment, ...]) -> tuple[Assignment, ...]:
-        """One for each element, where the family's value and its own were two."""
+        """Return one assignment for each element, merging those that set the same element in turn."""
         last: dict[Ref, Expr] = {}
         for assignment in given:
-            target = Ref(ids.returning(assignment.target.name))
+            target = Ref(ids.imported_name(assignment.target.name))
             last[target] = _replaced(renamed(assignment.value), target, last.get(target, target))
         return tuple(Assignment(Domain(), target, value) for target, value in last.items())
 
     def listed(names: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple(map(ids.returning, names))
+        return tuple(map(ids.imported_name, names))
 
     def scalars(families: tuple[Named, ...]) -> tuple[Named, ...]:
-        return tuple(replace(family, name=ids.returning(family.name)) for family in families)
+        return tuple(replace(family, name=ids.imported_name(family.name)) for family in families)
 
     writer = Writer(
         replace(

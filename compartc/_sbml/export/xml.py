@@ -1,4 +1,4 @@
-"""XML elements, and the notes and annotations that SBML hangs on them."""
+"""Builds XML elements, and SBML's notes and annotations."""
 
 from __future__ import annotations
 
@@ -15,32 +15,35 @@ Attribute = str | bool | None
 
 
 def element(tag: str, /, *children: Element | None, **attributes: Attribute) -> Element:
-    """Children and attributes that are None are left out, and so is an empty string."""
+    """Return an XML element. Children and attributes that are None are left out, and so are empty attributes."""
     given = {key: str(value).lower() if isinstance(value, bool) else value for key, value in attributes.items()}
     made = Element(tag, {key: _FORBIDDEN.sub(" ", value) for key, value in given.items() if value})
     made.extend(child for child in children if child is not None)
     return made
 
 
-def holding(tag: str, content: str, /, **attributes: Attribute) -> Element:
+def text_element(tag: str, content: str, /, **attributes: Attribute) -> Element:
+    """Return an XML element that holds the text `content`."""
     made = element(tag, **attributes)
     made.text = _FORBIDDEN.sub(" ", content)
     return made
 
 
 def list_of(what: str, items: list[Element]) -> Element | None:
+    """Return a `listOf...` element, or None if there are no items."""
     return element(f"listOf{what}", *items) if items else None
 
 
 def about(*statements: Element, **facts: str | None) -> list[Element]:
-    """The first children of an element: its description for people, and an annotation for import."""
+    """Return the first children of an element: notes with its description, and an annotation for the import."""
     children = []
     if description := facts.get("description"):
-        children.append(element("notes", holding("p", description, xmlns="http://www.w3.org/1999/xhtml")))
+        children.append(element("notes", text_element("p", description, xmlns="http://www.w3.org/1999/xhtml")))
     if statements or any(facts.values()):
         children.append(element("annotation", element("about", *statements, xmlns=NAMESPACE, **facts)))
     return children
 
 
 def interval(lower: Fraction | None, upper: Fraction | None) -> str:
+    """Return an interval as the text of an annotation. An end that is None is infinite."""
     return f"{'-inf' if lower is None else lower} {'inf' if upper is None else upper}"
