@@ -1,6 +1,6 @@
-"""What a result shows, said once for the terminal, the report and notebooks.
+"""The blocks from which a result is described once, for the terminal, the report and notebooks.
 
-Strings are always plain text, to be escaped by whatever renders them.
+Strings are always plain text, and each renderer escapes them.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ class Math:
 
 
 def named(name: str) -> Math:
-    """A name such as `beta_h` or `S[child]`, to be set with its Greek letters and subscripts."""
+    """Return a name such as `beta_h` or `S[child]` as a formula, to be typeset with Greek letters and subscripts."""
     return Math(Ref(name))
 
 
@@ -35,12 +35,12 @@ class Derivative:
 
 @dataclass(frozen=True)
 class Several:
-    """Formulas with commas between them."""
+    """Several formulas in one cell, with commas between them."""
 
     items: Sequence[Math]
 
 
-# None is an empty cell. A float is shown to the digits that people read.
+# None is an empty cell. A float is rounded for display, except in CSV.
 Cell = str | int | float | complex | Math | Derivative | Several | None
 
 
@@ -51,7 +51,7 @@ class Heading:
 
 @dataclass(frozen=True)
 class Paragraph:
-    """Prose. Names between backticks are set as names."""
+    """A paragraph of prose. Names between backticks are typeset as names."""
 
     text: str
 
@@ -91,7 +91,7 @@ Block = Heading | Paragraph | Note | Equation | Table | Matrix
 def grouped(
     blocks: Iterable[Block],
 ) -> Iterator[Heading | Paragraph | Note | Table | Matrix | list[Equation]]:
-    """The blocks with each run of equations in one list, as those are aligned together."""
+    """Yield the blocks, with consecutive equations gathered in one list so that they can be aligned."""
     for _, run in groupby(blocks, lambda block: isinstance(block, Equation)):
         members = list(run)
         if equations := [block for block in members if isinstance(block, Equation)]:

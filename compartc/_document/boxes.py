@@ -1,4 +1,4 @@
-"""The shape of a typeset formula, from which MathML, LaTeX and a diagram's labels are all written."""
+"""The layout tree of a typeset formula, from which MathML, LaTeX and a diagram's labels are all written."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class Atom:
-    """Characters of one kind. Letters are italic, and words upright; `text` may hold anything."""
+    """A run of characters of one kind. Letters are italic and words are upright; `text` may hold anything."""
 
     kind: Literal["letters", "word", "number", "operator", "sign", "text", "space"]
     text: str = ""
@@ -16,6 +16,8 @@ class Atom:
 
 @dataclass(frozen=True)
 class Row:
+    """Boxes side by side on one baseline."""
+
     items: tuple[Box, ...]
 
 
@@ -27,6 +29,8 @@ class Fraction:
 
 @dataclass(frozen=True)
 class Scripted:
+    """A base with an optional subscript and superscript."""
+
     base: Box
     below: Box | None = None
     above: Box | None = None
@@ -34,6 +38,8 @@ class Scripted:
 
 @dataclass(frozen=True)
 class Fenced:
+    """A box between brackets."""
+
     body: Box
     opening: str = "("
     closing: str = ")"
@@ -41,19 +47,21 @@ class Fenced:
 
 @dataclass(frozen=True)
 class Root:
+    """A square root."""
+
     body: Box
 
 
 @dataclass(frozen=True)
 class Summation:
-    """The sign alone; its term follows it in a row."""
+    """A summation sign with its range. The term follows it in the row."""
 
     below: Box
 
 
 @dataclass(frozen=True)
 class Grid:
-    """The cells of a matrix, or the values and conditions of a choice."""
+    """The cells of a matrix or, with `cases`, the values and conditions of a conditional."""
 
     rows: tuple[tuple[Box, ...], ...]
     cases: bool = False
@@ -67,16 +75,18 @@ MINUS = "−"
 
 
 def row(*items: Box) -> Box:
+    """Put boxes side by side, flattening any that are rows themselves."""
     flat = tuple(part for item in items for part in (item.items if isinstance(item, Row) else (item,)))
     return flat[0] if len(flat) == 1 else Row(flat)
 
 
 def joined(items: list[Box], *between: Box) -> Box:
+    """Put boxes side by side, with the boxes `between` as the separator."""
     return row(*[part for item in items for part in (*between, item)][len(between) :])
 
 
 def is_tall(box: Box) -> bool:
-    """Whether brackets round it have to grow."""
+    """Tell whether the box is taller than a line of text, so that brackets around it must stretch."""
     match box:
         case Row(items):
             return any(map(is_tall, items))
@@ -86,7 +96,7 @@ def is_tall(box: Box) -> bool:
 
 
 def width(box: Box | None) -> float:
-    """About how many characters wide it is, for breaking lines."""
+    """Estimate the width of a box in characters, for breaking lines."""
     match box:
         case Atom(kind, text):
             return {"space": 0.3, "operator": 2.4}.get(kind, len(text))
@@ -106,25 +116,25 @@ def width(box: Box | None) -> float:
 
 
 def pieces(box: Box) -> list[Box]:
-    """The stretches between which a line may break: each outer term, with its sign."""
+    """Split a row before each top-level `+`, `−` or `=`, which is where a line may break."""
     if not isinstance(box, Row):
         return [box]
-    stretches: list[list[Box]] = []
+    terms: list[list[Box]] = []
     for item in box.items:
-        if not stretches or (isinstance(item, Atom) and item.kind == "operator" and item.text in "+−="):
-            stretches.append([])
-        stretches[-1].append(item)
-    return [row(*stretch) for stretch in stretches]
+        if not terms or (isinstance(item, Atom) and item.kind == "operator" and item.text in "+−="):
+            terms.append([])
+        terms[-1].append(item)
+    return [row(*items) for items in terms]
 
 
-def lines(box: Box, most: float) -> list[Box]:
-    """The box broken before its outer signs into lines about `most` characters wide."""
+def lines(box: Box, max_width: float) -> list[Box]:
+    """Break a box between its top-level terms into lines that are about `max_width` characters wide."""
     filled: list[list[Box]] = []
     used = 0.0
-    for piece in pieces(box):
-        used += width(piece)
-        if not filled or used > most:
+    for term in pieces(box):
+        used += width(term)
+        if not filled or used > max_width:
             filled.append([])
-            used = width(piece)
-        filled[-1].append(piece)
+            used = width(term)
+        filled[-1].append(term)
     return [row(*line) for line in filled]

@@ -1,4 +1,4 @@
-"""Cells as plain text: numbers to the digits that people read, and formulas in `.cmp` syntax."""
+"""Cells as plain text, with numbers rounded for reading and formulas in `.cmp` syntax."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _QUOTED = re.compile(r"`([^`]+)`")
 
 
 def digits(value: float) -> str:
-    """A number to six significant digits, and to more where six would show a threshold's 1."""
+    """Format a number to six significant digits, or to more if six would show it as the threshold value 1."""
     if isinstance(value, Integral):
         return str(value)
     if 10**_DIGITS - 1 <= abs(value) < 1e12:
@@ -27,6 +27,7 @@ def digits(value: float) -> str:
 
 
 def plain(cell: Cell) -> str:
+    """Return the plain text of a cell."""
     match cell:
         case None:
             return ""
@@ -50,7 +51,7 @@ def is_number(cell: Cell) -> bool:
 
 
 def numeric_columns(table: Table) -> list[bool]:
-    """Which columns hold nothing but numbers, and so are aligned on the right."""
+    """Tell for each column whether it holds only numbers and blanks, and so is aligned on the right."""
 
     def numeric(cells: Sequence[Cell]) -> bool:
         return any(map(is_number, cells)) and all(is_number(cell) or cell in (None, "") for cell in cells)
@@ -59,5 +60,5 @@ def numeric_columns(table: Table) -> list[bool]:
 
 
 def prose(sentence: str) -> Iterator[tuple[str, bool]]:
-    """The stretches of a sentence, each with whether it stood between backticks."""
+    """Split a sentence at its backticks, and yield each part with whether it was between them."""
     return ((part, i % 2 == 1) for i, part in enumerate(_QUOTED.split(sentence)) if part)

@@ -1,4 +1,4 @@
-"""Blocks as HTML with typeset formulas, for the report and for notebooks."""
+"""Rendering of blocks as HTML with typeset formulas, for the report and for notebooks."""
 
 from __future__ import annotations
 
@@ -20,16 +20,17 @@ from compartc._document.typeset import EQUALS, cell_box, equation_sides, matrix_
 
 @cache
 def style() -> str:
+    """Return the style sheet for blocks."""
     return Path(__file__).with_name("blocks.css").read_text(encoding="utf-8")
 
 
 def text(words: str) -> str:
-    """Text for an element or for a quoted attribute."""
+    """Escape text for an element or a quoted attribute."""
     return escape(printable(words))
 
 
 def to_html(blocks: Iterable[Block], copyable: bool = False) -> str:
-    """With `copyable`, each formula and table carries its LaTeX in a `data-latex` attribute."""
+    """Return the blocks as HTML. With `copyable`, each formula and table carries its LaTeX in `data-latex`."""
     parts = []
     for block in grouped(blocks):
         body = _block(block)
@@ -42,16 +43,17 @@ def to_html(blocks: Iterable[Block], copyable: bool = False) -> str:
 
 
 def picture(content: bytes, kind: str, description: str) -> str:
-    """An image that the page holds itself. `kind` is `png` or `svg+xml`."""
+    """Return an image that is embedded in the page. `kind` is `png` or `svg+xml`."""
     return f'<img alt="{text(description)}" src="data:image/{kind};base64,{base64.b64encode(content).decode()}">'
 
 
 def fragment(body: str) -> str:
-    """`body` with its own styles, for a notebook. The classes keep MathJax away from dollar signs."""
+    """Wrap `body` with its own styles, for a notebook. The classes keep MathJax away from dollar signs."""
     return f'<div class="compartc tex2jax_ignore mathjax_ignore"><style>{style()}</style>\n{body}\n</div>'
 
 
 def page(title: str, body: str, styles: str = "body { margin: 2rem; font-family: sans-serif; }") -> str:
+    """Return a whole, self-contained page. `styles` is added to the style sheet for blocks."""
     return (
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
@@ -62,7 +64,7 @@ def page(title: str, body: str, styles: str = "body { margin: 2rem; font-family:
 
 
 def sentence(words: str) -> str:
-    """Prose, with the names between backticks set as names."""
+    """Escape a sentence, and typeset the names that it has between backticks."""
 
     def quoted(part: str) -> str:
         return math(name_box(part)) if is_symbol(part) else f"<code>{text(part)}</code>"
@@ -86,9 +88,12 @@ def _block(block: Heading | Paragraph | Note | Table | Matrix | list[Equation]) 
     return _equations(block)
 
 
-def _breakable(box: bx.Box, least: float = 0) -> str:
-    """Browsers do not break a formula, so it is cut into several, each about `least` characters wide or a term."""
-    return "<wbr>".join(map(math, bx.lines(box, least)))
+def _breakable(box: bx.Box, width: float = 0) -> str:
+    """Split a formula into `<math>` elements, because browsers do not break a line inside one.
+
+    Each holds as many terms as fit in `width` characters, and at least one.
+    """
+    return "<wbr>".join(map(math, bx.lines(box, width)))
 
 
 def _equations(equations: Sequence[Equation]) -> str:

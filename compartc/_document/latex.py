@@ -1,4 +1,4 @@
-"""Blocks as LaTeX: a fragment that needs only amsmath, or a whole document."""
+"""Rendering of blocks as LaTeX, either as a fragment that needs only amsmath or as a whole document."""
 
 from __future__ import annotations
 
@@ -11,10 +11,10 @@ from compartc._document.names import is_symbol, name_box
 from compartc._document.tex import escaped, tex
 from compartc._document.typeset import EQUALS, cell_box, equation_sides, matrix_box
 
-_LINE = 72
-# TeX holds an alignment in memory whole, and cannot break a table across pages.
-_LINES_AT_ONCE = 200
-_ROWS_AT_ONCE = 24
+_LINE_WIDTH = 72
+# Long output is split up, because TeX holds a whole alignment in memory and cannot break a table across pages.
+_LINES_PER_ALIGN = 200
+_ROWS_PER_TABLE = 24
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[margin=2cm]{geometry}
 \usepackage{amsmath}
@@ -50,6 +50,8 @@ def _block(block: Heading | Paragraph | Note | Table | Matrix | list[Equation]) 
 
 
 def _prose(sentence: str) -> str:
+    """Escape a sentence, and typeset the names that it has between backticks."""
+
     def quoted(part: str) -> str:
         return f"${tex(name_box(part)).strip()}$" if is_symbol(part) else f"\\texttt{{{escaped(part)}}}"
 
@@ -61,22 +63,24 @@ def _equations(equations: Sequence[Equation]) -> str:
     for equation in equations:
         first, *rest = equation_sides(equation)
         right = bx.row(*(part for side in rest for part in (EQUALS, side))) if rest else first
-        head, *tail = bx.lines(right, _LINE)
-        lines.append(f"{{}}{tex(first)} &{tex(head)}".removeprefix("{}" * _is_safe(first)) if rest else f"&{tex(head)}")
+        head, *tail = bx.lines(right, _LINE_WIDTH)
+        lines.append(
+            f"{{}}{tex(first)} &{tex(head)}".removeprefix("{}" * _can_start_line(first)) if rest else f"&{tex(head)}"
+        )
         for line in map(tex, tail):
             lines.append(f"&{line}" if line.startswith(" =") else f"&\\quad{line}")
         if equation.remark:
             remark = f"\\text{{({_prose(equation.remark)})}}"
-            if bx.width((tail or [head])[-1]) + len(equation.remark) > _LINE:
+            if bx.width((tail or [head])[-1]) + len(equation.remark) > _LINE_WIDTH:
                 lines.append(f"&\\qquad {remark}")
             else:
                 lines[-1] += f" \\qquad {remark}"
-    parts = (lines[i : i + _LINES_AT_ONCE] for i in range(0, len(lines), _LINES_AT_ONCE))
+    parts = (lines[i : i + _LINES_PER_ALIGN] for i in range(0, len(lines), _LINES_PER_ALIGN))
     return "\n".join("\\begin{align*}\n" + " \\\\\n".join(part) + "\n\\end{align*}" for part in parts)
 
 
-def _is_safe(first: bx.Box) -> bool:
-    """A line that starts with a bracket would be read as an option of the line before."""
+def _can_start_line(first: bx.Box) -> bool:
+    """Tell whether a box can start a line. A leading `[` would be read as an option of the previous line break."""
     return not tex(first).startswith("[")
 
 
@@ -84,7 +88,7 @@ def _cell(cell: Cell) -> str:
     if isinstance(cell, str | bool | None):
         return _prose(plain(cell))
     box = cell_box(cell)
-    lines = [tex(line).strip() for line in bx.lines(box, _LINE * 0.7)]
+    lines = [tex(line).strip() for line in bx.lines(box, _LINE_WIDTH * 0.7)]
     if len(lines) > 1:
         return "$\\begin{aligned}[t] &" + " \\\\ &".join(lines) + "\\end{aligned}$"
     return f"$\\displaystyle {lines[0]}$" if bx.is_tall(box) else f"${lines[0]}$"
@@ -97,5 +101,5 @@ def _table(table: Table) -> str:
     head = [" & ".join(map(_prose, table.header)) + r" \\", r"\hline"] if any(table.header) else []
     opening = [r"\begin{center}", r"\renewcommand{\arraystretch}{1.4}", f"\\begin{{tabular}}{{{columns}}}"]
     closing = [r"\hline", r"\end{tabular}", r"\end{center}"]
-    parts = (rows[i : i + _ROWS_AT_ONCE] for i in range(0, len(rows) or 1, _ROWS_AT_ONCE))
+    parts = (rows[i : i + _ROWS_PER_TABLE] for i in range(0, len(rows) or 1, _ROWS_PER_TABLE))
     return "\n".join(line for part in parts for line in (*opening, r"\hline", *head, *part, *closing))

@@ -1,4 +1,4 @@
-"""Blocks as Markdown, with formulas in `.cmp` syntax so that every viewer shows them."""
+"""Rendering of blocks as Markdown, with formulas in `.cmp` syntax so that every viewer shows them."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from compartc._document.blocks import (
 from compartc._document.cells import is_number, numeric_columns, plain, prose
 from compartc._document.terminal import to_text
 
-# An underscore inside a word is no markup, and names are full of them.
+# An underscore inside a word is not markup, so the many in names are left unescaped.
 _MARKUP = re.compile(r"[\\`*\[\]<>&|$~#]|(?<![^\W_])_|_(?![^\W_])|^[-+=]")
 
 
@@ -49,10 +49,12 @@ def _block(block: Heading | Paragraph | Note | Table | Matrix | list[Equation]) 
 
 
 def _fence(body: str, least: int) -> str:
+    """Return a run of at least `least` backticks that is longer than any run in `body`."""
     return "`" * max([least, *(len(run) + 1 for run in re.findall("`+", body))])
 
 
 def _code(body: str) -> str:
+    """Return `body` as inline code that is also safe inside a table."""
     fence, gap = _fence(body, 1), " " * ("`" in body)
     return f"{fence}{gap}{printable(body)}{gap}{fence}".replace("|", r"\|")
 

@@ -1,4 +1,4 @@
-"""Boxes as MathML Core, which current browsers typeset with no script and no download."""
+"""Rendering of boxes as MathML Core, which current browsers typeset with no script and no download."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from compartc._document.boxes import Atom, Box
 
 
 def math(box: Box, display: bool = True) -> str:
+    """Return a `<math>` element. With `display`, fractions and sums are set at full size."""
     style = ' displaystyle="true"' if display and bx.is_tall(box) else ""
     return f"<math{style}>{_element(box)}</math>"
 
@@ -45,11 +46,12 @@ def _element(box: Box) -> str:
 
 
 def _descends(box: Box) -> bool:
+    """Tell whether a box has a letter that reaches below the baseline."""
     return isinstance(box, Atom) and any(letter in "fgjpqyQβγζημξρϕφχψ" for letter in box.text)
 
 
 def _atom(atom: Atom) -> str:
-    # A dollar sign would wake the MathJax of a notebook.
+    # In a notebook, MathJax would take a plain dollar sign for the start of a formula.
     text = escape(printable(atom.text)).replace("$", "&#36;")
     match atom.kind:
         case "space":

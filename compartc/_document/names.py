@@ -1,4 +1,4 @@
-"""Names as a paper would print them: `beta_h` is a Greek letter with a subscript."""
+"""Typesetting of names as a paper would print them, so that `beta_h` is a Greek letter with a subscript."""
 
 from __future__ import annotations
 
@@ -16,25 +16,26 @@ _SPELLINGS = (
 GREEK = dict(zip(_SPELLINGS.split(), "αβγδϵζηθικλμνξπρστυϕχψωΓΔΘΛΞΠΣΥΦΨΩεϑφ", strict=True))
 
 _ELEMENT = re.compile(r"([^\W\d]\w*)(?:\[(.+)\])?")
-# A letter with its subscript run on, as in `R0`, `beta1`, `betaH` and `βh`.
-_RUN_ON = re.compile(rf"([^\W\d_])(\d+)|({'|'.join(GREEK)})([A-Z\d]{{1,2}})|([α-ω])([A-Za-z\d]{{1,2}})")
+# A letter whose subscript follows it without an underscore, as in `R0`, `beta1`, `betaH` and `βh`.
+_UNMARKED_SUBSCRIPT = re.compile(rf"([^\W\d_])(\d+)|({'|'.join(GREEK)})([A-Z\d]{{1,2}})|([α-ω])([A-Za-z\d]{{1,2}})")
 
 
 def is_name(text: str) -> bool:
+    """Tell whether `text` has the form of a name, or of an element such as `S[child]`."""
     return _ELEMENT.fullmatch(text) is not None
 
 
 def is_symbol(text: str) -> bool:
-    """Whether a name reads better as mathematics than as code."""
+    """Tell whether a name reads better as mathematics than as code."""
     box = name_box(text)
     return not isinstance(box, Atom) or box.kind == "letters"
 
 
 def name_box(name: str, subscripts: Sequence[Box] = ()) -> Box:
-    """A name or an element such as `S[child]`, with any further subscripts. Anything else is text."""
+    """Typeset a name or an element such as `S[child]`, with any further subscripts. Anything else is set as text."""
     base, own = _split(name)
-    below = [*own, *subscripts]
-    return Scripted(base, joined(below, COMMA)) if below else base
+    all_subscripts = [*own, *subscripts]
+    return Scripted(base, joined(all_subscripts, COMMA)) if all_subscripts else base
 
 
 def label_box(label: str) -> Box:
@@ -43,13 +44,14 @@ def label_box(label: str) -> Box:
 
 @lru_cache(maxsize=4096)
 def _split(name: str) -> tuple[Box, tuple[Box, ...]]:
+    """Split a name into its base and its subscripts, which include the labels of an element."""
     element = _ELEMENT.fullmatch(name)
     if element is None or split_element(name)[0] != element[1]:
         return Atom("text", name), ()
     labels = [label_box(label) for label in split_element(name)[1]]
     head, *rest = element[1].split("_")
-    if run_on := _RUN_ON.fullmatch(head):
-        head, suffix = filter(None, run_on.groups())
+    if unmarked := _UNMARKED_SUBSCRIPT.fullmatch(head):
+        head, suffix = filter(None, unmarked.groups())
         rest.insert(0, suffix)
     # `N_total` and `pop_h` have subscripts, but `birth_rate` is two words.
     if not all([head, *rest]) or not (_is_short(head) or all(map(_is_short, rest))):
@@ -62,6 +64,7 @@ def _is_short(part: str) -> bool:
 
 
 def _part(part: str, most_letters: int) -> Box:
+    """Typeset one part of a name: in italics if it has at most `most_letters` letters, and otherwise upright."""
     part = GREEK.get(part, part)
     if part.isascii() and part.isdigit():
         return Atom("number", part)

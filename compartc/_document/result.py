@@ -1,4 +1,4 @@
-"""What every result can do: print, show itself in a notebook, and be saved in any format."""
+"""The base class of results, which can be printed, shown in a notebook and saved in any format."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ FORMATS = ("txt", "md", "tex", "html", "csv", "json")
 
 
 class Result(ABC):
-    """A subclass gives `to_dict` and `_blocks`."""
+    """A result of an analysis. A subclass defines `to_dict` and `_blocks`, and every format follows from those."""
 
     def __init_subclass__(cls) -> None:
         # A dataclass writes its own repr unless the class itself has one.
@@ -24,18 +24,18 @@ class Result(ABC):
 
     @abstractmethod
     def to_dict(self) -> dict[str, Any]:
-        """The document that `--json` prints. Formulas are strings in `.cmp` syntax."""
+        """Return the document that `--json` prints. Formulas are strings in `.cmp` syntax."""
 
     @abstractmethod
     def _blocks(self) -> list[Block]:
-        """What a reader sees."""
+        """Return the blocks that every format but JSON displays."""
 
     def _csv_blocks(self) -> list[Block]:
-        """What a spreadsheet gets, where that should be one flat table."""
+        """Return the blocks for CSV. A subclass overrides this if a spreadsheet should get one flat table."""
         return self._blocks()
 
     def to_latex(self) -> str:
-        """LaTeX to paste into a document that loads amsmath."""
+        """Return LaTeX to paste into a document that loads amsmath."""
         from compartc._document.latex import to_latex
 
         return to_latex(self._blocks())
@@ -45,7 +45,7 @@ class Result(ABC):
         files.write(path, self._rendered(files.extension(path, FORMATS)))
 
     def _rendered(self, form: str) -> str:
-        """The text of a file in one of `FORMATS`."""
+        """Return the text of a file in one of `FORMATS`."""
         if form == "txt":
             return f"{self}\n"
         if form == "json":
@@ -75,15 +75,16 @@ class Result(ABC):
 
 
 def json_text(document: Any) -> str:
-    """Strict JSON, which has no infinity or NaN: those become null."""
-    return json.dumps(_portable(document), indent=2, allow_nan=False)
+    """Return strict JSON, in which infinity and NaN become null."""
+    return json.dumps(_json_value(document), indent=2, allow_nan=False)
 
 
-def _portable(value: Any) -> Any:
+def _json_value(value: Any) -> Any:
+    """Convert NumPy values to plain Python ones, and numbers that are not finite to None."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {key: _portable(item) for key, item in value.items()}
+        return {key: _json_value(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_portable(item) for item in value]
+        return [_json_value(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

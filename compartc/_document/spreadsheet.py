@@ -1,4 +1,4 @@
-"""Blocks as CSV, at full precision, with no cell that a spreadsheet would run."""
+"""Rendering of blocks as CSV, at full precision, with no cell that a spreadsheet would run as a formula."""
 
 from __future__ import annotations
 
@@ -13,13 +13,13 @@ from compartc._document.cells import is_number, plain
 
 
 def harmless(text: str) -> str:
-    """Text for a CSV cell. A spreadsheet takes a leading `=`, `+`, `-` or `@` for a formula."""
+    """Escape text for a CSV cell, since a spreadsheet takes a leading `=`, `+`, `-` or `@` for a formula."""
     text = printable(text)
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
 def to_csv(blocks: Iterable[Block]) -> str:
-    """The tables, matrices and equations, with an empty line between them. Prose is left out."""
+    """Return the tables, matrices and equations, with an empty line between them. Prose is left out."""
     parts = []
     for rows in _grids(blocks):
         buffer = io.StringIO()
@@ -29,6 +29,7 @@ def to_csv(blocks: Iterable[Block]) -> str:
 
 
 def _grids(blocks: Iterable[Block]) -> Iterator[Sequence[Sequence[Cell]]]:
+    """Yield the rows of each table, matrix and group of equations."""
     for block in grouped(blocks):
         match block:
             case Table(header, rows):
@@ -42,7 +43,7 @@ def _grids(blocks: Iterable[Block]) -> Iterator[Sequence[Sequence[Cell]]]:
 
 def _field(cell: Cell) -> str:
     if isinstance(cell, Math):
-        # Brackets disarm a leading minus and, unlike a quote, leave a valid formula.
+        # Brackets hide a leading minus from the spreadsheet and, unlike a quote, leave valid `.cmp` syntax.
         formula = plain(cell)
         return harmless(f"({formula})" if formula.startswith("-") else formula)
     if is_number(cell) and isinstance(cell, float | complex) and not isinstance(cell, Integral):

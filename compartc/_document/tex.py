@@ -1,4 +1,4 @@
-"""Boxes and text as LaTeX that pdflatex compiles with amsmath alone."""
+"""Rendering of boxes and text as LaTeX that pdflatex compiles with amsmath alone, and of labels for matplotlib."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ _ACCENTS = dict(
 
 
 def escaped(text: str) -> str:
-    """Text for LaTeX's text mode. A character that pdflatex has no font for shows its code point."""
+    """Escape text for LaTeX's text mode. A character that pdflatex has no font for is shown as its code point."""
     return "".join(map(_character, text))
 
 
@@ -57,7 +57,7 @@ def _character(character: str) -> str:
 
 
 def tex(box: Box) -> str:
-    """The box in LaTeX's maths mode."""
+    """Return a box in LaTeX's maths mode."""
     match box:
         case Atom():
             return _atom(box)
@@ -97,7 +97,7 @@ def _atom(atom: Atom) -> str:
 
 
 def plot_label(name: str) -> str:
-    """A name such as `beta_h` or `I[adult]` for a matplotlib label. Anything else stays literal text."""
+    """Return a name such as `beta_h` or `I[adult]` as matplotlib's mathtext. Anything else stays literal text."""
     box = name_box(name)
     if isinstance(box, Atom) and box.kind != "letters":
         return literal_label(name)
@@ -111,5 +111,5 @@ def plot_label(name: str) -> str:
 
 
 def literal_label(text: str) -> str:
-    """Text that matplotlib will not read as mathtext."""
+    """Escape text so that matplotlib does not read it as mathtext."""
     return "".join(c if c.isprintable() else " " for c in text).replace("$", r"\$")

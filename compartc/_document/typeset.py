@@ -1,4 +1,4 @@
-"""Formulas and cells as boxes: where brackets are needed, and which notation each node takes."""
+"""Typesetting of formulas and cells as boxes, which decides each node's notation and where brackets are needed."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _POWER = re.compile(r"(\w+)\^(-?\d+)")
 
 
 def cell_box(cell: Cell, alone: bool = True) -> Box:
-    """A condition that stands `alone` is a statement, and otherwise a number, in square brackets."""
+    """Typeset a cell. A condition that is not `alone` is used as a number, and is set in square brackets."""
     match cell:
         case Math(ex.Compare() | ex.Logic() | ex.Not() as formula, system) if alone:
             return Typesetter(system).condition(formula)
@@ -49,6 +49,7 @@ def cell_box(cell: Cell, alone: bool = True) -> Box:
 
 
 def equation_sides(equation: Equation) -> list[Box]:
+    """Typeset each side of an equation that is not None."""
     sides = [side for side in equation.sides if side is not None]
     return [cell_box(side, alone=len(sides) == 1) for side in sides] or [Atom("text")]
 
@@ -59,7 +60,7 @@ def matrix_box(matrix: Matrix) -> Box:
 
 
 def _caption(caption: str) -> Box:
-    """A string among formulas: names such as `R0` and `K = F V^-1` are set as such, and prose is not."""
+    """Typeset a string that stands among formulas: as mathematics if it is like `R0` or `K = F V^-1`, or as text."""
     if is_name(caption):
         return name_box(caption)
     parts: list[Box] = []
@@ -71,11 +72,12 @@ def _caption(caption: str) -> Box:
         elif not is_name(name) or len(name) > 3 or name.islower():
             return Atom("text", caption)
         else:
-            parts.append(_raised(name_box(name), _decimal(power[2])) if power else name_box(name))
+            parts.append(_with_exponent(name_box(name), _decimal(power[2])) if power else name_box(name))
     return row(*parts)
 
 
 def _decimal(shown: str) -> Box:
+    """Typeset a formatted number, with any exponent as a power of ten."""
     parts = _DECIMAL.fullmatch(shown)
     if parts is None:
         return Atom("text", shown.replace("inf", "∞").replace("-", MINUS))
@@ -87,26 +89,29 @@ def _decimal(shown: str) -> Box:
     return row(*sign, *scale, power)
 
 
-def _raised(base: Box, exponent: Box) -> Box:
+def _with_exponent(base: Box, exponent: Box) -> Box:
     if isinstance(base, Scripted) and base.above is None:
         return Scripted(base.base, base.below, exponent)
     return Scripted(base if isinstance(base, Atom | Fenced) else Fenced(base), above=exponent)
 
 
-def _is_indicated(node: Expr) -> bool:
-    """A term that only some members of a family have is written with its condition in square brackets."""
+def _is_indicator(node: Expr) -> bool:
+    """Tell whether `node` is a term that only some members of a family have, which takes an Iverson bracket."""
     return isinstance(node, ex.If) and node.otherwise == ex.ZERO and is_static(node.condition)
 
 
 def _edge(box: Box, end: int) -> Box:
-    """The first (0) or last (-1) thing on the baseline."""
+    """Return the first (`end` = 0) or last (`end` = -1) box on the baseline."""
     while isinstance(box, bx.Row | Scripted):
         box = box.base if isinstance(box, Scripted) else box.items[end] if box.items else THIN
     return box
 
 
-def _between(left: Box, right: Box, call: bool) -> Box:
-    """Factors stand side by side, unless they would read as one number, one word or a call."""
+def _multiplication_sign(left: Box, right: Box, call: bool) -> Box:
+    """Return a thin space between two factors, or a dot if they would read as one number, one word or a call.
+
+    `call` says that the right factor is a call of a function.
+    """
     before, after = _edge(left, -1), _edge(right, 0)
     kinds = [box.kind if isinstance(box, Atom) else None for box in (before, after)]
     mixed_number = kinds[0] == "number" and isinstance(after, bx.Fraction)
@@ -115,10 +120,13 @@ def _between(left: Box, right: Box, call: bool) -> Box:
 
 
 class Typesetter:
+    """Turns expressions into boxes. `system` supplies the labels of subscripts."""
+
     def __init__(self, system: System | None) -> None:
         self._system = system
 
     def value(self, node: Expr) -> Box:
+        """Typeset `node` as a number."""
         match node:
             case ex.Number():
                 return self._number(node)
@@ -135,34 +143,35 @@ class Typesetter:
             case ex.Negate(operand):
                 return row(Atom("sign", MINUS), self._term(operand))
             case ex.Add(terms):
-                return row(self.value(terms[0]), *(self._signed(term) for term in terms[1:]))
+                return row(self.value(terms[0]), *(self._signed_term(term) for term in terms[1:]))
             case ex.Product(factors, ()):
                 return self._product(factors)
             case ex.Product(factors, divisors):
                 return bx.Fraction(self._product(factors), self._product(divisors))
             case ex.Power(base, exponent):
-                return _raised(self.value(base), self.value(exponent))
+                return _with_exponent(self.value(base), self.value(exponent))
             case ex.Call(function, arguments):
                 return self._call(function, arguments)
             case ex.Rounded(operand):
                 return self.value(operand)
             case ex.Compare() | ex.Logic() | ex.Not():
                 return Fenced(self.condition(node), "[", "]")
-            case ex.If(condition, then) if _is_indicated(node):
+            case ex.If(condition, then) if _is_indicator(node):
                 return row(Fenced(self.condition(condition), "[", "]"), THIN, self._term(then))
             case ex.If():
                 return self._cases(node)
             case ex.Sum() if flow_of_rate(family := whole_family(node) or ""):
                 return self._ref(ex.Ref(family))
             case ex.Sum(domain, body):
-                return row(bx.Summation(self._range(domain)), self._term(body))
+                return row(bx.Summation(self._summation_range(domain)), self._term(body))
             case ex.Series(kind, origin=(_, _, column, *_)):
                 return row(Atom("word", kind), Fenced(row(Atom("text", str(column)), COMMA, name_box("t"))))
             case ex.Listed(items):
-                return Fenced(self._listed(items), "[", "]")
+                return Fenced(self._comma_separated(items), "[", "]")
         return Atom("text", text(node, self._system))
 
     def condition(self, node: Expr) -> Box:
+        """Typeset `node` as a condition. A number is compared with 0."""
         match node:
             case ex.Compare(operator, left, right):
                 return row(self.value(left), Atom("operator", _RELATIONS[operator]), self.value(right))
@@ -203,12 +212,13 @@ class Typesetter:
         return name_box(ref.name, subscripts)
 
     def _term(self, node: Expr) -> Box:
+        """Typeset a term or a factor, in brackets if it is a sum, a conditional or negative."""
         box = self.value(node)
         negative = _edge(box, 0) == Atom("sign", MINUS)
-        loose = isinstance(node, ex.Add | ex.If) and not _is_indicated(node)
-        return Fenced(box) if loose or negative else box
+        needs_brackets = isinstance(node, ex.Add | ex.If) and not _is_indicator(node)
+        return Fenced(box) if needs_brackets or negative else box
 
-    def _signed(self, node: Expr) -> Box:
+    def _signed_term(self, node: Expr) -> Box:
         if isinstance(node, ex.Negate):
             return row(Atom("operator", MINUS), self._term(node.operand))
         return row(Atom("operator", "+"), self._term(node))
@@ -220,17 +230,17 @@ class Typesetter:
         for i, factor in enumerate(factors):
             leading_minus = i == 0 and isinstance(factor, ex.Negate)
             box = self.value(factor) if leading_minus else self._term(factor)
-            # The sign of a sum reaches to the end of its term.
+            # A summation sign applies to all that follows it in a product, so it needs brackets unless it is last.
             if i < len(factors) - 1 and any(isinstance(b, bx.Summation) for b in getattr(box, "items", ())):
                 box = Fenced(box)
-            parts += [_between(parts[-1], box, isinstance(factor, ex.Call)), box] if parts else [box]
+            parts += [_multiplication_sign(parts[-1], box, isinstance(factor, ex.Call)), box] if parts else [box]
         return row(*parts)
 
-    def _listed(self, items: Iterable[Expr]) -> Box:
+    def _comma_separated(self, items: Iterable[Expr]) -> Box:
         return joined([self.value(item) for item in items], COMMA)
 
     def _call(self, function: str, arguments: Sequence[Expr]) -> Box:
-        body = self._listed(arguments)
+        body = self._comma_separated(arguments)
         if function == "sqrt":
             return bx.Root(body)
         if function in _BRACKETED:
@@ -247,7 +257,7 @@ class Typesetter:
             node = node.otherwise
         return bx.Grid((*cases, (self.value(node), Atom("text", "otherwise"))), cases=True)
 
-    def _range(self, domain: ex.Domain) -> Box:
+    def _summation_range(self, domain: ex.Domain) -> Box:
         parts = [name_box(variable) for variable, _ in domain.bindings]
         below = joined(parts, COMMA)
         if domain.condition is None:

@@ -1,4 +1,4 @@
-"""Text from a file, in whichever encoding its editor chose."""
+"""Reading text from a file, in whichever encoding its editor chose."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from pathlib import Path
 from compartc._base.errors import Diagnostic, Source, Span, SpecError
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8"),
@@ -18,6 +18,7 @@ _MARKS = (
 
 
 def read_bytes(path: Path, limit: int, span: Span | None = None) -> bytes:
+    """Return a file's bytes. If it cannot be read or has more than `limit` bytes, raise an error at `span`."""
     try:
         with path.open("rb") as file:
             data = file.read(limit + 1)
@@ -35,9 +36,12 @@ def too_long(name: str, limit: int, span: Span | None = None) -> SpecError:
 
 
 def decode(data: bytes, name: str, warnings: list[Diagnostic]) -> str:
-    """The text of `data`, with every kind of line end as a newline."""
+    """Return the text of the file called `name`, with every kind of line end turned into a newline.
+
+    Bytes that are not valid UTF-8 are read as Windows-1252, and a warning is added to `warnings`.
+    """
     start = Span(Source(name), 1)
-    marked = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
+    marked = next((encoding for mark, encoding in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
     encoding = marked or _unmarked_utf16(data) or "utf-8"
     try:
         text = data.decode(encoding)
@@ -55,12 +59,13 @@ def decode(data: bytes, name: str, warnings: list[Diagnostic]) -> str:
 
 
 def unix_lines(text: str) -> str:
+    """Turn every kind of line end into a newline, and remove a byte order mark."""
     # A DOS editor may end the file with Ctrl-Z.
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _unmarked_utf16(data: bytes) -> str | None:
-    """Mostly Latin text in UTF-16 has a zero in every other byte."""
+    """Detect UTF-16 without a byte order mark: mostly Latin text has a zero in every other byte."""
     sample = data[:400]
     for first, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
         if sample[first::2].count(0) > len(sample) // 4 > sample[1 - first :: 2].count(0) * 4:
@@ -69,5 +74,5 @@ def _unmarked_utf16(data: bytes) -> str | None:
 
 
 def is_xml(data: bytes) -> bool:
-    """Whether a file opens with a tag, as no spec can."""
+    """Tell whether a file starts with a tag, which no spec does."""
     return data[:4_000].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").startswith(b"<")

@@ -17,7 +17,7 @@ _INDENTED_KEYWORD = bygroups(Whitespace, Keyword)  # type: ignore[no-untyped-cal
 
 
 class CmpLexer(RegexLexer):
-    """Colours any text, even a spec with faults, which is why it does not go through the parser."""
+    """Colours a spec without the parser, so that text with syntax errors is coloured too."""
 
     name = "compartc"
     aliases: ClassVar[list[str]] = ["cmp", "compartc"]

@@ -1,4 +1,4 @@
-"""The parts of statements that `writing` puts together: brackets, values, flows and events."""
+"""The text of flows, events, assignments and values, from which `writing` assembles a spec."""
 
 from __future__ import annotations
 
@@ -22,61 +22,63 @@ from compartc._model.walk import (
     unused_name,
 )
 
-# A table of up to this many cells is written into the spec, which then needs no file.
+# A table with up to this many cells is written as a list, so that the spec needs no file for it.
 _INLINE_CELLS = 256
 
 
-class Phrases:
-    """`path` gives the place of a data file, as the new spec should name it."""
+class StatementPrinter:
+    """Writes parts of `system` in the syntax of a spec. `path` maps a data file's path to the one to write."""
 
     def __init__(self, system: System, path: Callable[[str], str]) -> None:
         self._system, self._path = system, path
 
     def formula(self, node: Expr) -> str:
         has_data = any(isinstance(part, ex.Series) for part in nodes(node))
-        return text(self._relocated(node) if has_data else node, self._system)
+        return text(self._with_new_paths(node) if has_data else node, self._system)
 
-    def declared(self, name: str, domain: Domain) -> str:
-        """`S[age]`, or `infection[a in age if a != senior]`."""
+    def heading(self, name: str, domain: Domain) -> str:
+        """Return a name with its domain, such as `S[age]` or `infection[a in age if a != senior]`."""
         return name + self._brackets(self._bindings(domain.bindings), domain.condition)
 
     def value(self, node: Expr, domain: Domain) -> str:
-        """The value of a parameter or an initial state, which may be a list or a table."""
+        """Return the value of a parameter or an initial state, which may be a list or a table."""
         if not any(isinstance(part, ex.Table | ex.Listed) for part in nodes(node)):
             return self.formula(node)
         whole = isinstance(node, ex.Table) and node.subscripts == own_subscripts(domain)
         if isinstance(node, ex.Table) and whole and node.origin and node.cells.size > _INLINE_CELLS:
-            return text(self._relocated(node))
+            return text(self._with_new_paths(node))
         return self._list(listed(node) if isinstance(node, ex.Table) else node, domain.bindings)
 
-    def start(self, given: Assignment) -> str:
-        return f"{self._target(given.target, given.domain)} = {self.value(given.value, given.domain)}"
+    def assignment(self, given: Assignment) -> str:
+        return f"{self._binding_reference(given.target, given.domain)} = {self.value(given.value, given.domain)}"
 
     def flow(self, name: str, flows: Sequence[Flow]) -> str:
+        """Return one statement for `flows`, which differ only in their sources. An empty `name` is left out."""
         flow = flows[0]
-        heading = self.declared(name, flow.domain)
+        heading = self.heading(name, flow.domain)
         sources = ", ".join(self._side(each.sources) for each in flows)
         if flow.stay:
             mean, stages = flow.stay
             law = f"after {self.formula(mean)} in {stages} stage{'s' * (stages > 1)}"
         else:
             law = f"@ {self.formula(flow.per_capita)} per capita" if flow.per_capita else f"@ {self.formula(flow.rate)}"
-        return _words("flow", heading and f"{heading}:", sources, "->", self._side(flow.targets), law)
+        return _join_words("flow", heading and f"{heading}:", sources, "->", self._side(flow.targets), law)
 
     def event(self, event: Event) -> str:
         outer, actions = event.domain, event.actions
         if not isinstance(event.trigger, When):
             outer = _shared_domain(actions)
-            actions = tuple(replace(action, domain=_inside(outer, action.domain)) for action in actions)
+            actions = tuple(replace(action, domain=_inner_domain(outer, action.domain)) for action in actions)
         written = ", ".join(self._action(action, outer.bindings) for action in actions)
-        return f"event {self.declared(event.name, outer)} {self._trigger(event.trigger)}: {written}"
+        return f"event {self.heading(event.name, outer)} {self._trigger(event.trigger)}: {written}"
 
-    def _relocated(self, node: Expr) -> Expr:
+    def _with_new_paths(self, node: Expr) -> Expr:
         if isinstance(node, ex.Series | ex.Table) and node.origin:
             return replace(node, origin=(self._path(node.origin[0]), *node.origin[1:]))  # type: ignore[arg-type]
-        return rebuilt(node, self._relocated)
+        return rebuilt(node, self._with_new_paths)
 
     def _list(self, node: Expr, bindings: tuple[Binding, ...]) -> str:
+        """Return `node` as nested lists, with one level for each of `bindings`."""
         if not bindings:
             mixed = any(isinstance(part, ex.Table | ex.Listed) for part in nodes(node))
             return self.formula(expand_formula(self._system, node) if mixed else node)
@@ -93,11 +95,11 @@ class Phrases:
         return f"[{', '.join(written)}]"
 
     def _bindings(self, bindings: tuple[Binding, ...], outer: tuple[Binding, ...] = ()) -> list[str]:
-        """A variable that has the name it would get anyway is left out."""
+        """Return each binding as `a in age`, or as `age` if the checker would choose the same variable for that."""
         written, taken = [], {binding.variable for binding in outer}
         for variable, index in bindings:
-            usual = unused_name(index, lambda name: name in taken or name in self._system.family)
-            written.append(index if variable == usual else f"{variable} in {index}")
+            default = unused_name(index, lambda name: name in taken or name in self._system.family)
+            written.append(index if variable == default else f"{variable} in {index}")
             taken.add(variable)
         return written
 
@@ -108,8 +110,8 @@ class Phrases:
         guard = "" if condition is None else f" if ({written})" if isinstance(condition, ex.If) else f" if {written}"
         return f"[{', '.join(entries)}{guard}]"
 
-    def _target(self, target: Ref, domain: Domain, outer: tuple[Binding, ...] = ()) -> str:
-        """A reference whose brackets bind the variables of `domain`."""
+    def _binding_reference(self, target: Ref, domain: Domain, outer: tuple[Binding, ...] = ()) -> str:
+        """Return a reference whose brackets bind the variables of `domain`, inside the variables `outer`."""
         unbound = dict(zip(own_subscripts(domain), self._bindings(domain.bindings, outer), strict=True))
         entries = []
         for subscript, index in zip(target.subscripts, self._system.family[target.name].indices, strict=True):
@@ -134,23 +136,26 @@ class Phrases:
                 return f"at {', '.join(map(self.formula, times))}"
             case Every(period, start, end):
                 since = "" if start == ZERO else f"from {self.formula(start)}"
-                return _words("every", self.formula(period), since, f"until {self.formula(end)}" if end else "")
+                return _join_words("every", self.formula(period), since, f"until {self.formula(end)}" if end else "")
             case When(condition, at_start):
-                return _words("when", self.formula(condition), "" if at_start else "not at start")
+                return _join_words("when", self.formula(condition), "" if at_start else "not at start")
 
     def _action(self, action: Assignment | Move, outer: tuple[Binding, ...]) -> str:
         if isinstance(action, Assignment):
-            return f"{self._target(action.target, action.domain, outer)} = {self.formula(action.value)}"
-        source = self._target(action.source, action.domain, outer)
+            return f"{self._binding_reference(action.target, action.domain, outer)} = {self.formula(action.value)}"
+        source = self._binding_reference(action.source, action.domain, outer)
         return f"move {self.formula(action.amount)} from {source} to {self.formula(action.target)}"
 
 
-def _words(*parts: str) -> str:
+def _join_words(*parts: str) -> str:
     return " ".join(part for part in parts if part)
 
 
 def _shared_domain(actions: Sequence[Assignment | Move]) -> Domain:
-    """What a timed event's own brackets must hold, because an action's brackets cannot."""
+    """Return the part of the actions' domains that must go in a timed event's own brackets.
+
+    An action's brackets can bind only the variables that subscript its target, and only in that order.
+    """
 
     def binds_in_place(action: Assignment | Move, skipped: int) -> bool:
         place = action.source if isinstance(action, Move) else action.target
@@ -162,14 +167,15 @@ def _shared_domain(actions: Sequence[Assignment | Move]) -> Domain:
     while not all(binds_in_place(action, count) for action in actions):
         count += 1
     bindings, shared = actions[0].domain.bindings[:count], []
-    for alike in zip(*(conjuncts(action.domain.condition) for action in actions), strict=False):
-        if not count or len(set(alike)) > 1 or not free_variables(alike[0]) <= dict(bindings).keys():
+    for conditions in zip(*(conjuncts(action.domain.condition) for action in actions), strict=False):
+        if not count or len(set(conditions)) > 1 or not free_variables(conditions[0]) <= dict(bindings).keys():
             break
-        shared.append(alike[0])
+        shared.append(conditions[0])
     return Domain(bindings, conjunction(shared))
 
 
-def _inside(outer: Domain, whole: Domain) -> Domain:
+def _inner_domain(outer: Domain, whole: Domain) -> Domain:
+    """Return the domain `whole` without the leading bindings and conditions that `outer` holds."""
     if not outer.bindings:
         return whole
     rest = conjuncts(whole.condition)[len(conjuncts(outer.condition)) :]

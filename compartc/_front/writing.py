@@ -1,4 +1,4 @@
-"""A checked model as the text of a spec, which reads back to an equal model."""
+"""The writer, which turns a checked model into the text of a spec that reads back as an equal model."""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ from typing import NamedTuple, cast
 
 from compartc._base.errors import Span
 from compartc._base.files import StrPath
-from compartc._front.checking.declarations import general_first
+from compartc._front.checking.declarations import sort_assignments
 from compartc._front.checking.names import Names
-from compartc._front.phrases import Phrases
+from compartc._front.phrases import StatementPrinter
 from compartc._model.elements import quoted
 from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Domain, Ref, Subscript
@@ -25,42 +25,49 @@ from compartc._model.values import range_text
 from compartc._model.walk import rebound
 
 _WIDTH = 100
-# What a line may end with, from the loosest to the tightest.
-_JOINTS = (" @ ", ": ", ", ", " else ", " or ", " and ", " + ", " - ", " / ", " * ")
-_PIECE = re.compile(r'"(?:[^"\\]|\\.)*"|[][()]|' + "|".join(map(re.escape, _JOINTS)))
+# A long line may be broken after these, which are listed from the lowest precedence to the highest.
+_BREAK_AFTER = (" @ ", ": ", ", ", " else ", " or ", " and ", " + ", " - ", " / ", " * ")
+_TOKEN = re.compile(r'"(?:[^"\\]|\\.)*"|[][()]|' + "|".join(map(re.escape, _BREAK_AFTER)))
 
 
 class Statement(NamedTuple):
+    """One statement of a spec. `str` wraps its text and adds the description."""
+
     text: str
     description: str = ""
-    # Where the model that is being written declared it.
+    # The place of the declaration in the source of the model that is being written.
     span: Span | None = None
 
     def __str__(self) -> str:
-        return _wrapped(self.text) + (f" {quoted(self.description)}" if self.description else "")
+        return _wrap(self.text) + (f" {quoted(self.description)}" if self.description else "")
 
 
 def spec_text(system: System, folder: StrPath | None = None) -> str:
-    """`folder` is where the spec will lie. Paths to data are relative to it, or absolute if it is None."""
+    """Return the text of a spec to be saved in `folder`. Data paths are relative to it, or absolute if it is None."""
     return "\n\n".join("\n".join(map(str, part)) for part in Writer(system, folder).sections()) + "\n"
 
 
 class Writer:
+    """Writes the statements of a model. `folder` is as in `spec_text`."""
+
     def __init__(self, system: System, folder: StrPath | None = None) -> None:
         self._system = system
-        self._phrases = Phrases(system, lambda path: _moved(Path(system.folder, path.replace("\\", "/")), folder))
+        self._printer = StatementPrinter(
+            system, lambda path: _relative_path(Path(system.folder, path.replace("\\", "/")), folder)
+        )
 
     def sections(self) -> list[list[Statement]]:
+        """Return all the statements, in the groups that blank lines separate."""
         system = self._system
         sections = [
             [*self._heading()],
-            [_stated(index, f"index {index.name} = {_labels(index)}") for index in system.indices],
+            [_statement(index, f"index {index.name} = {_labels(index)}") for index in system.indices],
             [*self._compartments(), *self.infected()],
             [self._parameter(parameter) for parameter in system.parameters],
             [self._definition("let", formula) for formula in system.lets if not flow_of_rate(formula.name)],
             [*self._flows()],
-            [_stated(event, self._phrases.event(event)) for event in system.events],
-            [_stated(given, f"init {self._phrases.start(given)}") for given in self._initial()],
+            [_statement(event, self._printer.event(event)) for event in system.events],
+            [_statement(given, f"init {self._printer.assignment(given)}") for given in self._initial()],
             [*self.outputs(), *self.analyses()],
             self.scenarios(),
         ]
@@ -73,86 +80,93 @@ class Writer:
         return [self._definition("output", output) for output in self._system.outputs]
 
     def analyses(self) -> Iterator[Statement]:
+        """Yield the `disease_free` and `reproduction` statements."""
         for stated in self._system.disease_free:
-            yield _stated(stated, f"disease_free {self._phrases.start(stated)}")
+            yield _statement(stated, f"disease_free {self._printer.assignment(stated)}")
         for number in self._system.reproductions:
             compartments, flows = ", ".join(number.compartments), ", ".join(number.flows)
-            yield _stated(number, f"reproduction {number.name} of {compartments} by {flows}")
+            yield _statement(number, f"reproduction {number.name} of {compartments} by {flows}")
 
     def scenarios(self) -> list[Statement]:
         return [
-            _stated(
+            _statement(
                 scenario,
-                f"scenario {scenario.name}: {', '.join(map(self._phrases.start, scenario.assignments))}",
+                f"scenario {scenario.name}: {', '.join(map(self._printer.assignment, scenario.assignments))}",
             )
             for scenario in self._system.scenarios
         ]
 
     def _heading(self) -> Iterator[Statement]:
         system = self._system
-        yield _stated(system, f"model {as_name(system.name)}")
+        yield _statement(system, f"model {as_name(system.name)}")
         if system.time_unit:
             yield Statement(f"time {system.time_unit}" + (f" from {system.start_date}" if system.start_date else ""))
 
     def _initial(self) -> Sequence[Assignment]:
-        """Reading lets an element override its family, whereas a value that was set later overrides both."""
+        """Return initial values that mean the same when they are read back.
+
+        In a spec, an element's value overrides its family's. In a model, a value that was set later overrides both.
+        Where the two orders differ, the values are written element by element.
+        """
         system = self._system
         by_name: dict[str, list[Assignment]] = {}
         for given in system.initial:
             by_name.setdefault(system.compartment_of(given.target.name), []).append(given)
-        unclear = [given for own in by_name.values() if not _reads_in_order(system, own) for given in own]
+        reordered = [given for own in by_name.values() if not _survives_sorting(system, own) for given in own]
         last: dict[Ref, Assignment] = {}
-        for part in (part for given in unclear for part in _elements(system, given)):
+        for part in (part for given in reordered for part in _by_element(system, given)):
             # A total cancels the earlier values of its stages.
             for stage in system.stages.get(part.target.name, ()):
                 last.pop(Ref(stage, part.target.subscripts), None)
             last[part.target] = part
-        rewritten = {given.target.name for given in unclear}
+        rewritten = {given.target.name for given in reordered}
         return [*(given for given in system.initial if given.target.name not in rewritten), *last.values()]
 
     def _compartments(self) -> Iterator[Statement]:
-        for _, alike in itertools.groupby(self._system.compartments, lambda compartment: compartment.description):
-            members = list(alike)
-            listed = (self._phrases.declared(c.name, c.domain) + " in [-inf, inf]" * c.signed for c in members)
-            yield _stated(members[0], f"compartments {', '.join(listed)}")
+        for _, group in itertools.groupby(self._system.compartments, lambda compartment: compartment.description):
+            members = list(group)
+            listed = (self._printer.heading(c.name, c.domain) + " in [-inf, inf]" * c.signed for c in members)
+            yield _statement(members[0], f"compartments {', '.join(listed)}")
 
     def _parameter(self, parameter: Parameter) -> Statement:
-        text = f"param {self._phrases.declared(parameter.name, parameter.domain)}"
+        text = f"param {self._printer.heading(parameter.name, parameter.domain)}"
         if parameter.value is not None:
-            text += f" = {self._phrases.value(parameter.value, parameter.domain)}"
+            text += f" = {self._printer.value(parameter.value, parameter.domain)}"
         if parameter.lower != 0 or parameter.upper is not None:
             text += f" in {range_text(parameter)}"
-        return _stated(parameter, text)
+        return _statement(parameter, text)
 
     def _definition(self, keyword: str, formula: Formula) -> Statement:
-        declared = self._phrases.declared(formula.name, formula.domain)
-        return _stated(formula, f"{keyword} {declared} = {self._phrases.formula(formula.value)}")
+        declared = self._printer.heading(formula.name, formula.domain)
+        return _statement(formula, f"{keyword} {declared} = {self._printer.formula(formula.value)}")
 
     def _flows(self) -> Iterator[Statement]:
-        for _, alike in itertools.groupby(self._system.flows, _shared):
-            flows = list(alike)
+        for _, group in itertools.groupby(self._system.flows, _statement_key):
+            flows = list(group)
             name = flows[0].group if len(flows) > 1 or not flows[0].group else flows[0].name
-            yield _stated(flows[0], self._phrases.flow(name or "", flows))
+            yield _statement(flows[0], self._printer.flow(name or "", flows))
 
 
 def is_name(text: str) -> bool:
-    """A model that states no name has its file's, which may not be one."""
+    """Tell whether `text` is a valid name. A model without a `model` line has its file's name, which may not be."""
     return text.isidentifier() and text not in RESERVED
 
 
 def as_name(text: str) -> str:
-    """The nearest name, such as `my_model` for `my-model`."""
+    """Return the nearest valid name, such as `my_model` for `my-model`."""
     name = "".join(character if f"_{character}".isidentifier() else "_" for character in text)
     return name if is_name(name) else f"model_{name}"
 
 
-def _reads_in_order(system: System, assignments: list[Assignment]) -> bool:
+def _survives_sorting(system: System, assignments: list[Assignment]) -> bool:
+    """Tell whether the checker would accept these assignments to one compartment and leave them in this order."""
     stages = system.stages.get(system.compartment_of(assignments[0].target.name), ())
     names = Names(Path(), kinds=dict.fromkeys(stages, "stage"))
-    return list(general_first(names, assignments)) == assignments and not names.faults
+    return list(sort_assignments(names, assignments)) == assignments and not names.diagnostics
 
 
-def _elements(system: System, given: Assignment) -> Iterator[Assignment]:
+def _by_element(system: System, given: Assignment) -> Iterator[Assignment]:
+    """Yield one assignment for each member of the domain of `given`."""
     members = Evaluator(system, {}).members(given.domain)
     for row in range(members.count):
         pairs = zip(given.domain.bindings, members.member(row), strict=True)
@@ -160,8 +174,8 @@ def _elements(system: System, given: Assignment) -> Iterator[Assignment]:
         yield Assignment(Domain(), cast(Ref, rebound(given.target, fixed)), rebound(given.value, fixed))
 
 
-def _shared(flow: Flow) -> object:
-    """What the flows of one statement with several sources have in common."""
+def _statement_key(flow: Flow) -> object:
+    """Return a key that is equal for flows that can be written as one statement with several sources."""
     sources = "_".join(term.compartment.name for term in flow.sources)
     if flow.name != f"{flow.group}.{sources}":
         return object()
@@ -169,7 +183,7 @@ def _shared(flow: Flow) -> object:
     return flow.group, flow.domain, flow.targets, law, flow.description
 
 
-def _stated(declaration: Declaration, text: str) -> Statement:
+def _statement(declaration: Declaration, text: str) -> Statement:
     return Statement(text, declaration.description, declaration.span)
 
 
@@ -179,8 +193,8 @@ def _labels(index: Index) -> str:
     return ", ".join(map(label_text, index.labels))
 
 
-def _moved(path: Path, folder: StrPath | None) -> str:
-    """The path of a data file, for a spec in `folder`."""
+def _relative_path(path: Path, folder: StrPath | None) -> str:
+    """Return the path of a data file as a spec in `folder` should write it."""
     try:
         # Links are resolved first, since `..` leaves the folder that a link points to.
         found = path.resolve() if folder is None else os.path.relpath(path.resolve(), Path(folder).resolve())
@@ -190,31 +204,34 @@ def _moved(path: Path, folder: StrPath | None) -> str:
     return Path(found).as_posix()
 
 
-def _wrapped(text: str) -> str:
+def _wrap(text: str) -> str:
     if len(text) <= _WIDTH:
         return text
-    return "\n".join(itertools.chain.from_iterable(map(_broken, text.split("\n"))))
+    return "\n".join(itertools.chain.from_iterable(map(_break_line, text.split("\n"))))
 
 
-def _broken(line: str) -> Iterator[str]:
-    """Each piece ends at the loosest joint that fits and leaves it a third full, or else at the next one."""
-    tightness = dict(_joints(line))
-    ends, first, indent = list(tightness), 0, ""
+def _break_line(line: str) -> Iterator[str]:
+    """Break a long line at the points of lowest precedence that leave each piece at least a third full.
+
+    If no such point fits within the width, the piece ends at the next one.
+    """
+    precedence = dict(_break_points(line))
+    ends, first, indent = list(precedence), 0, ""
     while len(indent) + len(line) - first > _WIDTH:
         room = first + _WIDTH - len(indent)
         low, high = bisect(ends, first + _WIDTH // 3), bisect(ends, room)
         if low == len(ends):
             break
-        end = min(reversed(ends[low : max(high, low + 1)]), key=tightness.__getitem__)
+        end = min(reversed(ends[low : max(high, low + 1)]), key=precedence.__getitem__)
         yield indent + line[first:end].rstrip()
         first, indent = end, "    "
     yield indent + line[first:]
 
 
-def _joints(line: str) -> Iterator[tuple[int, tuple[int, int]]]:
-    """Where a line may end, and how tightly it holds together there."""
+def _break_points(line: str) -> Iterator[tuple[int, tuple[int, int]]]:
+    """Yield each offset where the line may be broken, with its bracket depth and the rank of its operator."""
     depth = 0
-    for found in _PIECE.finditer(line):
+    for found in _TOKEN.finditer(line):
         depth += (found[0] in "([") - (found[0] in ")]")
-        if found[0] in _JOINTS:
-            yield found.end(), (depth, _JOINTS.index(found[0].replace("-", "+")))
+        if found[0] in _BREAK_AFTER:
+            yield found.end(), (depth, _BREAK_AFTER.index(found[0].replace("-", "+")))

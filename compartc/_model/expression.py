@@ -23,14 +23,14 @@ Floats = NDArray[np.float64]
 
 
 class Binding(NamedTuple):
-    """`variable in index`. No variable hides another one or a declared name."""
+    """An index variable with its index, as in `a in age`. No variable hides another one or a declared name."""
 
     variable: str
     index: str  # type: ignore[assignment]
 
 
 class Subscript(NamedTuple):
-    """A position from 0: that of `variable` plus `offset`, or `offset` alone for a fixed label."""
+    """A position along an index, from 0: that of `variable` plus `offset`, or `offset` alone for a fixed label."""
 
     variable: str | None
     offset: int = 0
@@ -68,7 +68,7 @@ class Pi(Node):
 
 @dataclass(frozen=True)
 class Time(Node):
-    """`t`."""
+    """The time, `t`."""
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class Ref:
 
 @dataclass(frozen=True)
 class IndexValue(Node):
-    """An index variable as a number: `Index.first` plus its position."""
+    """An index variable as a number, which is `Index.first` plus its position."""
 
     variable: str
     index: str
@@ -106,7 +106,7 @@ class Negate(Node):
 
 @dataclass(frozen=True)
 class Add(Node):
-    """Terms added from left to right. A difference holds a `Negate`."""
+    """Terms that are added from left to right. A subtracted term is wrapped in a `Negate`."""
 
     terms: tuple[Expr, ...]
 
@@ -153,6 +153,8 @@ class Compare(Node):
 
 @dataclass(frozen=True)
 class Logic(Node):
+    """The conjunction or disjunction of two or more conditions."""
+
     operator: Literal["and", "or"]
     operands: tuple[Expr, ...]
 
@@ -164,7 +166,7 @@ class Not(Node):
 
 @dataclass(frozen=True)
 class If(Node):
-    """A choice. The value of the other branch, finite or not, has no effect."""
+    """A conditional. The value of the branch that is not taken, finite or not, has no effect."""
 
     condition: Expr
     then: Expr
@@ -173,7 +175,7 @@ class If(Node):
 
 @dataclass(frozen=True)
 class Sum(Node):
-    """`sum(body for ...)`; `sum(I)` is the same with variables that the checker chose."""
+    """The sum of `body` over `domain`. For `sum(I)`, the checker chooses the variables."""
 
     domain: Domain
     body: Expr
@@ -181,7 +183,7 @@ class Sum(Node):
 
 @dataclass(frozen=True)
 class Series:
-    """`interpolate(...)` or `step(...)`: data as a function of time, undefined outside `times`."""
+    """Data as a function of time, from `interpolate(...)` or `step(...)`. It is undefined outside `times`."""
 
     kind: Literal["interpolate", "step"]
     times: tuple[float, ...] = field(repr=False)
@@ -200,7 +202,7 @@ class FlowRef(NamedTuple):
 
 @dataclass(frozen=True)
 class Flowed(Node):
-    """`incidence(...)` or `cumulative(...)`. Only outputs and stopping conditions hold it."""
+    """A count of flows, `incidence(...)` or `cumulative(...)`. Only outputs and stopping conditions hold it."""
 
     kind: Literal["incidence", "cumulative"]
     flows: tuple[FlowRef, ...]
@@ -208,7 +210,7 @@ class Flowed(Node):
 
 @dataclass(frozen=True, eq=False)
 class Table(Node):
-    """Numbers with an axis for each subscript. Only parameters and initial values hold it."""
+    """An array of numbers with an axis for each subscript. Only parameters and initial values hold it."""
 
     cells: Floats = field(repr=False)
     subscripts: tuple[Subscript, ...]
@@ -226,7 +228,7 @@ class Table(Node):
 
 @dataclass(frozen=True)
 class Listed(Node):
-    """`[a, b, c]`: the item at `subscript`. Only parameters and initial values hold it."""
+    """The item of the list `[a, b, c]` at `subscript`. Only parameters and initial values hold it."""
 
     items: tuple[Expr, ...]
     subscript: Subscript
@@ -242,22 +244,26 @@ ONE = Number(Fraction(1))
 
 
 def exact(value: float | Fraction) -> Fraction:
-    """The number that a float's shortest decimal form shows: 0.1 is 1/10."""
+    """Return the number that a float's shortest decimal form shows, so that 0.1 gives 1/10."""
     return Fraction(*Decimal(float.__repr__(value)).as_integer_ratio()) if isinstance(value, float) else Fraction(value)
 
 
 def number(value: float | Fraction) -> Expr:
-    """A finite number as the parser would read it, with its sign as a `Negate`."""
+    """Return a finite number as the parser would read it, with a negative sign as a `Negate`."""
     return Negate(Number(exact(-value))) if value < 0 else Number(exact(value))
 
 
 def add(*terms: Expr) -> Expr:
+    """Return the sum of `terms`, without those that are a literal 0."""
     kept = tuple(term for term in terms if term != ZERO)
     return Add(kept) if len(kept) > 1 else kept[0] if kept else ZERO
 
 
 def multiply(*factors: Expr, over: tuple[Expr, ...] = ()) -> Expr:
-    """One flat product, so that a zero in any factor makes 0/0 of an empty divisor."""
+    """Return the product of `factors` divided by `over`, without factors that are a literal 1.
+
+    Nested products are flattened, so that a zero in any factor gives 0/0, and hence 0, if a divisor is zero.
+    """
     above: list[Expr] = []
     below: list[Expr] = []
     for factor in factors:
@@ -269,12 +275,12 @@ def multiply(*factors: Expr, over: tuple[Expr, ...] = ()) -> Expr:
 
 
 def position_value(position: Subscript, index: str) -> Expr:
-    """A position along `index` as a number, so that it can be compared."""
+    """Return a position along `index` as a number, so that it can be compared."""
     if position.variable is None:
         return Label(index, position.offset)
     return add(IndexValue(position.variable, index), number(position.offset))
 
 
 def canonical(name: str) -> str:
-    """One spelling for characters that Unicode has twice, such as the micro sign and Greek mu."""
+    """Return a name in Unicode's NFKC form, in which the micro sign and Greek mu, for example, are equal."""
     return name if name.isascii() else unicodedata.normalize("NFKC", name)

@@ -1,4 +1,4 @@
-"""Values that are given item by item, as tables of numbers or lists of formulas."""
+"""Conversions between the two forms of a value given item by item: an array of numbers and a list of formulas."""
 
 from __future__ import annotations
 
@@ -10,28 +10,28 @@ from compartc._model.walk import own_subscripts, rebuilt
 
 
 def gathered(items: tuple[Expr, ...], bindings: tuple[Binding, ...]) -> ex.Table | ex.Listed:
-    """The items along the first of `bindings`: a table if floats hold them all exactly, and else a list."""
+    """Combine the items along the first of `bindings`: as an array if floats hold them exactly, or else as a list."""
     rows: list[object] = []
     for item in items:
-        size = item.operand if isinstance(item, ex.Negate) else item
+        magnitude = item.operand if isinstance(item, ex.Negate) else item
         if isinstance(item, ex.Table):
             rows.append(item.cells)
-        elif isinstance(size, ex.Number) and ex.exact(float(size.value)) == size.value:
-            rows.append(float(size.value) if size is item else -float(size.value))
+        elif isinstance(magnitude, ex.Number) and ex.exact(float(magnitude.value)) == magnitude.value:
+            rows.append(float(magnitude.value) if magnitude is item else -float(magnitude.value))
         else:
             return ex.Listed(items, Subscript(bindings[0].variable))
     return ex.Table(np.array(rows, dtype=np.float64), own_subscripts(Domain(bindings)))
 
 
 def picked(node: Expr) -> Expr:
-    """A formula whose subscripts are all fixed, with each table or list in it replaced by the item meant."""
+    """Replace each array or list in `node` by the item that it selects. All subscripts must be fixed labels."""
     if isinstance(node, ex.Table):
         return ex.number(float(node.cells[tuple(offset for _, offset in node.subscripts)]))
     return picked(node.items[node.subscript.offset]) if isinstance(node, ex.Listed) else rebuilt(node, picked)
 
 
 def listed(table: ex.Table) -> Expr:
-    """A table's numbers as nested lists."""
+    """Return an array's numbers as nested lists."""
     if not table.subscripts:
         return picked(table)
     rows = (listed(ex.Table(row, table.subscripts[1:])) for row in table.cells)

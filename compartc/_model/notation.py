@@ -1,4 +1,4 @@
-"""Expressions in the syntax of a spec. What is printed here parses back to an equal tree."""
+"""The printer of expressions in the syntax of a spec. What it prints parses back to an equal tree."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _EXACT, _ROUNDED = (Context(digits, Emin=MIN_EMIN, Emax=MAX_EMAX) for digits in 
 
 
 class Binds(IntEnum):
-    """How tightly a form holds its parts."""
+    """The precedence of each form of expression, from the lowest to the highest."""
 
     IF = 0
     OR = 1
@@ -36,6 +36,7 @@ class Binds(IntEnum):
 
 
 def binds(node: Expr) -> Binds:
+    """Return the precedence of `node` as it is printed."""
     match node:
         case ex.If():
             return Binds.IF
@@ -61,7 +62,7 @@ def binds(node: Expr) -> Binds:
 
 
 def decimal(value: Fraction) -> str | None:
-    """`value` as a decimal literal, or None where that would never end. One too long for a spec is rounded."""
+    """Return `value` as a decimal literal, or None if it does not terminate. One too long for a spec is rounded."""
     if max(value.numerator.bit_length(), value.denominator.bit_length()) > NUMBER_BITS:
         return f"{_ROUNDED.divide(value.numerator, value.denominator).normalize(_ROUNDED):e}".replace("e+", "e")
     places = value.denominator.bit_length()
@@ -74,45 +75,47 @@ def decimal(value: Fraction) -> str | None:
 
 
 def label_text(label: str) -> str:
+    """Return a label as a spec writes it, in quotes unless it is a name or a plain whole number."""
     bare = (label.isidentifier() and label not in RESERVED) or (label.isascii() and label.isdigit())
     return label if bare and (label == "0" or label[0] != "0") else quoted(label)
 
 
 def whole_family(node: ex.Sum) -> str | None:
-    """The family that `node` totals, when it is just `sum(name)`."""
+    """Return the name of the family that `node` sums in full, or None if it is any other sum."""
     whole = isinstance(node.body, ex.Ref) and node.body.subscripts == own_subscripts(node.domain)
     return node.body.name if isinstance(node.body, ex.Ref) and whole and node.domain.condition is None else None
 
 
 def _shorthand(node: ex.Sum) -> str | None:
-    """`whole_family`, where the variables are those that the parser would choose for `sum(name)`."""
+    """Return the family's name if `node` is exactly what `sum(name)` parses to, including its variables."""
     chosen = all(re.fullmatch(rf"{re.escape(index)}(_[0-9]+)?", variable) for variable, index in node.domain.bindings)
     return whole_family(node) if chosen else None
 
 
 def text(node: Expr, system: System | None = None) -> str:
-    """`node` in the syntax of a spec. `system` supplies labels, so a formula with strata needs it."""
-    return _Writer(system or System("", (), ())).write(node)
+    """Return `node` in the syntax of a spec. `system` supplies the labels, so a formula with subscripts needs it."""
+    return _FormulaPrinter(system or System("", (), ())).write(node)
 
 
 def bindings_text(domain: Domain, system: System) -> str:
-    """`a in age, p in patch if a != senior`, as a declaration's brackets hold it."""
+    """Return a domain as a declaration's brackets hold it, such as `a in age, p in patch if a != senior`."""
     written = ", ".join(f"{variable} in {index}" for variable, index in domain.bindings)
-    return written + _Writer(system).condition(domain)
+    return written + _FormulaPrinter(system).condition(domain)
 
 
-class _Writer:
+class _FormulaPrinter:
     def __init__(self, system: System) -> None:
         self.system = system
 
     def write(self, node: Expr, least: int = Binds.IF) -> str:
-        written = self._bare(node)
+        """Return the text of `node`, in brackets if its precedence is below `least`."""
+        written = self._unbracketed(node)
         return f"({written})" if binds(node) < least else written
 
     def condition(self, domain: Domain) -> str:
         return "" if domain.condition is None else f" if {self.write(domain.condition, Binds.OR)}"
 
-    def _bare(self, node: Expr) -> str:
+    def _unbracketed(self, node: Expr) -> str:
         write = self.write
         match node:
             case ex.Number(value):
@@ -162,7 +165,7 @@ class _Writer:
             case ex.Flowed(kind, flows):
                 return f"{kind}({', '.join(map(self._flow, flows))})"
             case ex.Table(cells, _, source):
-                return f"read({_arguments(source)})" if source else _nested(cells)
+                return f"read({_arguments(source)})" if source else _nested_list(cells)
             case ex.Listed(items):
                 return f"[{', '.join(map(write, items))}]"
         assert_never(node)
@@ -202,7 +205,7 @@ def _arguments(origin: tuple[str | float, ...]) -> str:
     return ", ".join(quoted(part) if isinstance(part, str) else text(ex.number(part)) for part in origin)
 
 
-def _nested(cells: Floats) -> str:
+def _nested_list(cells: Floats) -> str:
     if cells.ndim == 0:
         return text(ex.number(float(cells)))
-    return f"[{', '.join(map(_nested, cells))}]"
+    return f"[{', '.join(map(_nested_list, cells))}]"

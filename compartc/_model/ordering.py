@@ -1,4 +1,4 @@
-"""An order of formulas in which each comes after those that it reads."""
+"""The topological sort of formulas, which puts each after those that it reads."""
 
 from __future__ import annotations
 
@@ -12,15 +12,17 @@ from compartc._model.walk import names
 Valued = TypeVar("Valued", Parameter, Formula)
 
 
-def ordered(formulas: Sequence[Valued], faults: list[Diagnostic]) -> tuple[Valued, ...]:
-    """The spec's own order, with a formula moved up only where an earlier one reads it.
+def ordered(formulas: Sequence[Valued], errors: list[Diagnostic]) -> tuple[Valued, ...]:
+    """Sort formulas by dependency, and add an error to `errors` for every cycle.
 
-    `graphlib` would reorder freely, and stop at the first cycle; every cycle goes into `faults`.
+    The spec's own order is kept, except that a formula moves up when an earlier one reads it. `graphlib` would
+    reorder freely, and would stop at the first cycle.
     """
     by_name = {formula.name: formula for formula in formulas}
     rank = {name: position for position, name in enumerate(by_name)}
 
     def inputs(name: str) -> list[str]:
+        """Return the formulas that `name` reads, with the one to visit first at the end."""
         value = by_name[name].value
         return sorted(names(value) & rank.keys(), key=rank.__getitem__, reverse=True) if value else []
 
@@ -28,17 +30,17 @@ def ordered(formulas: Sequence[Valued], faults: list[Diagnostic]) -> tuple[Value
     for root in by_name:
         path: dict[str, list[str]] = {} if root in done else {root: inputs(root)}
         while path:
-            name, waiting = next(reversed(path.items()))
-            if not waiting:
+            name, unvisited = next(reversed(path.items()))
+            if not unvisited:
                 done[name] = by_name[name]
                 path.popitem()
                 continue
-            read: str = waiting.pop()
+            read: str = unvisited.pop()
             if read in path:
                 cycle: list[str] = [*list(path)[list(path).index(read) :], read]
                 shown = " -> ".join(cycle if len(cycle) < 12 else [*cycle[:5], "...", *cycle[-5:]])
                 hint = "give one of them a value that does not depend on the others"
-                faults.append(Diagnostic("E203", f"`{read}` depends on itself: {shown}", by_name[read].span, hint))
+                errors.append(Diagnostic("E203", f"`{read}` depends on itself: {shown}", by_name[read].span, hint))
             elif read not in done:
                 path[read] = inputs(read)
     return tuple(done.values())

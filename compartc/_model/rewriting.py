@@ -1,4 +1,4 @@
-"""A change applied to every formula of a model, wherever it stands."""
+"""Applying a function to every formula of a model, with the context in which each one stands."""
 
 from __future__ import annotations
 
@@ -12,12 +12,13 @@ from compartc._model.ordering import Valued
 from compartc._model.system import Assignment, At, Event, Every, Flow, Move, Stay, System, Term, When
 from compartc._model.walk import conjunction, conjuncts
 
-# A "setting" is known before a run starts. A "target" is the `Ref` that a flow or an action changes.
+# A "setting" is a parameter's value or an initial value. A "dynamic" formula is a rate, a `let`, or an event's
+# condition or amount. A "target" is the `Ref` that a flow, an action or an assignment changes.
 Role = Literal["setting", "event time", "dynamic", "output", "target"]
 
 
 class Site(NamedTuple):
-    """Where a formula stands."""
+    """The context of a formula: its role, the domain whose variables it may read, and its statement's place."""
 
     role: Role
     domain: Domain
@@ -28,6 +29,8 @@ Change = Callable[[Expr, Site], Expr]
 
 
 def rewritten(system: System, change: Change) -> System:
+    """Return the model with each formula replaced by `change(formula, site)`."""
+
     def valued(families: tuple[Valued, ...], role: Role) -> tuple[Valued, ...]:
         return tuple(
             replace(f, value=change(f.value, Site(role, f.domain, f.span))) if f.value else f for f in families
@@ -50,6 +53,7 @@ def rewritten(system: System, change: Change) -> System:
 
 
 def rewritten_event(event: Event, change: Change) -> Event:
+    """Return the event with each formula replaced by `change(formula, site)`."""
     timing = Site("event time", event.domain, event.span)
     trigger: At | Every | When
     match event.trigger:
@@ -74,6 +78,7 @@ def rewritten_event(event: Event, change: Change) -> Event:
 
 
 def nested(outer: Domain, inner: Domain) -> Domain:
+    """Return the domain that has the variables and the conditions of both."""
     return Domain(outer.bindings + inner.bindings, conjunction(conjuncts(outer.condition) + conjuncts(inner.condition)))
 
 

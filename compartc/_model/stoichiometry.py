@@ -1,4 +1,4 @@
-"""What one firing of a flow does to the compartments."""
+"""The stoichiometry of a flow: what one firing does to the compartments."""
 
 from fractions import Fraction
 
@@ -7,7 +7,7 @@ from compartc._model.system import Flow
 
 
 def net_changes(flow: Flow) -> dict[Ref, Fraction]:
-    """Targets less sources, sources first, without the compartments that come out unchanged."""
+    """Return the net change of each compartment that a firing changes, with the sources first."""
     changes: dict[Ref, Fraction] = {}
     for sign, side in ((-1, flow.sources), (1, flow.targets)):
         for count, compartment in side:

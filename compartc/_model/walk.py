@@ -12,11 +12,12 @@ from compartc._model import expression as ex
 from compartc._model.expression import Domain, Expr, Ref, Subscript
 from compartc._model.system import Assignment, At, Event, Every, Formula, Move, Parameter, System, When
 
-# Passes recurse, a few frames to a level, and Python's default stack ends before the deepest formula does.
+# Passes use a few frames for each level of a formula, so Python's default limit is too low for the deepest one.
 sys.setrecursionlimit(max(sys.getrecursionlimit(), 20 * NESTING))
 
 
 def children(node: Expr) -> tuple[Expr, ...]:
+    """Return the direct subexpressions of `node`, including the condition of a sum."""
     match node:
         case ex.Negate(operand) | ex.Not(operand) | ex.Rounded(operand):
             return (operand,)
@@ -64,7 +65,7 @@ def with_spans(node: Expr, span: Span | None) -> Expr:
 
 
 def nodes(*roots: Expr) -> Iterator[Expr]:
-    """Every node, parents first and from left to right."""
+    """Yield every node of `roots`, parents first and from left to right."""
     stack = list(reversed(roots))
     while stack:
         node = stack.pop()
@@ -73,7 +74,7 @@ def nodes(*roots: Expr) -> Iterator[Expr]:
 
 
 def nodes_through_formulas(system: System, *roots: Expr) -> Iterator[Expr]:
-    """Every node of `roots` and, once each, of the `let`s and outputs that they read."""
+    """Yield every node of `roots` and, once each, of the `let`s and outputs that they read."""
     pending, seen = list(roots), set()
     while pending:
         for node in nodes(pending.pop()):
@@ -85,27 +86,29 @@ def nodes_through_formulas(system: System, *roots: Expr) -> Iterator[Expr]:
 
 
 def names(*roots: Expr) -> set[str]:
+    """Return the declared names that `roots` read directly."""
     return {node.name for node in nodes(*roots) if isinstance(node, Ref)}
 
 
 def depends_on_time(system: System, *roots: Expr) -> bool:
+    """Tell whether `roots` read `t` or a data series, directly or through other formulas."""
     return any(isinstance(node, ex.Time | ex.Series) for node in nodes_through_formulas(system, *roots))
 
 
 def is_constant(system: System, node: Expr) -> bool:
-    """Whether `node` keeps its value through a run: it reads only parameters that no event changes."""
+    """Tell whether `node` keeps its value through a run, since it reads only parameters that no event changes."""
     constants = system.memo.get("constants", lambda: _constant_names(system))
     return _reads_only(node, constants)
 
 
 def is_static(node: Expr) -> bool:
-    """Whether numbers and index variables alone settle `node`."""
+    """Tell whether `node` reads nothing but numbers and index variables."""
     return _reads_only(node, set())
 
 
 def _constant_names(system: System) -> set[str]:
     changed, constants = set_by_events(system), set[str]()
-    # A setting can cut a parameter loose from its formula, but `settings` starts a new memo if events care.
+    # A setting can replace a parameter's formula. If that changes this set, `settings` starts a new memo.
     formulas: tuple[Parameter | Formula, ...] = (*system.parameters, *system.lets)
     for formula in formulas:
         if formula.name not in changed and (formula.value is None or _reads_only(formula.value, constants)):
@@ -121,17 +124,19 @@ def _reads_only(root: Expr, allowed: set[str]) -> bool:
 
 
 def conjuncts(condition: Expr | None) -> list[Expr]:
+    """Split a condition into the parts that `and` joins. None, which is always true, has no parts."""
     if isinstance(condition, ex.Logic) and condition.operator == "and":
         return [part for operand in condition.operands for part in conjuncts(operand)]
     return [] if condition is None else [condition]
 
 
 def conjunction(conditions: list[Expr]) -> Expr | None:
+    """Join conditions with `and`, or return None if there are none."""
     return ex.Logic("and", tuple(conditions)) if len(conditions) > 1 else next(iter(conditions), None)
 
 
 def subscripts_of(node: Expr) -> tuple[Subscript, ...]:
-    """The uses of index variables in `node` itself, not in its children."""
+    """Return the subscripts and index variables in `node` itself, and not those in its children."""
     match node:
         case Ref(_, subscripts) | ex.Table(_, subscripts):
             return subscripts
@@ -145,7 +150,7 @@ def subscripts_of(node: Expr) -> tuple[Subscript, ...]:
 
 
 def free_variables(node: Expr) -> set[str]:
-    """The index variables that `node` reads and does not bind."""
+    """Return the index variables that `node` reads and does not bind."""
     found = {subscript.variable for subscript in subscripts_of(node) if subscript.variable}
     for child in children(node):
         found |= free_variables(child)
@@ -155,14 +160,18 @@ def free_variables(node: Expr) -> set[str]:
 
 
 def own_subscripts(domain: Domain) -> tuple[Subscript, ...]:
-    """The subscripts that pick the current member of `domain`."""
+    """Return the subscripts that select the current member of `domain`."""
     return tuple(Subscript(binding.variable) for binding in domain.bindings)
 
 
 def rebound(node: Expr, variables: Mapping[str, Subscript], outer: Set[str] = frozenset()) -> Expr:
-    """`node` with free index variables replaced. A sum's variable is renamed if it would hide another."""
+    """Return `node` with its free index variables replaced as `variables` says.
 
-    def moved(subscripts: tuple[Subscript, ...]) -> tuple[Subscript, ...]:
+    A sum's variable is renamed if it would capture a replacement, or hide one of `outer`, which are the variables
+    bound around the result.
+    """
+
+    def substitute(subscripts: tuple[Subscript, ...]) -> tuple[Subscript, ...]:
         return tuple(
             Subscript(new.variable, new.offset + old.offset)
             if (new := variables.get(old.variable or "")) is not None
@@ -172,11 +181,11 @@ def rebound(node: Expr, variables: Mapping[str, Subscript], outer: Set[str] = fr
 
     match node:
         case Ref(_, subscripts) | ex.Table(_, subscripts):
-            return replace(node, subscripts=moved(subscripts)) if subscripts else node
+            return replace(node, subscripts=substitute(subscripts)) if subscripts else node
         case ex.Flowed(kind, flows):
-            return ex.Flowed(kind, tuple(ex.FlowRef(f.name, moved(f.subscripts)) for f in flows), span=node.span)
+            return ex.Flowed(kind, tuple(ex.FlowRef(f.name, substitute(f.subscripts)) for f in flows), span=node.span)
         case ex.Listed(items, subscript):
-            node = ex.Listed(items, moved((subscript,))[0], span=node.span)
+            node = ex.Listed(items, substitute((subscript,))[0], span=node.span)
         case ex.IndexValue(variable, index) if variable in variables:
             return with_spans(ex.position_value(variables[variable], index), node.span)
         case ex.Sum(domain, body):
@@ -192,13 +201,14 @@ def rebound(node: Expr, variables: Mapping[str, Subscript], outer: Set[str] = fr
 
 
 def inlined(ref: Ref, formula: Formula | Parameter, outer: Set[str] = frozenset()) -> Expr:
-    """The value of `formula` at the subscripts of `ref`, to stand inside the variables `outer`."""
+    """Return the value of `formula` at the subscripts of `ref`, for a place where the variables `outer` are bound."""
     assert formula.value is not None
     variables = (binding.variable for binding in formula.domain.bindings)
     return rebound(formula.value, dict(zip(variables, ref.subscripts, strict=True)), outer)
 
 
 def unused_name(wanted: str, taken: Callable[[str], bool]) -> str:
+    """Return `wanted`, or else the first of `wanted_2`, `wanted_3` and so on that is not `taken`."""
     name, attempt = wanted, 1
     while taken(name):
         attempt += 1
@@ -207,7 +217,7 @@ def unused_name(wanted: str, taken: Callable[[str], bool]) -> str:
 
 
 def event_formulas(event: Event) -> Iterator[Expr]:
-    """The formulas of an event's trigger and actions."""
+    """Yield the formulas of an event's trigger and actions."""
     match event.trigger:
         case At(times):
             yield from times
@@ -220,5 +230,5 @@ def event_formulas(event: Event) -> Iterator[Expr]:
 
 
 def set_by_events(system: System) -> set[str]:
-    """The compartments and parameters that an event assigns."""
+    """Return the names of the compartments and parameters that any event assigns."""
     return {a.target.name for event in system.events for a in event.actions if isinstance(a, Assignment)}

@@ -1,4 +1,4 @@
-"""The ordinary differential equations."""
+"""A model shown as its ordinary differential equations."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from typing import Any
 from compartc._document.blocks import Block, Derivative, Equation, Math, Paragraph, Table
 from compartc._model.expression import Expr
 from compartc._model.notation import bindings_text, text
-from compartc._views.balance import Balance, balances
-from compartc._views.lets import let_table, substituted
+from compartc._views.lets import let_table, substitute_lets
+from compartc._views.right_hand_sides import CompartmentEquation, right_hand_sides
 from compartc._views.view import View
 
 
@@ -22,52 +22,52 @@ class Equations(View, Mapping[str, Any]):
     """
 
     @cached_property
-    def _balances(self) -> list[Balance]:
-        return balances(self._shown)
+    def _right_hand_sides(self) -> list[CompartmentEquation]:
+        return right_hand_sides(self._displayed)
 
     @cached_property
-    def _changes(self) -> dict[str, Expr]:
-        return {balance.compartment.name: balance.change for balance in balances(self._scalars)}
+    def _derivatives(self) -> dict[str, Expr]:
+        return {equation.compartment.name: equation.derivative for equation in right_hand_sides(self._expanded_system)}
 
     def __getitem__(self, compartment: str) -> Any:
-        return self._symbolic(self._changes[compartment])
+        return self._symbolic(self._derivatives[compartment])
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._changes)
+        return iter(self._derivatives)
 
     def __len__(self) -> int:
-        return len(self._changes)
+        return len(self._derivatives)
 
-    def _key(self, balance: Balance) -> str:
-        return text(balance.compartment, self._shown) if balance.domain.bindings else balance.compartment.name
+    def _key(self, equation: CompartmentEquation) -> str:
+        return text(equation.compartment, self._displayed) if equation.domain.bindings else equation.compartment.name
 
     def to_dict(self) -> dict[str, Any]:
-        system, keys = self._shown, [self._key(balance) for balance in self._balances]
-        formulas, lets = substituted(system, [balance.change for balance in self._balances])
+        system, keys = self._displayed, [self._key(equation) for equation in self._right_hand_sides]
+        formulas, lets = substitute_lets(system, [equation.derivative for equation in self._right_hand_sides])
         return {
             "equations": {key: text(formula, system) for key, formula in zip(keys, formulas, strict=True)},
             "domains": {
-                key: bindings_text(balance.domain, system)
-                for key, balance in zip(keys, self._balances, strict=True)
-                if balance.domain.bindings
+                key: bindings_text(equation.domain, system)
+                for key, equation in zip(keys, self._right_hand_sides, strict=True)
+                if equation.domain.bindings
             },
             "lets": lets,
             "events": self._events(),
         }
 
     def _blocks(self) -> list[Block]:
-        system = self._shown
+        system = self._displayed
         equations: list[Block] = [
             Equation(
-                [Derivative(Math(compartment, system)), Math(change, system)],
+                [Derivative(Math(compartment, system)), Math(derivative, system)],
                 f"for {bindings_text(domain, system)}" if domain.bindings else "",
             )
-            for compartment, domain, change in self._balances
+            for compartment, domain, derivative in self._right_hand_sides
         ]
         equations = equations or [Paragraph("The model has no compartments.")]
-        return [*equations, *self._closing_blocks([balance.change for balance in self._balances])]
+        return [*equations, *self._footnotes([equation.derivative for equation in self._right_hand_sides])]
 
     def _csv_blocks(self) -> list[Block]:
-        formulas, lets = substituted(self._shown, [balance.change for balance in self._balances])
-        rows = [(self._key(b), Math(f, self._shown)) for b, f in zip(self._balances, formulas, strict=True)]
+        formulas, lets = substitute_lets(self._displayed, [equation.derivative for equation in self._right_hand_sides])
+        rows = [(self._key(b), Math(f, self._displayed)) for b, f in zip(self._right_hand_sides, formulas, strict=True)]
         return [Table(["compartment", "derivative"], rows), *let_table(lets)]

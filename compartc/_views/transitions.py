@@ -1,4 +1,4 @@
-"""The transitions of the continuous-time Markov chain."""
+"""A model shown as the transitions of a continuous-time Markov chain."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from compartc._model.expression import Expr
 from compartc._model.notation import bindings_text, text
 from compartc._model.stoichiometry import net_changes
 from compartc._model.system import Flow, System
-from compartc._views.lets import let_table, substituted
+from compartc._views.lets import let_table, substitute_lets
 from compartc._views.view import View
 
 
@@ -36,15 +36,15 @@ class Transitions(View, Sequence[Transition]):
     def __getitem__(self, row: int | slice) -> Transition | list[Transition]:
         if isinstance(row, slice):
             return [self[i] for i in range(len(self))[row]]
-        flow = self._scalars.flows[row]
-        return Transition(flow.name, _change(flow, self._scalars), self._symbolic(flow.rate))
+        flow = self._expanded_system.flows[row]
+        return Transition(flow.name, _change(flow, self._expanded_system), self._symbolic(flow.rate))
 
     def __len__(self) -> int:
-        return len(self._scalars.flows)
+        return len(self._expanded_system.flows)
 
     def to_dict(self) -> dict[str, Any]:
-        system = self._shown
-        rates, lets = substituted(system, [flow.rate for flow in system.flows])
+        system = self._displayed
+        rates, lets = substitute_lets(system, [flow.rate for flow in system.flows])
         rows = [
             {
                 "name": flow.name,
@@ -58,10 +58,10 @@ class Transitions(View, Sequence[Transition]):
         return {"transitions": rows, "lets": lets, "events": self._events()}
 
     def _table(self, rates: Sequence[Expr]) -> Table:
-        system, flows = self._shown, self._shown.flows
+        system, flows = self._displayed, self._displayed.flows
         columns: dict[str, Sequence[Cell]] = {
             "name": [flow.name for flow in flows],
-            "change": [_steps(flow, system) for flow in flows],
+            "change": [_change_cell(flow, system) for flow in flows],
             "rate": [Math(rate, system) for rate in rates],
         }
         optional = {
@@ -72,21 +72,23 @@ class Transitions(View, Sequence[Transition]):
         return Table(list(columns), list(zip(*columns.values(), strict=True)))
 
     def _blocks(self) -> list[Block]:
-        rates = [flow.rate for flow in self._shown.flows]
-        return [self._table(rates), *self._closing_blocks(rates)]
+        rates = [flow.rate for flow in self._displayed.flows]
+        return [self._table(rates), *self._footnotes(rates)]
 
     def _csv_blocks(self) -> list[Block]:
-        rates, lets = substituted(self._shown, [flow.rate for flow in self._shown.flows])
+        rates, lets = substitute_lets(self._displayed, [flow.rate for flow in self._displayed.flows])
         return [self._table(rates), *let_table(lets)]
 
 
 def _change(flow: Flow, system: System) -> dict[str, float]:
+    """Return the net change that one firing makes to each compartment, by name."""
+
     def plain(amount: Fraction) -> float:
         return int(amount) if amount.denominator == 1 else float(amount)
 
     return {text(at, system) if at.subscripts else at.name: plain(n) for at, n in net_changes(flow).items()}
 
 
-def _steps(flow: Flow, system: System) -> Several:
-    """`S - 1, I + 1`."""
+def _change_cell(flow: Flow, system: System) -> Several:
+    """Return the effect of one firing as a table cell, such as `S - 1, I + 1`."""
     return Several([Math(ex.Add((at, ex.number(n))), system) for at, n in net_changes(flow).items()])

@@ -1,4 +1,4 @@
-"""What the equations and the transitions share: the model as shown, its SymPy form and its events."""
+"""The base class of the equations and the transitions."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from compartc._document.blocks import Block, Paragraph, Table
 from compartc._document.result import Result
-from compartc._front.phrases import Phrases
+from compartc._front.phrases import StatementPrinter
 from compartc._model.expression import Expr
 from compartc._model.passes.expand import expand
 from compartc._model.passes.stages import stage_names, unstage
@@ -23,23 +23,28 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class View(Result):
+    """A model for display. With `_expanded`, strata are written out as scalars; stages always are."""
+
     _system: System
     _expanded: bool = False
 
     @cached_property
-    def _shown(self) -> System:
-        return self._scalars if self._expanded else unstage(self._system)
+    def _displayed(self) -> System:
+        return self._expanded_system if self._expanded else unstage(self._system)
 
     @cached_property
-    def _scalars(self) -> System:
+    def _expanded_system(self) -> System:
         return expand(self._system)
 
     @cached_property
     def _translation(self) -> Translation:
-        """Symbols are plain from the start: SymPy's search for signs takes exponential time in a nested fraction."""
+        """Return the translator to SymPy, whose symbols carry no assumptions about their signs.
+
+        With such assumptions, SymPy takes exponential time to deduce the sign of a nested fraction.
+        """
         from compartc._algebra.symbols import Symbols, plain
 
-        system, symbols = self._scalars, Symbols(self._scalars)
+        system, symbols = self._expanded_system, Symbols(self._expanded_system)
         known = [symbols.time, *(symbols[family.name] for family in (*system.compartments, *system.parameters))]
         return symbols.at({symbol.name: plain(symbol) for symbol in known})
 
@@ -51,13 +56,13 @@ class View(Result):
         return type(self), (self._system, self._expanded)
 
     def _events(self) -> dict[str, str]:
-        """Each event's statement, as a spec would write it."""
-        phrases = Phrases(self._system, str)
-        return {event.name: phrases.event(event) for event in self._system.events}
+        """Return each event's statement, as a spec would write it."""
+        printer = StatementPrinter(self._system, str)
+        return {event.name: printer.event(event) for event in self._system.events}
 
-    def _closing_blocks(self, formulas: Sequence[Expr]) -> list[Block]:
-        """The `let`s that `formulas` read, and then what formulas cannot show."""
-        blocks = where_blocks(self._shown, formulas)
+    def _footnotes(self, formulas: Sequence[Expr]) -> list[Block]:
+        """Return the closing blocks: the `let`s that `formulas` read, the stages and the events."""
+        blocks = where_blocks(self._displayed, formulas)
         for name, stages in stage_names(self._system).items():
             if len(stages) > 1:
                 blocks.append(Paragraph(f"`{name}` is the total of its stages, `{stages[0]}` to `{stages[-1]}`."))

@@ -194,7 +194,7 @@ def test_a_name_of_another_kind_is_an_error(line, hint):
         (flows, "flows", {8, 9, 10, 11, 12}),
         (events, "events", {15, 16, 17}),
         (declarations, "assignment", {18, 19, 21, 22}),
-        (flows, "whole_flows", {20}),
+        (flows, "listed_flows", {20}),
         (declarations, "definition", {6, 7, 13, 14}),
     ],
 )

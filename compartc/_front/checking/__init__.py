@@ -1,1 +1,1 @@
-"""From syntax trees to a checked model."""
+"""The checker, which resolves names in syntax trees and builds a valid model from them."""

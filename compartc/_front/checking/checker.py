@@ -1,4 +1,4 @@
-"""From the statements of a spec to a checked model, with every fault found in one go."""
+"""The checker's driver, which turns the statements of a spec into a model and reports all its errors together."""
 
 from __future__ import annotations
 
@@ -57,15 +57,15 @@ def check_partial(source: Source, folder: Path, warnings: Iterable[Diagnostic] =
     Data paths are relative to `folder`. `warnings` are those already found in decoding the file.
     """
     parsed = parse(source)
-    names = Names(folder, faults=[*warnings, *parsed.faults], unparsed=parsed.unparsed_names)
+    names = Names(folder, diagnostics=[*warnings, *parsed.diagnostics], unparsed=parsed.unparsed_names)
     system = System(Path(source.name).stem, (), ())
     # An error that gets this far means that the model exceeds a limit on its size, so checking stops.
     with names.collecting():
-        system = _with_placeholders(_ModelBuilder(source, names, parsed.statements).system(), names)
+        system = _with_placeholders(_ModelBuilder(source, names, parsed.statements).build(), names)
         system = _checked_as_a_whole(system, names)
-    if not _has_errors(names.faults):
-        names.faults += lost_entries(parsed.statements, system)
-    return CheckResult(system, _sorted_by_place(names.faults))
+    if not _has_errors(names.diagnostics):
+        names.diagnostics += lost_entries(parsed.statements, system)
+    return CheckResult(system, _sorted_by_place(names.diagnostics))
 
 
 def check_formula(system: System, source: Source, role: Role, domain: Domain) -> Expr:
@@ -88,12 +88,12 @@ def check_formula(system: System, source: Source, role: Role, domain: Domain) ->
         node = Reach(system, (*system.lets, *system.outputs)).settled(node, site)
         FormulaChecks(system).check(node, site)
         return node
-    raise UsageError(*names.faults)
+    raise UsageError(*names.diagnostics)
 
 
 def _checked_as_a_whole(system: System, names: Names) -> System:
     """Run the checks that need the whole model, and return it with its formulas in order if they can be."""
-    diagnostics = names.faults
+    diagnostics = names.diagnostics
     complete = not _has_errors(diagnostics)
     if complete:
         diagnostics += _empty_model_errors(system)
@@ -102,19 +102,23 @@ def _checked_as_a_whole(system: System, names: Names) -> System:
         validate(scoped, diagnostics)
         # The lints evaluate formulas, which a subscript out of range or a huge number would prevent.
         if not any(found.code in ("E217", "E232", "E233") for found in diagnostics[before:]):
-            diagnostics += [*lints.doubtful_flows(scoped), *lints.overwritten(scoped), *lints.empty_domains(scoped)]
+            diagnostics += [
+                *lints.suspicious_flows(scoped),
+                *lints.overwritten_actions(scoped),
+                *lints.empty_domains(scoped),
+            ]
     if complete:
         diagnostics += lints.unused(system, names.used)
     return scoped or system
 
 
-def _has_errors(faults: Iterable[Diagnostic]) -> bool:
-    return any(found.severity == "error" for found in faults)
+def _has_errors(diagnostics: Iterable[Diagnostic]) -> bool:
+    return any(found.severity == "error" for found in diagnostics)
 
 
-def _sorted_by_place(faults: list[Diagnostic]) -> tuple[Diagnostic, ...]:
-    """By place, each once. If there are very many, errors are kept before warnings."""
-    distinct = {(d.code, d.message, d.file, d.line, d.column): d for d in faults}
+def _sorted_by_place(diagnostics: list[Diagnostic]) -> tuple[Diagnostic, ...]:
+    """Sort diagnostics by place and remove repeats. If there are too many, errors are kept before warnings."""
+    distinct = {(d.code, d.message, d.file, d.line, d.column): d for d in diagnostics}
     kept = sorted(distinct.values(), key=lambda d: d.severity)[:_MOST_DIAGNOSTICS]
     return tuple(sorted(kept, key=lambda d: (d.line or 0, d.column or 0)))
 
@@ -122,10 +126,10 @@ def _sorted_by_place(faults: list[Diagnostic]) -> tuple[Diagnostic, ...]:
 def _empty_model_errors(system: System) -> list[Diagnostic]:
     if system.outputs or (system.compartments and (system.flows or system.events)):
         return []
-    lacking, example = (
+    missing, example = (
         ("flows", "flow S -> I @ beta * S * I") if system.compartments else ("compartments", "compartments S, I, R")
     )
-    return [Diagnostic("E218", f"the model has no {lacking}", system.span, f"add a line such as `{example}`")]
+    return [Diagnostic("E218", f"the model has no {missing}", system.span, f"add a line such as `{example}`")]
 
 
 def _with_placeholders(system: System, names: Names) -> System:
@@ -139,22 +143,25 @@ def _with_placeholders(system: System, names: Names) -> System:
 
 
 class _ModelBuilder:
+    """Builds a `System` from the statements that have no errors, and records the errors of the others in `names`."""
+
     def __init__(self, source: Source, names: Names, statements: list[Syntax]) -> None:
         self.source = source
         self.names = names
-        self.all = statements
+        self.in_order = statements
         self.statements: dict[str, list[Syntax]] = defaultdict(list)
         for statement in statements:
             self.statements[statement.kind].append(statement)
 
-    def system(self) -> System:
+    def build(self) -> System:
+        """Declare every name first, since statements come in any order, and then check each statement."""
         names = self.names
-        title, text = self._only("model") or (None, None)
-        self._time()
-        self._indices()
-        items = self._families()
+        title, text = self._single_statement("model") or (None, None)
+        self._declare_time()
+        self._declare_indices()
+        items = self._declare_families()
         flows.declare_stages(names, self.statements["flow"])
-        named_flows = list(flows.flow_names(names, self.statements["flow"]))
+        named_flows = list(flows.declare_flows(names, self.statements["flow"]))
         numbered_events = [(statement, number) for number, statement in enumerate(self.statements["event"], 1)]
         self._note_valueless_names()
         system = System(
@@ -166,16 +173,16 @@ class _ModelBuilder:
             folder=str(names.folder),
             indices=tuple(names.indices.values()),
             compartments=self._compartments(items["compartment"]),
-            parameters=self._each(declarations.parameter, items["param"]),
-            lets=self._each(declarations.definition, items["let"]),
-            outputs=self._each(declarations.definition, items["output"]),
-            flows=_joined(self._each(lambda _, named: flows.flows(names, *named), named_flows)),
-            events=_joined(self._each(lambda _, pair: events.events(names, *pair), numbered_events)),
-            initial=self._assignments(self._listed("init"), "compartment", "stage"),
-            disease_free=self._assignments(self._listed("disease_free"), "compartment", "stage"),
+            parameters=self._check_each(declarations.parameter, items["param"]),
+            lets=self._check_each(declarations.definition, items["let"]),
+            outputs=self._check_each(declarations.definition, items["output"]),
+            flows=_flatten(self._check_each(lambda _, named: flows.flows(names, *named), named_flows)),
+            events=_flatten(self._check_each(lambda _, pair: events.events(names, *pair), numbered_events)),
+            initial=self._assignments(self._entries("init"), "compartment", "stage"),
+            disease_free=self._assignments(self._entries("disease_free"), "compartment", "stage"),
             infected=self._infected(),
-            reproductions=self._each(self._reproduction, self.statements["reproduction"]),
-            scenarios=self._each(self._scenario, self.statements["scenario"]),
+            reproductions=self._check_each(self._reproduction, self.statements["reproduction"]),
+            scenarios=self._check_each(self._scenario, self.statements["scenario"]),
         )
         # A flow with an error is missing, and the checks that follow look up every flow that is listed.
         listed = (replace(n, flows=tuple(f for f in n.flows if f in system.flow)) for n in system.reproductions)
@@ -189,28 +196,31 @@ class _ModelBuilder:
             if name := flows.heading(statement.parts[0])[0]:
                 self.names.valueless[name.text] = "an event"
 
-    def _each(self, make: Callable[[Names, U], T], items: Iterable[U]) -> tuple[T, ...]:
-        made = []
+    def _check_each(self, check_item: Callable[[Names, U], T], items: Iterable[U]) -> tuple[T, ...]:
+        """Return the result of `check_item` for each item, leaving out the items that have an error."""
+        checked = []
         for item in items:
             with self.names.collecting():
-                made.append(make(self.names, item))
-        return tuple(made)
+                checked.append(check_item(self.names, item))
+        return tuple(checked)
 
-    def _only(self, kind: str) -> tuple[Syntax | None, ...] | None:
+    def _single_statement(self, kind: str) -> tuple[Syntax | None, ...] | None:
+        """Return the parts of a statement that may appear only once, or None if it is absent."""
         for repeated in self.statements[kind][1:]:
             self.names.report("E202", f"a spec has one `{kind}` line", repeated, "remove one of them")
         return self.statements[kind][0].parts if self.statements[kind] else None
 
-    def _listed(self, kind: str) -> list[Syntax]:
+    def _entries(self, kind: str) -> list[Syntax]:
+        """Return the assignments of all the `init` or all the `disease_free` statements."""
         return [item for statement in self.statements[kind] for item in statement.parts[0].parts]
 
-    def _time(self) -> None:
-        unit, start, _ = self._only("time") or (None, None, None)
+    def _declare_time(self) -> None:
+        unit, start, _ = self._single_statement("time") or (None, None, None)
         self.names.time_unit = unit.text if unit else None
         with self.names.collecting():
             self.names.start_date = date(start).date().isoformat() if start else None
 
-    def _indices(self) -> None:
+    def _declare_indices(self) -> None:
         labels = 0
         for statement in self.statements["index"]:
             name = statement.parts[0]
@@ -220,10 +230,10 @@ class _ModelBuilder:
             if labels > MODEL_LABELS:
                 raise fault("E232", f"the indices have more than the limit of {MODEL_LABELS:,} labels in all", name)
 
-    def _families(self) -> dict[str, list[Syntax]]:
-        """Declare every name before any formula is read, as statements come in any order."""
+    def _declare_families(self) -> dict[str, list[Syntax]]:
+        """Declare the compartments, parameters, `let`s and outputs, and return their entries by kind."""
         names, declared = self.names, []
-        for statement in self.all:
+        for statement in self.in_order:
             for item in statement.parts if statement.kind in _KINDS else ():
                 name = item.parts[0].parts[0]
                 with names.declaring("name", [name.text]):
@@ -235,9 +245,9 @@ class _ModelBuilder:
             with names.declaring("name", [name]):
                 names.families[name] = declarations.family_scope(names, item.parts[0])[0]
                 items[names.kinds[name]].append(item)
-        held = sum(names.size(names.families[item.parts[0].parts[0].text], item) for item in items["param"])
-        if held > HELD_NUMBERS:
-            message = f"the parameters have {held:,} elements in all; the limit is {HELD_NUMBERS:,}"
+        elements = sum(names.size(names.families[item.parts[0].parts[0].text], item) for item in items["param"])
+        if elements > HELD_NUMBERS:
+            message = f"the parameters have {elements:,} elements in all; the limit is {HELD_NUMBERS:,}"
             raise fault("E232", message, items["param"][-1].parts[0].parts[0], "use fewer groups")
         return items
 
@@ -248,26 +258,27 @@ class _ModelBuilder:
             text = None
             for item in reversed(statement.parts):
                 texts[id(item)] = text = item.parts[2] or text
-        made = self._each(lambda names, item: declarations.compartment(names, item, texts[id(item)]), items)
-        if (size := sum(self.names.size(c.domain, items[0]) for c in made)) > ELEMENTS:
+        checked = self._check_each(lambda names, item: declarations.compartment(names, item, texts[id(item)]), items)
+        if (size := sum(self.names.size(c.domain, items[0]) for c in checked)) > ELEMENTS:
             message = f"the model has {size:,} compartments; the limit is {ELEMENTS:,}"
             raise fault("E232", message, items[0], "use fewer groups")
-        return made
+        return checked
 
     def _assignments(self, items: Iterable[Syntax], *kinds: str) -> tuple[Assignment, ...]:
-        made = self._each(lambda names, item: declarations.assignment(names, item, *kinds), items)
-        return declarations.general_first(self.names, list(made))
+        """Check assignments whose targets must be of one of `kinds`, and sort them into the order of application."""
+        checked = self._check_each(lambda names, item: declarations.assignment(names, item, *kinds), items)
+        return declarations.sort_assignments(self.names, list(checked))
 
     def _infected(self) -> tuple[str, ...]:
-        lists = (declarations.whole_compartments(self.names, s.parts[0]) for s in self.statements["infected"])
-        return tuple(dict.fromkeys(_joined(lists)))
+        lists = (declarations.listed_compartments(self.names, s.parts[0]) for s in self.statements["infected"])
+        return tuple(dict.fromkeys(_flatten(lists)))
 
     def _reproduction(self, names: Names, statement: Syntax) -> Reproduction:
         name, compartments, counted, text = statement.parts
-        chosen = _joined(self._each(flows.whole_flows, counted.parts))
+        chosen = _flatten(self._check_each(flows.listed_flows, counted.parts))
         return Reproduction(
             names.declare(name, "reproduction number"),
-            declarations.whole_compartments(names, compartments),
+            declarations.listed_compartments(names, compartments),
             tuple(dict.fromkeys(chosen)),
             description=description(text),
             span=name.span,
@@ -279,5 +290,5 @@ class _ModelBuilder:
         return Scenario(names.declare(name, "scenario"), assignments, description=description(text), span=name.span)
 
 
-def _joined(groups: Iterable[Iterable[T]]) -> tuple[T, ...]:
+def _flatten(groups: Iterable[Iterable[T]]) -> tuple[T, ...]:
     return tuple(item for group in groups for item in group)

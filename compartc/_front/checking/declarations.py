@@ -1,4 +1,4 @@
-"""Indices, compartments, parameters, formulas and the statements that assign to them."""
+"""Checks of indices, compartments, parameters, `let`s and outputs, and of the statements that assign to them."""
 
 from __future__ import annotations
 
@@ -28,6 +28,7 @@ _NOUNS = {
 
 
 def index(names: Names, statement: Syntax) -> Index:
+    """Check an `index` statement, whose labels are a range, a list or a column of a table."""
     name, written, text = statement.parts
     if written.kind == "span":
         first, last = map(whole_number, written.parts)
@@ -49,12 +50,14 @@ def index(names: Names, statement: Syntax) -> Index:
 
 
 def _first_number(labels: tuple[str, ...]) -> int:
+    """Return the first label as a number if the labels are consecutive whole numbers, and otherwise 0."""
     digits = labels[0].removeprefix("-")
     first = int(labels[0]) if digits.isascii() and digits.isdigit() and len(digits) < 17 else 0
     return first if Index("", labels, first).is_numeric else 0
 
 
 def family_scope(names: Names, reference: Syntax) -> tuple[Domain, Scope]:
+    """Return the domain of a declaration such as `N[a in age]`, and the variables that its value may read."""
     brackets, scope = reference.parts[1], dict[str, Binding]()
     if brackets and brackets.parts[1]:
         hint = "a family has every element; use `if c then a else b` in its value"
@@ -63,6 +66,7 @@ def family_scope(names: Names, reference: Syntax) -> tuple[Domain, Scope]:
 
 
 def compartment(names: Names, item: Syntax, text: Syntax | None) -> Compartment:
+    """Check one entry of a `compartments` statement. `text` is the description that covers it."""
     name, bounds = item.parts[0].parts[0], item.parts[1]
     lower, upper = _range(names, bounds)
     if upper is not None or lower not in (0, None):
@@ -74,6 +78,7 @@ def compartment(names: Names, item: Syntax, text: Syntax | None) -> Compartment:
 
 
 def parameter(names: Names, item: Syntax) -> Parameter:
+    """Check one entry of a `param` statement."""
     reference, written, bounds, text = item.parts
     name, (domain, scope) = reference.parts[0], family_scope(names, reference)
     lower, upper = _range(names, bounds)
@@ -82,6 +87,7 @@ def parameter(names: Names, item: Syntax) -> Parameter:
 
 
 def definition(names: Names, item: Syntax) -> Formula:
+    """Check one entry of a `let` or `output` statement."""
     reference, written, text = item.parts
     name, (domain, scope) = reference.parts[0], family_scope(names, reference)
     value = formulas.formula(names, written, scope)
@@ -89,6 +95,7 @@ def definition(names: Names, item: Syntax) -> Formula:
 
 
 def _range(names: Names, bounds: Syntax | None) -> tuple[Fraction | None, Fraction | None]:
+    """Return the lower and upper bounds, with None for an infinite one. Without a range, values are non-negative."""
     if bounds is None:
         return Fraction(0), None
     lower, upper = (_bound(names, end, is_lower) for end, is_lower in zip(bounds.parts, (True, False), strict=True))
@@ -111,8 +118,8 @@ def _bound(names: Names, end: Syntax, is_lower: bool) -> Fraction | None:
     return value
 
 
-def of_kind(names: Names, name: Syntax, *kinds: str) -> tuple[str, ...]:
-    """The indices of a name that must be one of `kinds`."""
+def require_kind(names: Names, name: Syntax, *kinds: str) -> tuple[str, ...]:
+    """Check that `name` is declared as one of `kinds`, and return the names of its indices."""
     if name.text not in names.families:
         known = [known for known, kind in names.kinds.items() if kind in kinds]
         raise names.unknown("compartment" if "param" not in kinds else "name", name, known)
@@ -125,12 +132,13 @@ def of_kind(names: Names, name: Syntax, *kinds: str) -> tuple[str, ...]:
     return formulas.declared_indices(names, name)
 
 
-def whole_compartments(names: Names, references: Syntax) -> tuple[str, ...]:
+def listed_compartments(names: Names, references: Syntax) -> tuple[str, ...]:
+    """Return the compartments that `infected` or `reproduction` lists, each once. Families are listed whole."""
     listed = []
     for reference in references.parts:
         name, brackets = reference.parts
         with names.collecting():
-            indices = of_kind(names, name, "compartment")
+            indices = require_kind(names, name, "compartment")
             if brackets and [(bare_name(e) or e).text for e in entries(brackets)] != list(indices):
                 raise fault("E205", "whole families are listed here, not elements", brackets, f"write `{name.text}`")
             listed.append(name.text)
@@ -138,10 +146,13 @@ def whole_compartments(names: Names, references: Syntax) -> tuple[str, ...]:
 
 
 def target(names: Names, reference: Syntax, scope: dict[str, Binding], *kinds: str) -> tuple[Domain, Ref]:
-    """What an assignment or a move acts on. Variables that its brackets bind are added to `scope`."""
+    """Return the members that an assignment or a move acts on, and the reference to each.
+
+    The name must be of one of `kinds`. Variables that its brackets bind are added to `scope`.
+    """
     name, brackets = reference.parts
-    indices = of_kind(names, name, *kinds)
-    subscripts.check_count(name, len(entries(brackets)), indices)
+    indices = require_kind(names, name, *kinds)
+    subscripts.check_subscript_count(name, len(entries(brackets)), indices)
     bindings, positions = [], []
     for entry, index_name in zip(entries(brackets), indices, strict=True):
         along, word = names.indices[index_name], bare_name(entry)
@@ -159,6 +170,7 @@ def target(names: Names, reference: Syntax, scope: dict[str, Binding], *kinds: s
 
 
 def static_condition(names: Names, brackets: Syntax | None, scope: Scope) -> Expr | None:
+    """Return the condition in `brackets`, which may read only index variables and labels."""
     static, varying = formulas.split_condition(names, brackets and brackets.parts[1], scope)
     if brackets and varying:
         hint = "move the rest into the value, as `if c then a else b`"
@@ -167,12 +179,12 @@ def static_condition(names: Names, brackets: Syntax | None, scope: Scope) -> Exp
 
 
 def assignment(names: Names, node: Syntax, *kinds: str) -> Assignment:
-    """A starting value, which may be a list or a table."""
+    """Check an entry of `init`, `disease_free` or a scenario, whose value may be a list or a table."""
     reference, written = node.parts
     name, scope = reference.parts[0], dict[str, Binding]()
-    # A parameter takes one number for all its elements; for a compartment that could be the total.
+    # One number may set every element of a parameter. For a compartment it is refused, as it could mean the total.
     whole = names.kinds.get(name.text) == "param" or written.kind == "list" or formulas.is_table(written)
-    if whole and reference.parts[1] is None and of_kind(names, name, *kinds):
+    if whole and reference.parts[1] is None and require_kind(names, name, *kinds):
         domain = names.families[name.text]
         assigned = Ref(name.text, own_subscripts(domain), name.span)
     else:
@@ -180,15 +192,15 @@ def assignment(names: Names, node: Syntax, *kinds: str) -> Assignment:
     return Assignment(domain, assigned, formulas.value(names, written, scope, domain.bindings), span=name.span)
 
 
-def general_first(names: Names, assignments: list[Assignment]) -> tuple[Assignment, ...]:
-    """Assignments in the order that lets an element override its family, wherever each was written."""
+def sort_assignments(names: Names, assignments: list[Assignment]) -> tuple[Assignment, ...]:
+    """Sort assignments so that an element's value comes after its family's, and report any target given twice."""
     seen: dict[object, Assignment] = {}
     for given in assignments:
         fixed = tuple(None if variable else offset for variable, offset in given.target.subscripts)
         first = seen.setdefault((given.target.name, fixed, len(given.domain.bindings), given.domain.condition), given)
         if first is not given and first.span:
             message = f"`{given.target.name}` already has a value, on line {first.span.line}"
-            names.faults.append(Diagnostic("E202", message, given.span, "remove one of them"))
+            names.diagnostics.append(Diagnostic("E202", message, given.span, "remove one of them"))
 
     # A total cancels earlier values of its stages, so stages come last.
     return tuple(sorted(assignments, key=lambda a: (names.kinds.get(a.target.name) == "stage", narrowness(a))))

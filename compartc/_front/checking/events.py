@@ -1,4 +1,4 @@
-"""Event statements: their triggers and actions."""
+"""Checks of event statements, with their triggers and actions."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from compartc._base.limits import INDEX_LABELS
 from compartc._front.checking import formulas, subscripts
-from compartc._front.checking.declarations import of_kind, static_condition, target
+from compartc._front.checking.declarations import require_kind, static_condition, target
 from compartc._front.checking.flows import heading
 from compartc._front.checking.names import CascadingError, Names, description, fault
 from compartc._front.checking.subscripts import Scope
@@ -19,9 +19,10 @@ from compartc._model.walk import event_formulas, free_variables, rebound, unused
 
 
 def events(names: Names, statement: Syntax, number: int) -> list[Event]:
+    """Check the spec's `number`-th event statement. It gives several events if its members have times of their own."""
     head, written, listed, text = statement.parts
     (name, brackets), scope = heading(head), dict[str, Binding]()
-    own = names.declare(name, "event") if name else _new_name(names, f"event_{number}")
+    event_name = names.declare(name, "event") if name else _new_name(names, f"event_{number}")
     domain = Domain(subscripts.bind_all(names, brackets, scope), static_condition(names, brackets, scope))
     actions: list[Assignment | Move] = []
     for action in listed.parts:
@@ -30,14 +31,16 @@ def events(names: Names, statement: Syntax, number: int) -> list[Event]:
     trigger = _trigger(names, written, scope)
     if len(actions) < len(listed.parts):
         raise CascadingError
-    event = Event(own, domain, trigger, tuple(actions), description=description(text), span=(name or statement).span)
+    event = Event(
+        event_name, domain, trigger, tuple(actions), description=description(text), span=(name or statement).span
+    )
     if brackets:
         _check_repeats(event, brackets)
     if not brackets or isinstance(trigger, When):
         return [event]
     if any(map(free_variables, event_formulas(replace(event, actions=())))):
         names.size(domain, brackets, INDEX_LABELS)
-        if members := _one_for_each(names, event):
+        if members := _split_into_members(names, event):
             return members
         raise fault(
             "E219", "the condition excludes every member, so the event is lost", brackets, "check the condition"
@@ -59,7 +62,7 @@ def _new_name(names: Names, wanted: str) -> str:
 
 
 def _check_repeats(event: Event, brackets: Syntax) -> None:
-    """Members that fire together would repeat an action that is not their own, or overwrite each other's."""
+    """Refuse an action that ignores a variable of the event, since members would repeat it or overwrite each other."""
     in_trigger = set[str]().union(*map(free_variables, event_formulas(replace(event, actions=()))))
     for action in event.actions:
         target = free_variables(action.target)
@@ -68,14 +71,14 @@ def _check_repeats(event: Event, brackets: Syntax) -> None:
         else:
             rest = free_variables(action.value)
         # The members of a timed event all read the state before it, so setting one value twice does no harm.
-        at_once = isinstance(action, Assignment) and not in_trigger and not isinstance(event.trigger, When)
+        idempotent = isinstance(action, Assignment) and not in_trigger and not isinstance(event.trigger, When)
         for entry, (variable, index) in zip(subscripts.entries(brackets), event.domain.bindings, strict=True):
             if variable in in_trigger | target:
                 continue
-            if at_once and variable in rest:
+            if idempotent and variable in rest:
                 message = f"the event gives `{action.target.name}` another value for each `{index}`"
                 raise fault("E207", message, entry, f"to add them up, write `sum(... for {variable} in {index})`")
-            if not at_once and variable not in rest:
+            if not idempotent and variable not in rest:
                 message = f"the event runs over `{index}`, but its action on `{action.target.name}` does not use it"
                 raise fault("E207", message, entry, "check the subscripts, or give that action an event of its own")
 
@@ -93,15 +96,15 @@ def _action(names: Names, node: Syntax, scope: dict[str, Binding]) -> Assignment
         return Assignment(domain, assigned, formulas.formula(names, node.parts[1], scope), span=node.span)
     amount, source, destination = node.parts
     domain, leaving = target(names, source, scope, "compartment", "stage")
-    of_kind(names, destination.parts[0], "compartment", "stage")
+    require_kind(names, destination.parts[0], "compartment", "stage")
     arriving = formulas.reference(names, destination, scope)
     if leaving == arriving:
         raise fault("E215", "a move needs two different compartments", destination)
     return Move(domain, formulas.formula(names, amount, scope), leaving, arriving, span=node.span)
 
 
-def _one_for_each(names: Names, event: Event) -> list[Event]:
-    """A family whose members have times of their own, as that many events."""
+def _split_into_members(names: Names, event: Event) -> list[Event]:
+    """Return one event for each member of a family whose times depend on its index variables."""
     members = Evaluator(System("", (), (), indices=tuple(names.indices.values())), {}).members(event.domain)
 
     def member(row: int) -> Event:

@@ -1,4 +1,4 @@
-"""Flow statements: their names, sides, rates and stays."""
+"""Checks of flow statements, with their names, sides, rates and stays."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from fractions import Fraction
 
 from compartc._base.limits import STAGES
 from compartc._front.checking import formulas, subscripts
-from compartc._front.checking.declarations import of_kind
+from compartc._front.checking.declarations import require_kind
 from compartc._front.checking.literals import exact_number, whole_number
 from compartc._front.checking.names import CascadingError, Names, description, fault
 from compartc._front.checking.subscripts import Scope
@@ -19,20 +19,24 @@ from compartc._model.walk import free_variables, unused_name, with_spans
 
 
 def heading(node: Syntax | None) -> tuple[Syntax | None, Syntax | None]:
-    """The name and the brackets of a flow or an event, either of which may be left out."""
+    """Return the name and the brackets of a flow or an event, either of which may be None."""
     if node is None or node.kind == "brackets":
         return None, node
     return node.parts[0], node.parts[1]
 
 
-def flow_names(names: Names, statements: list[Syntax]) -> Iterator[tuple[Syntax, list[str]]]:
-    """Each statement that can be checked, with a name for each of its flows."""
+def declare_flows(names: Names, statements: list[Syntax]) -> Iterator[tuple[Syntax, list[str]]]:
+    """Declare the flows of each statement, and yield the statement with their names.
+
+    A statement has one flow for each of its comma-separated sources, and one without a name is named after its
+    sides. A statement whose heading has an error is left out.
+    """
     named = [(statement, heading(statement.parts[0])[0]) for statement in statements]
     taken = {name.text for _, name in named if name}
     counts: dict[str, int] = {}
 
-    def unused(wanted: str) -> str:
-        # Counting on from the last such name keeps thousands of like flows linear.
+    def new_name(wanted: str) -> str:
+        # Counting on from the last such name keeps the time linear when thousands of flows have the same sides.
         counts[wanted] = counts.get(wanted, 0) + 1
         name = unused_name(wanted if counts[wanted] == 1 else f"{wanted}_{counts[wanted]}", taken.__contains__)
         taken.add(name)
@@ -45,21 +49,23 @@ def flow_names(names: Names, statements: list[Syntax]) -> Iterator[tuple[Syntax,
             wanted = [
                 f"{s}_to_{targets}" if s and targets else f"out_of_{s}" if s else f"into_{targets}" for s in sides
             ]
-            own = [unused(each) for each in wanted]
+            flow_names = [new_name(each) for each in wanted]
         else:
-            own = [unused(f"{name.text}.{_side_name(s)}") for s in sources] if len(sources) > 1 else [name.text]
+            flow_names = (
+                [new_name(f"{name.text}.{_side_name(s)}") for s in sources] if len(sources) > 1 else [name.text]
+            )
         group = name.text.partition(".")[0] if name else None
-        with names.declaring("flow", [*own, group] if group else own):
+        with names.declaring("flow", [*flow_names, group] if group else flow_names):
             if name:
                 names.declare(name, "flow")
             domain = Domain(subscripts.bind_all(names, heading(statement.parts[0])[1], {}))
-            for each in own:
+            for each in flow_names:
                 names.add_flow(each, group, domain)
-            yield statement, own
+            yield statement, flow_names
 
 
 def declare_stages(names: Names, statements: list[Syntax]) -> None:
-    """Declare `E_1`, `E_2` and so on for each compartment with a stay. A faulty stay is reported with its flow."""
+    """Declare `E_1`, `E_2` and so on for each compartment with a stay. An invalid stay is reported with its flow."""
     counts: dict[str, int] = {}
     for _, sources, _, _, law, _ in (statement.parts for statement in statements):
         if law.kind == "stay" and 1 <= (count := whole_number(law.parts[1]) or 0) <= STAGES:
@@ -71,8 +77,8 @@ def declare_stages(names: Names, statements: list[Syntax]) -> None:
         names.kinds.update(dict.fromkeys(stages, "stage"))
 
 
-def whole_flows(names: Names, reference: Syntax) -> list[str]:
-    """The flows that a name stands for."""
+def listed_flows(names: Names, reference: Syntax) -> list[str]:
+    """Return the flows that one name in a `reproduction` statement refers to."""
     name, brackets = reference.parts
     if name.text not in names.flows:
         raise names.unknown("flow", name, names.flows)
@@ -82,10 +88,12 @@ def whole_flows(names: Names, reference: Syntax) -> list[str]:
 
 
 def _side_name(side: Syntax) -> str:
+    """Join the compartments on one side of a flow, for use in a generated name."""
     return "_".join(term.parts[-1].parts[0].text for term in side.parts)
 
 
-def flows(names: Names, statement: Syntax, own_names: list[str]) -> list[Flow]:
+def flows(names: Names, statement: Syntax, flow_names: list[str]) -> list[Flow]:
+    """Check a flow statement, and return its flows under the names that `declare_flows` gave them."""
     head, sources, arrow, targets, law, text = statement.parts
     (name, brackets), scope = heading(head), dict[str, Binding]()
     bindings = subscripts.bind_all(names, brackets, scope)
@@ -98,8 +106,8 @@ def flows(names: Names, statement: Syntax, own_names: list[str]) -> list[Flow]:
         names.current_flow = None
     if None in sides:
         raise CascadingError
-    *leaving, arriving = (side for side in sides if side is not None)
-    if not all(leaving) and (len(leaving) > 1 or not arriving):
+    *source_sides, target_side = (side for side in sides if side is not None)
+    if not all(source_sides) and (len(source_sides) > 1 or not target_side):
         raise fault(
             "E215",
             "a flow needs a compartment on at least one side",
@@ -107,22 +115,22 @@ def flows(names: Names, statement: Syntax, own_names: list[str]) -> list[Flow]:
             "write `S -> I`, `-> S` or `S ->`",
         )
     stay = _stay(law, written, varying) if law.kind == "stay" else None
-    each = ex.multiply(ex.ONE, over=(written,)) if stay else written if law.parts[1] else None
+    per_capita = ex.multiply(ex.ONE, over=(written,)) if stay else written if law.parts[1] else None
     result = []
-    for own, side in zip(own_names, leaving, strict=True):
-        if each and (len(side) != 1 or (stay and side[0].count != 1)):
+    for flow_name, side in zip(flow_names, source_sides, strict=True):
+        if per_capita and (len(side) != 1 or (stay and side[0].count != 1)):
             what = "a stay" if stay else "`per capita`"
             raise fault("E215", f"{what} needs exactly one source", law, "write the total rate after `@`")
-        law_value = each or written
-        law_value = with_spans(ex.If(varying, law_value, ex.ZERO) if varying else law_value, law.span)
+        rate = per_capita or written
+        rate = with_spans(ex.If(varying, rate, ex.ZERO) if varying else rate, law.span)
         flow = Flow(
-            own,
+            flow_name,
             Domain(bindings, static),
             side,
-            arriving,
-            with_spans(ex.multiply(law_value, side[0].compartment), law.span) if each else law_value,
+            target_side,
+            with_spans(ex.multiply(rate, side[0].compartment), law.span) if per_capita else rate,
             name and name.text.partition(".")[0],
-            law_value if each and not stay else None,
+            rate if per_capita and not stay else None,
             stay,
             description=description(text),
             span=(name or statement).span,
@@ -133,12 +141,13 @@ def flows(names: Names, statement: Syntax, own_names: list[str]) -> list[Flow]:
 
 
 def _side(names: Names, side: Syntax, scope: Scope) -> tuple[Term, ...] | None:
+    """Return the terms on one side of a flow, with repeated compartments merged, or None if a term has an error."""
     counts: dict[ex.Ref, Fraction] = {}
     resolved = 0
     for term in side.parts:
         count, reference = term.parts[0], term.parts[-1]
         with names.collecting():
-            of_kind(names, reference.parts[0], "compartment")
+            require_kind(names, reference.parts[0], "compartment")
             if count and not exact_number(count):
                 raise fault("E215", "a count cannot be 0", count, "leave a side empty for the outside world")
             compartment = formulas.reference(names, reference, scope)
@@ -148,6 +157,7 @@ def _side(names: Names, side: Syntax, scope: Scope) -> tuple[Term, ...] | None:
 
 
 def _stay(law: Syntax, mean: Expr, varying: Expr | None) -> Stay:
+    """Check a stay. `varying` is the part of the flow's condition that reads more than index variables."""
     stages = whole_number(law.parts[1])
     if stages is None or not 1 <= stages <= STAGES:
         message = f"the number of stages is a whole number from 1 to {STAGES}, written out"
@@ -158,7 +168,7 @@ def _stay(law: Syntax, mean: Expr, varying: Expr | None) -> Stay:
 
 
 def _check_variables_used(flow: Flow, brackets: Syntax | None) -> None:
-    """An idle variable would repeat the flow, and so multiply its rate without a word."""
+    """Refuse an index variable that the flow does not use, since it would repeat the flow and multiply its rate."""
     if not brackets:
         return
     read = free_variables(flow.rate).union(*(free_variables(ref) for _, ref in flow.sources + flow.targets))

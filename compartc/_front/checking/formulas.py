@@ -1,4 +1,4 @@
-"""From the syntax of a formula to its expression tree, with every name resolved."""
+"""Name resolution, which turns the syntax of a formula into its expression tree."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _OTHER_SPELLINGS = {"ln": "log(x)", "pow": "a^b", "ceiling": "ceil(x)", "ifelse"
 
 
 def formula(names: Names, node: Syntax, scope: Scope) -> Expr:
-    """Resolve `node`, reporting every fault in it before giving up."""
+    """Resolve a formula. If it has errors, all of them are recorded before a `CascadingError` is raised."""
     resolver = _Resolver(names)
     result = resolver.resolve(node, scope)
     if resolver.failed:
@@ -35,7 +35,7 @@ def formula(names: Names, node: Syntax, scope: Scope) -> Expr:
 
 
 def value(names: Names, node: Syntax, scope: Scope, bindings: tuple[Binding, ...]) -> Expr:
-    """The value of a parameter or an initial state, which may also be a list or a table over `bindings`."""
+    """Resolve the value of a parameter or an initial state, which may also be a list or a table over `bindings`."""
     if is_table(node):
         return with_spans(data.table(names, node, bindings), node.span)
     if node.kind != "list":
@@ -58,7 +58,7 @@ def is_table(node: Syntax) -> bool:
 
 
 def split_condition(names: Names, node: Syntax | None, scope: Scope) -> tuple[Expr | None, Expr | None]:
-    """The part of a domain's condition that index variables settle, and the part that needs values."""
+    """Split a domain's condition into the part that reads only index variables and the part that reads values."""
     if node is None:
         return None, None
     parts = conjuncts(formula(names, node, scope))
@@ -68,7 +68,7 @@ def split_condition(names: Names, node: Syntax | None, scope: Scope) -> tuple[Ex
 
 
 def reference(names: Names, node: Syntax, scope: Scope) -> Ref:
-    """A declared name with its subscripts."""
+    """Resolve a declared name with its subscripts, and mark the name as used."""
     name, brackets = node.parts
     indices = declared_indices(names, name)
     names.used.add(name.text)
@@ -76,6 +76,7 @@ def reference(names: Names, node: Syntax, scope: Scope) -> Ref:
 
 
 def declared_indices(names: Names, name: Syntax) -> tuple[str, ...]:
+    """Return the names of the indices of a declared name, or raise if it is unknown."""
     if name.text not in names.families:
         hint = f"declare it, as in `param {name.text} = 1`"
         if name.text == "e":
@@ -89,26 +90,29 @@ def _subscripts(
 ) -> tuple[Subscript, ...]:
     if brackets and brackets.parts[1]:
         raise fault("E205", "a condition belongs in a declaration's brackets or in a sum", brackets.parts[1])
-    subscripts.check_count(name, len(entries(brackets)), indices)
+    subscripts.check_subscript_count(name, len(entries(brackets)), indices)
     pairs = zip(entries(brackets), indices, strict=True)
     return tuple(subscripts.subscript(names, entry, names.indices[index], scope) for entry, index in pairs)
 
 
 class _Resolver:
+    """Resolves one formula, and continues after an error so that the others are found too."""
+
     def __init__(self, names: Names) -> None:
         self.names = names
         self.failed = False
 
     def resolve(self, node: Syntax, scope: Scope) -> Expr:
+        """Return the expression for `node`. After an error, set `failed` and return a placeholder."""
         with self.names.collecting():
-            return with_spans(self._node(node, scope), node.span)
+            return with_spans(self._translate(node, scope), node.span)
         self.failed = True
         return ex.ONE
 
-    def _all(self, nodes: tuple[Syntax, ...], scope: Scope) -> tuple[Expr, ...]:
+    def _resolve_all(self, nodes: tuple[Syntax, ...], scope: Scope) -> tuple[Expr, ...]:
         return tuple([self.resolve(node, scope) for node in nodes])
 
-    def _node(self, node: Syntax, scope: Scope) -> Expr:
+    def _translate(self, node: Syntax, scope: Scope) -> Expr:
         match node.kind:
             case "NUMBER":
                 return ex.Number(exact_number(node), span=node.span)
@@ -125,17 +129,17 @@ class _Resolver:
             case "product":
                 return self._product(node, scope)
             case "power":
-                return ex.Power(*self._all(node.parts, scope))
+                return ex.Power(*self._resolve_all(node.parts, scope))
             case "comparison":
                 steps = zip(node.parts[1::2], pairwise(node.parts[::2]), strict=True)
                 tests = [self._comparison(sign.text, left, right, scope) for sign, (left, right) in steps]
                 return conjunction(tests) or ex.ONE
             case "conjunction" | "disjunction":
-                return ex.Logic("and" if node.kind == "conjunction" else "or", self._all(node.parts, scope))
+                return ex.Logic("and" if node.kind == "conjunction" else "or", self._resolve_all(node.parts, scope))
             case "denial":
                 return ex.Not(self.resolve(node.parts[0], scope))
             case "choice":
-                return ex.If(*self._all(node.parts, scope))
+                return ex.If(*self._resolve_all(node.parts, scope))
             case "call":
                 return self._call(node, scope)
             case "total":
@@ -146,6 +150,7 @@ class _Resolver:
         raise fault("E204", "text cannot stand in a formula", node, "quotes are for descriptions, labels and files")
 
     def _name(self, node: Syntax, scope: Scope) -> Expr:
+        """Resolve a name as an index variable, `t`, `pi` or a declared name, in that order."""
         name = bare_name(node)
         if name and name.text in scope:
             binding = scope[name.text]
@@ -165,9 +170,9 @@ class _Resolver:
     def _addition(self, node: Syntax, scope: Scope) -> Expr:
         first, last = (self._variable(node.parts[end], scope) for end in (0, -1))
         if len(node.parts) == 3 and node.parts[1].kind == "MINUS" and first and last and first.index == last.index:
-            # How far apart two labels are has a meaning even where the labels are not numbers.
-            if _odd_numbers(self.names.indices[first.index]):
-                raise _places_or_values(node, first.index)
+            # The distance between two positions is defined even if the labels are not numbers.
+            if _irregular_numbers(self.names.indices[first.index]):
+                raise _ambiguous_labels(node, first.index)
             return ex.Add((ex.IndexValue(*first), ex.Negate(ex.IndexValue(*last))))
         terms: list[Expr] = []
         for before, part in pairwise((node, *node.parts)):
@@ -177,10 +182,11 @@ class _Resolver:
         return ex.Add(tuple(terms), span=node.span)
 
     def _product(self, node: Syntax, scope: Scope) -> Expr:
+        """Resolve a chain of `*` and `/` as one flat product, so that the rule 0/0 = 0 applies to all of it."""
         first = node.parts[0]
         negated = first.kind == "minus"
         factors, divisors = [self.resolve(first.parts[1] if negated else first, scope)], list[Expr]()
-        for sign, part in zip(node.parts[1::2], self._all(node.parts[2::2], scope), strict=True):
+        for sign, part in zip(node.parts[1::2], self._resolve_all(node.parts[2::2], scope), strict=True):
             if sign.kind == "TIMES":
                 factors.append(part)
             else:
@@ -189,21 +195,23 @@ class _Resolver:
         return ex.Negate(product) if negated else product
 
     def _variable(self, node: Syntax, scope: Scope) -> Binding | None:
+        """Return the binding of `node` if it is an index variable alone."""
         name = bare_name(node)
         return scope.get(name.text) if name else None
 
     def _comparison(self, operator: Any, left: Syntax, right: Syntax, scope: Scope) -> Expr:
+        """Resolve a comparison. An index variable is compared with a label or another variable by position."""
         for side in (left, right):
-            lone = side.parts[0] if side.kind == "addition" else side
-            if not (binding := self._variable(lone, scope)):
+            operand = side.parts[0] if side.kind == "addition" else side
+            if not (binding := self._variable(operand, scope)):
                 continue
             index = self.names.indices[binding.index]
             if not subscripts.position(side, index, scope) or (
                 index.is_numeric and "STRING" not in (left.kind, right.kind)
             ):
                 continue
-            if operator not in ("==", "!=") and (numbers := _odd_numbers(index)) != sorted(numbers):
-                raise _places_or_values(side, index.name)
+            if operator not in ("==", "!=") and (numbers := _irregular_numbers(index)) != sorted(numbers):
+                raise _ambiguous_labels(side, index.name)
             ends = [subscripts.subscript(self.names, end, index, scope) for end in (left, right)]
             return ex.Compare(operator, *(ex.position_value(end, index.name) for end in ends))
         return ex.Compare(operator, self.resolve(left, scope), self.resolve(right, scope))
@@ -213,7 +221,7 @@ class _Resolver:
         arguments: tuple[Syntax, ...] = call.parts[1].parts if call.parts[1] else ()
         function: Any = name.text
         if function == "sum":
-            return self._family_total(name, arguments, scope)
+            return self._sum_of_family(name, arguments, scope)
         if function in ("incidence", "cumulative"):
             return ex.Flowed(function, self._flow_arguments(name, arguments, scope))
         if function == "rate" and not self._is_missing_times(name, arguments):
@@ -235,7 +243,7 @@ class _Resolver:
         if not (record := FUNCTIONS[function]).accepts(len(arguments)):
             wanted = f"{record.arity} argument{'s' * (record.arity > 1)}" + " or more" * record.variadic
             raise fault("E204", f"`{function}` takes {wanted}, not {len(arguments)}", name)
-        return ex.Call(function, self._all(arguments, scope))
+        return ex.Call(function, self._resolve_all(arguments, scope))
 
     def _is_missing_times(self, function: Syntax, arguments: tuple[Syntax, ...]) -> bool:
         """Tell whether a call such as `rate(1 - p)` is a declared name that lacks a `*` after it."""
@@ -261,6 +269,7 @@ class _Resolver:
         return tuple(dict.fromkeys(flow for flow in flows if not flow.subscripts or flow.name not in whole))
 
     def _flows(self, node: Syntax, scope: Scope) -> list[ex.FlowRef]:
+        """Resolve one argument that names a flow, a group of flows or one member of them."""
         if node.kind != "reference":
             raise fault("E204", "the name of a flow is expected here", node, "separate several flows with commas")
         name, brackets = node.parts
@@ -274,7 +283,8 @@ class _Resolver:
             )
         return counted
 
-    def _family_total(self, function: Syntax, arguments: tuple[Syntax, ...], scope: Scope) -> Expr:
+    def _sum_of_family(self, function: Syntax, arguments: tuple[Syntax, ...], scope: Scope) -> Expr:
+        """Resolve `sum(I)`."""
         if len(arguments) != 1 or not (name := bare_name(arguments[0])):
             hint = "write `sum(I)` for a whole family, or `sum(I[a] for a in age)`"
             raise fault("E204", "`sum` takes one name, or a formula with `for`", function, hint)
@@ -285,13 +295,14 @@ class _Resolver:
         """Sum the family `name` over all its indices, with variables that are named after them."""
         inner = dict(scope)
         for index in indices:
-            binding = subscripts.fresh(self.names, index, self.names.indices[index], inner)
+            binding = subscripts.fresh_variable(self.names, index, self.names.indices[index], inner)
             inner[f"sum {binding.variable}"] = binding
         domain = Domain(tuple(inner.values())[len(scope) :])
         element = Ref(name, own_subscripts(domain), place.span)
         return ex.Sum(domain, element) if domain.bindings else element
 
     def _sum(self, node: Syntax, scope: Scope) -> Expr:
+        """Resolve `sum(term for a in age if condition)`."""
         function, term, loops, condition = node.parts
         if function.text != "sum":
             raise fault("E204", f"only `sum` takes `for`, not `{function.text}`", function)
@@ -310,14 +321,14 @@ class _Resolver:
         return ex.Sum(Domain(bindings, static), body)
 
 
-def _odd_numbers(index: Index) -> list[float]:
-    """The labels, if they are numbers that do not count up by one."""
+def _irregular_numbers(index: Index) -> list[float]:
+    """Return the labels as numbers if they are numbers but not consecutive whole ones, and otherwise an empty list."""
     try:
         return [] if index.is_numeric else [float(label) for label in index.labels]
     except ValueError:
         return []
 
 
-def _places_or_values(node: Syntax, index: str) -> Exception:
+def _ambiguous_labels(node: Syntax, index: str) -> Exception:
     message = f"the labels of `{index}` are numbers but not in a row, so this could mean their values or their places"
     return fault("E206", message, node, f"use a `param` with one number for each `{index}`")

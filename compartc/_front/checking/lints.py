@@ -1,4 +1,4 @@
-"""Warnings: what is legal, but is more often a slip than a choice."""
+"""Warnings about what is valid, but is more often a mistake than a choice."""
 
 from __future__ import annotations
 
@@ -21,20 +21,21 @@ from compartc._model.stoichiometry import net_changes
 from compartc._model.system import Compartment, Flow, Formula, Move, System
 from compartc._model.walk import free_variables, inlined, nodes, set_by_events
 
-# Each doubtful rate is evaluated, which for thousands would take long and tell no more.
+# Each probe evaluates a rate. Thousands of them would be slow, and would add nothing to the first warnings.
 _MOST_PROBES = 50
 # Listing the members of a larger domain would slow every load.
 _LARGEST_DOMAIN = 100_000
 
 
 def unused(system: System, used: set[str]) -> Iterator[Diagnostic]:
+    """Warn of names not in `used`, totals that ignore their index, and compartments that never change."""
     for kind, declarations in (
         ("index", system.indices),
         ("parameter", system.parameters),
         ("`let`", system.lets),
     ):
         for declaration in declarations:
-            if declaration.name not in used and not _names_a_total(system, declaration):
+            if declaration.name not in used and not _is_population_total(system, declaration):
                 hint = "use it, or remove it" + ("; declare it with `output` to report it" if kind == "`let`" else "")
                 yield Diagnostic("W101", f"the {kind} `{declaration.name}` is never used", declaration.span, hint)
     for formula in (*system.lets, *system.outputs):
@@ -56,20 +57,21 @@ def unused(system: System, used: set[str]) -> Iterator[Diagnostic]:
             yield Diagnostic("W101", message, compartment.span, "add its flows, or make it a `param`")
 
 
-def _names_a_total(system: System, declaration: object) -> bool:
-    """`let N = S + I + R` has a use even if no rate reads it: it is the population's name in R0."""
+def _is_population_total(system: System, declaration: object) -> bool:
+    """Recognise `let N = S + I + R`, which names the population in R0's formula even if no rate reads it."""
     if not isinstance(declaration, Formula) or not isinstance(declaration.value, ex.Add):
         return False
     parts = [term.name for term in declaration.value.terms if isinstance(term, Ref) and term.name in system.slots]
     return len(parts) == len(declaration.value.terms) and set() < set(parts) & set(system.infected) < set(parts)
 
 
-def doubtful_flows(system: System) -> Iterator[Diagnostic]:
+def suspicious_flows(system: System) -> Iterator[Diagnostic]:
+    """Warn of flows that change nothing, are counted twice, or go on when their source is empty."""
     for flow in system.flows:
         if not net_changes(flow) and not flow.stay:
             yield Diagnostic("W103", f"the flow `{flow.name}` changes nothing", flow.span, "check its two sides")
-    yield from _counted_twice(system)
-    for flow, source in itertools.islice(_unproven(system), _MOST_PROBES):
+    yield from _double_counting(system)
+    for flow, source in itertools.islice(_sources_to_probe(system), _MOST_PROBES):
         if _flows_when_empty(system, flow, source):
             name, rate = text(source, system), text(flow.rate, system)
             hint = f"`@` gives the total rate: multiply it by `{name}`, or add `per capita`"
@@ -84,7 +86,8 @@ def doubtful_flows(system: System) -> Iterator[Diagnostic]:
             )
 
 
-def _counted_twice(system: System) -> Iterator[Diagnostic]:
+def _double_counting(system: System) -> Iterator[Diagnostic]:
+    """Warn of a flow that repeats another, and of a `per capita` rate that already has its source as a factor."""
     first: dict[object, Flow] = {}
     for flow in system.flows:
         same = first.setdefault((flow.group, flow.domain, flow.sources, flow.targets, flow.rate), flow)
@@ -113,7 +116,8 @@ def empty_domains(system: System) -> Iterator[Diagnostic]:
             yield Diagnostic("W103", message, domain.condition.span or span, "check the condition")
 
 
-def overwritten(system: System) -> Iterator[Diagnostic]:
+def overwritten_actions(system: System) -> Iterator[Diagnostic]:
+    """Warn of an assignment that undoes an earlier action of the same event."""
     for event in system.events:
         changed: set[tuple[ex.Domain, Ref]] = set()
         for action in event.actions:
@@ -125,7 +129,8 @@ def overwritten(system: System) -> Iterator[Diagnostic]:
                 changed.add((action.domain, action.source))
 
 
-def _unproven(system: System) -> Iterator[tuple[Flow, Ref]]:
+def _sources_to_probe(system: System) -> Iterator[tuple[Flow, Ref]]:
+    """Yield each flow with each source that is not visibly a factor of its rate."""
     for flow in system.flows:
         for source, change in net_changes(flow).items():
             compartment = system.family[source.name]
@@ -135,7 +140,7 @@ def _unproven(system: System) -> Iterator[tuple[Flow, Ref]]:
 
 
 def _has_factor(system: System, rate: Expr, source: Ref, lets: int) -> bool:
-    """Whether `rate` plainly has `source` as a factor, looking through up to `lets` formulas."""
+    """Tell whether `source` is visibly a factor of `rate`, looking through at most `lets` levels of formulas."""
     match rate:
         case ex.Product(factors):
             return source in factors or any(_has_factor(system, factor, source, lets) for factor in factors)
@@ -151,7 +156,7 @@ def _has_factor(system: System, rate: Expr, source: Ref, lets: int) -> bool:
 
 
 def _flows_when_empty(system: System, flow: Flow, source: Ref) -> bool:
-    """Try the rates of the flow's first and last members at an arbitrary state in which their source is empty."""
+    """Tell whether the flow's first or last member has a rate at an arbitrary state in which its source is empty."""
     draws, factored = random.Random(0), factor_sums(system)
     values: dict[str, Floats] = {
         family.name: np.broadcast_to(draws.uniform(0.2, 0.8), system.shape(family.domain))
@@ -160,10 +165,10 @@ def _flows_when_empty(system: System, flow: Flow, source: Ref) -> bool:
     }
     members = Evaluator(factored, values).members(flow.domain)
     for row in {0, members.count - 1} if members.count else ():
-        member, emptied = members.take(np.array([row])), values[source.name].copy()
-        emptied.flat[member.offsets(source.subscripts, emptied.shape)] = 0
-        stages = dict.fromkeys(system.stage_names(source.name), emptied)
-        evaluator = Evaluator(factored, values | stages | {source.name: emptied}, 1.0)
+        member, empty_source = members.take(np.array([row])), values[source.name].copy()
+        empty_source.flat[member.offsets(source.subscripts, empty_source.shape)] = 0
+        stages = dict.fromkeys(system.stage_names(source.name), empty_source)
+        evaluator = Evaluator(factored, values | stages | {source.name: empty_source}, 1.0)
         # A rate that is too large to try here may still run as a loop.
         with contextlib.suppress(SpecError):
             if (np.abs(evaluator.at(factored.flow[flow.name].rate, member)) > 1e-12).any():

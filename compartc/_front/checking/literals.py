@@ -1,4 +1,4 @@
-"""Numbers and dates as they are written in a spec."""
+"""The values of numbers and dates as they are written in a spec."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ def too_many_digits(span: Span | None) -> SpecError:
 
 
 def exact_number(token: Syntax) -> Fraction:
+    """Return a number's exact value, or raise if it has too many digits or overflows a float."""
     mantissa, _, exponent = token.text.lower().partition("e")
     if len(token.text) > NUMBER_DIGITS or len(mantissa) + abs(int(exponent or 0)) > NUMBER_DIGITS:
         raise too_many_digits(token.span)
@@ -27,7 +28,7 @@ def exact_number(token: Syntax) -> Fraction:
 
 
 def whole_number(node: Syntax) -> int | None:
-    """The value of a literal such as `3` or `-3`."""
+    """Return the value of a literal such as `3` or `-3`, or None for any other syntax."""
     if node.kind == "minus":
         inner = whole_number(node.parts[1])
         return inner and -inner

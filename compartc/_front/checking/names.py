@@ -41,7 +41,7 @@ class Names:
     valueless: dict[str, str] = field(default_factory=dict)
     # The name of the flow statement that is being checked, for hints.
     current_flow: str | None = None
-    faults: list[Diagnostic] = field(default_factory=list)
+    diagnostics: list[Diagnostic] = field(default_factory=list)
     # The names in statements with a syntax error, any of which may be declared there.
     unparsed: set[str] = field(default_factory=set)
     # The names that formulas and brackets have read, including the `let`s that stand for `rate(flow)`.
@@ -63,12 +63,16 @@ class Names:
             names.add_flow(flow.name, flow.group, flow.domain)
         return names
 
+    @property
+    def faults(self) -> list[Diagnostic]:
+        return self.diagnostics
+
     def add_flow(self, name: str, group: str | None, domain: Domain) -> None:
         for key in {name, group or name}:
             self.flows.setdefault(key, []).append((name, domain))
 
     def report(self, code: str, message: str, place: Syntax, hint: str | None = None) -> None:
-        self.faults.append(Diagnostic(code, message, place.span, hint))
+        self.diagnostics.append(Diagnostic(code, message, place.span, hint))
 
     @contextlib.contextmanager
     def collecting(self) -> Iterator[None]:
@@ -76,7 +80,7 @@ class Names:
         try:
             yield
         except SpecError as error:
-            self.faults += error.diagnostics
+            self.diagnostics += error.diagnostics
         except CascadingError:
             pass
 
@@ -112,7 +116,7 @@ class Names:
         if name.text in self.unparsed or (namespace, name.text) in self._failed:
             return CascadingError()
         if not (best := self._wrong_kind_hint(noun, name.text)):
-            close = suggestion(name.text, known) if len(self.faults) * len(known) < _MOST_COMPARISONS else None
+            close = suggestion(name.text, known) if len(self.diagnostics) * len(known) < _MOST_COMPARISONS else None
             best = close if not hint or (close and close.startswith("did you")) else hint
         return fault("E201", f"unknown {noun} `{name.text}`", name, best)
 

@@ -1,4 +1,4 @@
-"""Index variables, labels and the brackets that hold them."""
+"""Resolution of index variables, labels and the brackets that hold them."""
 
 from __future__ import annotations
 
@@ -12,50 +12,53 @@ from compartc._model.expression import Binding, Domain, Subscript, canonical
 from compartc._model.system import Index
 from compartc._model.walk import unused_name
 
-# The variables in reach, by the names that the spec gives them.
+# The index variables that a formula may read, by the names that the spec gives them.
 Scope = Mapping[str, Binding]
 
 
 def bare_name(node: Syntax) -> Syntax | None:
-    """The name, where `node` is a name and nothing more."""
+    """Return the name token if `node` is a name without brackets, and otherwise None."""
     name: Syntax | None = node.parts[0] if node.kind == "reference" and node.parts[1] is None else None
     return name
 
 
 def entries(brackets: Syntax | None) -> tuple[Syntax, ...]:
+    """Return the comma-separated items in optional brackets."""
     return brackets.parts[0].parts if brackets else ()
 
 
-def fresh(names: Names, wanted: str, index: Index, scope: Scope) -> Binding:
-    """A variable of the model, renamed if a declared name or another variable has its name."""
+def fresh_variable(names: Names, wanted: str, index: Index, scope: Scope) -> Binding:
+    """Return a binding for a new variable, renamed if a declared name or a variable in `scope` has its name."""
     taken = {binding.variable for binding in scope.values()}
     return Binding(unused_name(wanted, lambda name: name in taken or name in names.kinds), index.name)
 
 
 def bind(names: Names, entry: Syntax, scope: dict[str, Binding]) -> Binding:
-    """Add to `scope` the variable of `a in age`, or of `age` alone, which names it after its index."""
+    """Add to `scope` the variable of `a in age`. The short form `age` binds a variable with the name of the index."""
     if entry.kind != "binding":
         if not (name := bare_name(entry)):
             raise fault("E205", "an index is expected here", entry, "write `[age]` or `[a in age]`")
-        binding = fresh(names, name.text, names.index(name), scope)
+        binding = fresh_variable(names, name.text, names.index(name), scope)
         scope[binding.variable] = binding
         return binding
     variable, index = entry.parts[0], names.index(entry.parts[1])
     if variable.text == "t" or variable.text in scope or variable.text in index.labels:
         what = "the time" if variable.text == "t" else "a variable" if variable.text in scope else "a label"
         raise fault("E202", f"`{variable.text}` is already {what} here", variable, "choose another variable")
-    scope[variable.text] = fresh(names, variable.text, index, scope)
+    scope[variable.text] = fresh_variable(names, variable.text, index, scope)
     return scope[variable.text]
 
 
 def bind_all(names: Names, brackets: Syntax | None, scope: dict[str, Binding]) -> tuple[Binding, ...]:
+    """Bind every entry of `brackets` in `scope`, and check the size of the domain that they span."""
     bindings = tuple(bind(names, entry, scope) for entry in entries(brackets))
     if brackets:
         names.size(Domain(bindings), brackets)
     return bindings
 
 
-def check_count(name: Syntax, written: int, indices: tuple[str, ...]) -> None:
+def check_subscript_count(name: Syntax, written: int, indices: tuple[str, ...]) -> None:
+    """Raise unless the number of subscripts `written` equals the number of the name's indices."""
     if written == len(indices):
         return
     if not indices:
@@ -67,7 +70,7 @@ def check_count(name: Syntax, written: int, indices: tuple[str, ...]) -> None:
 
 
 def subscript(names: Names, entry: Syntax, index: Index, scope: Scope) -> Subscript:
-    """A variable of `index`, perhaps with a whole number added, or one of its labels."""
+    """Resolve a subscript over `index`: a label, or a variable plus or minus an optional whole number."""
     if found := position(entry, index, scope):
         return found
     name = bare_name(entry.parts[0] if entry.kind == "addition" else entry)
@@ -88,7 +91,7 @@ def subscript(names: Names, entry: Syntax, index: Index, scope: Scope) -> Subscr
 
 
 def position(node: Syntax, index: Index, scope: Scope) -> Subscript | None:
-    """`node` as a position along `index`, if it is one."""
+    """Return `node` as a position along `index`, or None if it is not one."""
     name = bare_name(node)
     if name and name.text in scope and scope[name.text].index == index.name:
         return Subscript(scope[name.text].variable)
@@ -101,6 +104,7 @@ def position(node: Syntax, index: Index, scope: Scope) -> Subscript | None:
 
 
 def _label(node: Syntax) -> str | None:
+    """Return the text of `node` if it has the form of a label."""
     if (whole := whole_number(node)) is not None:
         return str(whole)
     token = bare_name(node) or node

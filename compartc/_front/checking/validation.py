@@ -27,32 +27,36 @@ from compartc._model.values import assigned_state, parameter_values
 from compartc._model.walk import children, is_constant, is_static, names, nodes, subscripts_of
 
 
-def validate(system: System, faults: list[Diagnostic]) -> None:
-    before = len(faults)
+def validate(system: System, diagnostics: list[Diagnostic]) -> None:
+    """Add to `diagnostics` what is wrong with a model whose formulas are already in dependency order."""
+    before = len(diagnostics)
     checks = FormulaChecks(system)
 
     def check(node: Expr, site: Site) -> Expr:
-        _noting(faults, lambda: checks.check(node, site))
+        _collect(diagnostics, lambda: checks.check(node, site))
         return node
 
     rewritten(system, check)
-    faults += _stay_faults(system)
-    if len(faults) == before:
-        _check_values(system, faults)
+    diagnostics += _stay_errors(system)
+    if len(diagnostics) == before:
+        _check_values(system, diagnostics)
 
 
-def _noting(faults: list[Diagnostic], check: Callable[[], object]) -> None:
+def _collect(diagnostics: list[Diagnostic], check: Callable[[], object]) -> None:
+    """Call `check`, and add to `diagnostics` any errors that it raises."""
     try:
         check()
     except SpecError as error:
-        faults += error.diagnostics
+        diagnostics += error.diagnostics
 
 
 class FormulaChecks:
+    """Checks the size of a formula's numbers and sums, and that its subscripts stay within their indices."""
+
     def __init__(self, system: System) -> None:
         self.system = system
         self.evaluator = Evaluator(system, {})
-        # The algebra substitutes `let`s, so a tower of powers could hide in several.
+        # The algebra substitutes `let`s, so a huge power must be found even if it is spread over several of them.
         self.constants: dict[str, Fraction] = {}
         for let in system.lets:
             with contextlib.suppress(OverflowError):
@@ -60,6 +64,7 @@ class FormulaChecks:
                     self.constants[let.name] = value
 
     def check(self, node: Expr, site: Site) -> None:
+        """Raise a `SpecError` if `node` is not valid at `site`."""
         try:
             exact_value(node, self.constants)
         except OverflowError:
@@ -67,40 +72,43 @@ class FormulaChecks:
         if site.role == "event time" and not is_constant(self.system, node):
             message = "an event's times cannot read a parameter that an event sets"
             raise SpecError._of("E209", message, node.span or site.span, "write `when t >= ...`")
-        if site.role == "setting" and (work := self.system.size(site.domain) * self._terms(node)) > ELEMENTS:
+        if site.role == "setting" and (work := self.system.size(site.domain) * self._count_terms(node)) > ELEMENTS:
             message = f"this value has {work:,} terms; the limit is {ELEMENTS:,}"
             raise SpecError._of("E232", message, site.span, "put a part of the sum in a `param` of its own")
-        if _shifts(node):
-            self._in_range(node, self.evaluator.members(site.domain), site)
+        if _has_shifted_subscript(node):
+            self._check_bounds(node, self.evaluator.members(site.domain), site)
 
-    def _terms(self, node: Expr) -> int:
-        most = max(map(self._terms, children(node)), default=1)
+    def _count_terms(self, node: Expr) -> int:
+        """Return the number of terms in the largest nest of sums in `node`."""
+        most = max(map(self._count_terms, children(node)), default=1)
         return most * self.system.size(node.domain) if isinstance(node, ex.Sum) else most
 
-    def _in_range(self, node: Expr, points: Points, site: Site) -> None:
+    def _check_bounds(self, node: Expr, points: Points, site: Site) -> None:
         """Raise if a subscript such as `a + 1` leaves its index at a point where its value could be used."""
-        if not _shifts(node):
+        if not _has_shifted_subscript(node):
             return
         match node:
             case ex.If(condition, then, otherwise):
-                self._in_range(condition, points, site)
-                self._in_range(then, self._where(condition, True, points), site)
-                self._in_range(otherwise, self._where(condition, False, points), site)
+                self._check_bounds(condition, points, site)
+                self._check_bounds(then, self._where(condition, True, points), site)
+                self._check_bounds(otherwise, self._where(condition, False, points), site)
             case ex.Logic(operator, operands):
                 for operand in operands:
-                    self._in_range(operand, self._where(node, operator == "and", points), site)
+                    self._check_bounds(operand, self._where(node, operator == "and", points), site)
             case ex.Sum(domain, body):
-                self._in_range(body, self.evaluator.terms(ex.Sum(domain, ex.ONE), points)[1], site)
+                self._check_bounds(body, self.evaluator.terms(ex.Sum(domain, ex.ONE), points)[1], site)
             case Ref(name, subscripts):
-                self._inside(name, subscripts, points, node.span or site.span)
+                self._check_subscripts(name, subscripts, points, node.span or site.span)
             case ex.Flowed(_, flows):
                 for name, subscripts in flows:
-                    self._inside(name, subscripts, points, node.span or site.span)
+                    self._check_subscripts(name, subscripts, points, node.span or site.span)
             case _:
                 for child in children(node):
-                    self._in_range(child, points, site)
+                    self._check_bounds(child, points, site)
 
-    def _inside(self, name: str, subscripts: tuple[ex.Subscript, ...], points: Points, span: Span | None) -> None:
+    def _check_subscripts(
+        self, name: str, subscripts: tuple[ex.Subscript, ...], points: Points, span: Span | None
+    ) -> None:
         for variable, offset in subscripts:
             if variable is None or not offset:
                 continue
@@ -115,9 +123,14 @@ class FormulaChecks:
                 raise SpecError._of("E217", message, span, hint)
 
     def _where(self, condition: Expr, truth: bool, points: Points) -> Points:
+        """Return the points at which `condition` may have the value `truth`."""
         return points.take(np.flatnonzero(self._may_be(condition, truth, points)))
 
     def _may_be(self, condition: Expr, truth: bool, points: Points) -> NDArray[np.bool_]:
+        """Return a mask of the points at which `condition` may have the value `truth`.
+
+        A condition that reads more than index variables may have either value anywhere.
+        """
         if isinstance(condition, ex.Not):
             return self._may_be(condition.operand, not truth, points)
         if isinstance(condition, ex.Logic):
@@ -128,11 +141,12 @@ class FormulaChecks:
         return np.ones(points.count, np.bool_)
 
 
-def _shifts(root: Expr) -> bool:
+def _has_shifted_subscript(root: Expr) -> bool:
     return any(variable and offset for node in nodes(root) for variable, offset in subscripts_of(node))
 
 
-def _stay_faults(system: System) -> Iterator[Diagnostic]:
+def _stay_errors(system: System) -> Iterator[Diagnostic]:
+    """Yield the errors of stays that conflict with each other, or with other flows out of their compartment."""
     evaluator = Evaluator(system, {})
     first: dict[str, Flow] = {}
     covered: dict[str, set[int]] = {}
@@ -160,39 +174,44 @@ def _stay_faults(system: System) -> Iterator[Diagnostic]:
                 yield Diagnostic("E216", message, source.span, "write the stages as compartments of their own")
 
 
-def _check_values(system: System, faults: list[Diagnostic]) -> None:
+def _check_values(system: System, diagnostics: list[Diagnostic]) -> None:
+    """Evaluate parameters, initial values, durations and scenarios, as far as the spec gives values for them."""
     found: list[Diagnostic] = []
     values = parameter_values(system, faults=found)
     if not found:
         for assignments in (system.initial, system.disease_free):
             # A compartment or stage whose declaration has an error is a parameter in the partial model.
-            placed = (given for given in assignments if isinstance(system.family[given.target.name], Compartment))
-            known = [given for given in placed if names(given.value) <= values.keys()]
-            _noting(found, partial(assigned_state, system, known, values))
-        found += _duration_faults(system, values)
+            of_compartments = (
+                given for given in assignments if isinstance(system.family[given.target.name], Compartment)
+            )
+            known = [given for given in of_compartments if names(given.value) <= values.keys()]
+            _collect(found, partial(assigned_state, system, known, values))
+        found += _timing_diagnostics(system, values)
     if not found:
         for scenario in system.scenarios:
-            _noting(found, partial(with_scenario, system, scenario.name))
-    faults += found
+            _collect(found, partial(with_scenario, system, scenario.name))
+    diagnostics += found
 
 
-def _duration_faults(system: System, values: dict[str, Floats]) -> Iterator[Diagnostic]:
+def _timing_diagnostics(system: System, values: dict[str, Floats]) -> Iterator[Diagnostic]:
+    """Yield errors for stays and periods that are not positive, and warnings for event times that never come."""
     evaluator = Evaluator(system, values)
 
-    def least(node: Expr, domain: Domain) -> float:
+    def minimum(node: Expr, domain: Domain) -> float:
+        """Return the least value of `node` over `domain`, or infinity if it is not known before a run."""
         known = names(node) <= values.keys() and is_constant(system, node)
         return float(evaluator.at(node, evaluator.members(domain)).min(initial=np.inf)) if known else np.inf
 
     for flow in system.flows:
-        if flow.stay and not least(flow.stay.mean, flow.domain) > 0:
+        if flow.stay and not minimum(flow.stay.mean, flow.domain) > 0:
             yield Diagnostic("E210", "the mean of a stay must be above 0", flow.stay.mean.span or flow.span)
     for event in system.events:
-        if isinstance(event.trigger, Every) and not least(event.trigger.period, Domain()) > 0:
+        if isinstance(event.trigger, Every) and not minimum(event.trigger.period, Domain()) > 0:
             span = event.trigger.period.span or event.span
             yield Diagnostic("E210", f"the period of `{event.name}` must be above 0", span)
         if isinstance(event.trigger, Every) and (end := event.trigger.end):
             start = event.trigger.start
-            if least(end, Domain()) < least(start, Domain()) < np.inf:
+            if minimum(end, Domain()) < minimum(start, Domain()) < np.inf:
                 yield Diagnostic("W105", f"`{event.name}` ends before it starts, so it will not fire", event.span)
-        if isinstance(event.trigger, At) and not all(least(time, Domain()) >= 0 for time in event.trigger.times):
+        if isinstance(event.trigger, At) and not all(minimum(time, Domain()) >= 0 for time in event.trigger.times):
             yield Diagnostic("W105", f"`{event.name}` has a time before t = 0, at which it will not fire", event.span)

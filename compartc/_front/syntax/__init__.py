@@ -1,1 +1,1 @@
-"""From text to syntax trees, and back to tidy text."""
+"""The tokeniser, the parser with its syntax errors, and the formatter."""

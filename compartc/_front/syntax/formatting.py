@@ -1,4 +1,4 @@
-"""The one layout of a spec: spacing and signs are made regular; comments, order and line breaks stay."""
+"""The formatter, which makes spacing and signs regular and keeps comments, order and line breaks."""
 
 from __future__ import annotations
 
@@ -16,15 +16,15 @@ _INDENT = "    "
 
 
 def formatted(source: Source) -> str:
-    """The text of a spec in standard layout. Only its syntax has to be right."""
+    """Return the text of a spec in the standard layout. Only its syntax has to be right."""
     parsed = parse(source)
-    if any(found.severity == "error" for found in parsed.faults):
-        raise SpecError(*parsed.faults)
+    if any(found.severity == "error" for found in parsed.diagnostics):
+        raise SpecError(*parsed.diagnostics)
     # The new spacing will hide what these warn of.
-    for found in parsed.faults:
+    for found in parsed.diagnostics:
         announce(found)
     # Whether a word is a keyword depends on its place, and the syntax tree keeps only the names.
-    names = {span_of(name)[1:3] for tree in parsed.statements for name in _names(tree)}
+    names = {span_of(name)[1:3] for tree in parsed.statements for name in _name_tokens(tree)}
     lines = [""] * len(source.lines)
     for statement in statements(source):
         _lay_out(statement, names, lines)
@@ -36,7 +36,7 @@ def formatted(source: Source) -> str:
     return re.sub(r"\n{3,}", "\n\n", "\n".join(line.rstrip() for line in lines)).strip("\n") + "\n"
 
 
-def _names(tree: Syntax) -> Iterator[Syntax]:
+def _name_tokens(tree: Syntax) -> Iterator[Syntax]:
     stack = [tree]
     while stack:
         node = stack.pop()
@@ -46,6 +46,7 @@ def _names(tree: Syntax) -> Iterator[Syntax]:
 
 
 def _lay_out(statement: list[Syntax], names: set[tuple[int, int]], lines: list[str]) -> None:
+    """Write a statement into its rows of `lines`. `names` holds the line and column of each word that is a name."""
     first, last = span_of(statement[0]).line, span_of(statement[-1]).line
     lines[first:last] = [_INDENT] * (last - first)
     ends_value = [
@@ -55,13 +56,16 @@ def _lay_out(statement: list[Syntax], names: set[tuple[int, int]], lines: list[s
         row = span_of(token).line - 1
         if not lines[row].strip():
             lines[row] = "" if token.kind in CLOSING else lines[row]
-        elif not _tight(statement, ends_value, position):
+        elif not _touches_previous(statement, ends_value, position):
             lines[row] += " "
         lines[row] += _spelling(token, is_name=token.kind == "NAME" and ends_value[position])
 
 
-def _tight(statement: list[Syntax], ends_value: list[bool], position: int) -> bool:
-    """Whether the token at `position` touches the one before it."""
+def _touches_previous(statement: list[Syntax], ends_value: list[bool], position: int) -> bool:
+    """Tell whether the token at `position` is written with no space before it.
+
+    `ends_value` says of each token whether an operand ends there, which tells a binary minus from a unary one.
+    """
     left, right = statement[position - 1], statement[position]
     if left.kind in OPENING or right.kind in (*CLOSING, "COMMA", "COLON") or "CIRCUMFLEX" in (left.kind, right.kind):
         return True
@@ -74,11 +78,12 @@ def _tight(statement: list[Syntax], ends_value: list[bool], position: int) -> bo
     # A plain fraction, such as 1/7, reads as one number.
     slash = position - (left.kind == "SLASH")
     kinds = [token.kind for token in statement[slash - 1 : slash + 2]]
-    raised = any(token.kind == "CIRCUMFLEX" for token in statement[max(slash - 2, 0) : slash + 3])
-    return kinds == ["NUMBER", "SLASH", "NUMBER"] and not raised
+    near_power = any(token.kind == "CIRCUMFLEX" for token in statement[max(slash - 2, 0) : slash + 3])
+    return kinds == ["NUMBER", "SLASH", "NUMBER"] and not near_power
 
 
 def _spelling(token: Syntax, *, is_name: bool) -> str:
+    """Return the text to write for a token. Names and plainly quoted strings keep the spelling that they had."""
     source, line, column, length = span_of(token)
     written = source.lines[line - 1][column - 1 : column - 1 + length]
     if token.kind == "STRING":

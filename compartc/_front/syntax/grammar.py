@@ -30,7 +30,11 @@ _LONGEST_GAP = 20
 
 
 class Syntax(NamedTuple):
-    """A rule of the grammar with its parts, or a token with its text. A part that was left out is None."""
+    """A node of the syntax tree: a rule of the grammar with its parts, or a token with its text.
+
+    An optional part that was left out is None. `depth` is the height of the tree below the node. The span of a rule
+    that runs over several lines covers only its first line.
+    """
 
     kind: str
     parts: tuple[Any, ...]
@@ -41,12 +45,14 @@ class Syntax(NamedTuple):
 
 
 def span_of(token: Syntax) -> Span:
-    """The place of a token, which unlike a rule always has one."""
+    """Return the span of a token, which always has one, although a rule may not."""
     assert token.span is not None
     return token.span
 
 
 class _Builder(Transformer[Any, Syntax]):
+    """Builds a `Syntax` node, with its span and depth, each time that Lark reduces a rule."""
+
     def __default__(self, data: str, children: list[Any], meta: object) -> Syntax:
         if data.startswith("_"):
             # Lark splices a repetition into its parent, from a tree of its own.
@@ -77,6 +83,7 @@ def _with_delimiters(span: Span, opening: str, closing: str) -> Span:
 
 @functools.cache
 def lark() -> Lark:
+    """Return the LALR parser for the grammar, which is built once in each process."""
     return Lark(
         (shipped("grammar") / "cmp.lark").read_text(encoding="utf-8"),
         start=["statement", "expression"],
@@ -88,9 +95,10 @@ def lark() -> Lark:
 
 
 def _cache_file() -> str | None:
-    """Where Lark keeps its tables, as building them would be a third of `check`. It notices a stale file.
+    """Return the file where Lark caches its parse tables, or None if there is no place for one.
 
-    Lark's own choice is the shared temporary folder, where another user could plant a pickle.
+    Building the tables would take a third of the time of `check`, and Lark notices a stale file. Its default is the
+    shared temporary folder, where another user could plant a pickle.
     """
     try:
         base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
@@ -103,7 +111,7 @@ def _cache_file() -> str | None:
 
 @functools.cache
 def token_pattern() -> re.Pattern[str]:
-    """The grammar's terminals but its keywords, which only the parser can tell from names."""
+    """Return a pattern for every terminal except the keywords, which only the parser can tell from names."""
     terminals = [terminal for terminal in lark().terminals if terminal.name not in keywords().values()]
     terminals.sort(key=lambda terminal: (-terminal.priority, -len(terminal.pattern.value)))
     return re.compile("|".join(f"(?P<{terminal.name}>{terminal.pattern.to_regexp()})" for terminal in terminals))
@@ -111,5 +119,5 @@ def token_pattern() -> re.Pattern[str]:
 
 @functools.cache
 def keywords() -> dict[str, str]:
-    """The terminal for each word that the grammar quotes."""
+    """Map each keyword of the grammar to the name of its terminal."""
     return {t.pattern.value: t.name for t in lark().terminals if t.pattern.value.isidentifier()}

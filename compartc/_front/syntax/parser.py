@@ -1,4 +1,4 @@
-"""From tokens to syntax trees, with a diagnostic for each statement that does not parse."""
+"""The parser, which turns tokens into syntax trees and gives a diagnostic for each statement that does not parse."""
 
 from __future__ import annotations
 
@@ -9,60 +9,70 @@ from lark import Token, UnexpectedToken
 
 from compartc._base.errors import Diagnostic, Source, Span, announce
 from compartc._base.limits import NESTING
+from compartc._front.syntax.ambiguous_numbers import ambiguous_numbers
 from compartc._front.syntax.grammar import Syntax, keywords, lark
-from compartc._front.syntax.misprints import misprints
-from compartc._front.syntax.syntax_errors import slip
+from compartc._front.syntax.syntax_errors import diagnose
 from compartc._front.syntax.tokens import lines, statements
 from compartc._model.notation import RESERVED
 
-# Readings of one statement that are tried, where its words could be keywords or names.
-_READINGS = 20
+# The most ways to parse one statement that are tried, when some of its words could be keywords or names.
+_MOST_ATTEMPTS = 20
 
 
 @dataclass
-class Parsed:
+class ParseResult:
+    """The statements of a spec that parse, and the diagnostics for its syntax."""
+
     statements: list[Syntax] = field(default_factory=list)
-    faults: list[Diagnostic] = field(default_factory=list)
+    diagnostics: list[Diagnostic] = field(default_factory=list)
     # Names in statements that did not parse. They may be declared there, so they are not called unknown.
     unparsed_names: set[str] = field(default_factory=set)
 
 
-class _Stuck(NamedTuple):
+class _ParseFailure(NamedTuple):
+    """The position of the token that the parser rejected, and the terminals that it would have accepted."""
+
     position: int
     expected: frozenset[str]
 
 
-def parse(source: Source) -> Parsed:
-    parsed = Parsed()
+def parse(source: Source) -> ParseResult:
+    """Parse each statement on its own, so that one syntax error does not hide the next."""
+    parsed = ParseResult()
     for tokens in statements(source):
-        result = _parsed(tokens, "statement")
+        result = _parse_with_backtracking(tokens, "statement")
         if isinstance(result, Diagnostic):
-            parsed.faults.append(result)
+            parsed.diagnostics.append(result)
             parsed.unparsed_names.update(token.text for token in tokens if token.kind == "NAME")
         else:
             parsed.statements.append(result._replace(span=tokens[0].span))
-            parsed.faults += misprints(tokens)
+            parsed.diagnostics += ambiguous_numbers(tokens)
     return parsed
 
 
 def parse_formula(source: Source) -> Syntax | Diagnostic:
+    """Parse a single formula, or return its first error. Any warnings are issued at once."""
     tokens = [token for line in lines(source) for token in line if token.kind != "COMMENT"]
     if not tokens:
         return Diagnostic("E101", f"{source.name} is empty")
-    result = _parsed(tokens, "expression")
-    for found in misprints(tokens) if isinstance(result, Syntax) else ():
+    result = _parse_with_backtracking(tokens, "expression")
+    for found in ambiguous_numbers(tokens) if isinstance(result, Syntax) else ():
         if found.severity == "error":
             return found
         announce(found)
     return result
 
 
-def _parsed(tokens: list[Syntax], start: str) -> Syntax | Diagnostic:
-    # Each choice is the position of a word that could be either, and whether it is read as a keyword.
+def _parse_with_backtracking(tokens: list[Syntax], start: str) -> Syntax | Diagnostic:
+    """Parse `tokens` as the grammar rule `start`, or diagnose the attempt that got furthest.
+
+    Most keywords are also valid names. Each such word is tried first as a keyword, and then as a name.
+    """
+    # For the position of each word that could be a keyword or a name, this holds whether it is read as a keyword.
     choices: dict[int, bool] = {}
-    furthest = _Stuck(-1, frozenset())
-    for _ in range(_READINGS):
-        result = _reading(tokens, start, choices)
+    furthest = _ParseFailure(-1, frozenset())
+    for _ in range(_MOST_ATTEMPTS):
+        result = _parse_once(tokens, start, choices)
         if isinstance(result, Syntax):
             # Brackets add a level to the syntax that the formula does not have.
             return result if result.depth <= 3 * NESTING else too_deep(tokens[0].span)
@@ -72,15 +82,17 @@ def _parsed(tokens: list[Syntax], start: str) -> Syntax | Diagnostic:
         if not choices:
             break
         choices[next(reversed(choices))] = False
-    return slip(tokens, *furthest, statement=start == "statement")
+    return diagnose(tokens, *furthest, statement=start == "statement")
 
 
 def too_deep(span: Span | None) -> Diagnostic:
+    """Return the error for a formula that exceeds the limit on nesting."""
     message = f"this formula is nested more than {NESTING} levels deep, counting the formulas that it reads"
     return Diagnostic("E231", message, span, "flatten it, or put a long list of cases in a table")
 
 
-def _reading(tokens: list[Syntax], start: str, choices: dict[int, bool]) -> Syntax | _Stuck:
+def _parse_once(tokens: list[Syntax], start: str, choices: dict[int, bool]) -> Syntax | _ParseFailure:
+    """Parse with the given `choices`. An ambiguous word that is not in them yet is added as a keyword."""
     parser, words = lark().parse_interactive(start=start), keywords()
     position = 0
     try:
@@ -92,12 +104,12 @@ def _reading(tokens: list[Syntax], start: str, choices: dict[int, bool]) -> Synt
                     keyword in acceptable and ("NAME" not in acceptable or choices.setdefault(position, True))
                 ):
                     terminal = keyword
-            carrier = Token(terminal, "")
-            carrier.value = token
-            parser.feed_token(carrier)
+            lark_token = Token(terminal, "")
+            lark_token.value = token
+            parser.feed_token(lark_token)
         position = len(tokens)
         result = parser.feed_token(Token("$END", ""))
     except UnexpectedToken as error:
-        return _Stuck(position, frozenset(error.expected))
+        return _ParseFailure(position, frozenset(error.expected))
     tree: Syntax = getattr(result, "value", result)
     return tree

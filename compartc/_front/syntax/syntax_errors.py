@@ -1,4 +1,7 @@
-"""What went wrong in a statement that does not parse, and the line that was probably meant."""
+"""Diagnostics for statements that do not parse, with the line that was probably meant as the hint.
+
+Each function that takes an `_ErrorContext` recognises one common mistake, and returns None for any other.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +13,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from compartc._base.errors import Diagnostic, Span
+from compartc._front.syntax.fix_its import find_fix
 from compartc._front.syntax.grammar import Syntax, span_of
-from compartc._front.syntax.habits import mended
 from compartc._front.syntax.tokens import CLOSING, OPENING, QUOTES, STATEMENTS
 from compartc._model.notation import RESERVED
 
@@ -43,21 +46,25 @@ _OPERANDS = {"NAME", "NUMBER", "RPAR", "RSQB"}
 
 
 @dataclass(frozen=True)
-class _Place:
-    """A statement and the token at which it stopped making sense; past the last one if it ended early."""
+class _ErrorContext:
+    """A statement's tokens, the position of the one that the parser rejected, and the terminals that it expected.
+
+    The position is past the last token if the statement ended too early.
+    """
 
     tokens: list[Syntax]
     position: int
     expected: frozenset[str]
 
-    def at(self, step: int = 0) -> Syntax:
+    def token(self, step: int = 0) -> Syntax:
+        """Return the token `step` places after the rejected one, or an END token outside the statement."""
         inside = 0 <= self.position + step < len(self.tokens)
         return self.tokens[self.position + step] if inside else Syntax("END", (), "", None)
 
     @property
     def span(self) -> Span:
         last = span_of(self.tokens[-1])
-        return self.at().span or last._replace(column=last.column + last.length, length=1)
+        return self.token().span or last._replace(column=last.column + last.length, length=1)
 
     @property
     def line(self) -> str:
@@ -70,15 +77,15 @@ class _Place:
     def has(self, kind: str) -> bool:
         return any(token.kind == kind for token in self.tokens)
 
-    def fault(self, code: str, message: str, line: str | None = None) -> Diagnostic:
-        """A diagnostic here, whose hint is the mended line or else the statement's general form."""
+    def error(self, code: str, message: str, line: str | None = None) -> Diagnostic:
+        """Return an error at the rejected token. Its hint is the corrected `line`, or else the statement's form."""
         if line is not None and len(line) < _LONGEST_HINT:
             return Diagnostic(code, message, self.span, f"write `{' '.join(line.split())}`")
         form = _FORMS.get(self.keyword)
         return Diagnostic(code, message, self.span, form and f"the form is `{form}`")
 
-    def edited(self, *edits: tuple[Syntax, str]) -> str:
-        """This line with tokens replaced; `{}` in a replacement is the token as it was written."""
+    def replace_tokens(self, *edits: tuple[Syntax, str]) -> str:
+        """Return the line with tokens replaced. In a replacement, `{}` stands for the token as it was written."""
         line = self.line
         for token, new in sorted(edits, key=lambda edit: -span_of(edit[0]).column):
             _, number, column, length = span_of(token)
@@ -91,44 +98,48 @@ def _touching(left: Syntax, right: Syntax) -> bool:
     return bool(left.span and right.span and left.span.column + left.span.length == right.span.column)
 
 
-def slip(tokens: list[Syntax], position: int, expected: frozenset[str], *, statement: bool) -> Diagnostic:
-    place = _Place(tokens, position, expected)
-    for near_miss in ((_equation, _opening) if statement else ()) + _NEAR_MISSES:
-        if found := near_miss(place):
+def diagnose(tokens: list[Syntax], position: int, expected: frozenset[str], *, statement: bool) -> Diagnostic:
+    """Return the most specific error for a failed parse. `statement` is false for a formula that was parsed alone."""
+    context = _ErrorContext(tokens, position, expected)
+    for recognise in ((_differential_equation, _missing_keyword) if statement else ()) + _COMMON_MISTAKES:
+        if found := recognise(context):
             return found
-    if place.at().kind == "END":
-        return place.fault("E101", "the statement ends too early" if statement else "the formula ends too early")
-    shown = place.line[place.span.column - 1 :][: min(place.span.length, 40)]
-    return place.fault("E101", f"`{shown}` is not expected here")
+    if context.token().kind == "END":
+        return context.error("E101", "the statement ends too early" if statement else "the formula ends too early")
+    shown = context.line[context.span.column - 1 :][: min(context.span.length, 40)]
+    return context.error("E101", f"`{shown}` is not expected here")
 
 
-def _equation(place: _Place) -> Diagnostic | None:
+def _differential_equation(context: _ErrorContext) -> Diagnostic | None:
+    """Recognise `dS/dt = ...` and its variants."""
     derivative = r"d\s*\(?(\w+)\)?\s*/\s*dt|d/dt\s*\(?(\w+)\)?|(\w+)\s*['’′]|deriv\((\w+)\)"
-    if not (found := re.match(rf"\s*(?:(?:let|flow)\s+)?(?:{derivative})\s*(?:=|<-)", place.line[:200])):
+    if not (found := re.match(rf"\s*(?:(?:let|flow)\s+)?(?:{derivative})\s*(?:=|<-)", context.line[:200])):
         return None
     name = next(group for group in found.groups() if group)
     hint = (
         f"write each term once, as a flow: `flow {name} -> OTHER @ rate` for a loss, `flow -> {name} @ rate` for a gain"
     )
-    return Diagnostic("E103", "a spec lists flows, and the equations are derived from them", place.tokens[0].span, hint)
+    return Diagnostic(
+        "E103", "a spec lists flows, and the equations are derived from them", context.tokens[0].span, hint
+    )
 
 
-def _opening(place: _Place) -> Diagnostic | None:
-    """A line that does not start with a keyword."""
-    if place.position:
+def _missing_keyword(context: _ErrorContext) -> Diagnostic | None:
+    """Recognise a line that does not start with a statement's keyword."""
+    if context.position:
         return None
-    first, second = place.at(), place.at(1)
+    first, second = context.token(), context.token(1)
     if first.kind == "NAME" and second.kind != "EQUAL" and first.text not in RESERVED:
         close = difflib.get_close_matches(first.text.lower(), STATEMENTS, n=1, cutoff=0.7)
         if keyword := _SYNONYMS.get(first.text.lower()) or next(iter(close), None):
-            return place.fault("E102", f"`{first.text}` is not a statement", place.edited((first, keyword)))
-    if place.has("ARROW") or (place.has("AT") and first.kind != "AT"):
-        return place.fault("E102", "a flow starts with `flow`", f"flow {place.line}")
+            return context.error("E102", f"`{first.text}` is not a statement", context.replace_tokens((first, keyword)))
+    if context.has("ARROW") or (context.has("AT") and first.kind != "AT"):
+        return context.error("E102", "a flow starts with `flow`", f"flow {context.line}")
     if first.kind == "NAME" and second.kind in ("EQUAL", "LSQB"):
-        keyword = "let" if any(token.kind == "NAME" for token in place.tokens[1:]) else "param"
-        return place.fault("E102", "a declaration starts with `param`, `let` or `init`", f"{keyword} {place.line}")
-    if place.line.lstrip().startswith(("//", "%", "--", "/*", ";")):
-        return place.fault("E102", "a comment starts with `#`", "# " + place.line.lstrip().lstrip("/%-*;"))
+        keyword = "let" if any(token.kind == "NAME" for token in context.tokens[1:]) else "param"
+        return context.error("E102", "a declaration starts with `param`, `let` or `init`", f"{keyword} {context.line}")
+    if context.line.lstrip().startswith(("//", "%", "--", "/*", ";")):
+        return context.error("E102", "a comment starts with `#`", "# " + context.line.lstrip().lstrip("/%-*;"))
     if first.kind in ("_PLUS", "MINUS", "TIMES", "SLASH", "AT") or first.text in RESERVED:
         hint = f"to continue the line above, end it with `{first.text}`, or put the formula in brackets"
         return Diagnostic("E102", f"a statement cannot start with `{first.text}`", first.span, hint)
@@ -136,136 +147,156 @@ def _opening(place: _Place) -> Diagnostic | None:
     return Diagnostic("E102", f"`{first.text[:40]}` is not a statement", first.span, hint)
 
 
-def _habit(place: _Place) -> Diagnostic | None:
-    found = mended(place.keyword, place.line, place.span.column) if len(place.line) < _LONGEST_HINT else None
-    return place.fault(*found) if found else None
+def _fix_it(context: _ErrorContext) -> Diagnostic | None:
+    found = find_fix(context.keyword, context.line, context.span.column) if len(context.line) < _LONGEST_HINT else None
+    return context.error(*found) if found else None
 
 
-def _arrow(place: _Place) -> Diagnostic | None:
-    if place.keyword != "flow" or place.at().kind == "END":
+def _wrong_arrow(context: _ErrorContext) -> Diagnostic | None:
+    if context.keyword != "flow" or context.token().kind == "END":
         return None
-    start = place.span.column - 1
-    if place.line[start:].startswith(("<->", "<=>", "↔", "⇌", "⇄")):
-        return Diagnostic("E104", "a flow goes one way", place.span, "write two flows, one for each direction")
-    if "ARROW" in place.expected and (found := re.match(r"=+>|[-−–—]+>+|~>|>+|[⇒⟹➔➝]|to\b", place.line[start:])):
-        return place.fault(
-            "E104", "a flow's arrow is `->`", f"{place.line[:start]} -> {place.line[start + found.end() :]}"
+    start = context.span.column - 1
+    if context.line[start:].startswith(("<->", "<=>", "↔", "⇌", "⇄")):
+        return Diagnostic("E104", "a flow goes one way", context.span, "write two flows, one for each direction")
+    if "ARROW" in context.expected and (found := re.match(r"=+>|[-−–—]+>+|~>|>+|[⇒⟹➔➝]|to\b", context.line[start:])):
+        return context.error(
+            "E104", "a flow's arrow is `->`", f"{context.line[:start]} -> {context.line[start + found.end() :]}"
         )
     return None
 
 
-def _decimal_comma(place: _Place) -> Diagnostic | None:
+def _decimal_comma(context: _ErrorContext) -> Diagnostic | None:
     for shift in (-1, 0):
-        whole, comma, rest = (place.at(shift + step) for step in (-1, 0, 1))
+        whole, comma, rest = (context.token(shift + step) for step in (-1, 0, 1))
         kinds = whole.kind, comma.kind, rest.kind
         if kinds == ("NUMBER", "COMMA", "NUMBER") and _touching(whole, comma) and _touching(comma, rest):
             if len(rest.text) == 3 and whole.text != "0":
                 both = f"`{whole.text}{rest.text}` for thousands, or `{whole.text}.{rest.text}` for a decimal"
                 return Diagnostic("E105", "a number cannot hold a comma", comma.span, f"write {both}")
-            return place.fault("E105", "decimals take a point, not a comma", place.edited((comma, ".")))
+            return context.error("E105", "decimals take a point, not a comma", context.replace_tokens((comma, ".")))
     return None
 
 
-def _missing_rate(place: _Place) -> Diagnostic | None:
-    if place.keyword != "flow" or not place.has("ARROW") or place.has("AT"):
+def _missing_rate(context: _ErrorContext) -> Diagnostic | None:
+    """Recognise a flow that has neither `@` nor a complete stay."""
+    if context.keyword != "flow" or not context.has("ARROW") or context.has("AT"):
         return None
-    if any(token.text == "after" for token in place.tokens):
+    if any(token.text == "after" for token in context.tokens):
         return Diagnostic(
             "E106",
             "a stay needs its mean and stages",
-            place.span,
+            context.span,
             "the form is `flow E -> I after 5 in 3 stages`",
         )
-    message, here, before = "a flow needs `@` before its rate", place.at(), place.at(-1)
+    message, here, before = "a flow needs `@` before its rate", context.token(), context.token(-1)
     if here.kind == "END":
-        return place.fault("E106", message, f"{place.line[: place.span.column - 1]} @ RATE")
-    if here.text in (":", ",", ";", "=", "at", "rate", "with") and place.at(1).kind != "END":
-        return place.fault("E106", message, place.edited((here, " @ ")))
+        return context.error("E106", message, f"{context.line[: context.span.column - 1]} @ RATE")
+    if here.text in (":", ",", ";", "=", "at", "rate", "with") and context.token(1).kind != "END":
+        return context.error("E106", message, context.replace_tokens((here, " @ ")))
     # In `I -> mu * I` the rate's first name was taken for a target.
     taken = before.kind == "NAME" and (here.kind in ("TIMES", "SLASH") or here.text == "per")
-    return place.fault("E106", message, place.edited((before if taken else here, " @ {}")))
+    return context.error("E106", message, context.replace_tokens((before if taken else here, " @ {}")))
 
 
-def _reserved(place: _Place) -> Diagnostic | None:
-    here = place.at()
-    if here.kind != "NAME" or here.text not in RESERVED or "NAME" not in place.expected:
+def _reserved_as_name(context: _ErrorContext) -> Diagnostic | None:
+    here = context.token()
+    if here.kind != "NAME" or here.text not in RESERVED or "NAME" not in context.expected:
         return None
-    if here.text == "if" and "NUMBER" in place.expected and place.at(-1).text not in STATEMENTS:
+    if here.text == "if" and "NUMBER" in context.expected and context.token(-1).text not in STATEMENTS:
         return Diagnostic(
             "E101", "an `if` inside a formula needs brackets", here.span, "write `2 * (if c then a else b)`"
         )
-    if "NUMBER" in place.expected and place.keyword != "flow":
+    if "NUMBER" in context.expected and context.keyword != "flow":
         return None
     return reserved_word(here)
 
 
 def reserved_word(name: Syntax) -> Diagnostic:
+    """Return the error for a reserved word that is used as a name."""
     meaning = "the time" if name.text == "t" else "a reserved word"
     return Diagnostic(
         "E108", f"`{name.text}` is {meaning}, so it cannot be a name here", name.span, "choose another name"
     )
 
 
-def _side_by_side(place: _Place) -> Diagnostic | None:
+def _missing_operator(context: _ErrorContext) -> Diagnostic | None:
+    """Recognise two operands side by side, which lack a `*`, a comma, a colon or an equals sign between them."""
+
     def adjacent(left: Syntax, right: Syntax) -> bool:
         words = RESERVED - {"t"} | {"capita", "after", "stages", "from", "to", "until", "move"}
         opens = right.kind in ("NAME", "NUMBER") or (right.kind == "LPAR" and left.kind != "NAME")
         return left.kind in _OPERANDS and opens and not {left.text, right.text} & words
 
-    if not adjacent(place.at(-1), place.at()):
+    if not adjacent(context.token(-1), context.token()):
         return None
-    if place.at().text == "percapita" or place.at().text == "per_capita":
-        return place.fault("E101", "`per capita` is two words", place.edited((place.at(), "per capita")))
-    listing = place.keyword in ("compartments", "infected", "index") or place.at(1).kind == "EQUAL"
-    if not listing and not any(token.kind in ("AT", "EQUAL") for token in place.tokens[: place.position]):
-        if place.keyword == "flow" and place.position == 2:
-            return place.fault("E101", "a flow's name ends with `:`", place.edited((place.at(-1), "{}:")))
-        if place.keyword == "param":
-            return place.fault("E101", "a value needs `=`", place.edited((place.at(), "= {}")))
-        if place.keyword in STATEMENTS and place.keyword != "event":
+    if context.token().text == "percapita" or context.token().text == "per_capita":
+        return context.error(
+            "E101", "`per capita` is two words", context.replace_tokens((context.token(), "per capita"))
+        )
+    is_list = context.keyword in ("compartments", "infected", "index") or context.token(1).kind == "EQUAL"
+    if not is_list and not any(token.kind in ("AT", "EQUAL") for token in context.tokens[: context.position]):
+        if context.keyword == "flow" and context.position == 2:
+            return context.error(
+                "E101", "a flow's name ends with `:`", context.replace_tokens((context.token(-1), "{}:"))
+            )
+        if context.keyword == "param":
+            return context.error("E101", "a value needs `=`", context.replace_tokens((context.token(), "= {}")))
+        if context.keyword in STATEMENTS and context.keyword != "event":
             return None
-    rest = place.tokens[place.position - 1 :]
+    rest = context.tokens[context.position - 1 :]
     pairs = [(left, right) for left, right in pairwise(rest) if adjacent(left, right)]
-    if listing:
-        return place.fault("E101", "a list needs commas", place.edited(*((left, "{},") for left, _ in pairs)))
-    return place.fault("E107", "a product needs `*`", place.edited(*((right, " * {}") for _, right in pairs)))
+    if is_list:
+        return context.error(
+            "E101", "a list needs commas", context.replace_tokens(*((left, "{},") for left, _ in pairs))
+        )
+    return context.error(
+        "E107", "a product needs `*`", context.replace_tokens(*((right, " * {}") for _, right in pairs))
+    )
 
 
-def _character(place: _Place) -> Diagnostic | None:
-    here = place.at()
-    testing = place.keyword not in STATEMENTS or any(t.text in ("if", "when") for t in place.tokens[: place.position])
-    if here.kind == "EQUAL" and "RELATION" in place.expected and testing:
-        return place.fault("E101", "a comparison takes `==`", place.edited((here, "==")))
-    if place.keyword == "index" and (place.has("MINUS") or place.has("_PLUS")):
+def _wrong_character(context: _ErrorContext) -> Diagnostic | None:
+    """Recognise `=` in a comparison, an unquoted label such as `0-4`, and characters that the language lacks."""
+    here = context.token()
+    testing = context.keyword not in STATEMENTS or any(
+        t.text in ("if", "when") for t in context.tokens[: context.position]
+    )
+    if here.kind == "EQUAL" and "RELATION" in context.expected and testing:
+        return context.error("E101", "a comparison takes `==`", context.replace_tokens((here, "==")))
+    if context.keyword == "index" and (context.has("MINUS") or context.has("_PLUS")):
         return Diagnostic(
-            "E101", "a label with a dash or a plus needs quotes", place.span, 'write `index age = "0-4", "5-9"`'
+            "E101", "a label with a dash or a plus needs quotes", context.span, 'write `index age = "0-4", "5-9"`'
         )
     if here.kind != "STRAY":
         return None
     if here.text in QUOTES:
         return Diagnostic("E109", "this quote is never closed", here.span, 'end the text with `"` on the same line')
     if here.text in "'‘’":
-        return place.fault("E109", "text takes double quotes", re.sub("['‘’]", '"', place.line))
-    mended = None
+        return context.error("E109", "text takes double quotes", re.sub("['‘’]", '"', context.line))
+    corrected = None
     if here.text in _SYMBOLS:
-        mended = re.sub(r"&&?|\|\|?|[{}]", lambda found: _SYMBOLS[found[0]], place.line)
+        corrected = re.sub(r"&&?|\|\|?|[{}]", lambda found: _SYMBOLS[found[0]], context.line)
     elif here.text == ";":
         return Diagnostic("E109", "`;` is not part of the language", here.span, "write one statement a line")
     elif here.text == "%":
         return Diagnostic("E109", "`%` is not part of the language", here.span, "write 0.05 for 5%, or mod(a, b)")
     name = unicodedata.name(here.text[0], "an unnamed character").lower()
-    return place.fault("E109", f"`{here.text}` ({name}) is not part of the language", mended)
+    return context.error("E109", f"`{here.text}` ({name}) is not part of the language", corrected)
 
 
-def _bracket(place: _Place) -> Diagnostic | None:
+def _unbalanced(context: _ErrorContext) -> Diagnostic | None:
+    """Recognise a bracket without its partner, or an `if` without its `else`."""
     opened: list[Syntax] = []
-    for token in place.tokens[: place.position]:
+    for token in context.tokens[: context.position]:
         if token.kind in OPENING:
             opened.append(token)
         elif token.kind in CLOSING and opened:
             opened.pop()
-    here = place.at()
-    if opened and (here.kind in ("END", "STRING", *CLOSING) or here.text == "per") and place.at(-1).kind in _OPERANDS:
+    here = context.token()
+    if (
+        opened
+        and (here.kind in ("END", "STRING", *CLOSING) or here.text == "per")
+        and context.token(-1).kind in _OPERANDS
+    ):
         closing = ")" if opened[-1].kind == "LPAR" else "]"
         if here.text != closing:
             return Diagnostic("E110", f"this `{opened[-1].text}` is never closed", opened[-1].span, f"add `{closing}`")
@@ -274,21 +305,21 @@ def _bracket(place: _Place) -> Diagnostic | None:
             "E110", f"this `{here.text}` closes nothing", here.span, "remove it, or add its opening bracket"
         )
     if (
-        "ELSE" in place.expected
+        "ELSE" in context.expected
         and here.kind in ("END", "STRING", *CLOSING)
-        and any(t.text == "then" for t in place.tokens)
+        and any(t.text == "then" for t in context.tokens)
     ):
-        return Diagnostic("E101", "this `if` has no `else`", place.span, "the form is `if c then a else b`")
+        return Diagnostic("E101", "this `if` has no `else`", context.span, "the form is `if c then a else b`")
     return None
 
 
-_NEAR_MISSES: tuple[Callable[[_Place], Diagnostic | None], ...] = (
-    _arrow,
-    _habit,
+_COMMON_MISTAKES: tuple[Callable[[_ErrorContext], Diagnostic | None], ...] = (
+    _wrong_arrow,
+    _fix_it,
     _decimal_comma,
     _missing_rate,
-    _character,
-    _reserved,
-    _side_by_side,
-    _bracket,
+    _wrong_character,
+    _reserved_as_name,
+    _missing_operator,
+    _unbalanced,
 )

@@ -1,4 +1,4 @@
-"""A spec's text as tokens, grouped into statements."""
+"""The tokeniser, which splits a spec's text into tokens and groups them into statements."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ QUOTES = {'"', "“", "”", "„"}
 
 _SIGNS = {"ARROW": "->", "MINUS": "-", "TIMES": "*", "SLASH": "/", "STARS": "^"}
 _RELATIONS = {"≤": "<=", "⩽": "<=", "≥": ">=", "⩾": ">=", "≠": "!="}
+# A line that ends with one of these continues on the next.
 _CONTINUING = {
     "->",
     "+",
@@ -40,7 +41,7 @@ _CONTINUING = {
 
 
 def lines(source: Source) -> Iterator[list[Syntax]]:
-    """The tokens of each line, comments too, with their text in plain spelling. Any word is a NAME."""
+    """Yield the tokens of each line, including comments. Every word has the kind NAME, even a keyword."""
     pattern = token_pattern()
     for number, line in enumerate(source.lines, 1):
         tokens = []
@@ -49,12 +50,13 @@ def lines(source: Source) -> Iterator[list[Syntax]]:
                 span = Span(source, number, found.start() + 1, len(found[0]))
                 tokens.append(_token(found.lastgroup or "", found[0], span))
             if found[0] in QUOTES:
-                # It is never closed, and each later quote would search the rest of the line again.
+                # This quote is never closed. Stop here, or each later quote would scan the rest of the line again.
                 break
         yield tokens
 
 
 def _token(kind: str, text: str, span: Span) -> Syntax:
+    """Make a token, with typographic signs and Unicode variants replaced by their plain spelling."""
     if kind == "NAME" and not text.isascii():
         text = canonical(text)
         kind = "NAME" if all(part.isidentifier() for part in text.split(".")) else "STRAY"
@@ -70,7 +72,7 @@ def _token(kind: str, text: str, span: Span) -> Syntax:
 
 
 def statements(source: Source) -> Iterator[list[Syntax]]:
-    """The tokens of each statement, which goes on inside brackets and after an operator or comma."""
+    """Yield the tokens of each statement. A statement continues inside brackets and after an operator or comma."""
     statement: list[Syntax] = []
     depth = 0
     for line in lines(source):
@@ -89,7 +91,7 @@ def statements(source: Source) -> Iterator[list[Syntax]]:
 
 
 def _starts_statement(code: list[Syntax]) -> bool:
-    """Whether a line cannot be the rest of a formula, in which two names never stand side by side."""
+    """Tell whether a line starts with a statement's keyword and a name, which cannot continue a formula."""
     if len(code) < 2 or code[0].kind != "NAME" or code[0].text not in STATEMENTS:
         return False
     return code[1].kind == "NAME" and code[1].text not in keywords()

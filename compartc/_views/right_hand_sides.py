@@ -1,4 +1,4 @@
-"""The right-hand side of each compartment's equation, with families left as families."""
+"""The right-hand side of each compartment's ODE, with one equation for a whole family."""
 
 from __future__ import annotations
 
@@ -17,61 +17,67 @@ from compartc._model.system import Compartment, Flow, System
 from compartc._model.walk import conjunction, conjuncts, free_variables, own_subscripts, rebound, rebuilt, unused_name
 
 
-class Balance(NamedTuple):
-    """d `compartment`/dt = `change`, for each member of `domain`."""
+class CompartmentEquation(NamedTuple):
+    """The equation d `compartment`/dt = `derivative`, for each member of `domain`."""
 
     compartment: Ref
     domain: Domain
-    change: Expr
+    derivative: Expr
 
 
-class _Touch(NamedTuple):
+class _Contribution(NamedTuple):
+    """One firing of `flow` changes the compartment element `at` by `amount`."""
+
     flow: Flow
     at: Ref
     amount: Fraction
 
 
-def balances(system: System) -> list[Balance]:
-    """Gains come before losses, each in the order of the flows. `system` has no stays."""
-    touches: dict[str, list[_Touch]] = defaultdict(list)
+def right_hand_sides(system: System) -> list[CompartmentEquation]:
+    """Return the equations of a model without stays. Gains come before losses, each in the order of the flows."""
+    contributions: dict[str, list[_Contribution]] = defaultdict(list)
     for flow in system.flows:
         for at, amount in net_changes(flow).items():
-            touches[at.name].append(_Touch(flow, at, amount))
-    return [_balance(system, compartment, touches[compartment.name]) for compartment in system.compartments]
+            contributions[at.name].append(_Contribution(flow, at, amount))
+    return [
+        _right_hand_side(system, compartment, contributions[compartment.name]) for compartment in system.compartments
+    ]
 
 
-def _balance(system: System, compartment: Compartment, touches: list[_Touch]) -> Balance:
-    domain = _spec_variables(compartment, touches)
+def _right_hand_side(
+    system: System, compartment: Compartment, contributions: list[_Contribution]
+) -> CompartmentEquation:
+    domain = _equation_domain(compartment, contributions)
     terms: list[Expr] = []
-    for touch in sorted(touches, key=lambda touch: touch.amount < 0):
-        term = _term(system, domain, touch)
-        if touch.amount < 0:
+    for contribution in sorted(contributions, key=lambda contribution: contribution.amount < 0):
+        term = _term(system, domain, contribution)
+        if contribution.amount < 0:
             terms.append(ex.Negate(term))
         else:
             terms += term.terms if isinstance(term, ex.Add) else [term]
-    return Balance(Ref(compartment.name, own_subscripts(domain)), domain, ex.add(*terms))
+    return CompartmentEquation(Ref(compartment.name, own_subscripts(domain)), domain, ex.add(*terms))
 
 
-def _spec_variables(compartment: Compartment, touches: list[_Touch]) -> Domain:
-    """The family's domain, in the variables that its flows use."""
-    for touch in touches:
-        variables = [subscript.variable for subscript in touch.at.subscripts if subscript.variable]
+def _equation_domain(compartment: Compartment, contributions: list[_Contribution]) -> Domain:
+    """Return the compartment's domain, in the index variables that its flows use if there are any."""
+    for contribution in contributions:
+        variables = [subscript.variable for subscript in contribution.at.subscripts if subscript.variable]
         if len(set(variables)) == len(compartment.indices):
             return Domain(tuple(map(Binding, variables, compartment.indices)))
     return compartment.domain
 
 
-def _term(system: System, domain: Domain, touch: _Touch) -> Expr:
-    """The total rate of those members of a flow that touch the current member of `domain`."""
-    size = abs(touch.amount)
-    rate = touch.flow.rate if size == 1 else ex.multiply(ex.number(size), touch.flow.rate)
-    if not domain.bindings and not touch.flow.domain.bindings:
+def _term(system: System, domain: Domain, contribution: _Contribution) -> Expr:
+    """Return the total rate of those members of a flow that change the current member of `domain`."""
+    size = abs(contribution.amount)
+    rate = contribution.flow.rate if size == 1 else ex.multiply(ex.number(size), contribution.flow.rate)
+    if not domain.bindings and not contribution.flow.domain.bindings:
         return rate
-    solved, conditions = _solved(system, domain, touch.at)
-    summed = _summed(touch.flow.domain, domain, solved)
+    solved, conditions = _match_subscripts(system, domain, contribution.at)
+    summed = _summation_variables(contribution.flow.domain, domain, solved)
     renamed = solved | {old: Subscript(new.variable) for old, new in summed.items()}
     inner: list[Expr] = []
-    for condition in conjuncts(touch.flow.domain.condition):
+    for condition in conjuncts(contribution.flow.domain.condition):
         if free_variables(condition) <= solved.keys():
             conditions.append(rebound(condition, solved))
         else:
@@ -79,21 +85,25 @@ def _term(system: System, domain: Domain, touch: _Touch) -> Expr:
     term = rebound(rate, renamed)
     if summed:
         term = ex.Sum(Domain(tuple(summed.values()), conjunction(inner)), term)
-    when = conjunction(_shortened(system, domain, conditions))
-    return _shifted_once(term if when is None else ex.If(when, term, ex.ZERO))
+    when = conjunction(_simplify_conditions(system, domain, conditions))
+    return _fold_shifts(term if when is None else ex.If(when, term, ex.ZERO))
 
 
-def _shifted_once(node: Expr) -> Expr:
-    """`(a - 1) + 1` is `a`."""
+def _fold_shifts(node: Expr) -> Expr:
+    """Simplify nested shifts of an index variable, so that `(a - 1) + 1` becomes `a`."""
     match node:
         case ex.Add((ex.Add((ex.IndexValue() as variable, first)), second)):
             if (steps := exact_value(ex.Add((first, second)), {})) is not None:
                 return ex.add(variable, ex.number(steps))
-    return rebuilt(node, _shifted_once)
+    return rebuilt(node, _fold_shifts)
 
 
-def _summed(flow: Domain, equation: Domain, solved: dict[str, Subscript]) -> dict[str, Binding]:
-    """The flow's other variables, by their old names. Arrivals at `p` from `q` swap the two names."""
+def _summation_variables(flow: Domain, equation: Domain, solved: dict[str, Subscript]) -> dict[str, Binding]:
+    """Map each variable of the flow that is not `solved` to the binding that the term sums over.
+
+    A variable that clashes with one of the equation's takes the name of a solved one if it can. Arrivals at `p`
+    from `q` therefore swap the two names.
+    """
     own = {variable for variable, _ in equation.bindings}
     spare = [variable for variable, _ in flow.bindings if variable in solved and variable not in own]
     taken = own | {variable for variable, _ in flow.bindings}
@@ -107,9 +117,12 @@ def _summed(flow: Domain, equation: Domain, solved: dict[str, Subscript]) -> dic
     return summed
 
 
-def _solved(system: System, domain: Domain, at: Ref) -> tuple[dict[str, Subscript], list[Expr]]:
-    """The flow's variables that make `at` the current member, and the conditions on which any do."""
-    # No variable has such a name. The entries keep sums from taking the equation's variables for their own.
+def _match_subscripts(system: System, domain: Domain, at: Ref) -> tuple[dict[str, Subscript], list[Expr]]:
+    """Solve for the flow's variables that make `at` the current member of `domain`.
+
+    The result is those variables as subscripts of the equation, and the conditions under which a solution exists.
+    """
+    # These keys match no variable. Their values stop an inner sum from reusing the name of an equation's variable.
     solved = {f"#{variable}": Subscript(variable) for variable, _ in domain.bindings}
     conditions: list[Expr] = []
     for (own, index), (variable, offset) in zip(domain.bindings, at.subscripts, strict=True):
@@ -131,19 +144,21 @@ def _solved(system: System, domain: Domain, at: Ref) -> tuple[dict[str, Subscrip
     return solved, conditions
 
 
-def _shortened(system: System, domain: Domain, conditions: list[Expr]) -> list[Expr]:
-    """`a >= adult and a - 1 != senior` is `a != child`."""
-    shortened = []
+def _simplify_conditions(system: System, domain: Domain, conditions: list[Expr]) -> list[Expr]:
+    """Merge the conditions on each single variable, so that `a >= adult and a - 1 != senior` becomes `a != child`."""
+    simplified = []
     for binding in domain.bindings:
         own = [condition for condition in conditions if free_variables(condition) == {binding.variable}]
         if whole := conjunction(own):
             holds = Evaluator(system, {}).over(whole, Domain((binding,))) != 0
-            shortened += [] if holds.all() else _described(binding, np.flatnonzero(holds).tolist(), len(holds)) or own
-    return shortened + [condition for condition in conditions if len(free_variables(condition)) != 1]
+            simplified += (
+                [] if holds.all() else _as_comparison(binding, np.flatnonzero(holds).tolist(), len(holds)) or own
+            )
+    return simplified + [condition for condition in conditions if len(free_variables(condition)) != 1]
 
 
-def _described(binding: Binding, positions: list[int], count: int) -> list[Expr]:
-    """One comparison that picks these positions, where there is one."""
+def _as_comparison(binding: Binding, positions: list[int], count: int) -> list[Expr]:
+    """Return one comparison that selects exactly these of the `count` positions, or an empty list if none does."""
     here, index = ex.IndexValue(*binding), binding.index
     if len(positions) == 1:
         return [ex.Compare("==", here, ex.Label(index, positions[0]))]

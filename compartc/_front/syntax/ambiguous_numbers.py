@@ -1,4 +1,4 @@
-"""Numbers that parse as something else than their writer meant, such as `0·5` or a pasted `3×10−5`."""
+"""Diagnostics for numbers that parse, but probably not as their writer meant, such as `0·5` or a pasted `3×10−5`."""
 
 from __future__ import annotations
 
@@ -15,39 +15,40 @@ _LOST_POWER = re.compile(r"10([−–][0-9]{1,2})(?![0-9.])")
 _DAY, _YEAR = "(?:0?[1-9]|[12][0-9]|3[01])", "(?:19|20)[0-9]{2}"
 _DATE = re.compile(rf"(?:{_YEAR}([-/]){_DAY}\1{_DAY}|{_DAY}([-/]){_DAY}\2{_YEAR})(?![0-9.eE])")
 _COMMA = re.compile(r"([0-9]+),([0-9]+)(?![0-9.])")
-# Longer than any of the patterns needs.
-_REACH = 60
+# This many characters are enough for any of the patterns to match.
+_LOOKAHEAD = 60
 
 
-def misprints(tokens: list[Syntax]) -> Iterator[Diagnostic]:
-    """What is doubtful about the numbers of a statement that parses."""
+def ambiguous_numbers(tokens: list[Syntax]) -> Iterator[Diagnostic]:
+    """Yield a diagnostic for each ambiguous number in the tokens of a statement that parses."""
     # For each open bracket, the commas between digits, and whether any other comma has a space after it.
-    tight: list[list[tuple[Span, re.Match[str]]]] = [[]]
-    spaced = [False]
-    skipped = 0
+    digit_commas: list[list[tuple[Span, re.Match[str]]]] = [[]]
+    has_spaced_comma = [False]
+    resume_at = 0
     for position, token in enumerate(tokens):
         if token.kind in OPENING:
-            tight.append([])
-            spaced.append(False)
+            digit_commas.append([])
+            has_spaced_comma.append(False)
         elif token.kind in CLOSING:
-            yield from _commas(tight.pop(), spaced.pop())
+            yield from _misread_comma(digit_commas.pop(), has_spaced_comma.pop())
         elif token.kind == "COMMA" and token.span:
-            spaced[-1] |= _rest(token.span).startswith(", ")
-        elif token.kind == "NUMBER" and token.span and position >= skipped:
-            rest = _rest(token.span)
+            has_spaced_comma[-1] |= _text_from(token.span).startswith(", ")
+        elif token.kind == "NUMBER" and token.span and position >= resume_at:
+            rest = _text_from(token.span)
             if comma := _COMMA.match(rest):
-                tight[-1].append((token.span._replace(length=comma.end()), comma))
-            elif found := _sign(rest, token.span):
-                skipped = position + 3
+                digit_commas[-1].append((token.span._replace(length=comma.end()), comma))
+            elif found := _misread_operator(rest, token.span):
+                resume_at = position + 3
                 yield found
-    yield from _commas(tight.pop(), spaced.pop())
+    yield from _misread_comma(digit_commas.pop(), has_spaced_comma.pop())
 
 
-def _rest(span: Span) -> str:
-    return span.source.lines[span.line - 1][span.column - 1 : span.column + _REACH]
+def _text_from(span: Span) -> str:
+    return span.source.lines[span.line - 1][span.column - 1 : span.column + _LOOKAHEAD]
 
 
-def _sign(rest: str, span: Span) -> Diagnostic | None:
+def _misread_operator(rest: str, span: Span) -> Diagnostic | None:
+    """Diagnose a date, a power of ten or a raised decimal point at the start of `rest` that parses as arithmetic."""
     if found := _DATE.match(rest):
         hint = "write a date as 2024-01-05, or put spaces between the numbers"
         return Diagnostic("W107", f"`{found[0]}` is read as arithmetic", span._replace(length=found.end()), hint)
@@ -65,8 +66,12 @@ def _sign(rest: str, span: Span) -> Diagnostic | None:
     return None
 
 
-def _commas(tight: list[tuple[Span, re.Match[str]]], others_spaced: bool) -> Iterator[Diagnostic]:
-    for span, found in tight:
+def _misread_comma(digit_commas: list[tuple[Span, re.Match[str]]], others_spaced: bool) -> Iterator[Diagnostic]:
+    """Warn of the first comma between digits, in one pair of brackets, that is probably part of a number.
+
+    `others_spaced` says whether other commas there have a space after them, which makes one without it suspect.
+    """
+    for span, found in digit_commas:
         whole, rest = found.groups()
         # In `01,02` both are labels, but no list has `1,000` or `0,05`.
         padded = len(rest) > 1 and rest[0] == "0" and not (len(whole) > 1 and whole[0] == "0")
