@@ -9,7 +9,19 @@ from itertools import pairwise
 
 from compartc._model import expression as ex
 from compartc._model.expression import ONE, ZERO, Domain, Expr, Ref
-from compartc._model.system import Assignment, At, Compartment, Event, Every, Formula, Parameter, System, When
+from compartc._model.system import (
+    Assignment,
+    At,
+    Compartment,
+    Event,
+    Every,
+    Formula,
+    Move,
+    Parameter,
+    System,
+    When,
+    stage_runs,
+)
 from compartc._model.walk import unused_name
 from compartc._sbml.arithmetic import constant_value, negated
 
@@ -91,26 +103,49 @@ class _EventLowering:
         )
 
     def _assignments(self, event: Event) -> tuple[Assignment, ...]:
-        """Return one assignment for each name, with the value that the event's actions leave there when applied in
-        order.
-        """
+        """Return one assignment for each name, of the value that the actions leave in it when applied in order."""
         terms: dict[Ref, list[Expr]] = {}
-        for action in event.actions:
-            if isinstance(action, Assignment):
-                terms[action.target] = [action.value]
-                continue
-            source, moved = self._system.family[action.source.name], action.amount
-            contents = terms.setdefault(action.source, [action.source])
-            if not (isinstance(source, Compartment) and source.signed):
-                moved = ex.Call("min", (moved, ex.add(*contents)))
-            if contents != [action.source]:
-                # Each move may read all those before it, so writing them out could double the size each time.
-                name = self._fresh_name(f"{event.name}_from_{action.source.name}")
-                self.amounts.append(Formula(name, Domain(), moved))
-                moved = Ref(name)
-            contents.append(ex.Negate(moved))
-            terms.setdefault(action.target, [action.target]).append(moved)
+        # The same without what was moved in: how many of a compartment's first occupants are still there.
+        original: dict[Ref, list[Expr]] = {}
+        for run in stage_runs(event.actions):
+            moves = [action for action in run if isinstance(action, Move)]
+            if len(moves) > 1 and any(move.source in terms for move in moves):
+                moves = self._among_stages(event, moves, terms, original)
+            for action in run:
+                if isinstance(action, Assignment):
+                    terms[action.target], original[action.target] = [action.value], [action.value]
+            for move in moves:
+                source, moved = self._system.family[move.source.name], move.amount
+                contents = terms.setdefault(move.source, [move.source])
+                if not (isinstance(source, Compartment) and source.signed):
+                    moved = ex.Call("min", (moved, ex.add(*contents)))
+                if contents != [move.source]:
+                    moved = self._amount(event, move.source, moved)
+                contents.append(ex.Negate(moved))
+                original.setdefault(move.source, [move.source]).append(ex.Negate(moved))
+                terms.setdefault(move.target, [move.target]).append(moved)
         return tuple(Assignment(Domain(), target, ex.add(*parts)) for target, parts in terms.items())
+
+    def _among_stages(
+        self, event: Event, moves: list[Move], terms: dict[Ref, list[Expr]], original: dict[Ref, list[Expr]]
+    ) -> list[Move]:
+        """Divide a move anew among stages that earlier actions changed. Those who were moved in are taken last."""
+        stages, wanted = [move.source for move in moves], ex.add(*(move.amount for move in moves))
+        early = [ex.Call("max", (ex.add(*original.get(stage, [stage])), ZERO)) for stage in stages]
+        late = [ex.add(*terms.get(stage, [stage]), ex.Negate(part)) for stage, part in zip(stages, early, strict=True)]
+        shares = []
+        for parts in (early, late):
+            whole = self._amount(event, stages[0], ex.add(*parts))
+            taken = self._amount(event, stages[0], ex.Call("min", (wanted, whole)))
+            wanted = ex.add(wanted, ex.Negate(taken))
+            shares.append([ex.multiply(taken, part, over=(whole,)) for part in parts])
+        return [replace(move, amount=ex.add(*parts)) for move, *parts in zip(moves, *shares, strict=True)]
+
+    def _amount(self, event: Event, source: Ref, value: Expr) -> Ref:
+        """Name an amount. Each move may read all those before it, so writing them out could double the size."""
+        name = self._fresh_name(f"{event.name}_from_{source.name}")
+        self.amounts.append(Formula(name, Domain(), value))
+        return Ref(name)
 
     def _fresh_name(self, wanted: str) -> str:
         self._taken.add(name := unused_name(wanted, self._taken.__contains__))
