@@ -34,6 +34,7 @@ class _Keywords(TypedDict, total=False):
     quantiles: Sequence[float] | None
     dates: bool
     client: Any
+    decimal: Literal["point", "comma"] | None
 
 
 class SimulationMethods(ModelBase):
@@ -84,6 +85,7 @@ class SimulationMethods(ModelBase):
         dates: bool = False,
         output: StrPath | None = None,
         client: Any = None,
+        decimal: Literal["point", "comma"] | None = None,
     ) -> Trajectories | Summary:
         """Run the model from t = 0, and return its `Trajectories` or their `Summary`.
 
@@ -110,13 +112,14 @@ class SimulationMethods(ModelBase):
             output: A .csv or .parquet file to stream the runs to; the call then returns their `Summary`.
                 With `summary`, the file gets the summary instead.
             client: A `dask.distributed.Client` to share the runs among. It never changes a result.
+            decimal: The decimal mark in a file of `samples`, "point" or "comma", where its cells leave it open.
         """
         from compartc._simulation.options import Options
         from compartc._simulation.simulate import simulated
 
         options = Options(
             method, until, step, dt, rtol, atol, runs, seed, threads, columns, stop_when, samples, vary,
-            design, quantiles, dates, client,
+            design, quantiles, dates, client, decimal=decimal,
         )  # fmt: skip
         return simulated(self._system, options, summary, output)
 

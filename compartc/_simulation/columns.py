@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 from compartc._base.errors import UsageError, suggestion
 from compartc._model.elements import element_name, element_positions, split_element
-from compartc._model.expression import ZERO, Domain, Expr, Flowed, If, Ref, Subscript, add, canonical
+from compartc._model.expression import ZERO, Domain, Expr, Flowed, Ref, Subscript, add, canonical
+from compartc._model.flow_rates import rate_let
 from compartc._model.passes.stages import unstage
 from compartc._model.system import Compartment, Family, Formula, Index, System
 from compartc._model.walk import inlined, nodes_through_formulas
@@ -160,12 +161,8 @@ def _rate(system: System, name: str) -> Formula | None:
     flows = [flow for flow in system.flows if name in (flow.name, flow.group)]
     if not flows:
         return None
-    if any(flow.stay for flow in flows):
-        raise wrong(f"the flow `{name}` has stages, and so no one rate", f"record `incidence({name})`")
-    domain = flows[0].domain
-    rate = add(*(flow.rate for flow in flows))
-    rate = rate if domain.condition is None else If(domain.condition, rate, ZERO)
-    return Formula(name, Domain(domain.bindings), rate, description=flows[0].description, span=flows[0].span)
+    rates = [rate_let(system, flow) for flow in flows]
+    return replace(rates[0], name=name, value=add(*(rate.value for rate in rates)), description=flows[0].description)
 
 
 def parsed(system: System, text: str, origin: str) -> Expr:

@@ -47,6 +47,7 @@ class Options:
     client: Any = None
     # In place of `until` and `step`, for our own analyses: increasing from 0.
     times: Floats | None = None
+    decimal: str | None = None
 
 
 def wrong(message: str, hint: str | None = None) -> UsageError:
@@ -75,6 +76,7 @@ def checked(given: Options) -> Options:
         given.dates,
         given.client,
         given.times,
+        None if given.decimal is None else choice("decimal", given.decimal, ("point", "comma")),
     )
     if options.rtol is not None and not LEAST_RTOL <= options.rtol < 1:
         raise wrong(f"`rtol` must be at least {LEAST_RTOL:g} and below 1, not {options.rtol:g}")

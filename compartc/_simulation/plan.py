@@ -56,7 +56,7 @@ def plan(system: System, given: Options) -> Plan:
     times = grid.output_times(until, step) if options.times is None else options.times
     if options.dates:
         calendar(layout, times)
-    samples = sample_columns(options, seed or 0) if designed or options.samples is not None else None
+    samples = sample_columns(options, seed or 0, system) if designed or options.samples is not None else None
     inputs = Inputs(system, samples, options.runs, whole=method != "ode")
     runs = inputs.sets * inputs.repeats
     if runs > MOST_RUNS:

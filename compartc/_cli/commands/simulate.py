@@ -90,6 +90,7 @@ def _ranges(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) 
     help="A range to draw from. Repeatable.",
 )
 @click.option("--design", type=click.Choice(["lhs", "sobol"]), help="Draw a Latin hypercube (default) or Sobol points.")
+@click.option("--decimal", type=click.Choice(["point", "comma"]), help="The decimal mark in the file of --samples.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on a dask.distributed cluster.")
 @click.option("--dates", is_flag=True, help="Add a date column, for a spec with a start date.")
 @click.option("--plot", type=_FILE, metavar="FILE", help="Draw the result: png, svg or pdf.")

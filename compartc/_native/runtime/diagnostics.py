@@ -10,6 +10,7 @@ import numpy as np
 from compartc._base.errors import SimulationError, Span
 from compartc._model.elements import element_name
 from compartc._model.expression import Domain, Expr, Floats, Ref
+from compartc._model.serial_dates import looks_like_excel_dates
 from compartc._model.system import Event, Every, Family, Parameter, When
 from compartc._model.values import range_text
 from compartc._model.walk import event_formulas, nodes_through_formulas
@@ -101,11 +102,14 @@ class Scene:
                 early = self.frame[TIME] < first
                 needed = f"t = {self.frame[START]:.10g}" if early else f"t = {self.frame[END]:.10g}"
                 covered = f"t = {first:.10g} to {last:.10g}"
+                hint = f"extend the data to {needed}" + ("" if early else ", or end the run sooner with --until")
+                if early and looks_like_excel_dates(series.times):
+                    hint = 'these times look like Excel\'s serial dates; if so, add "excel dates" as the last argument'
                 return SimulationError._of(
                     "E502",
                     f"{subject} needs data outside `{series.origin[0]}`, which covers {covered}",
                     series.span or span,
-                    f"extend the data to {needed}" + ("" if early else ", or end the run sooner with --until"),
+                    hint,
                 )
         word = "undefined (NaN)" if math.isnan(value) else "infinite"
         message = f"{subject} is {word} {self.when}{self._state_read_by(*formulas)}"
