@@ -98,7 +98,8 @@ class Writer:
 
     def _heading(self) -> Iterator[Statement]:
         system = self._system
-        yield _statement(system, f"model {as_name(system.name)}")
+        valid = all(map(is_name, system.name.split(".")))
+        yield _statement(system, f"model {system.name if valid else as_name(system.name)}")
         if system.time_unit:
             yield Statement(f"time {system.time_unit}" + (f" from {system.start_date}" if system.start_date else ""))
 

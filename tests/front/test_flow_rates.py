@@ -100,6 +100,19 @@ def test_analyses_and_exports_see_through_rates(tmp_path):
     np.testing.assert_allclose(imported.simulate(until=30)["H"], written.simulate(until=30)["H"], rtol=1e-4)
 
 
+def test_sweeps_and_the_python_module_read_rates():
+    read, written = compartc.loads(READ), compartc.loads(WRITTEN_OUT)
+    modules = [{"__name__": "exported"}, {"__name__": "exported"}]
+    for model, module in zip((read, written), modules, strict=True):
+        exec(model.to_python(), module)
+    state = np.arange(1.0, 14)
+    np.testing.assert_allclose(*(module["rhs"](0, state, module["parameters"]()) for module in modules))
+    # With births that replace deaths, the population stays at 1,000 and 10 are born in a unit of time.
+    closed = compartc.loads(SIR + "flow death: S, I, R -> @ 0.01 per capita\nflow birth: -> S @ rate(death)")
+    sweep = closed.sweep({"beta": [0.3]}, of="equilibrium(rate(birth))")
+    assert np.ravel(sweep["equilibrium(rate(birth))"]) == pytest.approx([10])
+
+
 def test_generated_lets_keep_their_order_through_to_cmp():
     extra = "let a = rate(recovery) + rate(loss)\nlet c = 2 * S\nflow loss: S -> @ c\noutput y = a"
     model = compartc.loads(SIR + extra)

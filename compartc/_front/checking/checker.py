@@ -14,8 +14,9 @@ from compartc._front.checking import declarations, events, flows, formulas, lint
 from compartc._front.checking.completeness import lost_entries
 from compartc._front.checking.literals import date
 from compartc._front.checking.names import Names, description, fault
-from compartc._front.checking.scope_check import Reach, check_scopes
-from compartc._front.checking.validation import FormulaChecks, validate
+from compartc._front.checking.scope_check import ScopeChecker, check_scopes
+from compartc._front.checking.stage_lints import doubtful_stages
+from compartc._front.checking.validation import FormulaValidator, validate
 from compartc._front.syntax.grammar import Syntax
 from compartc._front.syntax.parser import parse, parse_formula
 from compartc._model.expression import Domain, Expr
@@ -85,8 +86,8 @@ def check_formula(system: System, source: Source, role: Role, domain: Domain) ->
             node = formulas.value(names, syntax, scope, domain.bindings)
         else:
             node = formulas.formula(names, syntax, scope)
-        node = Reach(system, (*system.lets, *system.outputs)).settled(node, site)
-        FormulaChecks(system).check(node, site)
+        node = ScopeChecker(system, (*system.lets, *system.outputs)).check(node, site)
+        FormulaValidator(system).check(node, site)
         return node
     raise UsageError(*names.diagnostics)
 
@@ -102,11 +103,8 @@ def _checked_as_a_whole(system: System, names: Names) -> System:
         validate(scoped, diagnostics)
         # The lints evaluate formulas, which a subscript out of range or a huge number would prevent.
         if not any(found.code in ("E217", "E232", "E233") for found in diagnostics[before:]):
-            diagnostics += [
-                *lints.suspicious_flows(scoped),
-                *lints.overwritten_actions(scoped),
-                *lints.empty_domains(scoped),
-            ]
+            for lint in (lints.suspicious_flows, lints.overwritten_actions, lints.empty_domains, doubtful_stages):
+                diagnostics += lint(scoped)
     if complete:
         diagnostics += lints.unused(system, names.used)
     return scoped or system

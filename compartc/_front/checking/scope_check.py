@@ -27,14 +27,14 @@ def check_scopes(system: System, diagnostics: list[Diagnostic]) -> System | None
     parameters = [Formula(p.name, p.domain, p.value or ex.ZERO, span=p.span) for p in system.parameters]
     in_order = ordered([*parameters, *system.lets, *system.outputs], errors)
     if not errors:
-        checker = Reach(system, in_order)
+        checker = ScopeChecker(system, in_order)
         # One formula that is too deep makes all its readers so, and the first is the one to report.
         errors += [too_deep(formula.span) for formula in in_order if checker.depths[formula.name] > NESTING][:1]
     if not errors:
 
         def checked(node: Expr, site: Site) -> Expr:
             try:
-                return checker.settled(node, site)
+                return checker.check(node, site)
             except SpecError as error:
                 errors.extend(error.diagnostics)
                 return node
@@ -57,7 +57,7 @@ def _lets_in_order(system: System) -> tuple[Formula, ...]:
     return ordered([*(let for let in lets if let.name not in rates), *generated], [])
 
 
-class Reach:
+class ScopeChecker:
     """Checks formulas against the places where they stand. `in_order` holds the named formulas, inputs first."""
 
     def __init__(self, system: System, in_order: tuple[Formula, ...]) -> None:
@@ -71,7 +71,7 @@ class Reach:
             if isinstance(system.family[formula.name], Formula):
                 self._sizes[formula.name] = self._size(formula.value)
 
-    def settled(self, node: Expr, site: Site) -> Expr:
+    def check(self, node: Expr, site: Site) -> Expr:
         """Return `node` with the formulas substituted that `site` cannot read by name.
 
         It raises a `SpecError` if the result reads something that is not available there.

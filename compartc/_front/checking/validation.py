@@ -30,7 +30,7 @@ from compartc._model.walk import children, is_constant, is_static, names, nodes,
 def validate(system: System, diagnostics: list[Diagnostic]) -> None:
     """Add to `diagnostics` what is wrong with a model whose formulas are already in dependency order."""
     before = len(diagnostics)
-    checks = FormulaChecks(system)
+    checks = FormulaValidator(system)
 
     def check(node: Expr, site: Site) -> Expr:
         _collect(diagnostics, lambda: checks.check(node, site))
@@ -50,7 +50,7 @@ def _collect(diagnostics: list[Diagnostic], check: Callable[[], object]) -> None
         diagnostics += error.diagnostics
 
 
-class FormulaChecks:
+class FormulaValidator:
     """Checks the size of a formula's numbers and sums, and that its subscripts stay within their indices."""
 
     def __init__(self, system: System) -> None:
