@@ -95,6 +95,7 @@ def test_aquatic_disease_free_state_whatever_the_start(start):
     assert [round(result.disease_free[name], 2) for name in ("A_m", "S_m")] == [18075, 20657.14]
 
 
+@pytest.mark.filterwarnings("ignore:(?s).*W40[12]")
 @pytest.mark.parametrize("offspring", [0, 0.5, 0.9999, 1])
 def test_aquatic_r0_is_0_where_mosquitoes_die_out(offspring):
     result = compartc.load("dengue_aquatic").with_values(q_m=offspring * 0.33 * 0.07 / (0.5 * 0.08)).r0()

@@ -16,7 +16,7 @@ import compartc
 from compartc._algebra import perron
 
 
-@pytest.mark.filterwarnings("ignore:(?s).*W401")
+@pytest.mark.filterwarnings("ignore:(?s).*W40[12]")
 @pytest.mark.parametrize("name", ZOO)
 def test_textbook_formula(name):
     text, formula = ZOO[name]
@@ -104,7 +104,8 @@ def test_generated_models_against_scipy(seed):
     assert (result.value > 1) == (growth > 0)
     gains, losses, _ = result.matrices()
     assert gains - losses == pytest.approx(jacobian, abs=1e-6)
-    assert result.expression is None or evaluated(formula, other) == pytest.approx(result.value, rel=1e-9)
+    assert evaluated(formula, other) == pytest.approx(result.value, rel=1e-9)
+    assert evaluated(result.expression, other) == pytest.approx(result.value, rel=1e-9)
 
 
 def test_a_wrong_formula_is_withheld(monkeypatch):

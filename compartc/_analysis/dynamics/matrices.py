@@ -96,6 +96,12 @@ def block_labels(pattern: Matrix) -> Ints:
     return np.asarray((reach * reach.T).argmax(axis=1), dtype=np.int64)
 
 
+def connected_labels(pattern: Matrix) -> Ints:
+    """Label the weakly connected components of the graph whose edges are the non-zero entries of `pattern`."""
+    _, labels = csgraph.connected_components(sparse.csr_array(pattern != 0), connection="weak")
+    return np.asarray(labels, dtype=np.int64)
+
+
 def blocks(labels: Ints, *matrices: Matrix) -> Iterator[tuple[Ints, list[Matrix]]]:
     """The diagonal blocks of `matrices`, with their members, which have a row for each block.
 

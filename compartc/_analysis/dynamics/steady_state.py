@@ -11,11 +11,18 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from compartc._analysis.dynamics.jacobian import Dynamics
-from compartc._analysis.dynamics.matrices import Mask, Matrix, changes, entries, identity, slopes, solver
+from compartc._analysis.dynamics.matrices import (
+    Mask,
+    Matrix,
+    changes,
+    connected_labels,
+    entries,
+    identity,
+    slopes,
+    solver,
+)
 from compartc._analysis.dynamics.spectra import instabilities
 from compartc._analysis.dynamics.targets import state_mask
 from compartc._model.expression import Floats, Ref
@@ -82,7 +89,7 @@ class Point:
 
     def untied(self) -> Mask:
         """The compartments that return to their values after a push, as those in a conserved total do not."""
-        _, groups = csgraph.connected_components(sparse.csr_array(self.jacobian != 0), connection="weak")
+        groups = connected_labels(self.jacobian)
         neutral = (self.growth >= 0) & ~unread(self.dynamics.system)[self.free]
         return np.asarray(~np.isin(groups, groups[neutral]) & (self.growth < 0))
 

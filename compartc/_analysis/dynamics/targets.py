@@ -1,4 +1,4 @@
-"""Which compartments and flows a threshold number is about."""
+"""The definition of a threshold number: the compartments and flows that it counts."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -17,18 +18,30 @@ from compartc._model.walk import depends_on_time
 
 R0 = "R0"
 
+# A name such as `R0_share` asks for a variant of a threshold number. `initial` takes the population as it starts,
+# not at its equilibrium. `share` is the threshold for the infected share of a population that grows or shrinks.
+Variant = Literal["initial", "share"]
+
 
 @dataclass(frozen=True)
 class Target:
-    name: str
+    """The definition of one threshold number."""
+
+    # The name in the spec, without the suffix of a variant.
+    base_name: str
     compartments: tuple[str, ...]
-    # The flows that a `reproduction` statement chose. None chosen means that they are derived.
+    # The flows that a `reproduction` statement counts as new infections. If it is empty, they are derived.
     flows: tuple[str, ...]
-    # What is empty in the state that is invaded: `compartments`, and everything infected.
+    # The compartments that are empty in the disease-free state: `compartments`, and all that are infected.
     absent: tuple[str, ...]
     # False for a number such as the offspring number of a vector population.
     of_infection: bool
     span: Span | None
+    variant: Variant | None = None
+
+    @property
+    def name(self) -> str:
+        return f"{self.base_name}_{self.variant}" if self.variant else self.base_name
 
 
 def target_names(system: System) -> list[str]:
@@ -38,18 +51,28 @@ def target_names(system: System) -> list[str]:
 
 
 def is_target(system: System, name: str) -> bool:
-    """Whether `name` asks for a threshold number."""
-    return name == R0 or name in target_names(system)
+    """Whether `name` asks for a threshold number or a variant of one. The spec's own names come before variants."""
+    base_name, variant = _split_variant(system, name)
+    return base_name in (R0, *target_names(system)) and not (variant and name in system.family)
+
+
+def _split_variant(system: System, name: str) -> tuple[str, Variant | None]:
+    defined = (R0, *target_names(system))
+    for variant in get_args(Variant):
+        if name not in defined and (base_name := name.removesuffix(f"_{variant}")) in defined:
+            return base_name, variant
+    return name, None
 
 
 def find_target(system: System, name: str | None = None) -> Target:
-    name = R0 if name is None else canonical(str(name))
+    """The definition of the threshold number `name`, which is R0 by default."""
+    name, variant = _split_variant(system, R0 if name is None else canonical(str(name)))
     stated = {number.name: number for number in system.reproductions}
     infected = (*system.infected, *(stated[R0].compartments if R0 in stated else ()))
     if number := stated.get(name):
         absent = tuple(dict.fromkeys((*number.compartments, *infected)))
         of_infection = set(number.compartments) <= set(infected)
-        return Target(name, number.compartments, number.flows, absent, of_infection, number.span)
+        return Target(name, number.compartments, number.flows, absent, of_infection, number.span, variant)
     if name != R0:
         hint = suggestion(name, target_names(system)) or f"define it: `reproduction {name} of ... by ...`"
         raise UsageError._of("E804", f"there is no threshold number `{name}`", hint=hint)
@@ -57,10 +80,11 @@ def find_target(system: System, name: str | None = None) -> Target:
         hint = "add a line such as `infected E, I`, or pass --infected E,I"
         hint += f"; or ask for --name {next(iter(stated))}" if stated else ""
         raise AnalysisError._of("E400", "the model does not say what is infected", system.span, hint)
-    return Target(R0, infected, (), infected, True, system.span)
+    return Target(R0, infected, (), infected, True, system.span, variant)
 
 
 def state_mask(system: System, compartments: Iterable[str]) -> Mask:
+    """A mask over the state vector that selects every element of these compartments."""
     mask = np.zeros(system.state_size, dtype=bool)
     for name in compartments:
         mask[system.slots[name]] = True
@@ -68,14 +92,14 @@ def state_mask(system: System, compartments: Iterable[str]) -> Mask:
 
 
 def frozen_time(at: object) -> float:
-    """The time at which a caller asks for the model to be frozen."""
+    """Check the time at which a caller asks for a time-dependent model to be frozen."""
     if not isinstance(at, Real) or not math.isfinite(at):
         raise UsageError._of("E805", f"the time to freeze the model at must be a finite number, not `{at}`")
     return float(at)
 
 
 def caveats(system: System, time: float) -> list[str]:
-    """What an analysis at one instant leaves out."""
+    """Notes on what an analysis at one instant leaves out: rates that change in time, and events."""
     notes = []
     if depends_on_time(system, *(flow.rate for flow in system.flows)):
         notes.append(

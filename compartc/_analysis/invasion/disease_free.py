@@ -1,15 +1,22 @@
-"""The disease-free state as numbers: the equilibrium that is stable while there is no infection."""
+"""The disease-free state as numbers: the state that the model reaches from its start once infection is removed."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from compartc._analysis.dynamics.jacobian import Dynamics
 from compartc._analysis.dynamics.matrices import Mask, changes
-from compartc._analysis.dynamics.steady_state import Point, Settled, Unsettled, settle, unread
+from compartc._analysis.dynamics.steady_state import Point, Unsettled, settle, unread
 from compartc._analysis.dynamics.targets import Target, state_mask
+from compartc._analysis.invasion.exponential import (
+    ExponentialPopulation,
+    growing_populations,
+    shrinking_populations,
+    vital_rates,
+)
 from compartc._analysis.invasion.inflows import refuse_feeding, refuse_relapse
 from compartc._analysis.invasion.populations import NOWHERE, Populations, populations
 from compartc._base.errors import AnalysisError, Span, listing
@@ -17,12 +24,13 @@ from compartc._document.cells import digits
 from compartc._model.elements import split_element, state_names
 from compartc._model.expression import Floats
 from compartc._model.points import Ints
+from compartc._model.system import System
 from compartc._model.values import assigned_state, initial_state
 
-# A stated state may be typed to six digits.
-_STATED = 1e-5
-# The share of a population whose place may be a guess, as that of the first few cases is.
-_GUESSED = 0.02
+# The relative imbalance that a stated state may have, since it may be typed to six digits.
+_STATED_TOLERANCE = 1e-5
+# The share of a population whose compartment of origin may be guessed, as that of the first few cases is.
+_GUESSED_SHARE = 0.02
 _STATE_IT = "state the one you mean with `disease_free`"
 
 
@@ -32,218 +40,316 @@ class NoPopulation(AnalysisError):
     empty: tuple[str, ...] = ()
 
 
-@dataclass
+class NoStationaryPopulation(AnalysisError):
+    """The population grows without bound or dies out, so only its initial state gives a threshold number."""
+
+
+@dataclass(frozen=True)
 class DiseaseFree:
     state: Floats
+    # The initial state, with the infected and the recovered returned to the compartments that they came from.
+    start: Floats
     populations: Populations
-    # Where what a compartment starts with, beyond its stated value, is counted.
+    # For each compartment, the one in which its initial value is counted, less any value that the spec states.
     home: Ints
-    counters: Mask
+    # The compartments that `state` holds at their values in `start`.
+    held: Mask
+    # The populations that have no equilibrium. `state` has each at its initial size and stable composition.
+    exponential: tuple[ExponentialPopulation, ...]
     notes: list[str]
 
     @property
     def emptied(self) -> Mask:
-        """The susceptibles of whom none are left."""
+        """The susceptible compartments that are empty in `state`."""
         return np.asarray(self.populations.primary & (self.state == 0))
 
 
-def disease_free(dynamics: Dynamics, target: Target, thorough: bool = True) -> DiseaseFree:
-    """Unless `thorough`, it does not look for a second state, which is for callers that have done so."""
-    return _Derivation(dynamics, target).result(thorough)
+class _Limit(NamedTuple):
+    """The state that the uninfected compartments approach from one start."""
+
+    state: Floats
+    # The compartments that keep filling but affect no rate, and are therefore held at their initial values.
+    counters: Mask
+    # Whether a different start could lead to another equilibrium with the same conserved totals.
+    may_have_rivals: bool = False
+    exponential: tuple[ExponentialPopulation, ...] = ()
 
 
-class _Derivation:
-    def __init__(self, dynamics: Dynamics, target: Target) -> None:
-        self.dynamics, self.target, self.system = dynamics, target, dynamics.system
-        self.absent = state_mask(self.system, target.absent)
-        self.stated = self._stated()
-        self.given = ~np.isnan(self.stated)
-        self.initial = initial_state(self.system, dynamics.parameters)
-        self.groups = populations(dynamics, self.absent, self.initial)
-        self.notes: list[str] = []
+def disease_free(dynamics: Dynamics, target: Target, thorough: bool = True, exponential: bool = False) -> DiseaseFree:
+    """Find the disease-free state for a threshold number, or raise an error that says why there is none.
 
-    def result(self, thorough: bool) -> DiseaseFree:
-        groups = self.groups
-        refuse_feeding(self.dynamics, self.target, groups.probe, groups.probe_rates)
-        refuse_relapse(self.dynamics, self.target, groups)
-        home = self._with_surplus(groups.home)
-        start = self._start(home)
-        try:
-            settled = self._settled(start)
-        except Unsettled as fault:
-            raise self._refusal(fault) from None
-        if self.given.any():
-            self._check_stated(settled.state)
-        if self.target.of_infection:
-            self._check_someone_is_left(start, settled.state)
-        if thorough:
-            self._check_homes(settled.state)
-            self._check_other_states(start, settled)
-            self._note_lost_immunity(settled.state)
-        if settled.counters.any():
-            counters = self._names(settled.counters)
-            self.notes.append(f"Shown at its initial value, as it keeps filling but affects no rate: {counters}.")
-        return DiseaseFree(settled.state, groups, home, settled.counters, self.notes)
+    Without `thorough`, it does not look for a second state, which suits callers that have already done so.
+    With `exponential`, a population may grow or shrink exponentially, and the state is then no equilibrium.
+    """
+    problem = _problem(dynamics, target, exponential)
+    groups = problem.groups
+    refuse_feeding(dynamics, target, groups.probe, groups.probe_rates)
+    refuse_relapse(dynamics, target, groups)
+    home = problem.with_stated_homes(groups.home)
+    start = problem.start(home)
+    try:
+        limit = problem.limit(start)
+    except Unsettled as failure:
+        raise problem.refusal(failure) from None
+    if problem.given.any() and target.variant != "initial":
+        _check_stated(problem, limit.state)
+    notes = _check_someone_is_left(problem, start, limit.state) if target.of_infection else []
+    if thorough:
+        notes += _check_homes(problem, limit.state)
+        notes += _check_other_equilibria(problem, start, limit.state) if limit.may_have_rivals else []
+        notes += _lost_immunity_notes(problem, limit.state)
+    if limit.counters.any():
+        counters = _listed(dynamics.system, limit.counters)
+        notes.append(f"Shown at its initial value, as it keeps filling but affects no rate: {counters}.")
+    held = ~problem.absent & ~problem.given if target.variant == "initial" else limit.counters
+    return DiseaseFree(limit.state, start, groups, home, held, limit.exponential, notes)
 
-    def _names(self, where: Mask | list[int]) -> str:
-        return listing(np.array(state_names(self.system), dtype=object)[where], most=4)
 
-    def _span(self, at: int) -> Span | None:
-        """The statement that gives a compartment's disease-free value, or else its declaration."""
-        family = split_element(state_names(self.system)[at])[0]
-        statements = (s.span for s in reversed(self.system.disease_free) if s.target.name == family)
-        return next(statements, self.system.family[family].span)
+def initial_without_infection(dynamics: Dynamics, target: Target) -> DiseaseFree:
+    """The initial state with infection removed, without the checks that a disease-free state must pass."""
+    problem = _problem(dynamics, target, exponential=False)
+    home = problem.with_stated_homes(problem.groups.home)
+    start = problem.start(home)
+    return DiseaseFree(start, start, problem.groups, home, ~problem.absent & ~problem.given, (), [])
 
-    def _stated(self) -> Floats:
-        if not self.system.disease_free:
-            return np.full(self.system.state_size, np.nan)
-        stated = assigned_state(self.system, self.system.disease_free, self.dynamics.parameters, np.nan)
-        if (wrong := self.absent & state_mask(self.system, self.system.infected) & (np.abs(stated) > 0)).any():
-            message = f"{self._names(wrong)} is infected, so it is 0 in a disease-free state"
-            raise AnalysisError._of("E403", message, self._span(int(np.argmax(wrong))), "leave it out")
-        return np.where(self.absent, np.nan, stated)
 
-    def _with_surplus(self, home: Ints) -> Ints:
-        """`home`, with a stated compartment's difference from `init` falling to its population's susceptibles."""
+def exponential_refusal(system: System, target: Target, found: DiseaseFree) -> AnalysisError:
+    """The error for a threshold number that keeps changing with the size of a growing or shrinking population."""
+    population = max(found.exponential, key=lambda population: abs(population.rate))
+    where = int(population.members[np.argmax(population.shares)])
+    failure = Unsettled("grows" if population.rate > 0 else "dies", where)
+    return _no_limit(system, failure, f"and {target.name} changes with its size")
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """The model without infection, and the part of the disease-free state that the spec states itself."""
+
+    dynamics: Dynamics
+    target: Target
+    allows_exponential: bool
+    absent: Mask
+    # The values in `disease_free`, with NaN elsewhere, and the mask of those that are given.
+    stated: Floats
+    given: Mask
+    initial: Floats
+    groups: Populations
+
+    @property
+    def free(self) -> Ints:
+        """The compartments whose disease-free values must be computed."""
+        return np.flatnonzero(~self.absent & ~self.given if self.given.any() else self.groups.kept)
+
+    def with_stated_homes(self, home: Ints) -> Ints:
+        """Adjust `home`, so that a stated compartment's difference from `init` goes to its own susceptibles."""
         if not self.given.any():
             return home
-        transfers, home = self.groups.transfers, home.copy()
-        takers = np.flatnonzero(self.groups.primary & ~self.given)
-        origin = transfers.origins(takers)
-        own = self.given & self.groups.kept & ~self.groups.primary
-        home[own] = origin[own]
+        home = home.copy()
+        origin = self.groups.transfers.origins(np.flatnonzero(self.groups.primary & ~self.given))
+        moved = self.given & self.groups.kept & ~self.groups.primary
+        home[moved] = origin[moved]
         return np.where((home != NOWHERE) & self.given[home], NOWHERE, home)
 
-    def _start(self, home: Ints) -> Floats:
-        surplus = self.initial - np.nan_to_num(self.stated)
+    def start(self, home: Ints) -> Floats:
+        """The initial state with everyone counted in their `home` compartment, and the stated values in place."""
+        system, surplus = self.dynamics.system, self.initial - np.nan_to_num(self.stated)
         placed = home != NOWHERE
         start = np.bincount(home[placed], surplus[placed], len(home))
-        if (short := (start < -1e-9 * np.abs(surplus).max()) & self.groups.primary & ~self.given).any():
-            message = (
-                f"the stated state holds more than the initial population, which leaves {self._names(short)} negative"
-            )
-            raise AnalysisError._of("E403", message, self.system.disease_free[0].span, "state that too")
+        if (negative := (start < -1e-9 * np.abs(surplus).max()) & self.groups.primary & ~self.given).any():
+            names = _listed(system, negative)
+            message = f"the stated state holds more than the initial population, which leaves {names} negative"
+            raise AnalysisError._of("E403", message, system.disease_free[0].span, "state that too")
         return np.where(self.given, self.stated, np.where(self.groups.primary, np.maximum(start, 0), start))
 
-    def _free(self) -> Ints:
-        if self.given.any():
-            return np.flatnonzero(~self.absent & ~self.given)
-        return np.flatnonzero(self.groups.kept)
-
-    def _settled(self, start: Floats) -> Settled:
-        free = self._free()
-        if not len(free) or not (self.groups.probe_rates.any() or self.given.any()):
-            return Settled(start, True, np.zeros(len(start), dtype=bool))
-        return settle(self.dynamics, start, free)
-
-    def _refusal(self, fault: Unsettled) -> AnalysisError:
-        name = self._names([fault.where])
-        what, hint = {
-            "grows": (
-                "grows without bound",
-                "balance births and deaths, or limit the growth, as a logistic term does",
-            ),
-            "falls": ("is driven below 0", "make every flow out of it vanish when it is empty"),
-            "dies": ("dies out", "add births that balance the deaths, or follow the run with `compartc effective`"),
-            "cycles": ("does not settle", f"if an unstable equilibrium will do, {_STATE_IT}"),
-            "undefined": (
-                "changes at a rate that is not finite",
-                "give it an initial value, or " + _STATE_IT,
-            ),
-        }[fault.cause]
-        if self.given.any():
-            message = f"with the stated disease-free values, {name} {what}"
-            return AnalysisError._of("E403", message, self.system.disease_free[0].span, "correct them")
-        message = f"without infection, {name} {what}, so no disease-free state follows"
-        return AnalysisError._of("E404", message, self._span(fault.where), hint)
-
-    def _check_stated(self, state: Floats) -> None:
-        free = np.flatnonzero(~self.absent & ~unread(self.system))
-        point = Point(self.dynamics, state, free)
-        if (wrong := ~(np.abs(point.change) <= _STATED * point.turnover)).any():
-            at = int(np.argmax(wrong))
-            message = (
-                f"the stated disease-free state is not an equilibrium: {self._names([free[at]])} changes "
-                f"by {digits(point.change[at])} per {self.system.time_unit or 'unit of time'}"
-            )
-            span = self._span(free[at]) if self.given[free[at]] else self.system.disease_free[0].span
-            raise AnalysisError._of("E403", message, span, "correct it, or remove it to have the state derived")
-
-    def _check_someone_is_left(self, start: Floats, state: Floats) -> None:
-        """An empty population would give 0, which says nothing about the infection."""
-        primary, transfers = self.groups.primary & ~(self.stated == 0), self.groups.transfers
-        if not (empty := primary & (state == 0)).any():
-            return
-        untouched = abs(changes(self.dynamics)) @ np.abs(self.groups.probe_rates) == 0
-        unknown = empty & untouched if state.any() else empty
-        never = [name for name, slot in self.system.slots.items() if unknown[slot].any()]
-        if never and not start.any() and not (self.system.initial and state.any()):
-            hint = "give the size of the population with `init`, or with `disease_free`"
-            message = f"nobody starts in {listing(never)}, so the size of the population is unknown"
-            error = NoPopulation._of("E406", message, self.system.family[never[0]].span, hint)
-            error.empty = tuple(never)
-            raise error
-        if not state[transfers.reached(primary)].any():
-            raise self._refusal(Unsettled("dies", int(np.argmax(empty))))
-        self.notes.append(f"Without infection, there is nobody in {self._names(empty)}.")
-
-    def _check_homes(self, state: Floats) -> None:
-        """Those who start infected may have come from several compartments, and it may matter which."""
-        groups = self.groups
-        rival = (self.initial[groups.other_home] != 0) | (self.initial[groups.home] == 0)
-        unsure = (groups.home != groups.other_home) & rival & (self.initial != 0) & ~self.given
-        if not unsure.any():
-            return
+    def limit(self, start: Floats) -> _Limit:
+        """The state that `start` leads to. It raises `Unsettled` if there is none."""
+        unmoved = _Limit(start, np.zeros(len(start), dtype=bool))
+        if self.target.variant == "initial" or not (self.groups.probe_rates.any() or self.given.any()):
+            return unmoved
+        if not self.allows_exponential or self.given.any():
+            return self._equilibrium(start, self.free)
         try:
-            other = self._settled(self._start(self._with_surplus(groups.other_home))).state
+            limit = self._equilibrium(start, self.free)
+        except Unsettled as failure:
+            if failure.cause == "grows" and not start.any():
+                return unmoved
+            growing = growing_populations(self.dynamics, start, self.groups.probe, self.free)
+            if failure.cause != "grows" or not growing:
+                raise
+            return self._with_exponential(start, growing)
+        if not self.target.of_infection or not self.groups.primary.any() or self.has_survivors(limit.state):
+            return limit
+        emptied = self.free[limit.state[self.free] == 0]
+        shrinking = shrinking_populations(self.dynamics, start, self.groups.probe, emptied)
+        # A population with no births at all is more likely a mistake in the spec, and is refused.
+        shrinking = [p for p in shrinking if p.rate < 0 and vital_rates(self.dynamics, limit.state, p).max() > 0]
+        return self._with_exponential(start, shrinking) if shrinking else limit
+
+    def has_survivors(self, state: Floats) -> bool:
+        """Whether any population that has susceptibles is still there in `state`."""
+        return bool(state[self.groups.transfers.reached(self.groups.primary & ~(self.stated == 0))].any())
+
+    def refusal(self, failure: Unsettled) -> AnalysisError:
+        system = self.dynamics.system
+        if not self.given.any():
+            return _no_limit(system, failure)
+        what = f"{_listed(system, [failure.where])} {_FAILURES[failure.cause][0]}"
+        message = f"with the stated disease-free values, {what}"
+        return AnalysisError._of("E403", message, system.disease_free[0].span, "correct them")
+
+    def _equilibrium(self, start: Floats, free: Ints) -> _Limit:
+        if not len(free):
+            return _Limit(start, np.zeros(len(start), dtype=bool))
+        found = settle(self.dynamics, start, free)
+        return _Limit(found.state, found.counters, may_have_rivals=not found.linear)
+
+    def _with_exponential(self, start: Floats, exponential: list[ExponentialPopulation]) -> _Limit:
+        """Hold these populations at their initial sizes and stable compositions, while the rest equilibrate."""
+        start = start.copy()
+        for members, shares, _ in exponential:
+            start[members] = start[members].sum() * shares
+        others = np.setdiff1d(self.free, np.concatenate([population.members for population in exponential]))
+        return self._equilibrium(start, others)._replace(may_have_rivals=False, exponential=tuple(exponential))
+
+
+# For each cause of `Unsettled`: what the compartment does, and the hint.
+_FAILURES = {
+    "grows": ("grows without bound", "balance births and deaths, or limit the growth, as a logistic term does"),
+    "falls": ("is driven below 0", "make every flow out of it vanish when it is empty"),
+    "dies": ("dies out", "add births that balance the deaths, or follow the run with `compartc effective`"),
+    "cycles": ("does not settle", f"if an unstable equilibrium will do, {_STATE_IT}"),
+    "undefined": ("changes at a rate that is not finite", f"give it an initial value, or {_STATE_IT}"),
+}
+
+
+def _no_limit(system: System, failure: Unsettled, outcome: str = "so no disease-free state follows") -> AnalysisError:
+    what, hint = _FAILURES[failure.cause]
+    message = f"without infection, {_listed(system, [failure.where])} {what}, {outcome}"
+    kind = NoStationaryPopulation if failure.cause in ("grows", "dies") else AnalysisError
+    return kind._of("E404", message, _span(system, failure.where), hint)
+
+
+def _listed(system: System, where: Mask | list[int]) -> str:
+    return listing(np.array(state_names(system), dtype=object)[where], most=4)
+
+
+def _span(system: System, at: int) -> Span | None:
+    """The statement that gives a compartment's disease-free value, or else its declaration."""
+    family = split_element(state_names(system)[at])[0]
+    statements = (s.span for s in reversed(system.disease_free) if s.target.name == family)
+    return next(statements, system.family[family].span)
+
+
+def _problem(dynamics: Dynamics, target: Target, exponential: bool) -> _Problem:
+    system = dynamics.system
+    absent, stated = state_mask(system, target.absent), np.full(system.state_size, np.nan)
+    if system.disease_free:
+        stated = assigned_state(system, system.disease_free, dynamics.parameters, np.nan)
+        if (wrong := absent & state_mask(system, system.infected) & (np.abs(stated) > 0)).any():
+            message = f"{_listed(system, wrong)} is infected, so it is 0 in a disease-free state"
+            raise AnalysisError._of("E403", message, _span(system, int(np.argmax(wrong))), "leave it out")
+        stated = np.where(absent, np.nan, stated)
+    initial = initial_state(system, dynamics.parameters)
+    groups = populations(dynamics, absent, initial)
+    return _Problem(dynamics, target, exponential, absent, stated, ~np.isnan(stated), initial, groups)
+
+
+def _check_stated(problem: _Problem, state: Floats) -> None:
+    """Refuse a stated disease-free state that is not an equilibrium."""
+    system = problem.dynamics.system
+    free = np.flatnonzero(~problem.absent & ~unread(system))
+    point = Point(problem.dynamics, state, free)
+    if (wrong := ~(np.abs(point.change) <= _STATED_TOLERANCE * point.turnover)).any():
+        at = int(np.argmax(wrong))
+        message = (
+            f"the stated disease-free state is not an equilibrium: {_listed(system, [free[at]])} changes "
+            f"by {digits(point.change[at])} per {system.time_unit or 'unit of time'}"
+        )
+        span = _span(system, free[at]) if problem.given[free[at]] else system.disease_free[0].span
+        raise AnalysisError._of("E403", message, span, "correct it, or remove it to have the state derived")
+
+
+def _check_someone_is_left(problem: _Problem, start: Floats, state: Floats) -> list[str]:
+    """Refuse an empty population, whose R0 of 0 would say nothing about the infection. Note an empty group."""
+    system = problem.dynamics.system
+    if not (empty := problem.groups.primary & ~(problem.stated == 0) & (state == 0)).any():
+        return []
+    untouched = abs(changes(problem.dynamics)) @ np.abs(problem.groups.probe_rates) == 0
+    unknown = empty & untouched if state.any() else empty
+    never = [name for name, slot in system.slots.items() if unknown[slot].any()]
+    if never and not start.any() and not (system.initial and state.any()):
+        hint = "give the size of the population with `init`, or with `disease_free`"
+        message = f"nobody starts in {listing(never)}, so the size of the population is unknown"
+        error = NoPopulation._of("E406", message, system.family[never[0]].span, hint)
+        error.empty = tuple(never)
+        raise error
+    if not problem.has_survivors(state):
+        raise problem.refusal(Unsettled("dies", int(np.argmax(empty))))
+    return [f"Without infection, there is nobody in {_listed(system, empty)}."]
+
+
+def _check_homes(problem: _Problem, state: Floats) -> list[str]:
+    """Refuse or note a guess about which susceptibles the initially infected came from, if the guess matters."""
+    system, groups, initial = problem.dynamics.system, problem.groups, problem.initial
+    plausible = (initial[groups.other_home] != 0) | (initial[groups.home] == 0)
+    if not (unsure := (groups.home != groups.other_home) & plausible & (initial != 0) & ~problem.given).any():
+        return []
+    try:
+        other = problem.limit(problem.start(problem.with_stated_homes(groups.other_home))).state
+    except Unsettled:
+        return []
+    at = int(np.argmax(unsure))
+    who, here, there = (_listed(system, [place]) for place in (at, groups.home[at], groups.other_home[at]))
+    differs = np.abs(other - state) > 1e-9 * np.abs(state)
+    if np.abs(other - state)[differs].sum() > 2 * _GUESSED_SHARE * state[differs].sum():
+        message = f"no single disease-free state follows: those who start in {who} may belong to {here} or {there}"
+        raise AnalysisError._of("E407", message, _span(system, at), _STATE_IT)
+    note = (
+        f"Those who start in {who} are counted in {here}, though they may belong to {there}; "
+        "`disease_free` can say otherwise."
+    )
+    return [note] if differs.any() else []
+
+
+def _check_other_equilibria(problem: _Problem, start: Floats, state: Floats) -> list[str]:
+    """Look for a second stable equilibrium, starting from far smaller and far larger populations.
+
+    Only the compartments outside every conserved total are changed, since another total is another population.
+    """
+    dynamics, free, notes = problem.dynamics, problem.free, []
+    unconserved = free[Point(dynamics, state, free).untied()]
+    sizes = np.maximum(np.maximum(start, state), problem.groups.probe)[unconserved]
+    for factor in (1e-4, 1e4) if len(unconserved) else ():
+        restart = state.copy()
+        restart[unconserved] = factor * sizes
+        try:
+            other = settle(dynamics, restart, unconserved).state
         except Unsettled:
-            return
-        at = int(np.argmax(unsure))
-        who, here, there = (self._names([place]) for place in (at, groups.home[at], groups.other_home[at]))
-        differs = np.abs(other - state) > 1e-9 * np.abs(state)
-        if np.abs(other - state)[differs].sum() > 2 * _GUESSED * state[differs].sum():
-            message = f"no single disease-free state follows: those who start in {who} may belong to {here} or {there}"
-            raise AnalysisError._of("E407", message, self._span(at), _STATE_IT)
+            continue
+        differs = np.abs(other - state) > 1e-4 * np.maximum(other, state)
+        if other[differs].any():
+            at = int(np.argmax(differs))
+            message = (
+                f"no single disease-free state follows: without infection, {_listed(dynamics.system, [at])} can "
+                f"settle at {state[at]:.8g} or at {other[at]:.8g}"
+            )
+            raise AnalysisError._of("E407", message, _span(dynamics.system, at), _STATE_IT)
         if differs.any():
-            self.notes.append(
-                f"Those who start in {who} are counted in {here}, though they may belong to {there}; "
-                "`disease_free` can say otherwise."
-            )
+            notes.append(f"Extinction of {_listed(dynamics.system, differs)} is stable too; it is taken to persist.")
+    return notes
 
-    def _note_lost_immunity(self, state: Floats) -> None:
-        """Whoever starts a closed model with recovered people may well expect them to stay immune."""
-        groups = self.groups
-        returned = ~groups.kept & ~self.absent & ~self.given & (groups.home != NOWHERE) & (self.initial > 0)
-        if not returned.any() or not self.target.of_infection:
-            return
-        flowing = self.dynamics.rates(np.where(returned, self.initial, state)) != 0
-        if (lasting := returned & (abs(changes(self.dynamics)) @ flowing.astype(np.float64) == 0)).any():
-            self.notes.append(
-                f"Those who start in {self._names(lasting)} are counted as susceptible, since only infection leads "
-                "there. If they are immune from the start, give their number with `disease_free`."
-            )
 
-    def _check_other_states(self, start: Floats, settled: Settled) -> None:
-        """Start again from far fewer and far more, in the compartments that no conserved total ties."""
-        if settled.linear:
-            return
-        free = self._free()
-        loose = free[Point(self.dynamics, settled.state, free).untied()]
-        sizes = np.maximum(np.maximum(start, settled.state), self.groups.probe)[loose]
-        for factor in (1e-4, 1e4) if len(loose) else ():
-            again = settled.state.copy()
-            again[loose] = factor * sizes
-            try:
-                other = settle(self.dynamics, again, loose).state
-            except Unsettled:
-                continue
-            differs = np.abs(other - settled.state) > 1e-4 * np.maximum(other, settled.state)
-            if other[differs].any():
-                at = int(np.argmax(differs))
-                message = (
-                    f"no single disease-free state follows: without infection, {self._names([at])} can "
-                    f"settle at {settled.state[at]:.8g} or at {other[at]:.8g}"
-                )
-                raise AnalysisError._of("E407", message, self._span(at), _STATE_IT)
-            if differs.any():
-                self.notes.append(f"Extinction of {self._names(differs)} is stable too; it is taken to persist.")
+def _lost_immunity_notes(problem: _Problem, state: Floats) -> list[str]:
+    """Note that the initially recovered count as susceptible, since a user may expect them to stay immune."""
+    dynamics, groups = problem.dynamics, problem.groups
+    returned = ~groups.kept & ~problem.absent & ~problem.given & (groups.home != NOWHERE) & (problem.initial > 0)
+    if not returned.any() or not problem.target.of_infection:
+        return []
+    flowing = dynamics.rates(np.where(returned, problem.initial, state)) != 0
+    lasting = returned & (abs(changes(dynamics)) @ flowing.astype(np.float64) == 0)
+    if not lasting.any():
+        return []
+    return [
+        f"Those who start in {_listed(dynamics.system, lasting)} are counted as susceptible, since only infection "
+        "leads there. If they are immune from the start, give their number with `disease_free`."
+    ]

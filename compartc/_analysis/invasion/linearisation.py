@@ -6,8 +6,10 @@ radius of F V^-1 is above 1 exactly when the state is unstable.
 
 from __future__ import annotations
 
+import contextlib
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,16 +22,24 @@ from compartc._analysis.dynamics.matrices import (
     block_labels,
     changes,
     entries,
+    identity,
     part,
     scaled_rows,
     slopes,
     solver,
 )
 from compartc._analysis.dynamics.targets import R0, Target, find_target, state_mask
-from compartc._analysis.invasion.disease_free import DiseaseFree, disease_free
-from compartc._analysis.invasion.inflows import refuse_feeding
-from compartc._analysis.invasion.populations import scattered
+from compartc._analysis.invasion.derivatives import finite_slopes, rate_jacobian
+from compartc._analysis.invasion.disease_free import (
+    DiseaseFree,
+    NoStationaryPopulation,
+    disease_free,
+    exponential_refusal,
+    initial_without_infection,
+)
+from compartc._analysis.invasion.populations import NOWHERE
 from compartc._base.errors import AnalysisError, listing
+from compartc._document.cells import digits
 from compartc._model.elements import split_element, state_names
 from compartc._model.expression import Floats, Ref
 from compartc._model.passes.stages import unstage
@@ -39,7 +49,7 @@ from compartc._model.values import initial_state
 from compartc._model.walk import nodes_through_formulas
 
 # Visits to one compartment in the course of one infection, beyond which nobody is taken to leave.
-_TRAPPED = 1e14
+_MOST_VISITS = 1e14
 _LARGEST = 1e100
 
 
@@ -54,6 +64,8 @@ class Splitting:
     new: Mask
     # Flow members by `infected`.
     rate_jacobian: Matrix
+    # Rates that are added to the diagonal of V, for the shares of a population that changes in size.
+    dilution: Floats | None = field(default=None, kw_only=True)
 
     @cached_property
     def _changes(self) -> tuple[Matrix, Matrix]:
@@ -67,7 +79,8 @@ class Splitting:
 
     @cached_property
     def V(self) -> Matrix:
-        return self._changes[1] @ self.rate_jacobian
+        losses = self._changes[1] @ self.rate_jacobian
+        return losses if self.dilution is None else losses + scaled_rows(identity(losses), self.dilution)
 
     @cached_property
     def dominant(self) -> spectra.Dominant:
@@ -81,6 +94,22 @@ class Splitting:
     def growth_rate(self) -> float:
         # The two cross their thresholds together, and at that point F - V is only rounding.
         return 0.0 if abs(self.radius - 1) < 1e-14 else spectra.growth_rate(self.F - self.V)
+
+    def radius_counting(self, gains: Matrix) -> float:
+        """The spectral radius if only `gains`, a part of F, counts as new, and the rest of F as transitions.
+
+        It is infinite if the rest sustains infection by itself. That includes a rest whose own radius is 1 to
+        within rounding, as that of a strain is at its own endemic equilibrium.
+        """
+        rest = self.F - gains
+        losses = self.V - rest
+        if spectra.dominant(rest, self.V).radius >= 1 - 1e-10 or not drains(losses):
+            return math.inf
+        return spectra.dominant(gains, losses).radius
+
+    def gains_through(self, flows: Mask) -> Matrix:
+        """The part of F that these flow members contribute."""
+        return self._changes[0] @ scaled_rows(self.rate_jacobian, flows)
 
     @cached_property
     def names(self) -> list[str]:
@@ -134,26 +163,67 @@ class Splitting:
 
 @dataclass(frozen=True)
 class Linearisation(Splitting):
+    """F and V at the disease-free state."""
+
     disease_free: DiseaseFree
+    # Whether some derivative is a limit, because the chain rule meets 0/0 when nobody is infected.
+    has_limits: bool = False
 
     @property
     def state(self) -> Floats:
         return self.disease_free.state
 
     @property
+    def is_regular(self) -> bool:
+        """Whether the state is an equilibrium, and F - V is the model's own Jacobian there."""
+        return not (self.has_limits or self.disease_free.exponential or self.target.variant)
+
+    @property
     def drained(self) -> str | None:
-        """Susceptibles who are there at the start, but all leave, as when a model forgets births."""
+        """A susceptible compartment that starts with members and loses them all, as when a model lacks births."""
         dynamics, moved = self.dynamics, changes(self.dynamics)
         rates = np.abs(self.disease_free.populations.probe_rates)
         drained = self.disease_free.emptied & ((abs(moved) + moved) @ rates == 0) & (abs(moved) @ rates > 0)
         drained &= initial_state(dynamics.system, dynamics.parameters) > 0
         return state_names(dynamics.system)[int(np.argmax(drained))] if drained.any() else None
 
+    @cached_property
+    def host_populations(self) -> Ints:
+        """For each infected compartment, the place of its population in `disease_free.exponential`, or NOWHERE.
+
+        A compartment that no susceptible enters, such as a reservoir, belongs to the population that feeds it.
+        """
+        found = self.disease_free
+        population = np.full(len(found.state), NOWHERE)
+        for place, (members, _, _) in enumerate(found.exponential):
+            population[members] = place
+        home = found.populations.home[self.infected]
+        placed = home != NOWHERE
+        hosts = np.where(placed, population[home], np.argmax([p.rate for p in found.exponential]))
+        rows, columns, _ = entries(changes(self.dynamics)[self.infected] @ self.rate_jacobian)
+        while (fed := placed[columns] & ~placed[rows]).any():
+            hosts[rows[fed]], placed[rows[fed]] = hosts[columns[fed]], True
+        return hosts
+
+    def for_shares(self) -> Linearisation:
+        """The linearisation of the infected shares, which growth dilutes at the rate of their population."""
+        if not self.disease_free.exponential:
+            return self
+        rates = np.array([population.rate for population in self.disease_free.exponential])
+        return replace(self, dilution=np.where(self.host_populations == NOWHERE, 0.0, rates[self.host_populations]))
+
+    def radius_at(self, state: Floats) -> float | None:
+        """The threshold number at another state without infection, or None if it is not defined there."""
+        try:
+            return _linearised(self.dynamics, self.target, replace(self.disease_free, state=state)).radius
+        except AnalysisError:
+            return None
+
 
 def drains(losses: Matrix) -> bool:
-    """Whether a matrix with nothing positive off its diagonal is a non-singular M-matrix."""
+    """Whether a matrix with no positive entry off its diagonal is a non-singular M-matrix."""
     visits = solver(losses.T)(losses.diagonal().copy())
-    return bool((losses.diagonal() > 0).all() and ((visits > 0) & (visits < _TRAPPED)).all())
+    return bool((losses.diagonal() > 0).all() and ((visits > 0) & (visits < _MOST_VISITS)).all())
 
 
 def linearise(
@@ -164,20 +234,64 @@ def linearise(
     parameters: Mapping[str, Floats] | None = None,
     thorough: bool = True,
 ) -> Linearisation:
-    """The linearisation for the threshold number `name`, or a refusal that says why there is none.
+    """Compute F and V for the threshold number `name`, or raise an error that says why it is not defined.
 
     Without `thorough` it skips the search for a second disease-free state, for calls that are repeated.
     """
     target = find_target(unstage(system), name)
     dynamics = Dynamics(system, parameters, time)
-    found = disease_free(dynamics, target, thorough)
-    infected = np.flatnonzero(state_mask(dynamics.system, target.compartments))
-    local = _checked_slopes(dynamics, target, found, infected)
-    result = Linearisation(dynamics, target, infected, new_infections(dynamics, target), local, found)
-    result.check()
+    try:
+        result = _linearised(dynamics, target, disease_free(dynamics, target, thorough, exponential=True))
+        if result.disease_free.exponential and _depends_on_size(result):
+            raise exponential_refusal(dynamics.system, target, result.disease_free)
+    except NoStationaryPopulation as refusal:
+        raise _with_initial_number(refusal, dynamics, target) from None
+    if target.variant == "share":
+        result = result.for_shares()
+        result.check()
     if len(target.absent) > len(target.compartments):
         _check_routes_outside(result)
     return result
+
+
+def linearise_initial(dynamics: Dynamics, target: Target) -> Linearisation:
+    """Compute F and V for the population as it starts, whether or not the model has a disease-free state."""
+    target = replace(target, variant="initial")
+    return _linearised(dynamics, target, initial_without_infection(dynamics, target))
+
+
+def _linearised(dynamics: Dynamics, target: Target, found: DiseaseFree) -> Linearisation:
+    infected = np.flatnonzero(state_mask(dynamics.system, target.compartments))
+    jacobian, has_limits = rate_jacobian(dynamics, target, found.populations.transfers, found.state, infected)
+    result = Linearisation(dynamics, target, infected, new_infections(dynamics, target), jacobian, found, has_limits)
+    result.check()
+    return result
+
+
+def _depends_on_size(result: Linearisation) -> bool:
+    """Whether the number changes as the populations grow or shrink, as it does under mass action."""
+    later, exponential = result.state.copy(), result.disease_free.exponential
+    fastest = max(abs(population.rate) for population in exponential)
+    for members, _, rate in exponential:
+        later[members] *= 1e12 ** (rate / fastest)
+    radius = result.radius_at(later)
+    return radius is None or not math.isclose(radius, result.radius, rel_tol=1e-9)
+
+
+def _with_initial_number(refusal: AnalysisError, dynamics: Dynamics, target: Target) -> AnalysisError:
+    """Add to a refusal the number for the population as it starts, which needs no equilibrium."""
+    diagnostic = refusal.diagnostics[0]
+    with contextlib.suppress(AnalysisError):
+        initial = linearise_initial(dynamics, target)
+        number = digits(initial.radius)
+        message = f"{diagnostic.message}; for the population as it starts, {target.base_name} is {number}"
+        diagnostic = replace(diagnostic, message=message, hint=f"{diagnostic.hint}; {selection(initial.target.name)}")
+    return AnalysisError(diagnostic)
+
+
+def selection(name: str) -> str:
+    """The clause that tells a user how to ask for a variant of a threshold number."""
+    return f"that number is called `{name}` in --name and --of"
 
 
 def new_infections(dynamics: Dynamics, target: Target) -> Mask:
@@ -224,49 +338,6 @@ def _switched_off(dynamics: Dynamics, target: Target) -> bool:
     )
 
 
-def _checked_slopes(dynamics: Dynamics, target: Target, found: DiseaseFree, infected: Ints) -> Matrix:
-    """The rates' derivatives, once it is seen that a few cases do meet rates in proportion to them."""
-    state, transfers = found.state, found.populations.transfers
-    local = slopes(dynamics, state, infected)
-    # Nobody is infected in an empty group, where I / N is 0/0.
-    possible = (transfers.reached(state > 0) | ~transfers.reached(transfers.susceptible))[infected]
-    spread = 10 ** (4 * scattered(len(infected)) - 2)
-    directions = np.array([spread, 1 / spread]) * possible
-    relevant = np.asarray(abs(changes(dynamics)[infected]).sum(axis=0) > 0)
-
-    def rates(*sizes: float) -> Floats:
-        states = np.tile(state, (2 * len(sizes), 1))
-        states[:, infected] = np.concatenate([size * directions for size in sizes])
-        return dynamics.rates(states).reshape(len(sizes), 2, -1)
-
-    with np.errstate(all="ignore"):
-        expected, allowed = (local @ directions.T).T, 1e-4 * (abs(local) @ directions.T).T
-        error = np.abs(rates(1e-100)[0] / 1e-100 - expected)
-        wrong = relevant & ~((error <= allowed) & np.isfinite(expected))
-        if wrong.any():
-            refuse_feeding(dynamics, target, state, dynamics.rates(state))
-            # A power above 1 approaches its slope slowly, and rounding makes 0 of 1 - exp(-x) for a tiny x.
-            wrong &= ~(error < 0.5 * np.abs(rates(1e-30)[0] / 1e-30 - expected))
-            for size in (1e-12, 1e-9, 1e-6, 1e-3):
-                wrong &= ~((np.abs(rates(size)[0] / size - expected) <= 100 * allowed) & np.isfinite(expected))
-    if wrong.any():
-        member = int(np.argmax(wrong.any(axis=0)))
-        message = (
-            f"the rate of `{dynamics.member_name(member)}` has no derivative at the disease-free state, "
-            f"so {target.name} is not defined"
-        )
-        hint = "near 0 a rate must be linear in the infected: look for a power below 1, a jump or an empty divisor"
-        raise AnalysisError._of("E405", message, dynamics.flow_of(member).span, hint)
-    return local if np.isfinite(entries(local)[2]).all() else finite_slopes(local)
-
-
-def finite_slopes(local: Matrix) -> Matrix:
-    """Slopes of flows that leave the infected alone do not count, but 0 times infinity would spoil F."""
-    cells = local if isinstance(local, np.ndarray) else local.data
-    cells[~np.isfinite(cells)] = 0.0
-    return local
-
-
 def _check_routes_outside(result: Linearisation) -> None:
     """A number that lists only part of a cycle of transmission is no threshold."""
     dynamics, target = result.dynamics, result.target
@@ -277,7 +348,7 @@ def _check_routes_outside(result: Linearisation) -> None:
         return
     names = state_names(dynamics.system)
     others = listing(dict.fromkeys(split_element(names[at])[0] for at in outside))
-    if target.name == R0:
+    if target.base_name == R0:
         message = f"infection also passes through {others}, which `reproduction R0` leaves out"
         raise AnalysisError._of("E402", message, target.span, "list it there, or give the number another name")
     result.disease_free.notes.append(f"{target.name} leaves out transmission through {others}.")

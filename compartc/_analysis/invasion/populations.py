@@ -54,6 +54,13 @@ class Transfers:
     def reached(self, starts: Mask) -> Mask:
         return np.asarray(self.origins(np.flatnonzero(starts)) != NOWHERE)
 
+    def leads(self, start: int, end: int) -> bool:
+        return bool(self.origins(np.array([start]))[end] != NOWHERE)
+
+    def can_be_occupied(self, state: Floats) -> Mask:
+        """The compartments outside the groups that are empty in `state`. In an empty group, I / N is 0/0."""
+        return np.asarray(self.reached(state > 0) | ~self.reached(self.susceptible))
+
     def cycles(self) -> Ints:
         """A number for each compartment, the same for those that lead to each other."""
         size = len(self.following)

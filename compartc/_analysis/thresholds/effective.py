@@ -17,11 +17,13 @@ import numpy as np
 from compartc._analysis.dynamics.jacobian import Dynamics
 from compartc._analysis.dynamics.matrices import Matrix, changes, scaled_rows, slopes
 from compartc._analysis.dynamics.targets import Target, find_target, state_mask
+from compartc._analysis.invasion.caveats import run_caveats
+from compartc._analysis.invasion.derivatives import finite_slopes
 from compartc._analysis.invasion.inflows import refuse_relapse
-from compartc._analysis.invasion.linearisation import Splitting, finite_slopes, new_infections
-from compartc._analysis.invasion.populations import populations
-from compartc._base.errors import AnalysisError
-from compartc._document.blocks import Block, Paragraph, Table
+from compartc._analysis.invasion.linearisation import Splitting, new_infections
+from compartc._analysis.invasion.populations import Transfers, populations
+from compartc._base.errors import AnalysisError, UsageError, announce
+from compartc._document.blocks import Block, Note, Paragraph, Table
 from compartc._document.cells import digits
 from compartc._document.result import Result
 from compartc._model import expression as ex
@@ -48,6 +50,7 @@ class EffectiveReproduction(Result):
     time: Floats
     values: Floats
     _unit: str | None
+    notes: tuple[str, ...] = ()
 
     @property
     def crossings(self) -> tuple[float, ...]:
@@ -63,7 +66,7 @@ class EffectiveReproduction(Result):
 
     def to_dict(self) -> dict[str, Any]:
         series = {"time": self.time.tolist(), "values": self.values.tolist()}
-        return {"of": self.of, **series, "crossings": list(self.crossings)}
+        return {"of": self.of, **series, "crossings": list(self.crossings), "notes": list(self.notes)}
 
     def plot(self) -> Figure:
         """The number against time, with a line at 1."""
@@ -96,7 +99,7 @@ class EffectiveReproduction(Result):
         blocks: list[Block] = [Paragraph(f"The effective `{self.of}` {passes}."), self._table(every)]
         if every > 1:
             blocks.append(Paragraph(f"This is one row in {every}; --json and -o FILE.csv have all {len(self.time):,}."))
-        return blocks
+        return [*blocks, *map(Note, self.notes)]
 
     def _csv_blocks(self) -> list[Block]:
         return [self._table(1)]
@@ -105,10 +108,15 @@ class EffectiveReproduction(Result):
 def effective(
     system: System, name: str | None = None, until: float | None = None, step: float | None = None
 ) -> EffectiveReproduction:
-    system = unstage(system)
+    """Solve the ODEs, and compute the effective value of the threshold number `name` at each row."""
+    spec, system = system, unstage(system)
     target, parameters = find_target(system, name), parameter_values(system)
+    if target.variant:
+        message = f"the effective number follows the run itself, so `{target.name}` has none of its own"
+        raise UsageError._of("E805", message, hint=f"ask for `{target.base_name}`")
     start, absent = Dynamics(system), state_mask(system, target.absent)
-    refuse_relapse(start, target, populations(start, absent, initial_state(system, parameters)))
+    groups = populations(start, absent, initial_state(system, parameters))
+    refuse_relapse(start, target, groups)
     moving = [p.name for p in system.parameters if p.name in parameters and not is_constant(system, Ref(p.name))]
     run = simulate(system, Options(until=until, step=step, columns=[*system.slots, *moving]))
     states = np.concatenate([run[name].reshape(len(run.time), -1) for name in system.slots], axis=1)
@@ -116,11 +124,20 @@ def effective(
     for row, time in enumerate(run.time.tolist()):
         dynamics = Dynamics(shadowed, parameters | {name: run[name][row] for name in moving}, time)
         try:
-            values[row] = _splitting(dynamics, target, states[row]).radius
+            values[row] = _splitting(dynamics, target, states[row], groups.transfers).radius
         except AnalysisError as fault:
             found = fault.diagnostics[0]
             raise AnalysisError(replace(found, message=f"at t = {time:g}, {found.message}")) from None
-    return EffectiveReproduction(target.name, np.array(run.time), values, system.time_unit)
+    return EffectiveReproduction(target.name, np.array(run.time), values, system.time_unit, _notes(spec, target))
+
+
+def _notes(system: System, target: Target) -> tuple[str, ...]:
+    """The caveats of the threshold number that apply along a run too. Those about its equilibrium do not."""
+    found = [caveat for caveat in run_caveats(system, target) if caveat.kind != "initial"]
+    for warning in (caveat.warning for caveat in found if caveat.warning):
+        announce(warning)
+    lead = f"The effective number is counted in the same way as `{target.name}`."
+    return (lead, *(caveat.note for caveat in found)) if found else ()
 
 
 def _shadowed(system: System, target: Target) -> System:
@@ -153,11 +170,14 @@ def _shadowed(system: System, target: Target) -> System:
     return replace(system, compartments=(*system.compartments, *copies), lets=tuple(lets), outputs=(), flows=flows)
 
 
-def _splitting(dynamics: Dynamics, target: Target, state: Floats) -> Splitting:
+def _splitting(dynamics: Dynamics, target: Target, state: Floats, transfers: Transfers) -> Splitting:
+    """F and V at one state of a run, with each rate written as a sum of terms proportional to the infected."""
     infected = np.flatnonzero(state_mask(dynamics.system, target.compartments))
     others = np.delete(np.abs(state), infected)
-    # Below this the solver's noise, and rounding in 1 - exp(-x), would pass for a coefficient.
-    cases = np.where(state[infected] != 0, np.maximum(state[infected], 1e-11 * others.max(initial=0.0)), 0.0)
+    # Below this floor, the solver's error and rounding in 1 - exp(-x) would pass for a coefficient. An empty
+    # compartment gets it too, unless its whole group is empty, since a share of the infected would be 0/0.
+    counted = (state[infected] != 0) | transfers.can_be_occupied(state)[infected]
+    cases = np.where(counted, np.maximum(state[infected], 1e-11 * others.max(initial=0.0)), 0.0)
     present = np.concatenate([state, cases])
     without = present.copy()
     present[infected], without[infected] = cases, 0.0

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,9 +13,10 @@ from compartc._algebra.budget import Budget
 from compartc._algebra.next_generation import Linearised
 from compartc._algebra.perron import radical, without_radicals
 from compartc._algebra.reference import NoClosedForm
-from compartc._algebra.symbols import Symbolic, substituted
+from compartc._algebra.symbols import Symbolic, plain, substituted
 from compartc._analysis.formatting import Notation, condition_notes, public, sides
-from compartc._analysis.invasion.derivation import Derivation
+from compartc._analysis.invasion.caveats import QUESTIONS, Kind
+from compartc._analysis.invasion.derivation import Derivation, derive
 from compartc._analysis.invasion.variation import following, holding
 from compartc._base.errors import AnalysisError, listing
 from compartc._document.blocks import Block, Equation, Note, Paragraph
@@ -39,12 +41,15 @@ class Ratio(Result):
     denominator: float | None
     notes: tuple[str, ...]
     _system: System
+    #: Relations among the parameters under which the formula holds.
+    conditions: tuple[Symbolic, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         return {
             "of": self.of,
             "value": self.value,
             "expression": Notation(self._system).text(self.expression),
+            "conditions": Notation(self._system).texts(self.conditions),
             "numerator": self.numerator,
             "denominator": self.denominator,
             "notes": list(self.notes),
@@ -63,7 +68,7 @@ def ratio(
 ) -> Ratio:
     system, baseline = holding(system, hold), holding(baseline, hold, parameter_values(system))
     budget = Budget()
-    top, bottom = Derivation(system, name, time, budget), Derivation(baseline, name, time, budget)
+    top, bottom = derive(system, name, time, budget), derive(baseline, name, time, budget)
     lack = top.lack or bottom.lack
     if bottom.numbers.radius == 0:
         message = f"`{top.name}` is 0 in the baseline, so the ratio is not defined"
@@ -78,11 +83,31 @@ def ratio(
     notes = [budget.note("there is no formula")] if budget.ran_out else []
     if moving := [name for name in following(system, changed) if name in baseline.family]:
         notes.append(f"In each, the formula of {listing(moving)} is followed; --hold keeps the model's value in both.")
-    notes += dict.fromkeys(top.notes + bottom.notes)
-    notes += condition_notes(above.reference.conditions, system) if above and formula is not None else []
-    numbers = [d.known(d.formulas and d.formulas.radius, d.numbers.radius) for d in (top, bottom)]
+    notes += _caveat_notes(top, bottom)
+    conditions = tuple(map(plain, above.reference.conditions)) if above and formula is not None else ()
+    notes += condition_notes(conditions, system)
+    numbers = [d.reportable(d.formulas and d.formulas.radius, d.numbers.radius) for d in (top, bottom)]
     known = None if lack and None in numbers else value
-    return Ratio(top.name, known, public(formula), numbers[0], numbers[1], tuple(notes), system)
+    return Ratio(top.name, known, public(formula), numbers[0], numbers[1], tuple(notes), system, conditions)
+
+
+def _caveat_notes(top: Derivation, bottom: Derivation) -> list[str]:
+    """The notes of both numbers, and the ratio of each other number that their caveats give."""
+    own = {caveat.note for caveat in bottom.caveats}
+    notes = top.notes + [f"In the baseline: {n}" if n in own else n for n in bottom.notes if n not in top.notes]
+    others = [{caveat.kind: caveat.value for caveat in derivation.caveats} for derivation in (top, bottom)]
+    for kind in others[0] | others[1]:
+        above, below = (_other_number(d, kind, found) for d, found in zip((top, bottom), others, strict=True))
+        if above is not None and below and math.isfinite(above / below) and math.isfinite(below):
+            notes.append(f"{QUESTIONS[kind].capitalize()}, the ratio is {digits(above / below)}.")
+    return notes
+
+
+def _other_number(derivation: Derivation, kind: Kind, found: Mapping[Kind, float | None]) -> float | None:
+    numbers = derivation.numbers
+    if derivation.open or kind in found:
+        return found.get(kind)
+    return numbers.radius_at(numbers.disease_free.start) if kind == "initial" else numbers.radius
 
 
 def _changed(system: System, baseline: System) -> list[str]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -64,6 +64,8 @@ class Reproduction(Result):
     _numeric: tuple[matrices.Matrix, matrices.Matrix] | CompartcError
     _steps: bool
     _cubic: bool
+    #: The other numbers that `notes` explains, under "initial", "share", "without_shedding" or "without_progression".
+    alternatives: dict[str, float | None] = field(default_factory=dict)
 
     def matrices(self) -> tuple[Floats, Floats, Floats]:
         """F, V and F V^-1 as arrays."""
@@ -90,6 +92,7 @@ class Reproduction(Result):
             "growth_expression": text(self.growth_expression),
             "type_numbers": {name: n if math.isfinite(n) else None for name, n in self.type_numbers.items()},
             "distribution": self.distribution,
+            "alternatives": {kind: None if n == math.inf else n for kind, n in self.alternatives.items()},
             "notes": list(self.notes),
         }
         if self._steps:

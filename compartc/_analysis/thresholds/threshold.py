@@ -3,31 +3,35 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import sympy
 
-from compartc._algebra.factoring import NotRational
-from compartc._algebra.inversion import inverted, polynomial_roots
-from compartc._algebra.next_generation import Linearised
-from compartc._algebra.perron import without_radicals
-from compartc._algebra.symbols import Symbolic
+from compartc._algebra.symbols import Symbolic, plain
 from compartc._analysis.formatting import Notation, condition_notes, public, sides
-from compartc._analysis.invasion.derivation import Derivation, followers
+from compartc._analysis.invasion.caveats import QUESTIONS
+from compartc._analysis.invasion.derivation import Derivation, derive
 from compartc._analysis.invasion.linearisation import linearise
 from compartc._analysis.invasion.scaling import scaled_threshold
 from compartc._analysis.invasion.variation import following, holding, parameter_element
+from compartc._analysis.thresholds.candidates import Candidates
 from compartc._analysis.thresholds.crossings import Crossings
 from compartc._base.errors import UsageError, listing
 from compartc._document.blocks import Block, Equation, Note, Paragraph, named
 from compartc._document.cells import digits
 from compartc._document.result import Result
+from compartc._model.baselines import Baselines, with_baselines
 from compartc._model.elements import element_names
 from compartc._model.settings import with_values
-from compartc._model.system import System
+from compartc._model.system import Parameter, System
+from compartc._model.values import parameter_values
+
+# Above this many compartments, the numeric search uses fewer points.
+_FINE_SEARCH = 300
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,8 @@ class Threshold(Result):
     _remarks: tuple[str, ...]
     _summary: str
     _system: System
+    #: Relations under which the formulas hold. If `parameter` appears in one, it has the threshold's value.
+    conditions: tuple[Symbolic, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -54,6 +60,7 @@ class Threshold(Result):
             "of": self.of,
             "values": list(self.values),
             "expressions": Notation(self._system).texts(self.expressions),
+            "conditions": Notation(self._system).texts(self.conditions),
             "complete": self.complete,
             "notes": list(self.notes),
         }
@@ -65,107 +72,111 @@ class Threshold(Result):
         return [Paragraph(self._summary), *equations, *map(Note, self.notes)]
 
 
-@dataclass
-class _Candidates:
-    """What algebra proposes. The numeric route decides."""
-
-    numbers: list[float] = field(default_factory=list)
-    formulas: list[Symbolic] = field(default_factory=list)
-    complete: bool = False
-
-
 def threshold(
     system: System, parameter: str, name: str | None = None, time: float = 0.0, hold: Sequence[str] = ()
 ) -> Threshold:
     system = holding(system, hold)
     declared, position, label = parameter_element(system, parameter)
-    derivation = Derivation(system, name, time)
-    formulas, numbers = derivation.formulas, derivation.numbers
-    present = np.unique(numbers.dynamics.parameters[declared.name][position])
-    if len(present) > 1 and declared.value is not None:
+    if (baselines := with_baselines(system, [label])).names:
+        return _baseline_threshold(baselines, label, name, time)
+    derivation = derive(system, name, time)
+    formulas, name = derivation.formulas, derivation.name
+    values = np.unique(derivation.numbers.dynamics.parameters[declared.name][position])
+    if len(values) > 1 and declared.value is not None:
         hint = f"name one, such as `{element_names(system, label)[0]}`, or multiply them all by a new parameter"
         raise UsageError._of("E805", f"the elements of `{label}` differ, so it has no single threshold", hint=hint)
-    elements = [label] if position else element_names(system, label)
-    candidates = _Candidates()
+    present, candidates = float(values[0]), None
     if formulas:
-        formulas.reference.values[label] = float(present[0])
-        derivation.attempt(lambda: _propose(formulas, label, elements, candidates))
+        formulas.reference.values[label] = present
+        candidates = Candidates(formulas, label, [label] if position else element_names(system, label))
+        derivation.attempt(candidates.solve)
     notes = [derivation.budget.note()] if derivation.budget.ran_out else []
     if moving := following(system, [declared.name]):
         notes.append(f"As `{label}` changes, the formula of {listing(moving)} is followed; --hold keeps a value fixed.")
-    notes += derivation.notes + condition_notes(formulas.reference.conditions if formulas else [], system)
-    lower = -math.inf if declared.lower is None else float(declared.lower)
-    upper = math.inf if declared.upper is None else float(declared.upper)
+    notes += derivation.notes
     numeric = derivation.numeric_system(system) or system
-    complete = candidates.complete and bool(formulas and not formulas.reference.conditions)
-    crossings = Crossings(
-        lambda value: linearise(with_values(numeric, {label: value}), name, time, thorough=False).radius,
-        lower,
-        upper,
-        # Where algebra has listed every crossing, the search only confirms them.
-        fine=system.state_size <= 300 and not complete,
-    )
-    if derivation.lack and math.isnan(crossings.excess(float(present[0]))) and derivation.open - {label, *moving}:
+    complete = bool(candidates and candidates.complete and formulas and not formulas.reference.conditions)
+    # Where algebra has listed every crossing, the search only confirms them.
+    crossings = _crossings(numeric, declared, label, name, time, fine=not complete)
+    if candidates and derivation.lack and math.isnan(crossings.excess(present)) and derivation.open - {label, *moving}:
         return _formulas_only(system, derivation, label, candidates, notes)
-    values = crossings.find(float(present[0]), candidates.numbers)
+    found = crossings.find(present, candidates.numbers if candidates else ())
     if not complete and crossings.tried:
         reach = f"from {digits(crossings.tried[0])} to {digits(crossings.tried[-1])}"
         notes.insert(0, f"The search went {reach}; it can miss two crossings that lie close together.")
-    expressions = tuple(_formula_for(value, candidates, formulas) for value in values)
-    if expressions == (None,) and not (moving or derivation.open or declared.indices):
-        scaled, caveat = scaled_threshold(derivation, label)
-        expressions, notes = (public(scaled),), caveat + notes
+    notes += _other_thresholds(numeric, derivation, declared, label, present)
+    exact, conditions = _confirmed_formulas(derivation, candidates, found) if candidates else ([None] * len(found), [])
+    if exact == [None] and not (moving or derivation.open or declared.indices):
+        exact[0], scaling_notes = scaled_threshold(derivation, label)
+        notes = scaling_notes + notes
+        conditions = formulas.reference.conditions if formulas and exact[0] is not None else []
+    verb = "passes" if any(map(crossings.jumps, found)) else "is"
     return Threshold(
         label,
-        derivation.name,
-        tuple(values),
-        expressions,
+        name,
+        tuple(found),
+        tuple(map(public, exact)),
         complete,
-        tuple(notes),
-        tuple(_remark(derivation.name, crossings, value) for value in values),
-        f"`{derivation.name}` {'passes' if any(map(crossings.jumps, values)) else 'is'} 1 at"
-        if values
-        else _no_crossing(derivation.name, label, crossings),
+        (*notes, *condition_notes(conditions, system)),
+        tuple(_remark(name, crossings, value) for value in found),
+        f"`{name}` {verb} 1 at" if found else _no_crossing(name, label, crossings),
         system,
+        tuple(map(plain, conditions)),
     )
 
 
-def _propose(formulas: Linearised, label: str, elements: list[str], found: _Candidates) -> None:
-    """Fills `found` as it goes, so that what is there counts even if time runs out."""
-    reference, symbols = formulas.reference, formulas.symbols
-    variable = symbols[label]
-    moving, alike = followers(symbols, elements), {symbols[element]: variable for element in elements}
-
-    def varying(formula: Symbolic) -> Symbolic:
-        formula = formula.xreplace(moving)
-        totals = {name: total.xreplace(moving) for name, total in formulas.totals.items()}
-        return formula.xreplace({n: total for n, total in totals.items() if total.has(*alike)}).xreplace(alike)
-
-    if formulas.radius is not None:
-        radius = varying(formulas.radius)
-        for branch in radius.args if isinstance(radius, sympy.Max) else [radius]:
-            power = reference.forms.tidy(without_radicals(branch)[0])
-            found.formulas += inverted(power, variable, sympy.S.One, reference)
-        found.numbers += map(reference.value, found.formulas)
-    try:
-        for determinant in formulas.criticality():
-            roots = polynomial_roots(varying(determinant), variable, reference)
-            found.numbers += roots.numbers
-            found.formulas += roots.formulas
-    except NotRational:
-        return
-    found.complete = True
+def _crossings(system: System, declared: Parameter, label: str, name: str, time: float, fine: bool) -> Crossings:
+    """The numeric search over the declared range of the parameter or element `label`."""
+    return Crossings(
+        lambda value: linearise(with_values(system, {label: value}), name, time, thorough=False).radius,
+        -math.inf if declared.lower is None else float(declared.lower),
+        math.inf if declared.upper is None else float(declared.upper),
+        fine=fine and system.state_size <= _FINE_SEARCH,
+    )
 
 
-def _formula_for(value: float, candidates: _Candidates, formulas: Linearised | None) -> Symbolic | None:
-    fitting = [f for f in candidates.formulas if formulas and formulas.reference.agrees(f, value, 1e-7)]
-    return public(min(fitting, key=sympy.count_ops, default=None))
+def _other_thresholds(
+    system: System, derivation: Derivation, declared: Parameter, label: str, present: float
+) -> Iterator[str]:
+    """Notes with the thresholds of the variants that the caveats name. Shedding does not move a threshold."""
+    target, time = derivation.numbers.target, derivation.numbers.dynamics.time
+    for kind in dict.fromkeys(c.kind for c in derivation.caveats if c.kind in ("initial", "share")):
+        name = f"{target.base_name}_{kind}"
+        if values := _crossings(system, declared, label, name, time, fine=False).find(present, ()):
+            at = " and ".join(map(digits, values))
+            yield f"{QUESTIONS[kind].capitalize()}, the threshold is at `{label}` = {at}."
+
+
+def _confirmed_formulas(
+    derivation: Derivation, candidates: Candidates, values: Sequence[float]
+) -> tuple[list[Symbolic | None], list[Symbolic]]:
+    """The shortest candidate that gives each threshold, or None, and the conditions under which those hold."""
+    chosen: list[Symbolic | None] = [None] * len(values)
+    conditions: list[Symbolic] = []
+    for place, value in enumerate(values):
+        if (formula := candidates.formula_for(value)) is not None:
+            own = derivation.attempt(partial(candidates.conditions_for, formula))
+            chosen[place] = None if own is None else formula
+            conditions += own or []
+    return chosen, list(dict.fromkeys(conditions))
+
+
+def _baseline_threshold(baselines: Baselines, label: str, name: str | None, time: float) -> Threshold:
+    """Find the threshold of a parameter that has a relative setting. As in a sweep, it is the value before it."""
+    system, target = baselines.system, baselines.target(label)
+    found = threshold(system, target, name, time)
+    parameter, position, _ = parameter_element(system, label)
+    after = (parameter_values(with_values(system, {target: v}))[parameter.name][position] for v in found.values)
+    shown = " or ".join(digits(float(value.flat[0])) for value in after if np.ptp(value) == 0)
+    note = f"This is the value of `{label}` before its relative setting is applied (`{target}`), as in a sweep."
+    note += f" After the setting it is {shown}." if shown else ""
+    return replace(found, parameter=label, notes=(note, *found.notes))
 
 
 def _formulas_only(
-    system: System, derivation: Derivation, label: str, candidates: _Candidates, notes: list[str]
+    system: System, derivation: Derivation, label: str, candidates: Candidates, notes: list[str]
 ) -> Threshold:
-    """The closed forms that are not plainly out of range, since without values none can be tried."""
+    """The closed forms that are not plainly out of range, since without values none can be confirmed."""
     assert derivation.lack and derivation.formulas
     reference, shortest = derivation.formulas.reference, dict[str, Symbolic]()
     signed = reference.forms.sign(reference.symbols[label]) != 1
@@ -174,15 +185,26 @@ def _formulas_only(
             shortest.setdefault(f"{reference.value(formula):.9g}", formula)
     if not shortest:
         raise derivation.lack
-    notes.insert(0, "Parameters lack values, so these are candidates: each counts only where it is in range.")
-    expressions = tuple(map(public, shortest.values()))
-    summary = f"`{derivation.name}` can be 1 at"
+    conditions = list(reference.conditions)
+    if isinstance(radius := derivation.formulas.radius, sympy.Max):
+        conditions.append(sympy.Le(radius, 1, evaluate=False))
+    first = "Parameters lack values, so these are candidates: each counts only where it is in range."
     return Threshold(
-        label, derivation.name, (), expressions, False, tuple(notes), ("",) * len(shortest), summary, system
+        label,
+        derivation.name,
+        (),
+        tuple(map(public, shortest.values())),
+        False,
+        (first, *notes, *condition_notes(conditions, system)),
+        ("",) * len(shortest),
+        f"`{derivation.name}` can be 1 at",
+        system,
+        tuple(map(plain, conditions)),
     )
 
 
 def _remark(name: str, crossings: Crossings, value: float) -> str:
+    """Say on which side of a threshold the number is below 1."""
     below, above = crossings.beside(value)
     jump = f"{name} jumps across 1; " if crossings.jumps(value) or abs(below - above) > 0.05 else ""
     if below < 0 and above < 0:
@@ -191,6 +213,7 @@ def _remark(name: str, crossings: Crossings, value: float) -> str:
 
 
 def _no_crossing(name: str, label: str, crossings: Crossings) -> str:
+    """Say why the search found no threshold."""
     seen = [1 + crossings.excess(point) for point in crossings.tried]
     if len(seen) < 2:
         return f"`{name}` is not defined for other values of `{label}`."
