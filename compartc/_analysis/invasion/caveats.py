@@ -12,7 +12,7 @@ import numpy as np
 
 from compartc._analysis.dynamics.jacobian import Dynamics
 from compartc._analysis.dynamics.matrices import Mask
-from compartc._analysis.dynamics.targets import Target
+from compartc._analysis.dynamics.targets import Target, find_target
 from compartc._analysis.invasion.exponential import ExponentialPopulation, shrinking_populations, vital_rates
 from compartc._analysis.invasion.linearisation import Linearisation, linearise, linearise_initial, selection
 from compartc._analysis.invasion.sources import classify_sources, with_terms_as_flows
@@ -20,6 +20,7 @@ from compartc._base.errors import CompartcError, Diagnostic, listing
 from compartc._document.cells import digits
 from compartc._model.elements import split_element, state_names
 from compartc._model.expression import Ref
+from compartc._model.passes.stages import unstage
 from compartc._model.system import Parameter, System
 from compartc._model.walk import nodes_through_formulas
 
@@ -78,10 +79,12 @@ def point_remark(numbers: Linearisation) -> str | None:
     return "; ".join(caveat.summary for caveat in found) or None
 
 
-def sweep_notes(system: System, target: Target, time: float) -> list[str]:
+def sweep_notes(system: System, name: str, time: float) -> list[str]:
     """The caveats that all the points of a sweep share, with the numbers at the values of `system`."""
-    found = [c for c in run_caveats(system, target, time) if c.kind in ("without_shedding", "without_progression")]
-    return [f"In the middle of the grid: {caveat.note}" for caveat in found]
+    found = run_caveats(system, find_target(unstage(system), name), time)
+    return [
+        f"In the middle of the grid: {c.note}" for c in found if c.kind in ("without_shedding", "without_progression")
+    ]
 
 
 def _counting_caveats(system: System, numbers: Linearisation, has_values: bool) -> list[Caveat]:
