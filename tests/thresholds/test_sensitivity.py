@@ -52,7 +52,9 @@ def test_no_index_is_given_at_a_kink():
 
 
 def test_births_tied_to_deaths_have_a_total_only():
-    result = zoo("births equal deaths by value").sensitivity()
+    # Under mass action, R0 is not defined once deaths alone change, since the population then has no fixed size.
+    text = ZOO["births equal deaths by value"][0].replace("beta * S * I / N", "beta * S * I")
+    result = compartc.loads(text).sensitivity()
     assert "mu" not in result.indices
     assert result.total["mu"] == pytest.approx(-1 / 11)
 
@@ -155,3 +157,9 @@ def test_commands(cli, tmp_path):
     assert (document["values"], document["expressions"]) == ([0.1], ["gamma"])
     wrong = cli("threshold", "sir", "bta")
     assert wrong.code == 2 and "did you mean `beta`" in wrong.err
+
+
+def test_a_relative_setting_is_named_in_a_note():
+    halved = compartc.load("sir").with_values(beta="beta / 2").sensitivity()
+    assert halved.indices["beta"] == 1
+    assert any("`beta` is for its value after the relative setting" in note for note in halved.notes)

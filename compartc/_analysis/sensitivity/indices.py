@@ -25,6 +25,7 @@ from compartc._analysis.invasion.variation import following, holding
 from compartc._analysis.sensitivity.quantities import Quantity, quantity
 from compartc._analysis.sensitivity.result import Sensitivity
 from compartc._base.errors import AnalysisError, CompartcError, UsageError, listing
+from compartc._model.baselines import relatively_set
 from compartc._model.differentiate import derivative
 from compartc._model.elements import element_names
 from compartc._model.expression import ZERO, Floats, Ref
@@ -65,6 +66,11 @@ def sensitivity(system: System, of: str = R0, time: float = 0.0, elements: bool 
     total |= {name: indices[name] for name in indices if abs(total.get(name, np.inf) - indices[name]) < 1e-7}
     order = sorted(formulas, key=lambda name: -abs(indices.get(name, total.get(name, 0.0))))
     notes = [] if found.lack else _missing_index_notes(found, order, indices, total)
+    if adjusted := listing(relatively_set(system)):
+        notes.append(
+            f"The index of {adjusted} is for its value after the relative setting. "
+            "If that setting is a factor, the value before it has the same index."
+        )
     notes += [budget.note()] if budget.ran_out else []
     notes += [lack_note(found.lack)] if found.lack else []
     return Sensitivity(
