@@ -43,13 +43,15 @@ def locate_equalities(system: System, stop_when: Expr | None = None) -> tuple[Sy
 
     def change(node: Expr, site: Site) -> Expr:
         nonlocal changed
-        if not any(map(_is_equality, nodes(node))):
+        if not equalities.needs_rewriting(node):
             return node
         changed = True
         return equalities.located(node, {binding.variable for binding in site.domain.bindings})
 
     located = rewritten(system, change)
-    return located if changed else system, stop_when and equalities.located(stop_when, set())
+    if stop_when and equalities.needs_rewriting(stop_when):
+        stop_when = equalities.located(stop_when, set())
+    return located if changed else system, stop_when
 
 
 def warn_of_unreliable_equality(system: System, stop_when: Expr | None = None, with_state: bool = False) -> None:
@@ -81,6 +83,19 @@ class _Equalities:
     def __init__(self, system: System) -> None:
         self._system = system
         self._uses: dict[str, _TimeUse] = {}
+
+    def needs_rewriting(self, formula: Expr) -> bool:
+        """Whether a formula has an equality test that rounding could defeat.
+
+        `mod` itself makes sure that it is 0 once in each period, which is enough if nothing else reads time.
+        """
+        tests = [
+            n for n in nodes(formula) if isinstance(n, ex.Compare) and _is_equality(n) and self._use(n).occurrences
+        ]
+        match tests:
+            case [ex.Compare(_, left, ex.ZERO)] if self._use(formula).occurrences == 1:
+                return not (isinstance(side := self._resolved(left), ex.Call) and side.function == "mod")
+        return bool(tests)
 
     def located(self, node: Expr, scope: Set[str]) -> Expr:
         """Rewrite every equality test in `node`. `scope` has the index variables that are bound around it."""
