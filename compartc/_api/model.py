@@ -1,4 +1,4 @@
-"""The model that users hold, and the functions that load one."""
+"""The public `Model` class, and the functions that load one."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Where a model ends up: equilibria, extinction, and sweeps of those and more."""
+"""The `Model` methods for equilibria, the probability of extinction, and sweeps."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The argument and options of every command that takes a model."""
+"""Defines the argument and the options that every command with a model shares."""
 
 from __future__ import annotations
 
@@ -22,6 +22,8 @@ Command = Callable[..., Any]
 
 
 class Pair(click.ParamType):  # type: ignore[type-arg]
+    """The type of an option of the form NAME=VALUE."""
+
     name = "NAME=VALUE"
 
     def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> tuple[str, str]:
@@ -37,7 +39,7 @@ class Pair(click.ParamType):  # type: ignore[type-arg]
 
 @dataclass(frozen=True)
 class Settings:
-    """What the command line says to change in a model."""
+    """The changes that the command line makes to a model."""
 
     scenarios: tuple[str, ...]
     values: tuple[tuple[str, str], ...]
@@ -45,19 +47,23 @@ class Settings:
     infected: str | None
 
     def applied(self, model: Model) -> Model:
+        """Return `model` with the changes made: the scenarios first, then `--set`, then `--init`."""
         if self.infected is not None:
             model = model.with_infected(name.strip() for name in self.infected.split(","))
         for scenario in self.scenarios:
             model = model.with_scenario(scenario)
-        for values in _in_turn(self.values):
+        for values in _grouped(self.values):
             model = model.with_values(values)
-        for values in _in_turn(self.initial):
+        for values in _grouped(self.initial):
             model = model.with_init(values)
         return model
 
 
-def _in_turn(pairs: tuple[tuple[str, str], ...]) -> list[dict[str, str]]:
-    """As few groups as keep the order, since ranges are checked after each, and a name may come twice."""
+def _grouped(pairs: tuple[tuple[str, str], ...]) -> list[dict[str, str]]:
+    """Split settings into as few mappings as keep their order, starting a new one when a name comes again.
+
+    Ranges are checked after each mapping, so settings that are only valid together should share one.
+    """
     groups: list[dict[str, str]] = []
     for name, value in pairs:
         if not groups or name in groups[-1]:
@@ -67,6 +73,7 @@ def _in_turn(pairs: tuple[tuple[str, str], ...]) -> list[dict[str, str]]:
 
 
 def complete_model(ctx: click.Context, param: click.Parameter, incomplete: str) -> list[CompletionItem]:
+    """Offer shell completions for MODEL: shipped specs and files."""
     from compartc._front.loading import shipped_specs
 
     specs = [name for name in shipped_specs() if name.startswith(incomplete)]

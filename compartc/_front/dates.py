@@ -1,4 +1,4 @@
-"""Dates as times, in a spec's unit."""
+"""Converts dates to times in a spec's unit."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ SECONDS = {"second": 1, "minute": 60, "hour": 3_600, "day": 86_400, "week": 604_
 
 
 def elapsed(moment: datetime.datetime, start_date: str | None, unit: str | None, span: Span | None) -> Fraction:
-    """The value of `t` at a date."""
+    """Return the value of `t` at a date."""
     if start_date is None:
         hint = f"say which date is t = 0: `time day from {moment:%Y-%m-%d}`"
         raise SpecError._of("E214", "a date has no meaning without a start date", span, hint)

@@ -1,4 +1,4 @@
-"""The front end's entry points: a spec's text or file, and formulas that are given later."""
+"""The entry points of the front end, for a spec's text or file and for formulas that are given later."""
 
 from __future__ import annotations
 
@@ -20,11 +20,12 @@ from compartc._model.system import Compartment, Parameter, System
 
 
 def shipped_specs() -> dict[str, Path]:
+    """Return the file of each spec that comes with compartc, by its name."""
     return {path.stem: path for path in sorted(shipped("specs").glob("*.cmp"))}
 
 
 def locate(model: StrPath) -> Path:
-    """The file for a path, or for the name of a shipped spec. A file of that name comes first."""
+    """Return the file for a path or for the name of a shipped spec. An existing file comes first."""
     path = Path(model)
     try:
         if path.exists() and not path.is_dir():
@@ -41,6 +42,7 @@ def locate(model: StrPath) -> Path:
 
 
 def read_spec(data: bytes, path: Path) -> System:
+    """Decode and check the spec whose bytes were read from `path`."""
     if len(data) > SPEC_BYTES:
         raise too_long(str(path), SPEC_BYTES)
     warnings: list[Diagnostic] = []
@@ -49,14 +51,14 @@ def read_spec(data: bytes, path: Path) -> System:
 
 
 def parse_spec(text: str, name: str = "<model>", folder: Path | None = None) -> System:
-    """A spec given as text. Its data paths are relative to `folder`, or to the working directory."""
+    """Check a spec that is given as text. Its data paths are relative to `folder`, or to the working directory."""
     if len(text) > SPEC_BYTES:
         raise too_long(name, SPEC_BYTES)
     return check(Source(name, unix_lines(text)), (folder or Path()).absolute())
 
 
 def inputs(path: Path) -> list[Path]:
-    """A spec's file and the tables that it names, found even where the spec has faults."""
+    """Return a spec's file and the tables that it names, even if the spec has errors."""
     try:
         text = decode(read_bytes(path, SPEC_BYTES), str(path), [])
     except SpecError:
@@ -69,14 +71,14 @@ def inputs(path: Path) -> list[Path]:
 
 
 def formula(system: System, text: str, origin: str = "<formula>") -> Expr:
-    """A formula of anything in the model, such as a stopping condition. `origin` names it in errors."""
+    """Check a formula of anything in the model, such as a stopping condition. `origin` names it in errors."""
     return check_formula(system, Source(origin, unix_lines(text)), "output", Domain())
 
 
 def parsed_values(
     system: System, values: Mapping[str, object], kind: type[Parameter | Compartment]
 ) -> dict[str, object]:
-    """`values` with any that is text read as a spec would read it: a formula, a list or a table."""
+    """Return `values` with each text parsed as in a spec: as a formula, a list or a call of `read`."""
     parsed = dict(values)
     for element, value in values.items():
         if isinstance(value, str):

@@ -1,4 +1,4 @@
-"""Copies of a model with other values: settings, initial values and scenarios."""
+"""Makes copies of a model with other values, from settings, initial values and scenarios."""
 
 from __future__ import annotations
 
@@ -24,13 +24,15 @@ from compartc._model.walk import conjunction, free_variables, inlined, names, no
 
 def with_values(system: System, values: Mapping[str, object]) -> System:
     """Set parameters, or elements of them, to numbers, arrays, mappings by label or formulas."""
-    return assigned(system, [setting(system, name, value, Parameter) for name, value in values.items()], record=True)
+    return with_assignments(
+        system, [make_assignment(system, name, value, Parameter) for name, value in values.items()], record=True
+    )
 
 
 def with_init(system: System, values: Mapping[str, object]) -> System:
     """Set initial values of compartments or stages, given as for `with_values`."""
-    settings = (setting(system, name, value, Compartment) for name, value in values.items())
-    return assigned(system, totals_first(system, settings), record=True)
+    settings = (make_assignment(system, name, value, Compartment) for name, value in values.items())
+    return with_assignments(system, totals_first(system, settings), record=True)
 
 
 def totals_first(system: System, assignments: Iterable[Assignment]) -> list[Assignment]:
@@ -39,11 +41,12 @@ def totals_first(system: System, assignments: Iterable[Assignment]) -> list[Assi
 
 
 def with_scenario(system: System, name: str) -> System:
+    """Apply the assignments of one of the spec's scenarios."""
     scenarios = {scenario.name: scenario for scenario in system.scenarios}
     if name not in scenarios:
         hint = suggestion(name, scenarios) if scenarios else "this model has no scenarios"
         raise UsageError._of("E804", f"there is no scenario `{name}`", hint=hint)
-    return assigned(system, scenarios[name].assignments, record=True)
+    return with_assignments(system, scenarios[name].assignments, record=True)
 
 
 def with_infected(system: System, compartments: Iterable[str]) -> System:
@@ -58,7 +61,7 @@ def with_infected(system: System, compartments: Iterable[str]) -> System:
 
 
 def settable(system: System, name: str, kind: type[Parameter | Compartment]) -> Family:
-    """The parameter or compartment of a name that a caller gave."""
+    """Return the parameter or compartment that a caller named, or raise an error that says what the name is instead."""
     family = system.family.get(name) or system.family.get(ex.canonical(name))
     if isinstance(family, kind):
         return family
@@ -73,14 +76,14 @@ def settable(system: System, name: str, kind: type[Parameter | Compartment]) -> 
     raise UsageError._of("E804", f"there is no {noun} `{name}`", hint=hint)
 
 
-def setting(system: System, element: str, value: object, kind: type[Parameter | Compartment]) -> Assignment:
-    """The assignment for `--set element=value` or `--init element=value`."""
+def make_assignment(system: System, element: str, value: object, kind: type[Parameter | Compartment]) -> Assignment:
+    """Return the assignment for `--set element=value` or `--init element=value`."""
     name, labels = split_element(element)
     family = settable(system, name, kind)
     if labels:
         fixed = tuple(Subscript(None, position) for position in element_positions(system, family.name, labels))
-        return Assignment(Domain(), Ref(family.name, fixed), _formula(system, element, value, Domain()))
-    formula = _formula(system, name, value, family.domain)
+        return Assignment(Domain(), Ref(family.name, fixed), _value_formula(system, element, value, Domain()))
+    formula = _value_formula(system, name, value, family.domain)
     if kind is Compartment and family.indices and not free_variables(formula) and formula != ex.ZERO:
         first = element_name(name, system.labels(family.domain, [0] * len(family.indices)))
         hint = f"name an element, such as `{first}`, or give a list with a value for each"
@@ -88,7 +91,8 @@ def setting(system: System, element: str, value: object, kind: type[Parameter | 
     return Assignment(family.domain, Ref(family.name, own_subscripts(family.domain)), formula)
 
 
-def _formula(system: System, name: str, value: object, domain: Domain) -> Expr:
+def _value_formula(system: System, name: str, value: object, domain: Domain) -> Expr:
+    """Return a caller's number, array or mapping as a formula over `domain`. `name` is for messages."""
     if isinstance(value, float) and math.isfinite(value):
         return ex.number(value)
     if isinstance(value, Integral | Fraction) and abs(int(value)) < 1e308:
@@ -115,7 +119,7 @@ def _formula(system: System, name: str, value: object, domain: Domain) -> Expr:
 
 
 def _by_label(system: System, value: object, domain: Domain) -> object:
-    """Put a mapping, or a pandas object with labels, in the order of the indices."""
+    """Return a mapping, or a pandas object with labels, as nested lists in the order of the indices."""
     if not domain.bindings:
         return value
     if hasattr(value, "iterrows") and hasattr(value, "index"):
@@ -135,28 +139,28 @@ def _by_label(system: System, value: object, domain: Domain) -> object:
     return [_by_label(system, given[label], inner) for label in index.labels]
 
 
-def assigned(system: System, assignments: Iterable[Assignment], *, record: bool = False) -> System:
+def with_assignments(system: System, assignments: Iterable[Assignment], *, record: bool = False) -> System:
     """Return `system` with these values of parameters and initial compartments, checked against their ranges.
 
     With `record`, the model remembers them as settings, which `baselines.py` combines with varied values.
     Otherwise they count as values that the spec declared.
     """
     changed: dict[str, Parameter] = {}
-    initial, reordered, unfollowed = system.initial, False, False
+    initial, adds_dependency, drops_dependency = system.initial, False, False
     for given in assignments:
         old = changed.get(given.target.name) or system.family[given.target.name]
         if not isinstance(old, Parameter):
-            initial = _overridden(system, initial, replace(given, is_setting=True) if record else given)
+            initial = _with_initial_value(system, initial, replace(given, is_setting=True) if record else given)
             continue
-        value = _merged(system, old, given)
+        value = _formula_after(system, old, given)
         history = _history(old, given, value) if record else ((), None)
         changed[old.name] = Parameter(
             old.name, old.domain, value, old.lower, old.upper, *history, description=old.description, span=given.span
         )
-        reordered |= not isinstance(value, ex.Number) and bool(names(value))
-        unfollowed |= bool(system.events and old.value and names(old.value))
+        adds_dependency |= not isinstance(value, ex.Number) and bool(names(value))
+        drops_dependency |= bool(system.events and old.value and names(old.value))
     parameters = tuple([changed.get(parameter.name, parameter) for parameter in system.parameters])
-    if reordered or unfollowed:
+    if adds_dependency or drops_dependency:
         result = with_parameters(system, parameters, initial)
     else:
         result = system.revalued(parameters, initial)
@@ -172,10 +176,10 @@ def with_parameters(system: System, parameters: Sequence[Parameter], initial: tu
     The compiled code is kept if it still fits. It depends on the order of the parameters and, where events
     set parameters, on their formulas too.
     """
-    faults: list[Diagnostic] = []
-    in_order = ordered(parameters, faults)
-    if faults:
-        raise SpecError(*faults)
+    cycles: list[Diagnostic] = []
+    in_order = ordered(parameters, cycles)
+    if cycles:
+        raise SpecError(*cycles)
     shape = system
     if system.events or [p.name for p in in_order] != [p.name for p in system.parameters]:
         key = tuple((p.name, p.value if system.events and p.value and names(p.value) else None) for p in in_order)
@@ -200,55 +204,57 @@ def _history(old: Parameter, given: Assignment, value: Expr) -> tuple[tuple[Assi
 
 
 def narrowness(given: Assignment) -> tuple[int, bool]:
-    """The order of initial values: those for fewer elements come later, and so win."""
+    """Return the sort key of an initial value. One for fewer elements sorts later, and so takes precedence."""
     return len(given.target.subscripts) - len(given.domain.bindings), given.domain.condition is not None
 
 
-def _overridden(system: System, initial: tuple[Assignment, ...], given: Assignment) -> tuple[Assignment, ...]:
-    def owner(assignment: Assignment) -> str:
+def _with_initial_value(system: System, initial: tuple[Assignment, ...], given: Assignment) -> tuple[Assignment, ...]:
+    """Return `initial` with `given` added, and without the assignments that it replaces entirely."""
+
+    def compartment(assignment: Assignment) -> str:
         return system.compartment_of(assignment.target.name)
 
     def rank(assignment: Assignment) -> tuple[bool, tuple[int, bool]]:
-        return owner(assignment) != assignment.target.name, narrowness(assignment)
+        return compartment(assignment) != assignment.target.name, narrowness(assignment)
 
-    def covered(old: Assignment) -> bool:
+    def is_replaced(old: Assignment) -> bool:
         # A total also replaces the values of its stages.
-        if given.target.name not in (old.target.name, owner(old)) or given.domain.condition:
+        if given.target.name not in (old.target.name, compartment(old)) or given.domain.condition:
             return False
         pairs = zip(old.target.subscripts, given.target.subscripts, strict=True)
-        return all(new.variable or new == earlier for earlier, new in pairs)
+        return all(new.variable or new == previous for previous, new in pairs)
 
-    kept = [old for old in initial if not covered(old)]
-    # It takes its place in the order of a spec, unless an earlier value for a part of it would then win.
+    kept = [old for old in initial if not is_replaced(old)]
+    # It goes where a spec would have it, but never before an earlier value of the same compartment.
     place = len(kept)
-    while place and owner(kept[place - 1]) != owner(given) and rank(kept[place - 1]) > rank(given):
+    while place and compartment(kept[place - 1]) != compartment(given) and rank(kept[place - 1]) > rank(given):
         place -= 1
     return (*kept[:place], given, *kept[place:])
 
 
-def _merged(system: System, old: Parameter, given: Assignment) -> Expr:
-    """The parameter's formula after an assignment to all or part of it."""
+def _formula_after(system: System, old: Parameter, given: Assignment) -> Expr:
+    """Return the formula of the parameter `old` after an assignment to all or part of it."""
     if isinstance(given.value, ex.Number) and not old.domain.bindings:
         return given.value
 
-    def earlier(node: Expr) -> Expr:
+    def with_earlier_value(node: Expr) -> Expr:
         # `beta = 2 * beta` doubles the value that it had.
         if not isinstance(node, Ref) or node.name != old.name:
-            return rebuilt(node, earlier)
+            return rebuilt(node, with_earlier_value)
         if old.value is None:
             hint = f"give `{old.name}` a value in the spec; sampled or swept values will replace it"
             raise SpecError._of("E220", f"`{old.name}` has no value to start from", given.span or old.span, hint)
         return inlined(node, old)
 
     own = old.domain.bindings
-    condition, value = condition_and_value(old, given, earlier(given.value))
+    condition, value = condition_and_value(old, given, with_earlier_value(given.value))
     if condition is None:
         # A list or table that `beta = 2 * beta` brought in cannot stand inside a formula in a spec.
         inside = any(isinstance(part, ex.Table | ex.Listed) for part in nodes(value))
         whole = isinstance(value, ex.Table | ex.Listed) or not inside
         if not whole and not names(value):
             return _tabulated(system, value, old.domain)
-        return value if whole else _item_by_item(system, ex.If(ex.ONE, value, value), own, {})
+        return value if whole else _as_list(system, ex.If(ex.ONE, value, value), own, {})
     if old.value is None:
         hint = f"give `{old.name}` a value for all its elements first"
         raise SpecError._of(
@@ -259,7 +265,7 @@ def _merged(system: System, old: Parameter, given: Assignment) -> Expr:
         # Many settings of single elements must not nest ever deeper.
         return _tabulated(system, merged, old.domain)
     if isinstance(old.value, ex.Table | ex.Listed) or isinstance(value, ex.Table | ex.Listed):
-        return _item_by_item(system, merged, own, {})
+        return _as_list(system, merged, own, {})
     return merged
 
 
@@ -270,27 +276,33 @@ def condition_and_value(parameter: Parameter, given: Assignment, value: Expr) ->
     """
     renamed: dict[str, Subscript] = {}
     tests: list[Expr] = []
-    for (variable, offset), (mine, index) in zip(given.target.subscripts, parameter.domain.bindings, strict=True):
-        here = ex.IndexValue(mine, index)
+    for (variable, offset), (own_variable, index) in zip(
+        given.target.subscripts, parameter.domain.bindings, strict=True
+    ):
+        here = ex.IndexValue(own_variable, index)
         if variable is None:
             tests.append(ex.Compare("==", here, ex.Label(index, offset)))
         elif variable in renamed:
             tests.append(ex.Compare("==", here, rebound(ex.IndexValue(variable, index), renamed)))
         else:
-            renamed[variable] = Subscript(mine)
+            renamed[variable] = Subscript(own_variable)
     tests += [rebound(given.domain.condition, renamed)] if given.domain.condition else []
     return conjunction(tests), rebound(value, renamed)
 
 
 def _tabulated(system: System, node: Expr, domain: Domain) -> ex.Table:
+    """Evaluate a formula that reads no names, as a table over `domain`."""
     return ex.Table(np.array(Evaluator(system, {}).over(node, domain)), own_subscripts(domain))
 
 
-def _item_by_item(system: System, merged: ex.If, bindings: tuple[Binding, ...], at: dict[str, Subscript]) -> Expr:
-    """A choice that involves a list, as the one list that a spec could hold."""
+def _as_list(system: System, merged: ex.If, bindings: tuple[Binding, ...], at: dict[str, Subscript]) -> Expr:
+    """Return a conditional formula that involves a list as a single list, which is a form that a spec can hold.
+
+    `bindings` has the index variables that are still free, and `at` the positions of the others.
+    """
     if not bindings:
         chosen = Evaluator(system, {}).number(rebound(merged.condition, at))
         return picked(rebound(merged.then if chosen else merged.otherwise, at))
     variable, index = bindings[0]
     positions = (Subscript(None, position) for position in range(len(system.index[index].labels)))
-    return gathered(tuple(_item_by_item(system, merged, bindings[1:], at | {variable: p}) for p in positions), bindings)
+    return gathered(tuple(_as_list(system, merged, bindings[1:], at | {variable: p}) for p in positions), bindings)

@@ -1,4 +1,4 @@
-"""The numbers that a model starts from: parameters and initial state, checked against their ranges."""
+"""Computes the numbers that a model starts from, its parameters and initial state, and checks their ranges."""
 
 from __future__ import annotations
 
@@ -24,14 +24,14 @@ from compartc._model.walk import names, nodes, nodes_through_formulas
 _ROUNDING = 1e-12
 
 
-class _Known(NamedTuple):
-    """A value with what it was made from, kept so that a new setting recomputes only what follows it."""
+class _Cached(NamedTuple):
+    """A value with the declaration and the inputs that gave it, so that a new setting recomputes only what reads it."""
 
     declaration: object
     inputs: tuple[tuple[str, Floats], ...]
     value: Floats
 
-    def fits(self, declaration: object, values: Mapping[str, Floats]) -> bool:
+    def is_current(self, declaration: object, values: Mapping[str, Floats]) -> bool:
         if self.declaration is not declaration:
             return False
         return not self.inputs or all(values.get(name) is array for name, array in self.inputs)
@@ -40,12 +40,12 @@ class _Known(NamedTuple):
 def parameter_values(
     system: System, given: Mapping[str, Floats] | None = None, faults: list[Diagnostic] | None = None
 ) -> dict[str, Floats]:
-    """Every parameter that has a value, in the shape of its family. Do not write to the arrays.
+    """Return every parameter that has a value, in the shape of its family. Do not write to the arrays.
 
-    `given` replaces values, and may have a leading axis of runs, which the parameters that follow it
-    then have too. A value outside its range raises, or is kept and reported in `faults` if that is passed.
+    `given` replaces values. It may have a leading axis of runs, which the parameters that depend on it then have
+    too. A value outside its range raises an error, unless a list `faults` is passed to collect the errors.
     """
-    known: dict[str, _Known] = system.memo.get("parameter values", dict)
+    cache: dict[str, _Cached] = system.memo.get("parameter values", dict)
     latest: list[tuple[object, dict[str, Floats]]] = system.memo.get("latest values", lambda: [(None, {})])
     if not given and (whole := latest[0])[0] is system.parameters:
         return dict(whole[1])
@@ -55,16 +55,16 @@ def parameter_values(
         name = parameter.name
         if given and name in given:
             values[name] = np.asarray(given[name], dtype=np.float64)
-            found += _range_faults(system, parameter, values[name], parameter.span)
-        elif (last := known.get(name)) and last.fits(parameter, values):
+            found += _range_errors(system, parameter, values[name], parameter.span)
+        elif (last := cache.get(name)) and last.is_current(parameter, values):
             values[name] = last.value
         elif computed := _computed(system, parameter, values):
             values[name] = computed.value
-            # A fault upstream spoils what follows it, and one report of it is enough.
-            outside = _range_faults(system, parameter, computed.value, parameter.span)
+            # An error in one parameter also affects those that read it, and one report of it is enough.
+            outside = _range_errors(system, parameter, computed.value, parameter.span)
             found += outside if not (found and computed.inputs) else []
             if not outside and not given:
-                known[name] = computed
+                cache[name] = computed
     if found and faults is None:
         raise SpecError(*found)
     if not found and not given:
@@ -72,23 +72,24 @@ def parameter_values(
     return values
 
 
-def _computed(system: System, parameter: Parameter, values: Mapping[str, Floats]) -> _Known | None:
+def _computed(system: System, parameter: Parameter, values: Mapping[str, Floats]) -> _Cached | None:
+    """Evaluate one parameter. Return None if it has no value, or reads a parameter that has none."""
     formula = parameter.value
     if formula is None:
         return None
     if isinstance(formula, ex.Number) and not parameter.domain.bindings:
-        return _Known(parameter, (), np.array(float(formula.value)))
+        return _Cached(parameter, (), np.array(float(formula.value)))
     if isinstance(formula, ex.Table):
-        return _Known(parameter, (), formula.cells)
+        return _Cached(parameter, (), formula.cells)
     read = names(formula)
     if not read <= values.keys():
         return None
-    value = _settled(Evaluator(system, values).over(formula, parameter.domain), formula, parameter)
-    return _Known(parameter, tuple((name, values[name]) for name in read), value)
+    value = _snapped_to_range(Evaluator(system, values).over(formula, parameter.domain), formula, parameter)
+    return _Cached(parameter, tuple((name, values[name]) for name in read), value)
 
 
 def require_values(system: System, values: Mapping[str, Floats], formulas: Iterable[Expr]) -> None:
-    """Raise, naming them all, if `formulas` read parameters that have no value."""
+    """Raise an error that names every parameter which `formulas` read and which has no value."""
     if all(parameter.name in values for parameter in system.parameters):
         return
     read = {node.name for node in nodes_through_formulas(system, *formulas) if isinstance(node, ex.Ref)}
@@ -97,9 +98,11 @@ def require_values(system: System, values: Mapping[str, Floats], formulas: Itera
 
 
 def initial_state(system: System, parameters: Mapping[str, Floats]) -> Floats:
-    """The state vector at t = 0, with a leading axis if a parameter that it reads has one. Read-only."""
-    known: dict[str, _Known] = system.memo.get("initial state", dict)
-    if (last := known.get("state")) and last.fits(system.initial, parameters):
+    """Return the initial state vector, which is read-only. It has a leading axis if a parameter that it reads has
+    one.
+    """
+    cache: dict[str, _Cached] = system.memo.get("initial state", dict)
+    if (last := cache.get("state")) and last.is_current(system.initial, parameters):
         return last.value
     state = assigned_state(system, system.initial, parameters)
     state.flags.writeable = False
@@ -107,16 +110,16 @@ def initial_state(system: System, parameters: Mapping[str, Floats]) -> Floats:
     inputs = {n.name: parameters[n.name] for n in read if isinstance(n, ex.Ref) and n.name in parameters}
     if state.ndim == 1:
         # Callers may refill an array of their own, so only those made by `parameter_values` are trusted.
-        made: dict[str, _Known] = system.memo.get("parameter values", dict)
-        if all(name in made and made[name].value is array for name, array in inputs.items()):
-            known["state"] = _Known(system.initial, tuple(inputs.items()), state)
+        cached_parameters: dict[str, _Cached] = system.memo.get("parameter values", dict)
+        if all(name in cached_parameters and cached_parameters[name].value is array for name, array in inputs.items()):
+            cache["state"] = _Cached(system.initial, tuple(inputs.items()), state)
     return state
 
 
 def assigned_state(
     system: System, assignments: Iterable[Assignment], parameters: Mapping[str, Floats], rest: float = 0.0
 ) -> Floats:
-    """The state vector after `assignments`, with `rest` wherever they say nothing."""
+    """Return the state vector after `assignments`, with the value `rest` wherever they assign nothing."""
     assignments = tuple(assignments)
     if any(isinstance(system.family[assignment.target.name], Stage) for assignment in assignments):
         by_stage = assigned_state(unstage(system), unstage_initial(system, assignments), parameters, rest)
@@ -128,7 +131,7 @@ def assigned_state(
     for number, assignment in enumerate(assignments):
         compartment = system.family[assignment.target.name]
         members = evaluator.members(assignment.domain)
-        value = _settled(evaluator.at(assignment.value, members), assignment.value, compartment)
+        value = _snapped_to_range(evaluator.at(assignment.value, members), assignment.value, compartment)
         if value.ndim > state.ndim:
             state = np.broadcast_to(state, (*value.shape[:-1], system.state_size)).copy()
         offsets = members.offsets(assignment.target.subscripts, system.shape(compartment.domain))
@@ -139,14 +142,14 @@ def assigned_state(
         compartment, span = system.family[assignments[number].target.name], assignments[number].span
         slots = system.slots[compartment.name]
         own = np.where(last[slots] == number, state[..., slots], 0.0)
-        faults += _range_faults(system, compartment, own, span)
+        faults += _range_errors(system, compartment, own, span)
     if faults:
         raise SpecError(*faults)
     return state
 
 
 def state_values(system: System, state: Floats) -> dict[str, Floats]:
-    """A state vector, or an array of them, as an array for each compartment."""
+    """Split a state vector, or an array of them, into an array for each compartment."""
     return {
         c.name: state[..., system.slots[c.name]].reshape(state.shape[:-1] + system.shape(c.domain))
         for c in system.compartments
@@ -154,14 +157,15 @@ def state_values(system: System, state: Floats) -> dict[str, Floats]:
 
 
 def bounds(family: Family) -> tuple[float, float]:
+    """Return the lowest and the highest value that a parameter or a compartment may have."""
     if isinstance(family, Parameter):
         lower, upper = family.lower, family.upper
         return -math.inf if lower is None else float(lower), math.inf if upper is None else float(upper)
     return -math.inf if isinstance(family, Compartment) and family.signed else 0.0, math.inf
 
 
-def _settled(value: Floats, formula: Expr, family: Family) -> Floats:
-    """`value`, moved onto a bound that rounding in a difference took it across."""
+def _snapped_to_range(value: Floats, formula: Expr, family: Family) -> Floats:
+    """Return `value`, moved onto a bound of its range if only the rounding of a sum or difference took it past."""
     lower, upper = bounds(family)
     if value.ndim == 0 and lower <= float(value) <= upper:
         return value
@@ -172,7 +176,8 @@ def _settled(value: Floats, formula: Expr, family: Family) -> Floats:
     return value
 
 
-def _range_faults(system: System, family: Family, value: Floats, span: Span | None) -> list[Diagnostic]:
+def _range_errors(system: System, family: Family, value: Floats, span: Span | None) -> list[Diagnostic]:
+    """Return an error for the first element of `value` that is outside its range or not finite, if there is one."""
     lower, upper = bounds(family)
     if value.ndim == 0 and lower <= (scalar := float(value)) <= upper and math.isfinite(scalar):
         return []
@@ -194,6 +199,8 @@ def _range_faults(system: System, family: Family, value: Floats, span: Span | No
 
 
 def range_text(parameter: Parameter) -> str:
+    """Return a parameter's range as a spec writes it, such as `[0, 1]`."""
+
     def bound(value: Fraction | None, open_end: str) -> str:
         return open_end if value is None else text(ex.number(value))
 

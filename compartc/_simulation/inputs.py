@@ -1,4 +1,4 @@
-"""The parameters and initial state of each run."""
+"""Computes the parameters and the initial state of each run, from a model and any samples."""
 
 from __future__ import annotations
 
@@ -14,20 +14,20 @@ from compartc._model.elements import element_name, element_positions, split_elem
 from compartc._model.expression import Domain, Floats, Ref, Subscript, canonical
 from compartc._model.passes.stage_values import unstage_initial
 from compartc._model.passes.stages import unstage
-from compartc._model.settings import assigned, setting
+from compartc._model.settings import make_assignment, with_assignments
 from compartc._model.system import Assignment, Compartment, Family, Parameter, Stage, System
 from compartc._model.values import assigned_state, initial_state, parameter_values
 from compartc._model.walk import own_subscripts
 from compartc._native.runtime.request import Runs
 from compartc._simulation.rounding import rounded, warn_of_rounding
-from compartc._simulation.samples import unfit
+from compartc._simulation.samples import samples_error
 from compartc._simulation.threads import spans
 
 _CHECKED_VALUES = 2**21
 
 
-class _Target(NamedTuple):
-    """What a column of samples sets: a whole family, or the element at `positions`."""
+class _SampledColumn(NamedTuple):
+    """A column of the samples, and what it sets: a whole family, or its element at `positions`."""
 
     column: str
     family: Family
@@ -35,17 +35,23 @@ class _Target(NamedTuple):
 
 
 class Inputs:
-    """Run i takes set i // `repeats` of the samples. Parameters and `init` formulas follow that set."""
+    """The inputs of every run. Run i uses row `i
+
+    repeats` of the samples, which is called a set.
+
+    Parameters and initial values whose formulas read a sampled name are computed for each set. `whole` rounds the
+    initial state to whole numbers, for a stochastic method.
+    """
 
     def __init__(self, system: System, samples: Mapping[str, Floats] | None, repeats: int, whole: bool) -> None:
         self.system, self.repeats, self.whole = system, repeats, whole
         self.samples: dict[str, Floats] = {}
         self.sets = 1
-        self._targets: list[_Target] = []
+        self._columns: list[_SampledColumn] = []
         if samples is not None:
-            self._bind(samples)
+            self._read_columns(samples)
         self.unstaged = unstage(self.system)
-        # The numbers that differ from one run to the next.
+        # This counts the numbers that differ from one run to the next, for sizing batches.
         self.values_per_run = 0
         if self.samples:
             self._check_sets()
@@ -57,22 +63,23 @@ class Inputs:
                 warn_of_rounding(system, initial, self._shared[1])
 
     def runs(self, first: int, count: int) -> Runs:
+        """Return the inputs of `count` runs, starting with run number `first`."""
         if not self.samples:
             return Runs(first, count, *self._shared)
         parameters, initial = self.values(np.arange(first, first + count) // self.repeats)
         return Runs(first, count, parameters, rounded(self.unstaged, initial) if self.whole else initial)
 
     def values(self, sets: slice | np.ndarray) -> tuple[dict[str, Floats], Floats]:
-        """The parameters and the state of these sets, before any rounding."""
+        """Return the parameters and the initial state of these sets, before any rounding."""
         given: dict[str, Floats] = {}
-        for column, family, positions in self._targets:
+        for column, family, positions in self._columns:
             if isinstance(family, Parameter):
                 drawn = self.samples[column][sets]
                 if positions:
                     if family.name not in given:
                         # The other elements may follow parameters that are sampled too.
                         rest = parameter_values(self.system, given, [])[family.name]
-                        given[family.name] = _each(rest, len(drawn), self.system.shape(family.domain))
+                        given[family.name] = _copy_per_set(rest, len(drawn), self.system.shape(family.domain))
                     np.moveaxis(given[family.name], 0, -1)[positions] = drawn
                 else:
                     given[family.name] = drawn
@@ -80,10 +87,10 @@ class Inputs:
         return parameters, self._initial(parameters, sets)
 
     def _initial(self, parameters: dict[str, Floats], sets: slice | np.ndarray) -> Floats:
-        """The initial state of these sets. A sampled compartment or stage is set as `--init` would set it."""
+        """Return the initial state of these sets. A sampled compartment or stage is set as `--init` would set it."""
         drawn: dict[str, Floats] = {}
         assignments = []
-        for column, family, positions in self._targets:
+        for column, family, positions in self._columns:
             if isinstance(family, Compartment):
                 values = self.samples[column][sets]
                 if family.name not in drawn:
@@ -98,68 +105,73 @@ class Inputs:
         initial = unstage_initial(self.system, (*self.system.initial, *assignments))
         return assigned_state(self.unstaged, initial, parameters | drawn)
 
-    def _bind(self, samples: Mapping[str, Floats]) -> None:
+    def _read_columns(self, samples: Mapping[str, Floats]) -> None:
+        """Find what each column sets, and prepare `system` so that its settings apply to the sampled values."""
         for name, values in samples.items():
-            target = _target(self.system, name, values)
-            if target.column in self.samples:
-                raise unfit(f"the samples give `{target.column}` twice")
-            self.samples[target.column] = values
-            self._targets.append(target)
+            sampled = _sampled_column(self.system, name, values)
+            if sampled.column in self.samples:
+                raise samples_error(f"the samples give `{sampled.column}` twice")
+            self.samples[sampled.column] = values
+            self._columns.append(sampled)
         lengths = {len(values) for values in self.samples.values()}
         if len(lengths) > 1:
             counts = ", ".join(f"`{name}` {len(values):,}" for name, values in list(self.samples.items())[:8])
-            raise unfit(f"the columns of the samples differ in length: {counts}")
+            raise samples_error(f"the columns of the samples differ in length: {counts}")
         self.sets = lengths.pop() if lengths else 0
         if not self.sets:
-            raise unfit("there are no samples")
-        for target in self._targets:
-            if target.positions and target.family.name in self.samples:
-                raise unfit(f"the samples give both `{target.family.name}` and `{target.column}`")
+            raise samples_error("there are no samples")
+        for sampled in self._columns:
+            if sampled.positions and sampled.family.name in self.samples:
+                raise samples_error(f"the samples give both `{sampled.family.name}` and `{sampled.column}`")
         baselines = with_baselines(self.system, self.samples)
         for warning in baselines.warnings:
             announce(warning)
         self.system = baselines.system
-        self._targets = [
-            target._replace(family=self.system.family[baselines.names.get(target.family.name, target.family.name)])
-            for target in self._targets
+        self._columns = [
+            sampled._replace(family=self.system.family[baselines.names.get(sampled.family.name, sampled.family.name)])
+            for sampled in self._columns
         ]
         order = {parameter.name: position for position, parameter in enumerate(self.system.parameters)}
         # Stages come last, because a total would cancel them.
-        self._targets.sort(key=lambda t: (isinstance(t.family, Stage), order.get(t.family.name, 0)))
-        # Once set, a parameter has a value and follows nothing, not even during a run.
+        self._columns.sort(key=lambda t: (isinstance(t.family, Stage), order.get(t.family.name, 0)))
+        # Assigning the first set gives each sampled parameter a value and removes its formula, so that it
+        # does not follow a parameter which an event changes during a run.
         try:
             first = [
-                setting(self.system, baselines.target(column), self.samples[column][0], _kind(family))
-                for column, family, _ in self._targets
+                make_assignment(self.system, baselines.target(column), self.samples[column][0], _kind(family))
+                for column, family, _ in self._columns
             ]
-            self.system = assigned(self.system, first)
+            self.system = with_assignments(self.system, first)
         except SpecError as error:
-            raise _in_set(error, 0) from None
+            raise _with_row_number(error, 0) from None
 
     def _check_sets(self) -> None:
-        parameters, initial = self._checked(slice(0, 1))
+        """Check the ranges of every set, a block at a time, so that an error comes before any run starts."""
+        parameters, initial = self._values_or_error(slice(0, 1))
         self.values_per_run = initial.size * (initial.ndim > 1) + sum(
             value.size for name, value in parameters.items() if value.ndim > len(self.system.family[name].indices)
         )
         warned = not self.whole
         for sets in spans(0, self.sets, max(1, _CHECKED_VALUES // self.values_per_run)):
-            initial = self._checked(sets)[1]
+            initial = self._values_or_error(sets)[1]
             warned = warned or warn_of_rounding(self.system, initial, rounded(self.unstaged, initial))
 
-    def _checked(self, sets: slice) -> tuple[dict[str, Floats], Floats]:
+    def _values_or_error(self, sets: slice) -> tuple[dict[str, Floats], Floats]:
+        """Return the values of these sets, or raise an error that names the first row that is out of range."""
         try:
             return self.values(sets)
         except SpecError as error:
-            fault = error
-        # Halve the sets until the first that is at fault is left.
+            failure = error
+        # Bisect the sets to find the first one that has an error.
         if sets.stop - sets.start > 1:
             middle = (sets.start + sets.stop) // 2
-            self._checked(slice(sets.start, middle))
-            self._checked(slice(middle, sets.stop))
-        raise _in_set(fault, sets.start)
+            self._values_or_error(slice(sets.start, middle))
+            self._values_or_error(slice(middle, sets.stop))
+        raise _with_row_number(failure, sets.start)
 
 
-def _target(system: System, column: str, values: Floats) -> _Target:
+def _sampled_column(system: System, column: str, values: Floats) -> _SampledColumn:
+    """Find what a column sets, and check its shape and that its values are finite."""
     name, labels = split_element(column.strip())
     family = system.family.get(name) or system.family.get(canonical(name))
     if not isinstance(family, Parameter | Compartment):
@@ -172,23 +184,25 @@ def _target(system: System, column: str, values: Floats) -> _Target:
         first = element_name(family.name, system.labels(family.domain, [0] * len(family.indices)))
         hint = f"give a column for each element, such as `{first}`, or sample a factor that multiplies them all"
         message = f"the samples of `{column}` have shape {values.shape}, not {(len(values), *shape)}"
-        raise unfit(message, hint if shape else None)
+        raise samples_error(message, hint if shape else None)
     if not np.isfinite(values).all():
         where = np.argwhere(~np.isfinite(values))[0]
-        raise unfit(f"in row {where[0] + 1:,} of the samples, `{column}` is {values[*where]}, not a finite number")
-    return _Target(element_name(family.name, labels), family, positions)
+        raise samples_error(
+            f"in row {where[0] + 1:,} of the samples, `{column}` is {values[*where]}, not a finite number"
+        )
+    return _SampledColumn(element_name(family.name, labels), family, positions)
 
 
 def _kind(family: Family) -> type[Parameter | Compartment]:
     return Parameter if isinstance(family, Parameter) else Compartment
 
 
-def _each(values: Floats, count: int, shape: tuple[int, ...]) -> Floats:
-    """A copy with a row for each set."""
+def _copy_per_set(values: Floats, count: int, shape: tuple[int, ...]) -> Floats:
+    """Return a writable copy of `values` with a leading axis of `count` sets."""
     return np.broadcast_to(values, (count, *shape)).copy()
 
 
-def _in_set(error: SpecError, position: int) -> SpecError:
+def _with_row_number(error: SpecError, position: int) -> SpecError:
     return SpecError(
         *(replace(d, message=f"in row {position + 1:,} of the samples, {d.message}") for d in error.diagnostics)
     )

@@ -1,4 +1,4 @@
-"""Initial states as whole numbers, for stochastic runs."""
+"""Rounds initial states to whole numbers, for stochastic runs."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from compartc._model.system import System
 
 
 def rounded(unstaged: System, initial: Floats) -> Floats:
-    """Halves go up. A signed compartment is a quantity and not a count, so it stays as it is."""
+    """Round each count, with halves going up. A signed compartment is not a count, so it stays as it is."""
     below = np.floor(initial)
     whole: Floats = below + (initial - below >= 0.5)
     for compartment in unstaged.compartments:
@@ -23,7 +23,7 @@ def rounded(unstaged: System, initial: Floats) -> Floats:
 
 
 def warn_of_rounding(system: System, initial: Floats, whole: Floats) -> bool:
-    """Warn if any value has changed, and say whether one has."""
+    """Warn if rounding `initial` to `whole` changed any value, and return whether it did."""
     # 0.07 * 100 is 7 in a spec and a little above it in floats.
     changed = np.abs(whole - initial) > 1e-14 * np.abs(initial)
     if not changed.any():

@@ -1,1 +1,1 @@
-"""A quantity over a grid of parameter values."""
+"""Evaluates quantities over a grid of parameter values."""

@@ -1,4 +1,4 @@
-"""The value of a formula at the equilibrium that a sweep follows."""
+"""Evaluates a formula at the equilibrium of one point of a sweep."""
 
 from __future__ import annotations
 
@@ -28,15 +28,22 @@ from compartc._sweep.request import EquilibriumStrategy
 
 
 def choose_strategy(system: System, time: float, with_forms: bool) -> EquilibriumStrategy:
+    """Find the equilibria of `system` once, to learn how to find them at other points.
+
+    `with_forms` asks for their closed forms too.
+    """
     with contextlib.suppress(CompartcError, OutOfReach):
         balance, budget = Balance(system, time), Budget()
         located = locate(balance, budget)
-        forms = budget.attempt(lambda: _forms(ExactBalance(balance))) if with_forms and located.solvable else None
+        forms = (
+            budget.attempt(lambda: _closed_forms(ExactBalance(balance))) if with_forms and located.solvable else None
+        )
         return EquilibriumStrategy(located.doubt is not None, forms or ())
     return EquilibriumStrategy()
 
 
-def _forms(exact: ExactBalance) -> tuple[tuple[Expr, ...], ...]:
+def _closed_forms(exact: ExactBalance) -> tuple[tuple[Expr, ...], ...]:
+    """Return the formulas of every equilibrium, or nothing unless all are isolated and have a closed form."""
     forms = exact.forms({}, ())
     if exact.without_closed_form or any(form.free for form in forms):
         return ()
@@ -50,43 +57,51 @@ def _forms(exact: ExactBalance) -> tuple[tuple[Expr, ...], ...]:
 def at_equilibrium(
     system: System, subject: str, time: float, strategy: EquilibriumStrategy
 ) -> tuple[float, str | None]:
-    """At the stable equilibrium with the most infection, with a remark if that is not the whole story."""
+    """Return `subject` at the stable equilibrium with the most infection, and a remark if the value needs one."""
     balance, searched = Balance(system, time), strategy.search_only
-    rests = stable = _stable_forms(balance, strategy)
+    equilibria = stable = _stable_closed_forms(balance, strategy)
     if not stable:
         located = None if searched else locate(balance, Budget())
-        rests, searched = (located.rests, located.doubt is not None) if located else (search(balance), True)
-        stable = [rest for rest in rests if stability(balance, rest).stable is not False]
-    if not rests:
+        equilibria, searched = (located.rests, located.doubt is not None) if located else (search(balance), True)
+        stable = [equilibrium for equilibrium in equilibria if stability(balance, equilibrium).stable is not False]
+    if not equilibria:
         return math.nan, "no equilibrium was found"
-    rest = (stable or rests)[-1]
+    equilibrium = (stable or equilibria)[-1]
     recorded, parameters = unstage(recording(system, [subject])[0]), balance.dynamics.parameters
     value, nearby = (
         float(Evaluator(recorded, {**parameters, **state_values(recorded, state)}, time).family(subject))
-        for state in (rest.state, rest.inside)
+        for state in (equilibrium.state, equilibrium.inside)
     )
     if not math.isfinite(value):
         return math.nan, "it is not finite at the equilibrium"
     if not math.isclose(value, nearby, rel_tol=1e-9):
         return math.nan, "the equilibria form a continuum, so it depends on the path; ask for its final value"
-    remarks = ["the equilibrium is unstable"] * (not stable and not rest.free)
+    remarks = ["the equilibrium is unstable"] * (not stable and not equilibrium.free)
     remarks += [f"one of {len(stable)} stable equilibria"] * (len(stable) > 1)
     remarks += ["found by a numeric search, which may miss some"] * searched
     return value, "; ".join(remarks) or None
 
 
-def _stable_forms(balance: Balance, strategy: EquilibriumStrategy) -> list[Rest]:
-    """The stable equilibria among the closed forms; none if anything suggests that the values are special."""
+def _stable_closed_forms(balance: Balance, strategy: EquilibriumStrategy) -> list[Rest]:
+    """Return the stable equilibria among the closed forms.
+
+    The list is empty if a form fails or its stability is undecided at these values, so that the caller solves the
+    problem afresh.
+    """
     if not strategy.closed_forms:
         return []
     values = element_values(balance.system, balance.dynamics.parameters)
     evaluator = Evaluator(expand(balance.system), {name: np.array(value) for name, value in values.items()})
     states = (np.array([evaluator.number(formula) for formula in form]) for form in strategy.closed_forms)
     candidates = [state for state in states if not ((state < 0) & ~balance.signed).any()]
-    # NaN is the root of a negative number: that form is absent here.
+    # NaN comes from the square root of a negative number, so that equilibrium does not exist here.
     real = [state for state in candidates if not np.isnan(state).any()]
     if not all(map(balance.holds, real)):
         return []
-    rests = balance.distinct(Rest(state, (), state) for state in real)
-    verdicts = [stability(balance, rest).stable for rest in rests]
-    return [] if None in verdicts else [rest for rest, stable in zip(rests, verdicts, strict=True) if stable]
+    equilibria = balance.distinct(Rest(state, (), state) for state in real)
+    stabilities = [stability(balance, equilibrium).stable for equilibrium in equilibria]
+    return (
+        []
+        if None in stabilities
+        else [equilibrium for equilibrium, stable in zip(equilibria, stabilities, strict=True) if stable]
+    )

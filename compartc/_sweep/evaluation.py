@@ -1,4 +1,4 @@
-"""Runs a sweep, here or on a cluster."""
+"""Runs a sweep over its whole grid, in this process or on a cluster."""
 
 from __future__ import annotations
 
@@ -22,22 +22,23 @@ from compartc._model.values import initial_state
 from compartc._simulation import grid
 from compartc._simulation.options import Options, checked
 from compartc._simulation.progress import Progress
-from compartc._sweep.points import Job, Measured, measure
-from compartc._sweep.request import OF_A_RUN, axes, quantities
+from compartc._sweep.points import PointValues, SweepJob, evaluate_points
+from compartc._sweep.request import RUN_KINDS, axes, quantities
 from compartc._sweep.shortcut import shortcut
 
 _FEWEST_ROWS, _MOST_ROWS = 400, 50_000
+# The most values of runs that one task holds at a time.
 _TASK_VALUES = 2**21
-# Points in one task: of runs, of thresholds with a shortcut, and of analyses one by one.
-_RUNS, _SHORTENED, _ANALYSED = 2048, 256, 32
+# The number of points in one task, for runs, for thresholds with a shortcut, and for other analyses.
+_TASK_RUNS, _TASK_SHORTCUTS, _TASK_ANALYSES = 2048, 256, 32
 # With fewer points, deriving the disease-free state, or all equilibria, would take longer than it saves.
-_WORTH_A_FORMULA, _WORTH_CLOSED_FORMS = 100, 20
+_FEWEST_FOR_SHORTCUT, _FEWEST_FOR_CLOSED_FORMS = 100, 20
 
 
 class Evaluation(NamedTuple):
     """Each quantity at each point of a grid, by the quantity's name. `Sweep` describes the fields."""
 
-    job: Job
+    job: SweepJob
     values: Mapping[str, Floats]
     remarks: Mapping[str, NDArray[np.object_]]
     notes: tuple[str, ...]
@@ -50,22 +51,25 @@ def evaluate(
     at: float = 0.0,
     options: Options | None = None,
 ) -> Evaluation:
-    """`options` gives `until`, `step`, `threads` and `client`."""
+    """Evaluate the quantities `of` at every combination of the values in `vary`.
+
+    `at` is the time at which analyses freeze the model. `options` gives `until`, `step`, `threads` and `client`.
+    """
     options = checked(options or Options())
     options.until = options.until or grid.default_until(system, options.step)
     varied, wanted = axes(system, vary), quantities(system, of)
-    job = Job(with_baselines(system, varied), varied, wanted, frozen_time(at), replace(options, client=None))
+    job = SweepJob(with_baselines(system, varied), varied, wanted, frozen_time(at), replace(options, client=None))
     for warning in job.baselines.warnings:
         announce(warning)
     kinds = {quantity.kind for quantity in job.quantities}
     if kinds & {"peak", "peak_time"}:
-        job = job._replace(rows=_rows(job, options.until))
+        job = job._replace(rows=_peak_rows(job, options.until))
     shape = tuple(len(axis) for axis in job.axes.values())
-    job = _prepared(job, shape)
-    values, remarks = _gathered(job, math.prod(shape), options.client)
-    _report_faults(job, values, remarks)
-    notes = caveats(system, job.at) if kinds - set(OF_A_RUN) else []
-    if kinds & set(OF_A_RUN):
+    job = _with_formulas(job, shape)
+    values, remarks = _evaluate_grid(job, math.prod(shape), options.client)
+    _report_undefined(job, values, remarks)
+    notes = caveats(system, job.at) if kinds - set(RUN_KINDS) else []
+    if kinds & set(RUN_KINDS):
         notes += ["That does not apply to peaks and final values, whose runs follow the whole model."] * bool(notes)
         notes.append(f"Each run ends at t = {options.until:g}.")
     if adjusted := listing(job.baselines.names):
@@ -81,35 +85,44 @@ def evaluate(
     )
 
 
-def _gathered(job: Job, count: int, client: Any) -> Measured:
-    parts: list[Measured] = []
+def _evaluate_grid(job: SweepJob, count: int, client: Any) -> PointValues:
+    """Evaluate all `count` points, showing progress."""
+    parts: list[PointValues] = []
     with Progress(count, "Sweeping") as progress:
-        for part in _measured(job, count, client):
+        for part in _evaluate_tasks(job, count, client):
             parts.append(part)
             progress.advance(len(part.values))
     remarks = {key: remark for part in parts for key, remark in part.remarks.items()}
-    return Measured(np.vstack([part.values for part in parts]), remarks)
+    return PointValues(np.vstack([part.values for part in parts]), remarks)
 
 
-def _measured(job: Job, count: int, client: Any) -> Iterator[Measured]:
-    quick = {found.name for found in job.shortcuts}
+def _evaluate_tasks(job: SweepJob, count: int, client: Any) -> Iterator[PointValues]:
+    """Split the points into tasks, and return their results in order."""
+    with_shortcut = {found.name for found in job.shortcuts}
     sizes = (
-        _RUNS if q.kind in OF_A_RUN else _SHORTENED if q.kind != "equilibrium" and q.subject in quick else _ANALYSED
+        _TASK_RUNS
+        if q.kind in RUN_KINDS
+        else _TASK_SHORTCUTS
+        if q.kind != "equilibrium" and q.subject in with_shortcut
+        else _TASK_ANALYSES
         for q in job.quantities
     )
     size = min(*sizes, _TASK_VALUES // job.rows)
     if client is None:
-        return (measure(job, range(first, min(first + size, count))) for first in range(0, count, size))
+        return (evaluate_points(job, range(first, min(first + size, count))) for first in range(0, count, size))
     from compartc._simulation.cluster import cluster_map, cluster_threads
 
     with contextlib.suppress(AttributeError):
         size = min(size, math.ceil(count / (4 * max(1, cluster_threads(client)))))
     tasks = (range(first, min(first + size, count)) for first in range(0, count, size))
-    return cluster_map(client, measure, job._replace(options=replace(job.options, threads=1)), tasks)
+    return cluster_map(client, evaluate_points, job._replace(options=replace(job.options, threads=1)), tasks)
 
 
-def _prepared(job: Job, shape: tuple[int, ...]) -> Job:
-    """With the formulas that the middle of the grid gives. They hold for its initial state only."""
+def _with_formulas(job: SweepJob, shape: tuple[int, ...]) -> SweepJob:
+    """Return the job with the formulas that are derived once, at the middle of the grid, to speed up every point.
+
+    They hold for one initial state only, so they are not used if an initial value is varied.
+    """
     try:
         middle = job.model(int(np.ravel_multi_index([size // 2 for size in shape], shape)))
     except CompartcError:
@@ -118,28 +131,34 @@ def _prepared(job: Job, shape: tuple[int, ...]) -> Job:
     if any(quantity.kind == "equilibrium" for quantity in job.quantities) and count > 1:
         from compartc._sweep.equilibrium import choose_strategy
 
-        job = job._replace(strategy=choose_strategy(middle, job.at, same_start and count >= _WORTH_CLOSED_FORMS))
-    if not same_start or count < _WORTH_A_FORMULA:
+        job = job._replace(strategy=choose_strategy(middle, job.at, same_start and count >= _FEWEST_FOR_CLOSED_FORMS))
+    if not same_start or count < _FEWEST_FOR_SHORTCUT:
         return job
     names = dict.fromkeys(q.subject for q in job.quantities if q.kind in ("threshold", "extinction"))
     return job._replace(shortcuts=[found for name in names if (found := shortcut(middle, name, job.at))])
 
 
-def _rows(job: Job, until: float) -> int:
-    """Two rows to the briefest stay at any corner of the grid, so that no peak fits between two."""
+def _peak_rows(job: SweepJob, until: float) -> int:
+    """Return the number of rows on which to look for peaks.
+
+    There are two for each mean stay in the fastest compartment at any corner of the grid, so that no peak fits
+    between two rows.
+    """
     shape, fastest = [len(axis) for axis in job.axes.values()], 0.0
     ends = [(axis.argmin(), axis.argmax()) for axis in job.axes.values()]
     for corner in itertools.islice(itertools.product(*ends), 32):
         with contextlib.suppress(CompartcError):
             dynamics = Dynamics(job.model(int(np.ravel_multi_index(corner, shape))))
-            local = dynamics.rate_jacobian(initial_state(dynamics.system, dynamics.parameters))
-            rates = abs(dynamics.stoichiometry).multiply(abs(local).T).sum(axis=1)
+            rate_jacobian_at_start = dynamics.rate_jacobian(initial_state(dynamics.system, dynamics.parameters))
+            rates = abs(dynamics.stoichiometry).multiply(abs(rate_jacobian_at_start).T).sum(axis=1)
             fastest = max(fastest, float(rates[np.isfinite(rates)].max(initial=0.0)))
     return math.ceil(min(max(2 * fastest * until, _FEWEST_ROWS), _MOST_ROWS)) + 1
 
 
-def _report_faults(job: Job, values: np.ndarray, remarks: Mapping[tuple[int, int], str | CompartcError]) -> None:
-    """A quantity that no point has is an error, and one that some lack is worth a warning."""
+def _report_undefined(
+    job: SweepJob, values: np.ndarray, remarks: Mapping[tuple[int, int], str | CompartcError]
+) -> None:
+    """Warn of a quantity that is undefined at some points, and raise the error if one leaves it undefined at all."""
     for k, quantity in enumerate(job.quantities):
         if not len(undefined := np.flatnonzero(np.isnan(values[:, k]))):
             continue

@@ -1,4 +1,4 @@
-"""A sweep as curves or level sets, with the line on which R0 is 1."""
+"""Plots a sweep as curves or level sets, with the line on which R0 is 1."""
 
 from __future__ import annotations
 
@@ -18,22 +18,28 @@ from compartc._model.expression import Floats
 from compartc._plots.figure import COLOURS, INK, Figure, new_figure, save
 from compartc._plots.style import figure_style
 from compartc._sweep.evaluation import Evaluation, evaluate
-from compartc._sweep.request import Quantity, check_plottable
+from compartc._sweep.request import SweptQuantity, check_plottable
 
 # A second name with no more values than this gives a curve for each.
 _CURVES = 6
-# Values along each axis at which R0 is found, if only its line is wanted.
+# R0 is computed at this many values along each axis, if only its line is wanted.
 _LINE_POINTS = 25
-_WORDS = {"peak": "Peak of", "peak_time": "Time of the peak of", "final": "Final", "equilibrium": "Equilibrium"}
+_LABEL_PREFIXES = {
+    "peak": "Peak of",
+    "peak_time": "Time of the peak of",
+    "final": "Final",
+    "equilibrium": "Equilibrium",
+}
 
 
 def plot(result: Evaluation, path: StrPath | None) -> Figure:
+    """Draw a panel for each quantity, and save the figure if `path` is given."""
     check_plottable(len(result.job.axes))
     quantities, sizes = result.job.quantities, [len(axis) for axis in result.job.axes.values()]
     columns = min(len(quantities), 2)
     rows = -(-len(quantities) // columns)
     level_sets = len(sizes) == 2 and min(sizes) > _CURVES
-    r0 = _r0(result) if level_sets or len(sizes) == 1 else None
+    r0 = _r0_for_line(result) if level_sets or len(sizes) == 1 else None
     with figure_style():
         figure, panels = new_figure(rows, columns, width=1 + 4.8 * columns, height=4 * rows)
         for spare in panels[len(quantities) :]:
@@ -45,8 +51,8 @@ def plot(result: Evaluation, path: StrPath | None) -> Figure:
     return figure
 
 
-def _r0(result: Evaluation) -> Evaluation | None:
-    """R0 over the same ranges, if it is needed and the model has one."""
+def _r0_for_line(result: Evaluation) -> Evaluation | None:
+    """Return a sweep that has R0 over the same ranges, on a coarser grid if need be, or None if there is no R0."""
     job = result.job
     if "R0" in result.values or all(quantity.kind == "threshold" for quantity in job.quantities):
         return result
@@ -63,12 +69,14 @@ def _r0(result: Evaluation) -> Evaluation | None:
 
 
 def _sorted(result: Evaluation, name: str) -> tuple[list[Floats], Floats]:
+    """Return the axes in increasing order, and the values of the quantity `name` in that order."""
     orders = [np.argsort(axis) for axis in result.job.axes.values()]
     axes = [axis[order] for axis, order in zip(result.job.axes.values(), orders, strict=True)]
     return axes, result.values[name][np.ix_(*orders)]
 
 
-def _curves(axes: Axes, result: Evaluation, quantity: Quantity, r0: Evaluation | None) -> None:
+def _curves(axes: Axes, result: Evaluation, quantity: SweptQuantity, r0: Evaluation | None) -> None:
+    """Plot a quantity against the longer axis, with a curve for each value of the other."""
     grids, values = _sorted(result, quantity.name)
     names = list(result.job.axes)
     if len(grids) == 2 and len(grids[0]) < len(grids[1]):
@@ -89,12 +97,14 @@ def _curves(axes: Axes, result: Evaluation, quantity: Quantity, r0: Evaluation |
 
 
 def _crossings(along: Floats, gaps: Floats) -> Sequence[float]:
+    """Return the places where `gaps` changes sign, by linear interpolation."""
     before = np.flatnonzero(((gaps[:-1] <= 0) & (gaps[1:] > 0)) | ((gaps[:-1] > 0) & (gaps[1:] <= 0)))
     share = gaps[before] / (gaps[before] - gaps[before + 1])
     return list(along[before] + share * (along[before + 1] - along[before]))
 
 
-def _level_sets(axes: Axes, result: Evaluation, quantity: Quantity, r0: Evaluation | None) -> None:
+def _level_sets(axes: Axes, result: Evaluation, quantity: SweptQuantity, r0: Evaluation | None) -> None:
+    """Plot a quantity over two axes as filled contours."""
     (x, y), values = _sorted(result, quantity.name)
     if np.isfinite(values).any():
         levels = MaxNLocator(12).tick_values(float(np.nanmin(values)), float(np.nanmax(values)))
@@ -115,14 +125,14 @@ def _level_sets(axes: Axes, result: Evaluation, quantity: Quantity, r0: Evaluati
 
 
 def _scale(values: Floats) -> str:
-    """Logarithmic for values in equal ratios."""
+    """Return "log" for values in equal ratios that span at least a factor of 10, and "linear" otherwise."""
     if len(values) < 3 or values[0] <= 0 or values[-1] < 10 * values[0]:
         return "linear"
     return "log" if np.allclose(values[1:] / values[:-1], values[1] / values[0]) else "linear"
 
 
-def _label(quantity: Quantity) -> str:
-    if quantity.kind in _WORDS:
+def _label(quantity: SweptQuantity) -> str:
+    if quantity.kind in _LABEL_PREFIXES:
         is_name = re.fullmatch(r"\w+(\[[^][]*\])?", quantity.subject)
-        return f"{_WORDS[quantity.kind]} {(plot_label if is_name else literal_label)(quantity.subject)}"
+        return f"{_LABEL_PREFIXES[quantity.kind]} {(plot_label if is_name else literal_label)(quantity.subject)}"
     return "Probability of extinction" if quantity.kind == "extinction" else plot_label(quantity.name)

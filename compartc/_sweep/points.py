@@ -1,4 +1,4 @@
-"""The quantities at a stretch of the grid's points. This is the task that a cluster's worker gets."""
+"""Evaluates the quantities at a range of the grid's points. This is the task that a cluster's worker gets."""
 
 from __future__ import annotations
 
@@ -16,24 +16,27 @@ from compartc._model.baselines import Baselines
 from compartc._model.elements import split_element
 from compartc._model.expression import Floats, Ref
 from compartc._model.points import Ints
-from compartc._model.settings import assigned, setting, totals_first
+from compartc._model.settings import make_assignment, totals_first, with_assignments
 from compartc._model.system import Compartment, Parameter, System
 from compartc._model.walk import nodes_through_formulas
 from compartc._simulation.columns import recording
 from compartc._simulation.options import Options
 from compartc._simulation.simulate import simulate
 from compartc._sweep.peaks import peaks
-from compartc._sweep.request import OF_A_RUN, EquilibriumStrategy, Quantity
+from compartc._sweep.request import RUN_KINDS, EquilibriumStrategy, SweptQuantity
 from compartc._sweep.shortcut import Shortcut
 
 
-class Job(NamedTuple):
+class SweepJob(NamedTuple):
+    """Everything that is needed to evaluate any point. Points are numbered with the last axis fastest."""
+
     baselines: Baselines
     axes: Mapping[str, Floats]
-    quantities: Sequence[Quantity]
+    quantities: Sequence[SweptQuantity]
     at: float
-    # How runs are made: `until`, `step` and `threads`; and the rows on which peaks are first sought.
+    # Runs take `until`, `step` and `threads` from these options.
     options: Options
+    # The number of rows in the first search for a run's peak.
     rows: int = 2
     shortcuts: Sequence[Shortcut] = ()
     strategy: EquilibriumStrategy = EquilibriumStrategy()
@@ -43,7 +46,7 @@ class Job(NamedTuple):
         return self.baselines.system
 
     def values(self, points: Ints) -> dict[str, Floats]:
-        """What each point, counted with the last axis fastest, gives each name."""
+        """Return the value of each varied name at these points."""
         positions = np.unravel_index(points, [len(axis) for axis in self.axes.values()])
         return {name: axis[at] for (name, axis), at in zip(self.axes.items(), positions, strict=True)}
 
@@ -52,58 +55,68 @@ class Job(NamedTuple):
         return {self.baselines.target(name): values for name, values in self.values(points).items()}
 
     def kind(self, name: str) -> type[Compartment | Parameter]:
+        """Say whether a varied name is a compartment or a parameter."""
         return Compartment if isinstance(self.system.family[split_element(name)[0]], Compartment) else Parameter
 
     def model(self, point: int) -> System:
+        """Return the model at one point."""
         settings = []
         for name, value in self.samples(np.array([point])).items():
-            settings.append(setting(self.system, name, float(value[0]), self.kind(name)))
-        return assigned(self.system, totals_first(self.system, settings))
+            settings.append(make_assignment(self.system, name, float(value[0]), self.kind(name)))
+        return with_assignments(self.system, totals_first(self.system, settings))
 
 
-class Measured(NamedTuple):
-    # Points by quantities, with NaN where a quantity is undefined.
+class PointValues(NamedTuple):
+    # This has a row for each point and a column for each quantity, with NaN where the quantity is undefined.
     values: Floats
-    # By point and the quantity's position: why it is undefined, or what a reader should know of its value.
+    # For a point and a quantity's position, this says why it is undefined or gives a caveat about its value.
     remarks: dict[tuple[int, int], str | CompartcError]
 
 
-def measure(job: Job, points: range) -> Measured:
-    found = Measured(np.full((len(points), len(job.quantities)), np.nan), {})
-    for subject in dict.fromkeys(q.subject for q in job.quantities if q.kind in OF_A_RUN):
-        _of_runs(job, subject, np.array(points), points.start, found)
-    linear = _Linearisations(job, points)
+def evaluate_points(job: SweepJob, points: range) -> PointValues:
+    """Evaluate every quantity at `points`. An error at one point becomes a remark, unless the call itself is wrong."""
+    found = PointValues(np.full((len(points), len(job.quantities)), np.nan), {})
+    for subject in dict.fromkeys(q.subject for q in job.quantities if q.kind in RUN_KINDS):
+        _evaluate_runs(job, subject, np.array(points), points.start, found)
+    linearisations = _Linearisations(job, points)
     for k, quantity in enumerate(job.quantities):
-        for point in points if quantity.kind not in OF_A_RUN else ():
+        for point in points if quantity.kind not in RUN_KINDS else ():
             remark: str | CompartcError | None
             try:
-                found.values[point - points.start, k], remark = _analysed(job, quantity, point, linear)
+                found.values[point - points.start, k], remark = _analyse_point(job, quantity, point, linearisations)
             except UsageError:
                 raise
-            except CompartcError as fault:
-                remark = fault.with_traceback(None)
+            except CompartcError as error:
+                remark = error.with_traceback(None)
             if remark:
                 found.remarks[point, k] = remark
     return found
 
 
 class _Linearisations:
-    def __init__(self, job: Job, points: range) -> None:
+    """The linearisation about the disease-free state at each point, from a shortcut where one applies."""
+
+    def __init__(self, job: SweepJob, points: range) -> None:
         self._job = job
-        self._quick = {
+        self._from_shortcuts = {
             (shortcut.name, points[position]): found
             for shortcut in job.shortcuts
             for position, found in shortcut.splittings(job.samples(np.array(points))).items()
         }
 
     def at(self, name: str, point: int) -> tuple[Splitting, Floats | None]:
-        """With the initial state, where that is not the splitting's own."""
-        return self._quick.get((name, point)) or (linearise(self._job.model(point), name, self._job.at), None)
+        """Return F and V for the threshold number `name`, and the point's initial state if they came from a
+        shortcut.
+        """
+        return self._from_shortcuts.get((name, point)) or (linearise(self._job.model(point), name, self._job.at), None)
 
 
-def _analysed(job: Job, quantity: Quantity, point: int, linear: _Linearisations) -> tuple[float, str | None]:
+def _analyse_point(
+    job: SweepJob, quantity: SweptQuantity, point: int, linearisations: _Linearisations
+) -> tuple[float, str | None]:
+    """Return a quantity that needs no run at one point, and any remark about it."""
     if quantity.kind in ("threshold", "extinction"):
-        splitting, start = linear.at(quantity.subject, point)
+        splitting, start = linearisations.at(quantity.subject, point)
         drained = splitting.drained if isinstance(splitting, Linearisation) else None
         remark = drained and f"without infection, `{drained}` empties and nothing refills it"
         if quantity.kind == "threshold":
@@ -116,20 +129,23 @@ def _analysed(job: Job, quantity: Quantity, point: int, linear: _Linearisations)
     return at_equilibrium(job.model(point), quantity.subject, job.at, job.strategy)
 
 
-def _of_runs(job: Job, subject: str, points: Ints, first: int, found: Measured) -> None:
-    """Runs go through the solver together. If one fails, they are halved until it stands alone."""
-    wanted = {k: q.kind for k, q in enumerate(job.quantities) if q.kind in OF_A_RUN and q.subject == subject}
+def _evaluate_runs(job: SweepJob, subject: str, points: Ints, first: int, found: PointValues) -> None:
+    """Fill in the quantities of `subject` that come from runs. `first` is the point in the first row of `found`.
+
+    The runs go through the solver together. If one fails, the points are bisected until that run is alone.
+    """
+    wanted = {k: q.kind for k, q in enumerate(job.quantities) if q.kind in RUN_KINDS and q.subject == subject}
     try:
         if len(points) == 1:
             job.model(int(points[0]))
-        summaries, unfinished = _summaries(job, subject, points, set(wanted.values()) != {"final"})
+        summaries, unfinished = _run_summaries(job, subject, points, set(wanted.values()) != {"final"})
     except UsageError:
         raise
-    except CompartcError as fault:
+    except CompartcError as error:
         if len(points) == 1:
-            found.remarks.update({(int(points[0]), k): fault for k in wanted})
+            found.remarks.update({(int(points[0]), k): error for k in wanted})
         for half in np.array_split(points, 2) if len(points) > 1 else ():
-            _of_runs(job, subject, half, first, found)
+            _evaluate_runs(job, subject, half, first, found)
         return
     for k, kind in wanted.items():
         found.values[points - first, k] = summaries[kind]
@@ -137,23 +153,24 @@ def _of_runs(job: Job, subject: str, points: Ints, first: int, found: Measured) 
         found.remarks.update({(point, k): "highest at the end of the run" for point in marked.tolist()})
 
 
-def _summaries(job: Job, subject: str, points: Ints, with_peaks: bool) -> tuple[dict[str, Floats], Ints]:
-    """The quantities of each run, and which runs are at their highest when they end."""
+def _run_summaries(job: SweepJob, subject: str, points: Ints, with_peaks: bool) -> tuple[dict[str, Floats], Ints]:
+    """Return the final value, peak and peak time of each run, and the runs that are highest at their end."""
 
     def paths(runs: Ints, times: Floats | None) -> tuple[Floats, Floats]:
+        """Return the times and the subject's values for these runs, on the default grid if `times` is None."""
         options = Options(until=until, step=job.options.step, threads=job.options.threads, times=times)
         options.columns, options.samples = [subject], job.samples(points[runs])
-        made = simulate(job.system, options)
-        return made.time, made[subject].reshape(len(runs), -1)
+        result = simulate(job.system, options)
+        return result.time, result[subject].reshape(len(runs), -1)
 
-    until, everyone = job.options.until or 0.0, np.arange(len(points))
+    until, all_runs = job.options.until or 0.0, np.arange(len(points))
     if _counts_between_rows(job.system, subject):
-        times, values = paths(everyone, None)
+        times, values = paths(all_runs, None)
         highest, when = values.max(axis=1), times[values.argmax(axis=1)]
     else:
-        times, values = paths(everyone, np.linspace(0, until, job.rows if with_peaks else 2))
+        times, values = paths(all_runs, np.linspace(0, until, job.rows if with_peaks else 2))
         if not with_peaks:
-            return {"final": values[:, -1]}, everyone[:0]
+            return {"final": values[:, -1]}, all_runs[:0]
         highest, when = peaks(times, values, lambda runs, finer: paths(runs, finer)[1])
     # On a plateau, the solver's error would decide the time.
     level = highest - 1e-7 * np.abs(highest)
@@ -163,6 +180,6 @@ def _summaries(job: Job, subject: str, points: Ints, with_peaks: bool) -> tuple[
 
 
 def _counts_between_rows(system: System, subject: str) -> bool:
-    """Whether the subject reads `incidence`, which has no value apart from the grid."""
+    """Say whether the subject reads `incidence`, which has values only on the output grid."""
     used = nodes_through_formulas(recording(system, [subject])[0], Ref(subject))
     return any(isinstance(node, ex.Flowed) and node.kind == "incidence" for node in used)

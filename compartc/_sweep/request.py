@@ -1,4 +1,4 @@
-"""What a sweep varies and what it measures, checked before any work is done."""
+"""Parses and checks what a sweep varies and what it measures, before any work is done."""
 
 from __future__ import annotations
 
@@ -17,12 +17,17 @@ from compartc._model.expression import Expr, Floats, canonical
 from compartc._model.system import Compartment, Parameter, System
 from compartc._simulation.columns import column_names, recording
 
-OF_A_RUN = ("peak", "peak_time", "final")
-_OF_A_FORMULA = (*OF_A_RUN, "equilibrium")
+# These kinds of quantity come from a run of the ODEs.
+RUN_KINDS = ("peak", "peak_time", "final")
+_FORMULA_KINDS = (*RUN_KINDS, "equilibrium")
 
 
-class Quantity(NamedTuple):
-    """`kind` is `threshold`, `extinction` or a function such as `peak`; `subject` is its name or formula."""
+class SweptQuantity(NamedTuple):
+    """One quantity of a sweep, under the `name` that the caller wrote.
+
+    `kind` is `threshold`, `extinction` or a function such as `peak`. `subject` is the name of the threshold number,
+    or the function's argument.
+    """
 
     name: str
     kind: str
@@ -38,59 +43,62 @@ class EquilibriumStrategy(NamedTuple):
     closed_forms: tuple[tuple[Expr, ...], ...] = ()
 
 
-def wrong(message: str, hint: str | None = None) -> UsageError:
+def sweep_error(message: str, hint: str | None = None) -> UsageError:
     return UsageError._of("E470", message, hint=hint)
 
 
-def quantities(system: System, of: str | Iterable[str]) -> tuple[Quantity, ...]:
+def quantities(system: System, of: str | Iterable[str]) -> tuple[SweptQuantity, ...]:
+    """Parse the quantities in `of`, which is a list or a text with commas."""
     found = tuple(_quantity(system, name.strip()) for name in dict.fromkeys(column_names(of)))
     if not found:
-        raise wrong("there is nothing to sweep", "name a quantity, such as `R0` or `peak(I)`")
+        raise sweep_error("there is nothing to sweep", "name a quantity, such as `R0` or `peak(I)`")
     return found
 
 
-def _quantity(system: System, name: str) -> Quantity:
-    if (call := re.fullmatch(r"(\w+)\s*\((.+)\)", name)) and call[1] in _OF_A_FORMULA:
+def _quantity(system: System, name: str) -> SweptQuantity:
+    if (call := re.fullmatch(r"(\w+)\s*\((.+)\)", name)) and call[1] in _FORMULA_KINDS:
         column = next(iter(recording(system, [call[2].strip()])[1].columns.values()))
         if column.indices:
             element = element_name(column.name, column.labels[0])
             hint = f"ask for {call[1]}({element})" + f", or {call[1]}(sum({column.name}))" * (
                 column.name in system.family
             )
-            raise wrong(f"`{column.name}` is a family, and a sweep needs one number", hint)
-        return Quantity(name, call[1], column.name)
+            raise sweep_error(f"`{column.name}` is a family, and a sweep needs one number", hint)
+        return SweptQuantity(name, call[1], column.name)
     if is_target(system, canonical(name)):
-        return Quantity(name, "threshold", find_target(system, name).name)
+        return SweptQuantity(name, "threshold", find_target(system, name).name)
     if name == "extinction":
-        return Quantity(name, name, find_target(system).name)
+        return SweptQuantity(name, name, find_target(system).name)
     subject = call[2] if call else name if split_element(name)[0] in system.family else "I"
-    known = [*target_names(system), "extinction", *(f"{kind}({subject})" for kind in _OF_A_FORMULA)]
-    raise wrong(f"`{name}` is not a quantity that can be swept", f"choose from {', '.join(known)}")
+    known = [*target_names(system), "extinction", *(f"{kind}({subject})" for kind in _FORMULA_KINDS)]
+    raise sweep_error(f"`{name}` is not a quantity that can be swept", f"choose from {', '.join(known)}")
 
 
 def axes(system: System, vary: Mapping[str, Any]) -> dict[str, Floats]:
-    """The values of each parameter, or of each compartment at the start."""
+    """Return the values of each varied parameter or initial value, under the element's standard spelling."""
     if not isinstance(vary, Mapping) or not vary:
-        raise wrong("a sweep needs something to vary", 'as in --vary beta=0.1:0.5:20, or {"beta": [0.1, 0.2]}')
+        raise sweep_error("a sweep needs something to vary", 'as in --vary beta=0.1:0.5:20, or {"beta": [0.1, 0.2]}')
     found = {_element(system, name): _values(name, values) for name, values in vary.items()}
     if len(found) < len(vary):
-        raise wrong("the same name is varied twice")
+        raise sweep_error("the same name is varied twice")
     _check_size(math.prod(map(len, found.values())))
     return found
 
 
 def check_plottable(count: int) -> None:
+    """Raise unless a sweep with this number of varied names can be plotted."""
     if count > 2:
-        raise wrong(f"a plot can show one or two varied names, not {count}", "fix the others with --set")
+        raise sweep_error(f"a plot can show one or two varied names, not {count}", "fix the others with --set")
 
 
 def _check_size(points: int) -> None:
     if points > limits.SWEEP_POINTS:
         message = f"the grid has {points:,} points; the limit is {limits.SWEEP_POINTS:,}"
-        raise wrong(message, "use fewer values, or sample the space with `simulate --samples`")
+        raise sweep_error(message, "use fewer values, or sample the space with `simulate --samples`")
 
 
 def _element(system: System, given: object) -> str:
+    """Return the standard spelling of a varied name, which must be a scalar or a single element."""
     name, labels = split_element(str(given).strip())
     family = system.family.get(name) or system.family.get(canonical(name))
     if not isinstance(family, Parameter | Compartment):
@@ -99,12 +107,15 @@ def _element(system: System, given: object) -> str:
         raise UsageError._of("E804", message, hint=suggestion(name, known))
     if family.indices and not labels:
         first = element_name(name, system.labels(family.domain, [0] * len(family.indices)))
-        raise wrong(f"`{name}` is a family", f"vary an element such as `{first}`, or a factor that multiplies them all")
+        raise sweep_error(
+            f"`{name}` is a family", f"vary an element such as `{first}`, or a factor that multiplies them all"
+        )
     element_positions(system, family.name, labels)
     return element_name(family.name, labels)
 
 
 def _values(name: str, given: Any) -> Floats:
+    """Return the values along one axis, given as text or as a list."""
     hint = f"write {name}=LO:HI:N, {name}=LO:HI:N:log or {name}=A,B,C"
     try:
         with np.errstate(all="ignore"):
@@ -112,13 +123,14 @@ def _values(name: str, given: Any) -> Floats:
     except UsageError:
         raise
     except (TypeError, ValueError, ArithmeticError):
-        raise wrong(f"cannot read `{given}` as values of `{name}`", hint) from None
+        raise sweep_error(f"cannot read `{given}` as values of `{name}`", hint) from None
     if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
-        raise wrong(f"the values of `{name}` must be a list of finite numbers", hint)
+        raise sweep_error(f"the values of `{name}` must be a list of finite numbers", hint)
     return values
 
 
 def _parsed(text: str) -> Floats:
+    """Parse `LO:HI:N`, `LO:HI:N:log` or `A,B,C`. Anything else raises ValueError."""
     if ":" not in text:
         return np.array([_number(part) for part in text.split(",")])
     low, high, count, *scale = text.split(":")
@@ -131,5 +143,6 @@ def _parsed(text: str) -> Floats:
 
 
 def _number(text: str) -> float:
+    """Parse a number, or a fraction such as `1/7`."""
     above, slash, below = text.partition("/")
     return float(above) / float(below) if slash else float(above)

@@ -78,6 +78,7 @@ class Sweep(Result):
         }
 
     def _columns(self) -> list[tuple[str, NDArray[Any]]]:
+        """Return the heading and the cells of each column of the flat table, which has a row for each point."""
         count = math.prod(map(len, self.axes.values()))
         columns = [
             *self._evaluation.job.values(np.arange(count)).items(),

@@ -1,7 +1,8 @@
-"""Linearisations at many points at once, from the formula of the disease-free state.
+"""Linearises a model at many points at once, using a formula for its disease-free state.
 
-Finding that state is most of the work of a threshold number. Its formula, derived at one point of the grid,
-serves every point that is like that one. Any other point takes the long way.
+Finding that state is most of the work of computing a threshold number. Its formula is derived at one point of the
+grid, and used at every point where the same flows are active, the same compartments are occupied and the state is
+stable. Any other point is analysed in full.
 """
 
 from __future__ import annotations
@@ -27,6 +28,8 @@ from compartc._simulation.inputs import Inputs
 
 
 class Shortcut(NamedTuple):
+    """The formula of the disease-free state for the threshold number `name`, with the model frozen at `time`."""
+
     # The model at the point where the formulas were derived.
     system: System
     name: str
@@ -36,7 +39,7 @@ class Shortcut(NamedTuple):
     conditions: tuple[Expr, ...]
 
     def splittings(self, samples: Mapping[str, Floats]) -> dict[int, tuple[Splitting, Floats]]:
-        """For the sets of values that the formulas serve, by position: F and V, and the initial state."""
+        """Return F and V and the initial state, by position, for each set of `samples` at which the formula applies."""
         try:
             inputs = Inputs(self.system, samples, 1, whole=False)
         except CompartcError:
@@ -45,25 +48,28 @@ class Shortcut(NamedTuple):
         base, dynamics = linearise(self.system, self.name, self.time), Dynamics(self.system, parameters, self.time)
         if dynamics.flow_slots != base.dynamics.flow_slots:
             return {}
-        states, alike = self._states(parameters, inputs.sets)
-        every = dynamics.dense_rate_jacobian(states)
-        flowing = _flowing(base.dynamics, base.state, base.dynamics.dense_rate_jacobian(base.state))
-        alike &= (_flowing(dynamics, states, every) == flowing).all(axis=1)
-        alike &= (np.sign(states) == np.sign(base.state)).all(axis=1)
+        states, applies = self._states(parameters, inputs.sets)
+        rate_jacobians = dynamics.dense_rate_jacobian(states)
+        active = _active_flows(base.dynamics, base.state, base.dynamics.dense_rate_jacobian(base.state))
+        applies &= (_active_flows(dynamics, states, rate_jacobians) == active).all(axis=1)
+        applies &= (np.sign(states) == np.sign(base.state)).all(axis=1)
         for name, values in base.dynamics.parameters.items():
-            woken = (parameters[name] != 0) & (values == 0)
-            alike &= ~woken.any(axis=tuple(range(woken.ndim - values.ndim, woken.ndim)))
-        local = every[..., base.infected]
-        alike &= _settles(dynamics, every, np.flatnonzero(~state_mask(dynamics.system, base.target.absent)))
+            became_nonzero = (parameters[name] != 0) & (values == 0)
+            applies &= ~became_nonzero.any(axis=tuple(range(became_nonzero.ndim - values.ndim, became_nonzero.ndim)))
+        infected_columns = rate_jacobians[..., base.infected]
+        applies &= _is_stable(
+            dynamics, rate_jacobians, np.flatnonzero(~state_mask(dynamics.system, base.target.absent))
+        )
         starts, found = np.broadcast_to(initial, states.shape), {}
-        for at in np.flatnonzero(alike & np.isfinite(local).all(axis=(1, 2))).tolist():
-            splitting = Splitting(base.dynamics, base.target, base.infected, base.new, local[at])
+        for at in np.flatnonzero(applies & np.isfinite(infected_columns).all(axis=(1, 2))).tolist():
+            splitting = Splitting(base.dynamics, base.target, base.infected, base.new, infected_columns[at])
             with contextlib.suppress(CompartcError):
                 splitting.check()
                 found[at] = splitting, starts[at]
         return found
 
     def _states(self, parameters: Mapping[str, Floats], count: int) -> tuple[Floats, Mask]:
+        """Return the disease-free state of each set, and whether the formula's conditions hold there."""
         scalars: dict[str, Floats] = {}
         for name, values in parameters.items():
             elements = element_names(self.system, name)
@@ -78,20 +84,21 @@ class Shortcut(NamedTuple):
         return states, np.isfinite(states).all(axis=1) & tests.all(axis=1)
 
 
-def _flowing(dynamics: Dynamics, states: Floats, slopes: Floats) -> Mask:
-    """The flows that are running. A net rate such as r S (1 - S / K) is 0 only to within rounding."""
-    parts = np.abs(np.nan_to_num(slopes, posinf=0, neginf=0) * np.nan_to_num(states)[..., None, :]).sum(axis=-1)
+def _active_flows(dynamics: Dynamics, states: Floats, rate_jacobians: Floats) -> Mask:
+    """Mark the flows whose rate is not 0. A net rate such as r S (1 - S / K) is 0 only to within rounding."""
+    parts = np.abs(np.nan_to_num(rate_jacobians, posinf=0, neginf=0) * np.nan_to_num(states)[..., None, :]).sum(axis=-1)
     return np.asarray(~(np.abs(dynamics.rates(states)) <= 1e-12 * parts))
 
 
-def _settles(dynamics: Dynamics, slopes: Floats, present: Ints) -> Mask:
-    """Whether each state is stable without infection, as it ceases to be past a Hopf point."""
-    jacobians = dynamics.dense_stoichiometry[present] @ np.nan_to_num(slopes[..., present], posinf=0, neginf=0)
+def _is_stable(dynamics: Dynamics, rate_jacobians: Floats, present: Ints) -> Mask:
+    """Say whether each state is stable in the absence of infection, which it is not past a Hopf bifurcation."""
+    jacobians = dynamics.dense_stoichiometry[present] @ np.nan_to_num(rate_jacobians[..., present], posinf=0, neginf=0)
     growth = np.linalg.eigvals(jacobians).real.max(axis=1, initial=0.0)
     return np.asarray(growth <= 1e-12 * np.abs(jacobians).max(axis=(1, 2), initial=0.0))
 
 
 def shortcut(system: System, name: str, time: float) -> Shortcut | None:
+    """Derive the shortcut for a threshold number. Return None if the model is large or the state has no formula."""
     from compartc._algebra.symbols import from_sympy
     from compartc._analysis.invasion.derivation import derive
 

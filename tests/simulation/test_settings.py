@@ -78,6 +78,13 @@ def test_a_swept_equilibrium_is_halved(count):
     np.testing.assert_allclose(sis.sweep({"beta": betas}, "equilibrium(I)")["equilibrium(I)"], 1000 - 200 / betas)
 
 
+def test_a_threshold_is_the_value_before_the_setting():
+    found = masks.threshold("beta")
+    assert (found.parameter, found.values, str(found.expressions[0])) == ("beta", pytest.approx((0.2,)), "2*gamma")
+    assert "After the setting it is 0.1." in found.notes[0]
+    assert any("relative setting" in note for note in masks.sensitivity().notes)
+
+
 def test_a_plain_setting_is_replaced_with_one_warning():
     fixed = sir.with_scenario("fixed")
     for call in (
@@ -146,6 +153,52 @@ def test_settings_leave_equality_and_the_written_spec_alone():
     assert sir.with_values(beta=0.3).with_init(I=1) == sir
 
 
+STAN = """\
+# model = sir_model
+#
+lp__,accept_stat__,chain,label,beta,sigma,y_rep.1
+-90,0.1,1,warm,9,1,NaN
+# Adaptation terminated
+# Diagonal elements of inverse mass matrix:
+# 0.5, 0.3
+-7.1,0.9,1,low,0.28,1,inf
+-7.2,0.8,1,high,0.32,1,3
+#
+#  Elapsed Time: 0.01 seconds (Warm-up)
+"""
+
+
+def test_columns_that_name_nothing_are_ignored_with_a_warning(tmp_path):
+    (tmp_path / "stan.csv").write_text(STAN)
+    frame = pd.DataFrame({"label": ["low", "high"], "beta": [0.28, 0.32], 7: [None, 1]})
+    frame[["label", "beta"]].to_csv(tmp_path / "frame.csv")
+    for samples in (tmp_path / "stan.csv", tmp_path / "frame.csv", frame):
+        with pytest.warns(compartc.CompartcWarning, match="W562") as caught:
+            assert sir.simulate(samples=samples, until=1).samples["beta"].tolist() == [0.28, 0.32]
+        assert "`label`" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("heading", ["gama", "Gamma", "gamma_", "gamam", "γ"])
+def test_a_near_miss_is_an_error(heading):
+    with pytest.raises(compartc.UsageError, match="did you mean `gamma`"):
+        sir.simulate(samples={"beta": [0.3], heading: [0.1]})
+
+
+def test_an_element_by_number_and_an_unknown_range_are_errors():
+    with pytest.raises(compartc.UsageError, match=r"as in `p\[a\]`"):
+        compartc.loads(FAMILY.format(1)).simulate(samples={"k": [1], "p.1": [2]})
+    with pytest.raises(compartc.UsageError, match="`chain`"):
+        sir.simulate(samples=2, vary={"beta": (0, 1), "chain": (0, 1)})
+
+
+def test_the_decimal_mark_of_samples_can_be_stated(tmp_path):
+    (path := tmp_path / "draws.csv").write_text('S\n"21,500"\n"60,250"\n')
+    with pytest.raises(compartc.SpecError, match="for 21500, use --decimal point"):
+        sir.simulate(samples=path)
+    for mark, expected in (("point", [21500, 60250]), ("comma", [21.5, 60.25])):
+        assert sir.simulate(samples=path, decimal=mark, until=1)["S"][:, 0].tolist() == expected
+
+
 def test_a_series_gives_values():
     assert sir.with_values(pd.Series({"beta": 0.5})) == sir.with_values(beta=0.5)
     assert sir.with_init(pd.Series({"I": 4})) == sir.with_init(I=4)
@@ -189,7 +242,7 @@ def test_a_run_from_an_equilibrium_stays_there():
     # S = 1000 / R0, and the rest is shared between E and I as 8 to 5.
     np.testing.assert_allclose(staged.with_init(endemic).simulate(until=30)["I"], 1000 / 3 * 5 / 13, rtol=1e-6)
     assert staged.with_init(endemic, I=[1, 2]).initial_state()[-2:].tolist() == [1, 2]
-    with pytest.warns(compartc.CompartcWarning, match="first stage"):
+    with pytest.warns(compartc.CompartcWarning, match="W802.*first stage"):
         staged.with_init(endemic.values)
     with warnings.catch_warnings(action="error"):
         staged.with_init(S=[990, 990], E=[10, 0], I=[0, 0])

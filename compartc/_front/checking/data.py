@@ -1,4 +1,4 @@
-"""The calls that bring data into a spec: `read`, `labels`, `interpolate` and `step`."""
+"""Checks the calls that bring data into a spec: `read`, `labels`, `interpolate` and `step`."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from typing import Any, Literal
 from compartc._front.checking.literals import exact_number, whole_number
 from compartc._front.checking.names import Names, fault
 from compartc._front.syntax.grammar import Syntax
-from compartc._front.tables import arrays, timed
-from compartc._front.tables.sheet import Conventions, Sheet, read_sheet
+from compartc._front.tables import arrays, time_series
+from compartc._front.tables.text_table import Conventions, TextTable, read_table
 from compartc._model import expression as ex
 from compartc._model.expression import Binding, Domain, Expr
 from compartc._model.walk import own_subscripts
@@ -24,10 +24,11 @@ _OPTIONS_HINT = "after that may come " + ", ".join(f'"{option}"' for option in _
 
 
 def table(names: Names, call: Syntax, bindings: tuple[Binding, ...]) -> Expr:
+    """Return the numbers of a `read` call, as an array over `bindings`."""
     arguments: tuple[Syntax, ...] = call.parts[1].parts if call.parts[1] else ()
     arguments, options = _split_options(arguments)
     form = 'read("pop.csv", "count")'
-    sheet, columns = _opened(names, call.parts[0], arguments[:2], form, 0, 1, options)
+    sheet, columns = _open_table(names, call.parts[0], arguments[:2], form, 0, 1, options)
     if len(arguments) > 3 or any(argument.kind != "NUMBER" for argument in arguments[2:]):
         raise fault(
             "E204",
@@ -43,16 +44,20 @@ def table(names: Names, call: Syntax, bindings: tuple[Binding, ...]) -> Expr:
 
 
 def labels(names: Names, call: Syntax, index: str) -> tuple[str, ...]:
-    sheet, columns = _opened(names, call, call.parts[0].parts, 'labels("pop.csv", "group")', 0, 1)
+    """Return the labels that a `labels` call gives to `index`."""
+    sheet, columns = _open_table(names, call, call.parts[0].parts, 'labels("pop.csv", "group")', 0, 1)
     return arrays.labels(sheet, next(iter(columns), 1), index)
 
 
 def series(
     names: Names, kind: Literal["interpolate", "step"], function: Syntax, arguments: tuple[Syntax, ...]
 ) -> ex.Series:
+    """Return the time series of an `interpolate` or `step` call."""
     arguments, options = _split_options(arguments)
-    sheet, (time, value) = _opened(names, function, arguments, f'{kind}("weather.csv", "day", "temp")', 2, 2, options)
-    times, values = timed.series(sheet, time, value, names.start_date, names.time_unit)
+    sheet, (time, value) = _open_table(
+        names, function, arguments, f'{kind}("weather.csv", "day", "temp")', 2, 2, options
+    )
+    times, values = time_series.series(sheet, time, value, names.start_date, names.time_unit)
     return ex.Series(kind, times, values, (arguments[0].text, time, value, *options), function.span)
 
 
@@ -67,7 +72,7 @@ def _split_options(arguments: tuple[Syntax, ...]) -> tuple[tuple[Syntax, ...], t
     return arguments, tuple(reversed(options.values()))
 
 
-def _opened(
+def _open_table(
     names: Names,
     function: Syntax,
     arguments: tuple[Syntax, ...],
@@ -75,8 +80,11 @@ def _opened(
     fewest: int,
     most: int,
     options: tuple[str, ...] = (),
-) -> tuple[Sheet, list[str | int]]:
-    """The table that a call names, and its columns: by heading, or by number from 1."""
+) -> tuple[TextTable, list[str | int]]:
+    """Read the table that a call names, and return it with the call's columns: headings, or numbers from 1.
+
+    The call must have from `fewest` to `most` columns. `form` is an example of it, for a hint.
+    """
     if not fewest < len(arguments) <= most + 1 or arguments[0].kind != "STRING":
         hint = f"write `{form}`" + f"; {_OPTIONS_HINT}" * (len(arguments) > 3)
         raise fault("E204", "a file's name in quotes, then its columns, are expected", function, hint)
@@ -87,9 +95,11 @@ def _opened(
             raise fault("E204", "a column is a heading in quotes, or a number from 1", argument, f"write `{form}`")
         columns.append(column)
     conventions = Conventions(**dict(_OPTIONS[option] for option in options))
-    return read_sheet(data_path(names.folder, arguments[0].text), arguments[0].span, names.faults, conventions), columns
+    return read_table(
+        data_path(names.folder, arguments[0].text), arguments[0].span, names.diagnostics, conventions
+    ), columns
 
 
 def data_path(folder: Path, written: str) -> Path:
-    """Where a path in a spec leads. One written on Windows works everywhere."""
+    """Return the file that a path in a spec names. Backslashes are accepted, so a path written on Windows works."""
     return folder / written.replace("\\", "/")

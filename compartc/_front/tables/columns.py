@@ -9,9 +9,9 @@ from typing import Literal
 
 from compartc._base.errors import Diagnostic, announce, warn
 from compartc._base.files import StrPath
-from compartc._front.tables.body import Body, body
+from compartc._front.tables.body import TableBody, find_body
 from compartc._front.tables.numbers import numbers
-from compartc._front.tables.sheet import Conventions, read_sheet
+from compartc._front.tables.text_table import Conventions, read_table
 from compartc._model.expression import Floats
 
 _MARKS: dict[str | None, Literal[".", ","]] = {"point": ".", "comma": ","}
@@ -24,26 +24,26 @@ def read_columns(path: StrPath, choose: Callable[[list[str]], list[str]], decima
     """
     conventions = Conventions(_MARKS.get(decimal), decimal_option='use --decimal {0} (decimal="{0}" in Python)')
     warnings: list[Diagnostic] = []
-    table = body(read_sheet(Path(path), None, warnings, conventions), None, ())
+    table = find_body(read_table(Path(path), None, warnings, conventions), None, ())
     for diagnostic in warnings:
         announce(diagnostic)
     if table.header is None:
-        raise table.sheet.fault("E123", "the table has no header", table.rows[0], 0, "name each column in a first row")
+        raise table.sheet.error("E123", "the table has no header", table.rows[0], 0, "name each column in a first row")
     headings = [table.heading(column) for column in range(max(table.width, len(table.header.cells)))]
     # Only row names go without a heading. Elsewhere, a blank means that the headings may have shifted.
     if "" in headings[1:]:
         column = headings.index("", 1)
-        raise table.sheet.fault("E123", f"column {column + 1} needs a heading of its own", table.header, column)
+        raise table.sheet.error("E123", f"column {column + 1} needs a heading of its own", table.header, column)
     chosen = choose([heading or "(row names)" for heading in headings])
     for heading in chosen:
         if headings.count(heading) > 1:
             column = headings.index(heading, headings.index(heading) + 1)
-            raise table.sheet.fault("E123", f"column {column + 1} needs a heading of its own", table.header, column)
+            raise table.sheet.error("E123", f"column {column + 1} needs a heading of its own", table.header, column)
     values = numbers(table.sheet, _without_warmup(table).rows, [headings.index(heading) for heading in chosen])
     return dict(zip(chosen, values.T.copy(), strict=True))
 
 
-def _without_warmup(table: Body) -> Body:
+def _without_warmup(table: TableBody) -> TableBody:
     """Leave out the warm-up iterations that Stan can save, since they are not draws from the posterior."""
     lines = enumerate(table.sheet.source.lines, 1)
     end = next((number for number, line in lines if line.startswith("# Adaptation terminated")), 0)

@@ -1,4 +1,4 @@
-"""Tables as series in time, whose times are numbers or dates."""
+"""Reads a table as a time series, whose times are numbers or dates."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ from itertools import pairwise
 
 from compartc._base.errors import Diagnostic
 from compartc._front.dates import elapsed
-from compartc._front.tables.body import body
+from compartc._front.tables.body import find_body
 from compartc._front.tables.numbers import numbers
-from compartc._front.tables.sheet import Row, Sheet, is_number
+from compartc._front.tables.text_table import TextRow, TextTable, is_number
 from compartc._model.serial_dates import excel_date, looks_like_excel_dates
 
 _CLOCK = r"(?:[T ]+(\d{1,2}):(\d\d)(?::(\d\d)(?:\.0+)?)?(?:Z| UTC|\+00:?00)?)?"
@@ -25,11 +25,11 @@ _EXCLUDED_ORDER = {"day first": (2, 0, 1), "month first": (2, 1, 0)}
 
 
 def series(
-    sheet: Sheet, time: str | int, value: str | int, start_date: str | None, unit: str | None
+    sheet: TextTable, time: str | int, value: str | int, start_date: str | None, unit: str | None
 ) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """The times, in order, and the value at each."""
+    """Return the times in increasing order, and the value at each. Dates are counted in `unit` from `start_date`."""
     heading = next((column for column in (time, value) if isinstance(column, str)), None)
-    table = body(sheet, heading, (), lambda row: isinstance(time, int) and _is_time(row.cell(time - 1)))
+    table = find_body(sheet, heading, (), lambda row: isinstance(time, int) and _is_time(row.cell(time - 1)))
     sheet, when = table.sheet, table.column(time)
     # A row with a time of its own is data, even if it is for "all" of something.
     rows = sorted(table.rows + [row for row in table.totals if _is_time(row.cell(when))])
@@ -48,21 +48,21 @@ def series(
         if earlier[0] == later[0]:
             first, second = sorted((earlier[2], later[2]))
             message = f"the time `{second.cell(when)}` is also in row {first.line}"
-            raise sheet.fault("E128", message, second, when, "keep one row for each time")
+            raise sheet.error("E128", message, second, when, "keep one row for each time")
     if len(points) < 2:
-        raise sheet.fault("E128", "a series needs at least two times", rows[0], when, "use a `param` for one number")
+        raise sheet.error("E128", "a series needs at least two times", rows[0], when, "use a `param` for one number")
     return tuple(point[0] for point in points), tuple(point[1] for point in points)
 
 
-def _excel_date(sheet: Sheet, row: Row, column: int, serial: float) -> datetime.datetime:
+def _excel_date(sheet: TextTable, row: TextRow, column: int, serial: float) -> datetime.datetime:
     """Return the date and time that a spreadsheet stores as the number `serial`."""
     if (moment := excel_date(serial)) is None:
         message = f"`{row.cell(column)}` is not the serial number of a date from March 1900 on"
-        raise sheet.fault("E128", message, row, column, 'leave out "excel dates" if the column holds values of `t`')
+        raise sheet.error("E128", message, row, column, 'leave out "excel dates" if the column holds values of `t`')
     return moment
 
 
-def _warn_of_excel_dates(sheet: Sheet, row: Row, column: int, serial: float, start_date: str | None) -> None:
+def _warn_of_excel_dates(sheet: TextTable, row: TextRow, column: int, serial: float, start_date: str | None) -> None:
     date = f"{_excel_date(sheet, row, column, serial):%Y-%m-%d}"
     message = f"`{row.cell(column)}` is taken as a value of `t`, but looks like Excel's serial number for {date}"
     hint = 'to read the column as dates, add "excel dates" as the last argument'
@@ -74,8 +74,8 @@ def _is_time(cell: str) -> bool:
     return is_number(cell) or _DATE.fullmatch(cell) is not None
 
 
-def _dates(sheet: Sheet, rows: list[Row], column: int) -> list[datetime.datetime]:
-    """The dates in the one order of day, month and year that fits the whole column."""
+def _dates(sheet: TextTable, rows: list[TextRow], column: int) -> list[datetime.datetime]:
+    """Return the dates in a column, read in the only order of day, month and year that fits all of them."""
     excluded = _EXCLUDED_ORDER.get(sheet.conventions.dates or "")
     readings: dict[tuple[int, int, int], list[datetime.datetime]] = {o: [] for o in _ORDERS if o != excluded}
     for row in rows:
@@ -86,7 +86,7 @@ def _dates(sheet: Sheet, rows: list[Row], column: int) -> list[datetime.datetime
             problem = (
                 f"`{cell[:40]}` is not a date with a day, a month and a four-digit year" if row is rows[0] else problem
             )
-            raise sheet.fault("E128", problem, row, column, "write dates as 2024-01-31, or 2024-01-31 18:30")
+            raise sheet.error("E128", problem, row, column, "write dates as 2024-01-31, or 2024-01-31 18:30")
         for order, moment in moments.items():
             readings[order].append(moment)
         readings = {order: readings[order] for order in moments}
@@ -94,11 +94,12 @@ def _dates(sheet: Sheet, rows: list[Row], column: int) -> list[datetime.datetime
     for row, one, other in zip(rows, first, others[0] if others else first, strict=True):
         if one != other:
             message = f"`{row.cell(column)}` could be {one:%d %B} or {other:%d %B}"
-            raise sheet.fault("E126", message, row, column, 'add "day first" or "month first" as the last argument')
+            raise sheet.error("E126", message, row, column, 'add "day first" or "month first" as the last argument')
     return first
 
 
 def _date(cell: str, order: tuple[int, int, int]) -> datetime.datetime | None:
+    """Return the date in a cell, or None if it is not a valid date in this order of year, month and day."""
     if not (found := _DATE.fullmatch(cell)):
         return None
     year, month, day = ((found[1], found[3], found[4])[position] for position in order)
