@@ -151,7 +151,7 @@ def _lost_settings(system: System, name: str, varied: Mask) -> Iterator[Diagnost
     if lost:
         replaced = np.logical_or.reduce([mask for _, mask in lost])
         elements = [name] if replaced.all() else np.array(element_names(system, name))[replaced.ravel()].tolist()
-        hint = f"a relative setting, such as `{elements[0]} = {elements[0]} / 2`, is applied to each value instead"
+        hint = "a relative setting, of the form `p = p / 2`, is applied to each value instead"
         message = f"the varied values of {listing(elements)} replace the value that a setting gave"
         yield Diagnostic("W801", message, lost[-1][0].span, hint if isinstance(family, Parameter) else None)
     elif upstream := [parameter for parameter in _inputs(system, formulas) if parameter.settings]:

@@ -8,7 +8,7 @@ from numbers import Real
 
 import numpy as np
 
-from compartc._base.errors import listing, warn
+from compartc._base.errors import UsageError, listing, warn
 from compartc._model.elements import element_names, element_positions, split_element
 from compartc._model.headings import named_family, settable_headings
 from compartc._model.system import Compartment, Formula, Parameter, System
@@ -39,8 +39,8 @@ def row_state(system: System, row: Mapping[str, object]) -> dict[str, object]:
     headings = settable_headings(system, (heading for heading in row if not _is_derived(system, heading)), "the row")
     state = {name: row[name] for name in headings if isinstance(named_family(system, name), Compartment)}
     if not state:
-        # Setting these as initial values gives the error that says what they are instead.
-        return row
+        hint = "set parameters with `with_values`" if headings else "record compartments with `columns`"
+        raise UsageError._of("E804", "the row has no value of a compartment", hint=hint)
     _warn_of_other_parameters(system, {name: row[name] for name in headings if name not in state})
     return computed_state(system, state, complete=is_result)
 
@@ -60,13 +60,10 @@ def computed_state(system: System, state: Mapping[str, object], *, complete: boo
     missing = []
     for compartment in system.compartments:
         stages = system.stage_names(compartment.name)
-        for name in {compartment.name, *stages}:
+        for name in dict.fromkeys((compartment.name, *stages)):
             _gather(system, values, name)
-        if not all(stage in values for stage in stages):
-            whole = compartment.name in values
-            missing += [] if whole else [name for name in element_names(system, compartment.name) if name not in values]
-        elif compartment.name in system.stages:
-            values.pop(compartment.name, None)
+        if compartment.name not in values and not all(stage in values for stage in stages):
+            missing += [name for name in element_names(system, compartment.name) if name not in values]
     if missing and complete:
         message = f"the state has no value for {listing(missing)}, so the model's own initial values are kept there"
         warn("W802", message, hint="record every compartment, or continue a run with `state=runs.state`")

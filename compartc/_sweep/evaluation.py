@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from compartc._analysis.dynamics.jacobian import Dynamics
 from compartc._analysis.dynamics.targets import caveats, frozen_time
+from compartc._analysis.invasion.caveats import sweep_notes
 from compartc._base.errors import CompartcError, announce, listing, warn
 from compartc._model.baselines import with_baselines
 from compartc._model.expression import Floats
@@ -72,6 +73,9 @@ def evaluate(
     if kinds & set(RUN_KINDS):
         notes += ["That does not apply to peaks and final values, whose runs follow the whole model."] * bool(notes)
         notes.append(f"Each run ends at t = {options.until:g}.")
+    for name in dict.fromkeys(q.subject for q in job.quantities if q.kind == "threshold"):
+        with contextlib.suppress(CompartcError):
+            notes += sweep_notes(_middle(job, shape), name, job.at)
     if adjusted := listing(job.baselines.names):
         notes.append(f"The values shown for {adjusted} are baselines: each relative setting is applied to them.")
     texts = {q.name: np.full(len(values), "", dtype=object) for q in job.quantities}
@@ -118,13 +122,18 @@ def _evaluate_tasks(job: SweepJob, count: int, client: Any) -> Iterator[PointVal
     return cluster_map(client, evaluate_points, job._replace(options=replace(job.options, threads=1)), tasks)
 
 
+def _middle(job: SweepJob, shape: tuple[int, ...]) -> System:
+    """Return the model at the middle of the grid."""
+    return job.model(int(np.ravel_multi_index([size // 2 for size in shape], shape)))
+
+
 def _with_formulas(job: SweepJob, shape: tuple[int, ...]) -> SweepJob:
     """Return the job with the formulas that are derived once, at the middle of the grid, to speed up every point.
 
     They hold for one initial state only, so they are not used if an initial value is varied.
     """
     try:
-        middle = job.model(int(np.ravel_multi_index([size // 2 for size in shape], shape)))
+        middle = _middle(job, shape)
     except CompartcError:
         return job
     same_start, count = Compartment not in map(job.kind, job.axes), math.prod(shape)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from compartc._analysis.extinction.branching import Branching
+from compartc._analysis.invasion.caveats import point_remark
 from compartc._analysis.invasion.linearisation import Linearisation, Splitting, linearise
 from compartc._base.errors import CompartcError, UsageError
 from compartc._model import expression as ex
@@ -117,8 +118,7 @@ def _analyse_point(
     """Return a quantity that needs no run at one point, and any remark about it."""
     if quantity.kind in ("threshold", "extinction"):
         splitting, start = linearisations.at(quantity.subject, point)
-        drained = splitting.drained if isinstance(splitting, Linearisation) else None
-        remark = drained and f"without infection, `{drained}` empties and nothing refills it"
+        remark = point_remark(splitting) if isinstance(splitting, Linearisation) else None
         if quantity.kind == "threshold":
             return splitting.radius, remark
         process = Branching(splitting, start)

@@ -16,6 +16,7 @@ import numpy as np
 from compartc._analysis.dynamics.jacobian import Dynamics
 from compartc._analysis.dynamics.matrices import Mask
 from compartc._analysis.dynamics.targets import state_mask
+from compartc._analysis.invasion.caveats import point_remark
 from compartc._analysis.invasion.linearisation import Splitting, linearise
 from compartc._base.errors import CompartcError
 from compartc._model.elements import element_names, state_names
@@ -103,9 +104,12 @@ def shortcut(system: System, name: str, time: float) -> Shortcut | None:
     from compartc._analysis.invasion.derivation import derive
 
     with contextlib.suppress(CompartcError):
+        # Each point with a remark needs its own, and only a regular linearisation follows from the Jacobian.
+        if not (numbers := linearise(system, name, time)).is_regular or point_remark(numbers):
+            return None
         derivation = derive(system, name, time)
         small = isinstance(derivation.numbers.rate_jacobian, np.ndarray)
-        if (formulas := derivation.formulas) and small and not derivation.lack and not derivation.numbers.drained:
+        if (formulas := derivation.formulas) and small and not derivation.lack:
             state = (formulas.state[element] for element in state_names(derivation.numbers.dynamics.system))
             trees = (
                 tuple(from_sympy(formula.xreplace(formulas.totals)) for formula in part)

@@ -165,6 +165,6 @@ def test_closed_forms_serve_a_long_sweep_of_an_equilibrium():
 def test_a_formula_is_not_used_where_its_state_is_unstable():
     disease = "compartments I\ninfected I\nparam beta = 1\nflow P -> I @ beta * P * I\nflow I -> @ I\n"
     model = compartc.loads(textbook.PREDATION + disease)
-    system = model.with_values(K=4)._system
+    system = compartc.loads(model.with_values(K=4).to_cmp())._system
     served = shortcut(system, "R0", 0.0).splittings({"K": np.array([3.0, 4.5, 5.0, 10.0])})
     assert list(served) == [0, 1]
