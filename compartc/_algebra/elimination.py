@@ -1,8 +1,8 @@
-"""All solutions of polynomial equations, as triangular systems.
+"""Solves polynomial equations completely, by reducing them to triangular systems.
 
-One unknown at a time is removed by pseudo-division. The problem is split at each factor, and wherever a
-leading coefficient could vanish, so no solution is lost. Other symbols are generic: a formula of them
-alone is taken not to be 0.
+One unknown at a time is removed by pseudo-division. The problem is split at each factor, and wherever a leading
+coefficient could vanish, so no solution is lost. Other symbols are generic: a formula of them alone is taken not to
+be 0.
 """
 
 from __future__ import annotations
@@ -15,8 +15,8 @@ from compartc._algebra.factoring import Field, Polynomial, Ratio, coefficients, 
 from compartc._algebra.symbols import Symbolic
 
 
-class Step(NamedTuple):
-    """The unknown at `place` is a root of `polynomial`, whose other unknowns are those of later steps."""
+class _Pivot(NamedTuple):
+    """One step of elimination: the unknown at `place` is a root of `polynomial`, which reads only later ones."""
 
     place: int
     polynomial: Polynomial
@@ -44,12 +44,14 @@ class Elimination:
         self._signed = {place for place, symbol in enumerate(field.symbols) if not symbol.is_nonnegative}
 
     def branches(self, equations: Iterable[Ratio], nonzero: Iterable[Ratio] = ()) -> Iterator[Branch]:
+        """Yield the sets of solutions of `equations` = 0 at which no factor of `nonzero` vanishes."""
         known = frozenset(factor for ratio in nonzero for factor in ratio.powers)
         for steps in self._split([self.field.numerator(ratio) for ratio in equations], known, (), None):
-            if branch := self._substituted(steps):
+            if branch := self._back_substituted(steps):
                 yield branch
 
     def unknowns(self, polynomial: Polynomial) -> list[int]:
+        """Return the positions of the unknowns that occur in `polynomial`."""
         if polynomial not in self._unknowns:
             self._unknowns[polynomial] = [place for place in places(polynomial) if place < self._count]
         return self._unknowns[polynomial]
@@ -58,11 +60,14 @@ class Elimination:
         self,
         equations: Sequence[Polynomial],
         nonzero: frozenset[Polynomial],
-        steps: tuple[Step, ...],
+        steps: tuple[_Pivot, ...],
         focus: int | None,
-    ) -> Iterator[tuple[Step, ...]]:
-        """`focus` is an unknown that is partly removed. Finishing it first is what makes this end."""
-        choices = self._choices(equations, nonzero)
+    ) -> Iterator[tuple[_Pivot, ...]]:
+        """Yield the triangular systems that extend `steps`, with one case for each factor that can vanish.
+
+        `focus` is an unknown that is partly removed. Finishing it first is what makes the recursion end.
+        """
+        choices = self._candidate_factors(equations, nonzero)
         if not all(choices):
             return
         if not choices:
@@ -72,73 +77,84 @@ class Elimination:
         if len(first) == 1:
             yield from self._eliminate([factors[0] for factors in choices], nonzero, steps, focus)
             return
-        rest = [self._joined(factors) for factors in choices if factors is not first]
+        rest = [self._product(factors) for factors in choices if factors is not first]
         for position, factor in enumerate(first):
             yield from self._split([factor, *rest], nonzero.union(first[:position]), steps, focus)
 
-    def _choices(self, equations: Sequence[Polynomial], nonzero: frozenset[Polynomial]) -> list[tuple[Polynomial, ...]]:
-        """For each equation, the factors that could be 0."""
+    def _candidate_factors(
+        self, equations: Sequence[Polynomial], nonzero: frozenset[Polynomial]
+    ) -> list[tuple[Polynomial, ...]]:
+        """Return the factors of each equation that could be 0.
+
+        A sum of non-negative terms is 0 only if each term is, so it counts as one equation for each.
+        """
         choices: dict[tuple[Polynomial, ...], None] = {}
         for equation in filter(None, equations):
             factors = self._vanishing(equation, nonzero)
-            if len(factors) == 1 and len(factors[0]) > 1 and self._one_signed(factors[0]):
+            if len(factors) == 1 and len(factors[0]) > 1 and self._is_one_signed(factors[0]):
                 choices |= {self._vanishing(equation.new([term]), nonzero): None for term in factors[0].items()}
             else:
                 choices[factors] = None
         return list(choices)
 
     def _vanishing(self, polynomial: Polynomial, nonzero: frozenset[Polynomial]) -> tuple[Polynomial, ...]:
+        """Return the factors of `polynomial` that read an unknown and could be 0, the shortest first."""
         factors = filter(self.unknowns, self.field.factored(polynomial).powers)
-        return tuple(sorted((f for f in factors if f not in nonzero and not self._positive(f)), key=len))
+        return tuple(sorted((f for f in factors if f not in nonzero and not self._is_positive(f)), key=len))
 
-    def _one_signed(self, factor: Polynomial) -> bool:
+    def _is_one_signed(self, factor: Polynomial) -> bool:
+        """Return whether every term of `factor` is non-negative."""
         return all(count > 0 for count in factor.values()) and self._signed.isdisjoint(places(factor))
 
-    def _positive(self, factor: Polynomial) -> bool:
-        return self._one_signed(factor) and any(not any(term[: self._count]) for term in factor)
+    def _is_positive(self, factor: Polynomial) -> bool:
+        """Return whether every term is non-negative, and one of them reads no unknown."""
+        return self._is_one_signed(factor) and any(not any(term[: self._count]) for term in factor)
 
-    def _joined(self, factors: Iterable[Polynomial]) -> Polynomial:
+    def _product(self, factors: Iterable[Polynomial]) -> Polynomial:
         return self.field.numerator(Ratio(Fraction(1), dict.fromkeys(factors, 1)))
 
     def _eliminate(
         self,
         equations: list[Polynomial],
         nonzero: frozenset[Polynomial],
-        steps: tuple[Step, ...],
+        steps: tuple[_Pivot, ...],
         focus: int | None,
-    ) -> Iterator[tuple[Step, ...]]:
+    ) -> Iterator[tuple[_Pivot, ...]]:
+        """Remove one unknown. The case in which the pivot's leading coefficient is 0 is followed on its own."""
         place, pivot = self._pivot(equations, nonzero, focus)
         degree = pivot.degree(place)
         leading = coefficients(pivot, place)[degree]
         others = [equation for equation in equations if equation is not pivot]
-        doubtful = self._vanishing(leading, nonzero)
+        may_vanish = self._vanishing(leading, nonzero)
         # The field remembers the factors that it meets, so their order must not depend on hashing.
-        ordered = sorted(nonzero.union(doubtful), key=lambda factor: sorted(factor.items()))
-        known = [f if degree > 1 else _reduced(f, pivot, place) for f in ordered]
+        ordered = sorted(nonzero.union(may_vanish), key=lambda factor: sorted(factor.items()))
+        known = [f if degree > 1 else _pseudo_remainder(f, pivot, place) for f in ordered]
         if all(known):
             kept = frozenset(factor for part in known for factor in self.field.factored(part).powers)
-            reduced = [_reduced(equation, pivot, place) for equation in others]
+            reduced = [_pseudo_remainder(equation, pivot, place) for equation in others]
             if any(equation.degree(place) > 0 for equation in reduced):
                 yield from self._split([pivot, *reduced], kept, steps, place)
             else:
-                yield from self._split(reduced, kept, (*steps, Step(place, pivot)), None)
-        if doubtful:
+                yield from self._split(reduced, kept, (*steps, _Pivot(place, pivot)), None)
+        if may_vanish:
             lower = pivot - leading * self.field.ring.gens[place] ** degree
-            yield from self._split([self._joined(doubtful), lower, *others], nonzero, steps, focus)
+            yield from self._split([self._product(may_vanish), lower, *others], nonzero, steps, focus)
 
-    def _pivot(self, equations: list[Polynomial], nonzero: frozenset[Polynomial], focus: int | None) -> Step:
-        def cost(step: Step) -> tuple[int, ...]:
+    def _pivot(self, equations: list[Polynomial], nonzero: frozenset[Polynomial], focus: int | None) -> _Pivot:
+        """Choose the unknown and the equation of lowest degree, preferring a leading coefficient that cannot vanish."""
+
+        def cost(step: _Pivot) -> tuple[int, ...]:
             degree = step.polynomial.degree(step.place)
             leading = coefficients(step.polynomial, step.place)[degree]
-            doubtful = bool(self.unknowns(leading)) and bool(self._vanishing(leading, nonzero))
-            return degree, doubtful, step.place, len(step.polynomial)
+            may_vanish = bool(self.unknowns(leading)) and bool(self._vanishing(leading, nonzero))
+            return degree, may_vanish, step.place, len(step.polynomial)
 
-        steps = [Step(place, equation) for equation in equations for place in self.unknowns(equation)]
+        steps = [_Pivot(place, equation) for equation in equations for place in self.unknowns(equation)]
         alone = [step for step in steps if len(step.polynomial) == 1]
         return alone[0] if alone else min([s for s in steps if s.place == focus] or steps, key=cost)
 
-    def _substituted(self, steps: tuple[Step, ...]) -> Branch | None:
-        """None if a leading coefficient turns out to be 0, a case that another branch holds."""
+    def _back_substituted(self, steps: tuple[_Pivot, ...]) -> Branch | None:
+        """Solve a triangular system. Return None if a leading coefficient is 0, a case that another branch holds."""
         branch = Branch({}, {})
         for place, polynomial in reversed(steps):
             parts = coefficients(polynomial, place)
@@ -154,5 +170,5 @@ class Elimination:
         return branch
 
 
-def _reduced(polynomial: Polynomial, pivot: Polynomial, place: int) -> Polynomial:
+def _pseudo_remainder(polynomial: Polynomial, pivot: Polynomial, place: int) -> Polynomial:
     return polynomial.prem(pivot, place) if polynomial.degree(place) >= pivot.degree(place) else polynomial

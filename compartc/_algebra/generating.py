@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator, Sequence
 import sympy
 
 from compartc._algebra.elimination import Branch, Elimination
-from compartc._algebra.existence import Root
+from compartc._algebra.existence import QuadraticRoot
 from compartc._algebra.factoring import Field
 from compartc._algebra.nesting import NestedForms, Nesting
 from compartc._algebra.next_generation import Linearised
@@ -16,11 +16,14 @@ from compartc._model.stoichiometry import net_changes
 
 # With more kinds of birth, or more born at once, the fixed point is a root of a polynomial of high degree.
 _MOST_BIRTHS = 4
-_LARGEST_LITTER = 8
+_MOST_OFFSPRING = 8
 
 
 class Offspring:
-    """For each type, the rate of each outcome. An outcome is a monomial in `variables`."""
+    """The offspring distribution of each infected type, held as the rate of each outcome.
+
+    An outcome is a monomial in `variables`, whose exponents count the individuals of each type that are left.
+    """
 
     def __init__(self, linear: Linearised, variables: Sequence[Symbolic]) -> None:
         self._nested = NestedForms(linear.symbols, linear.reference.value).tidy
@@ -34,13 +37,14 @@ class Offspring:
                 self._outcomes[name][outcome] = self._outcomes[name].get(outcome, 0) + slope
 
     def functions(self) -> dict[str, Symbolic]:
+        """Return the probability generating function of each type."""
         return {
             name: sympy.Add(*(rate * outcome for outcome, rate in own.items())) / sympy.Add(*own.values())
             for name, own in self._outcomes.items()
         }
 
     def expectation(self) -> Symbolic:
-        """The mean number of type i in place of one of type j."""
+        """Return the matrix of the mean number of type i in place of one of type j."""
 
         def mean(variable: Symbolic, own: dict[Symbolic, Symbolic]) -> Symbolic:
             counted = (rate * outcome.as_powers_dict().get(variable, 0) for outcome, rate in own.items())
@@ -62,47 +66,47 @@ class Offspring:
             found |= parents
         return [name for name in outcomes if name in found]
 
-    def fixed_points(self, lasting: Collection[str]) -> Iterator[dict[str, Symbolic]]:
-        """Those with a closed form in which exactly the types in `lasting` differ from 1."""
-        unknowns = {x: sympy.Dummy(x.name, nonnegative=True) for name, x in self.variables.items() if name in lasting}
+    def fixed_points(self, surviving: Collection[str]) -> Iterator[dict[str, Symbolic]]:
+        """Yield the fixed points with a closed form in which exactly the types in `surviving` differ from 1."""
+        unknowns = {x: sympy.Dummy(x.name, nonnegative=True) for name, x in self.variables.items() if name in surviving}
         values = {x: unknowns.get(x, sympy.S.One) for x in self.variables.values()}
-        # A letter for each rate keeps elimination small, however long the rates are.
-        letters: dict[Symbolic, Symbolic] = {}
+        # One symbol for each rate keeps elimination small, however long the rates are.
+        rate_symbols: dict[Symbolic, Symbolic] = {}
         equations = [
             sympy.Add(
                 *(
-                    letters.setdefault(rate, sympy.Dummy(f"rate{len(letters):04}", positive=True))
+                    rate_symbols.setdefault(rate, sympy.Dummy(f"rate{len(rate_symbols):04}", positive=True))
                     * (outcome - x).xreplace(values)
                     for outcome, rate in self._outcomes[name].items()
                 )
             )
             for name, x in self.variables.items()
-            if name in lasting
+            if name in surviving
         ]
-        outcomes = (outcome.xreplace(values) for name in lasting for outcome in self._outcomes[name])
-        litters = [sum(outcome.as_powers_dict().values()) for outcome in outcomes if not outcome.is_Atom]
-        if len(litters) > _MOST_BIRTHS or max(litters, default=0) > _LARGEST_LITTER:
+        outcomes = (outcome.xreplace(values) for name in surviving for outcome in self._outcomes[name])
+        offspring_counts = [sum(outcome.as_powers_dict().values()) for outcome in outcomes if not outcome.is_Atom]
+        if len(offspring_counts) > _MOST_BIRTHS or max(offspring_counts, default=0) > _MOST_OFFSPRING:
             return
         field = Field(list(unknowns.values()), equations)
         nontrivial = [field.of(1 - unknown) for unknown in unknowns.values()]
-        meanings = {letter: rate for rate, letter in letters.items()}
+        rates = {symbol: rate for rate, symbol in rate_symbols.items()}
         for branch in Elimination(field, len(unknowns)).branches(map(field.of, equations), nontrivial):
-            for point in _closed(branch, len(unknowns), Nesting(field)):
+            for point in _closed_forms(branch, len(unknowns), Nesting(field)):
                 yield {
-                    name: self._shorter(values[x].xreplace(point).xreplace(meanings))
-                    for name, x in self.variables.items()
+                    name: self._shorter(values[x].xreplace(point).xreplace(rates)) for name, x in self.variables.items()
                 }
 
     def _shorter(self, formula: Symbolic) -> Symbolic:
         return min(self._nested(formula), formula, key=sympy.count_ops)
 
 
-def _closed(branch: Branch, count: int, nesting: Nesting) -> Iterator[dict[Symbolic, Symbolic]]:
+def _closed_forms(branch: Branch, count: int, nesting: Nesting) -> Iterator[dict[Symbolic, Symbolic]]:
+    """Yield the values of all `count` unknowns, if `branch` gives them with at most one square root."""
     values = {symbol: nesting.product(ratio) for symbol, ratio in branch.values.items()}
     if len(values) == count:
         yield values
     elif len(values) == count - 1:
         for symbol, parts in branch.roots.items():
             for added in (False, True) if len(parts) == 3 else ():
-                root = {symbol: Root(symbol, tuple(nesting.product(part) for part in parts), added).value}
+                root = {symbol: QuadraticRoot(symbol, tuple(nesting.product(part) for part in parts), added).value}
                 yield root | {other: value.xreplace(root) for other, value in values.items()}

@@ -1,7 +1,7 @@
-"""Long polynomials written short, as sums of a few products.
+"""Nested forms of long polynomials, as sums of a few products.
 
-The factors that elimination gives are multiplied out. A paper would write one as, say, the product behind
-R0's numerator less the product behind its denominator. Splitting the terms in the right way finds those.
+The factors that elimination gives are multiplied out. A paper would write one as, say, the numerator of R0 minus
+its denominator, each as a product. Splitting the terms in the right way finds such forms.
 """
 
 from __future__ import annotations
@@ -14,12 +14,15 @@ from compartc._algebra.factoring import Field, Polynomial, Ratio, coefficients, 
 from compartc._algebra.forms import Factors, Forms, multiplied
 from compartc._algebra.symbols import Symbolic, Symbols, rational
 
-# Terms beyond which a polynomial stays long however it is split.
+# A polynomial with more terms than this stays long however it is split.
 _MOST_TERMS = 600
 
 
 class Nesting:
-    """`direction` is negative for a sum that reads better the other way round, as 1 - p does for p - 1."""
+    """Writes the rational functions of `field` as formulas with nested factors.
+
+    `direction` is negative for a sum that reads better with its sign reversed, as 1 - p does for p - 1.
+    """
 
     def __init__(self, field: Field, direction: Callable[[Symbolic], float] = lambda _: 1) -> None:
         self._field = field
@@ -27,9 +30,11 @@ class Nesting:
         self._written: dict[Polynomial, tuple[int, Symbolic]] = {}
 
     def product(self, ratio: Ratio) -> Symbolic:
+        """Return `ratio` as one formula."""
         return self.factors(ratio).joined()
 
     def factors(self, ratio: Ratio) -> Factors:
+        """Return the factors of `ratio`, each nested and with the sign that reads better."""
         scale, powers = ratio.scale, {}
         for factor, power in ratio.powers.items():
             if factor not in self._written:
@@ -41,6 +46,7 @@ class Nesting:
         return Factors(rational(scale), powers)
 
     def _sum(self, polynomial: Polynomial) -> Symbolic:
+        """Return `polynomial` as the shortest sum of products that one split of its terms gives."""
         if not 2 < len(polynomial) <= _MOST_TERMS:
             return polynomial.as_expr()
         splits = ([self._field.factored(part) for part in parts] for parts in _splits(polynomial))
@@ -48,7 +54,7 @@ class Nesting:
 
 
 class NestedForms(Forms):
-    """Tidies by putting a formula over one denominator, factorising, and nesting each factor."""
+    """Simplifies a formula by putting it over one denominator, factorising it, and nesting each factor."""
 
     def __init__(self, symbols: Symbols, value: Callable[[Symbolic], float]) -> None:
         super().__init__(symbols, value)
@@ -67,7 +73,7 @@ class NestedForms(Forms):
 
 
 def _splits(polynomial: Polynomial) -> Iterator[list[Polynomial]]:
-    """By the sign of the terms, and by the power of each symbol."""
+    """Yield ways to split `polynomial` into parts: by the sign of its terms, and by the powers of each symbol."""
     rising = polynomial.new({term: count for term, count in polynomial.items() if count > 0})
     if 0 < len(rising) < len(polynomial):
         yield [rising, polynomial - rising]
@@ -79,7 +85,7 @@ def _splits(polynomial: Polynomial) -> Iterator[list[Polynomial]]:
 
 
 def _length(ratio: Ratio) -> float:
-    """About how many symbols it takes. A difference inside a product hides what is subtracted, and costs more."""
+    """Estimate how many symbols `ratio` takes to write. A difference in a product hides a sign, so it costs more."""
     return sum(
         sum(len(term) - term.count(0) for term in factor) * (1.4 if min(factor.values()) < 0 else 1)
         for factor in ratio.powers

@@ -1,7 +1,7 @@
-"""The numbers that guide algebra: which root, which branch of a `max`, which way round a difference.
+"""The numeric values that guide algebra in choosing a root, a branch of a `max`, or the sign of a difference.
 
-A formula is derived for generic values. Where the given ones are special, as when a rate of imports is 0
-or births equal deaths, the derivation raises `Special` and starts again with that relation assumed.
+A formula is derived for generic values. Where the given ones are special, as when a rate of imports is 0 or births
+equal deaths, the derivation raises an exception and starts again with that relation assumed.
 """
 
 from __future__ import annotations
@@ -19,27 +19,29 @@ from compartc._model.system import Parameter
 from compartc._model.walk import names
 
 _BRANCHING = (sympy.Piecewise, sympy.Min, sympy.Max, sympy.Abs)
-_STEEP = 24
+_HIGH_POWER = 24
 
 
 class NoClosedForm(Exception):
-    """The formula cannot be found, though the number can."""
+    """Raised when the formula cannot be found, though the number can."""
 
 
 @dataclass
 class Special(Exception):
-    """The derivation holds only if a parameter has this value."""
+    """Raised when the derivation holds only if the parameter `name` has this `value`."""
 
     name: str
     value: Symbolic
 
 
-def _is_steep(factor: Symbolic) -> bool:
-    """Whether it may leave the range of floats though its product does not, as with hundreds of stages."""
-    return bool(factor.is_Pow and factor.exp.is_Integer and abs(factor.exp) > _STEEP)
+def _is_high_power(factor: Symbolic) -> bool:
+    """Return whether `factor` may overflow or underflow though its product does not, as with hundreds of stages."""
+    return bool(factor.is_Pow and factor.exp.is_Integer and abs(factor.exp) > _HIGH_POWER)
 
 
 class Reference:
+    """The point at which formulas are evaluated, and the conditions that choices made there impose on them."""
+
     def __init__(self, symbols: Symbols, values: Mapping[str, float]) -> None:
         self.symbols = symbols
         self.values = dict(values)
@@ -49,25 +51,27 @@ class Reference:
         self._known: dict[Symbolic, tuple[float, float]] = {}
 
     def value(self, formula: Symbolic) -> float:
-        """NaN where it is not a real number."""
+        """Return the value of `formula`, or NaN if that is not a real number."""
         return self._evaluated(formula)[0]
 
     def vanishes(self, formula: Symbolic) -> bool:
+        """Return whether `formula` is 0 here, to within rounding."""
         value, size = self._evaluated(formula)
         return abs(value) <= 1e-12 * size
 
     def agrees(self, formula: Symbolic, number: float, tolerance: float = 1e-8) -> bool:
+        """Return whether `formula` gives `number`, to within `tolerance` and the rounding of its terms."""
         value, size = self._evaluated(formula)
         return abs(value - number) <= tolerance * abs(number) + 1e-14 * min(size, 1e6 * max(abs(number), 1))
 
     def _evaluated(self, formula: Symbolic) -> tuple[float, float]:
-        """The value, and what it would be if no terms cancelled."""
+        """Return the value of `formula`, and what its size would be if no terms cancelled."""
         if formula not in self._known:
             self._known[formula] = self._computed(formula)
         return self._known[formula]
 
     def _computed(self, formula: Symbolic) -> tuple[float, float]:
-        if formula.is_Add or (formula.is_Mul and not any(map(_is_steep, formula.args))):
+        if formula.is_Add or (formula.is_Mul and not any(map(_is_high_power, formula.args))):
             values, sizes = zip(*map(self._evaluated, formula.args), strict=True)
             return (sum(values), sum(sizes)) if formula.is_Add else (math.prod(values), math.prod(sizes))
         try:
@@ -88,7 +92,7 @@ class Reference:
         return substituted(formula, values)
 
     def require_zero(self, formula: Symbolic) -> None:
-        """Return if `formula` is 0 for all values; raise `Special` if it is for the given ones."""
+        """Return if `formula` is 0 for all values. Otherwise ask for a special value that makes it 0."""
         field = Field((), [formula])
         ratio = field.of(formula)
         if not ratio.scale:
@@ -109,20 +113,22 @@ class Reference:
         self.fix(formula)
 
     def fix(self, formula: Symbolic) -> None:
-        """Raise `Special` for one of the parameters in `formula`, with its number."""
+        """Ask for one of the parameters in `formula` to be replaced by its number, preferring one that is 0."""
         for symbol in sorted(formula.free_symbols, key=lambda symbol: (self.value(symbol) != 0, symbol.name)):
             if isinstance(self.symbols.system.family.get(symbol.name), Parameter):
                 raise Special(symbol.name, rational(self.values[symbol.name]))
         raise NoClosedForm
 
     def fix_exponents(self, formula: Symbolic, variable: Symbolic | None = None) -> None:
-        """Raise `Special` for the p of I^p: at I = 0, its value and slope jump as p changes."""
+        """Ask for the p of I^p to be replaced by its number, since at I = 0 the power's derivative jumps with p."""
         for power in formula.atoms(sympy.Pow):
             if power.exp.free_symbols and power.base.xreplace({variable: 0}) == 0:
                 self.fix(power.exp)
 
     def active(self, formula: Symbolic, variables: Collection[Symbolic], taken: list[Symbolic]) -> Symbolic:
-        """`formula` with each choice that reads `variables` made as it is here. `taken` gets the conditions."""
+        """Return `formula` with the branch that applies here wherever it reads `variables`. `taken` gains the
+        conditions.
+        """
         if formula.is_Atom or not formula.has(*_BRANCHING) or formula.free_symbols.isdisjoint(variables):
             return formula
         if isinstance(formula, sympy.Piecewise):
@@ -142,16 +148,17 @@ class Reference:
         return chosen
 
     def assume(self, condition: Symbolic) -> None:
-        """Record a condition, as briefly as may be, unless the declared ranges imply it."""
+        """Record a condition in its shortest form, unless the declared ranges imply it."""
         if isinstance(condition, sympy.Ge | sympy.Gt | sympy.Le | sympy.Lt):
             factors = self.forms.factors(condition.gts - condition.lts)
-            unsure = [base for base, power in factors.powers.items() if power % 2 and not self.forms.sign(base)]
-            parts = [self._sides(base if self.value(base) >= 0 else -base) for base in unsure]
+            unsigned = [base for base, power in factors.powers.items() if power % 2 and not self.forms.sign(base)]
+            parts = [self._inequality(base if self.value(base) >= 0 else -base) for base in unsigned]
         else:
             parts = [condition] if condition.free_symbols else []
         self.conditions += [part for part in parts if part not in self.conditions]
 
-    def _sides(self, positive: Symbolic) -> Symbolic:
+    def _inequality(self, positive: Symbolic) -> Symbolic:
+        """Return `positive >= 0` with the subtracted terms moved to the other side."""
         terms = sympy.Add.make_args(positive)
         smaller = -sympy.Add(*(term for term in terms if term.could_extract_minus_sign()))
         larger = (

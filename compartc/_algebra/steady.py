@@ -17,7 +17,7 @@ from compartc._algebra.factoring import Field, NotRational, Ratio, product
 from compartc._algebra.symbols import Symbolic, Symbols, is_undefined, rational
 from compartc._model.stoichiometry import net_changes
 
-# Past these, elimination would only spend the time budget.
+# With more unknowns or cases than these, elimination would only spend the time budget.
 _MOST_UNKNOWNS = 6
 _MOST_CASES = 64
 
@@ -26,8 +26,8 @@ class OutOfReach(Exception):
     """Exact elimination does not apply. The argument says why, as a clause."""
 
 
-class Solution(NamedTuple):
-    """A point or a set of points, which need not be real or non-negative."""
+class SteadySolution(NamedTuple):
+    """A solution of dx/dt = 0, or a set of them. It need not be real or non-negative."""
 
     # For each compartment, a product of factors that may read `roots` and `free`.
     values: dict[str, Symbolic]
@@ -39,35 +39,37 @@ class Solution(NamedTuple):
 
 
 def terms(rate: Symbolic, state: Collection[Symbolic]) -> list[tuple[Symbolic, Symbolic]]:
-    """A rate as a sum of pairs: a formula of parameters, times the part that reads the state."""
+    """Split a rate into terms, each as a pair of its coefficient and the factor that reads the state."""
     return [term.as_independent(*state, as_Add=False) for term in sympy.Add.make_args(rate)]
 
 
 def is_linear(part: Symbolic, state: Collection[Symbolic]) -> bool:
-    moving = [argument for argument in part.args if not argument.free_symbols.isdisjoint(state)]
-    joined = part.is_Add or (part.is_Mul and len(moving) == 1)
-    return not moving or (joined and all(is_linear(argument, state) for argument in moving))
+    """Return whether `part` is a linear function of the state, plus a constant."""
+    variable = [argument for argument in part.args if not argument.free_symbols.isdisjoint(state)]
+    joined = part.is_Add or (part.is_Mul and len(variable) == 1)
+    return not variable or (joined and all(is_linear(argument, state) for argument in variable))
 
 
-def as_choices(formula: Symbolic, state: Collection[Symbolic]) -> Symbolic:
-    """`formula` with each `min`, `max` and `abs` of the state written as a choice."""
+def as_piecewise(formula: Symbolic, state: Collection[Symbolic]) -> Symbolic:
+    """Return `formula` with each `min`, `max` and `abs` of the state written as a `Piecewise`."""
 
     def is_kink(part: Symbolic) -> bool:
         return isinstance(part, sympy.Min | sympy.Max | sympy.Abs) and not part.free_symbols.isdisjoint(state)
 
-    def choice(part: Symbolic) -> Symbolic:
+    def piecewise(part: Symbolic) -> Symbolic:
         first, *rest = part.args
         other = part.func(*rest) if rest else -first
         holds = first <= other if isinstance(part, sympy.Min) else first >= other
-        return as_choices(sympy.Piecewise((first, holds), (other, True)), state)
+        return as_piecewise(sympy.Piecewise((first, holds), (other, True)), state)
 
-    return formula.replace(is_kink, choice)
+    return formula.replace(is_kink, piecewise)
 
 
-class SteadyStates:
-    """`given` holds values for some parameters and for time, and `totals` formulas that must be 0.
+class SteadyStateEquations:
+    """Solves dx/dt = 0 together with the equations of the conserved totals.
 
-    Compartments that come late in `order` are the ones left as roots or free.
+    `given` holds values for some parameters and for time, and `totals` holds formulas that must be 0. Compartments
+    that come late in `order` are the ones that are left as roots or free.
     """
 
     def __init__(
@@ -84,17 +86,18 @@ class SteadyStates:
         self._cases = 0
         self._seen: set[frozenset[Symbolic]] = set()
 
-    def solutions(self, empty: Collection[str] = ()) -> Iterator[Solution]:
-        """Every non-negative solution with the compartments `empty` at 0, perhaps with repeats."""
+    def solutions(self, empty: Collection[str] = ()) -> Iterator[SteadySolution]:
+        """Yield every non-negative solution with the compartments `empty` at 0, perhaps with repeats."""
         return self._with_zeros(frozenset(self._symbols[name] for name in empty))
 
-    def _with_zeros(self, zeros: frozenset[Symbolic]) -> Iterator[Solution]:
+    def _with_zeros(self, zeros: frozenset[Symbolic]) -> Iterator[SteadySolution]:
+        """Yield the solutions with `zeros` at 0. The rates are translated anew, so that 0/0 becomes 0."""
         if zeros in self._seen:
             return
         self._seen.add(zeros)
         translation = self._symbols.at({**self._given, **{symbol.name: sympy.S.Zero for symbol in zeros}})
         rates = [translation.formula(flow.rate) for flow in self._symbols.system.flows]
-        rates = [as_choices(rate.replace(_is_power_of_zero, lambda _: sympy.S.Zero), self._state) for rate in rates]
+        rates = [as_piecewise(rate.replace(_is_power_of_zero, lambda _: sympy.S.Zero), self._state) for rate in rates]
         for regime, pieces in _regimes(rates, self._state):
             self._cases += 1
             if self._cases > _MOST_CASES:
@@ -104,27 +107,28 @@ class SteadyStates:
 
     def _in_regime(
         self, rates: list[Symbolic], regime: tuple[Symbolic, ...], zeros: frozenset[Symbolic]
-    ) -> Iterator[Solution]:
+    ) -> Iterator[SteadySolution]:
+        """Yield the solutions for one choice of branches, starting with the linear part of the equations."""
         fluxes: dict[Symbolic, Symbolic] = {}
-        balances = self._balances(rates, fluxes)
-        self._check_totals(balances)
-        balances += [
+        right_sides = self._right_hand_sides(rates, fluxes)
+        self._check_totals(right_sides)
+        right_sides += [
             *sympy.ordered(zeros),
             *self._totals,
             *(found for c in regime for found in _equalities(c, self._state)),
         ]
         unknowns = [*fluxes.values(), *self._state]
-        linear = Elimination(field := Field(unknowns, balances), len(unknowns))
-        for branch in linear.branches(map(field.of, balances)):
+        linear = Elimination(field := Field(unknowns, right_sides), len(unknowns))
+        for branch in linear.branches(map(field.of, right_sides)):
             known = {symbol: ratio.expression() for symbol, ratio in branch.values.items()}
             if (empty := frozenset(symbol for symbol in self._state if known.get(symbol) == 0)) != zeros:
                 yield from self._with_zeros(empty)
                 continue
-            left = [symbol for symbol in unknowns if symbol not in known]
-            yield from self._polynomial_part(fluxes, known, left, regime, zeros)
+            remaining = [symbol for symbol in unknowns if symbol not in known]
+            yield from self._polynomial_part(fluxes, known, remaining, regime, zeros)
 
-    def _balances(self, rates: list[Symbolic], fluxes: dict[Symbolic, Symbolic]) -> list[Symbolic]:
-        """The right-hand sides, with the symbol that `fluxes` gains for each non-linear part."""
+    def _right_hand_sides(self, rates: list[Symbolic], fluxes: dict[Symbolic, Symbolic]) -> list[Symbolic]:
+        """Return the right-hand sides with a symbol for each non-linear term. `fluxes` gains those symbols."""
         system, state = self._symbols.system, set(self._state)
         changes: dict[str, list[Symbolic]] = {compartment.name: [] for compartment in system.compartments}
         for flow, rate in zip(system.flows, rates, strict=True):
@@ -135,12 +139,15 @@ class SteadyStates:
                     changes[ref.name].append(rational(change) * coefficient * part)
         return [sympy.Add(*parts) for parts in changes.values()]
 
-    def _check_totals(self, balances: list[Symbolic]) -> None:
-        """Algebra takes numbers such as exp(-1) and exp(-2) for unrelated, and may then see a leak."""
+    def _check_totals(self, right_sides: list[Symbolic]) -> None:
+        """Give up if a total does not seem conserved.
+
+        Algebra takes numbers such as exp(-1) and exp(-2) to be unrelated, and may then miss that terms cancel.
+        """
         state = [self._symbols[compartment.name] for compartment in self._symbols.system.compartments]
-        field = Field((), balances)
+        field = Field((), right_sides)
         for total in self._totals if any(symbol.is_number for symbol in field.symbols) else ():
-            pairs = zip(state, balances, strict=True)
+            pairs = zip(state, right_sides, strict=True)
             if field.sum(product([field.of(total.diff(symbol)), field.of(change)]) for symbol, change in pairs).scale:
                 raise OutOfReach("its totals rest on relations among irrational numbers")
 
@@ -148,32 +155,33 @@ class SteadyStates:
         self,
         fluxes: Mapping[Symbolic, Symbolic],
         known: Mapping[Symbolic, Symbolic],
-        left: list[Symbolic],
+        remaining: list[Symbolic],
         regime: tuple[Symbolic, ...],
         zeros: frozenset[Symbolic],
-    ) -> Iterator[Solution]:
-        if fluxes and len(left) > _MOST_UNKNOWNS:
+    ) -> Iterator[SteadySolution]:
+        """Solve for the `remaining` unknowns, given the values `known` that the linear equations leave."""
+        if fluxes and len(remaining) > _MOST_UNKNOWNS:
             raise OutOfReach("it has too many non-linear terms for exact elimination")
         try:
-            field = Field([*left, *known], [*fluxes, *known.values()])
+            field = Field([*remaining, *known], [*fluxes, *known.values()])
         except NotRational:
             raise OutOfReach("its rates are not ratios of polynomials") from None
         values = {symbol: field.of(value) for symbol, value in known.items()}
         divisors: list[Ratio] = []
         for divisor in _divisors(fluxes, self._state):
             divisors.append(value := field.of(divisor, values))
-            if not value.scale or not value.expression().free_symbols.isdisjoint(left):
+            if not value.scale or not value.expression().free_symbols.isdisjoint(remaining):
                 # 0/0 is 0, so an empty population obeys other equations.
-                for emptied in _emptying(divisor, self._state):
+                for emptied in _zero_sets(divisor, self._state):
                     yield from self._with_zeros(zeros | emptied)
             if not value.scale:
                 return
         equations = [field.of(flux - part, values) for part, flux in fluxes.items()]
-        for branch in Elimination(field, len(left)).branches(equations, divisors):
+        for branch in Elimination(field, len(remaining)).branches(equations, divisors):
             solved = {s.name: field.of(known.get(s, s), branch.values).expression() for s in self._state}
             roots = {root: [part.expression() for part in parts] for root, parts in branch.roots.items()}
-            free = tuple(s for s in left if s not in branch.values and s not in roots)
-            yield Solution(solved, roots, free, regime)
+            free = tuple(s for s in remaining if s not in branch.values and s not in roots)
+            yield SteadySolution(solved, roots, free, regime)
 
 
 def _is_power_of_zero(part: Symbolic) -> bool:
@@ -183,7 +191,7 @@ def _is_power_of_zero(part: Symbolic) -> bool:
 def _regimes(
     rates: list[Symbolic], state: Collection[Symbolic]
 ) -> Iterator[tuple[tuple[Symbolic, ...], list[Symbolic]]]:
-    """The rates under each combination of the branches of their choices."""
+    """Yield the conditions and the rates for each combination of the branches of their `Piecewise` parts."""
     choices = {c for rate in rates for c in rate.atoms(sympy.Piecewise) if not c.free_symbols.isdisjoint(state)}
     if not choices:
         yield (), rates
@@ -195,7 +203,7 @@ def _regimes(
 
 
 def _equalities(condition: Symbolic, state: Collection[Symbolic]) -> Iterator[Symbolic]:
-    """What a condition such as `I <= 0` or `I == 0` pins to 0."""
+    """Yield the linear formula that a condition such as `I <= 0` or `I == 0` forces to be 0, if there is one."""
     if isinstance(condition, sympy.Eq | sympy.Le | sympy.Ge):
         gap = condition.lhs - condition.rhs if condition.is_Equality else condition.lts - condition.gts
         if is_linear(gap, state) and (condition.is_Equality or gap.is_nonnegative):
@@ -203,13 +211,14 @@ def _equalities(condition: Symbolic, state: Collection[Symbolic]) -> Iterator[Sy
 
 
 def _divisors(parts: Collection[Symbolic], state: Collection[Symbolic]) -> list[Symbolic]:
+    """Return the divisors in `parts` that read the state."""
     powers = (power for part in parts for power in part.atoms(sympy.Pow) if power.exp.is_negative)
-    # Inner ones first, as they decide whether the outer ones have a value.
+    # Inner ones come first, as they decide whether the outer ones have a value.
     return list(sympy.ordered({p.base for p in powers if not p.base.free_symbols.isdisjoint(state)}))
 
 
-def _emptying(divisor: Symbolic, state: Collection[Symbolic]) -> list[frozenset[Symbolic]]:
-    """The least sets of compartments whose being empty makes each term of `divisor` 0."""
+def _zero_sets(divisor: Symbolic, state: Collection[Symbolic]) -> list[frozenset[Symbolic]]:
+    """Return the smallest sets of compartments that, when empty, make each term of `divisor` 0."""
     parts = sympy.Add.make_args(sympy.expand(divisor.as_numer_denom()[0]))
     readers = {frozenset(part.free_symbols.intersection(state)) for part in parts}
     choices = {frozenset(choice) for choice in itertools.product(*readers)}

@@ -1,4 +1,4 @@
-"""Formulas and long tables as the results of analyses show them."""
+"""The formatting of formulas and long tables in the results of analyses."""
 
 from __future__ import annotations
 
@@ -18,14 +18,14 @@ from compartc._model.passes.stages import stage_names
 from compartc._model.system import System
 from compartc._model.walk import unused_name
 
-# Sizes in operations, of a formula that fits inside a line, and of one that a person would still read.
+# The most operations in a formula that fits inside a line, and in one that a person would still read.
 _BRIEF = 12
 _READABLE = 150
 _ROWS = 60
 
 
 def public(formula: Symbolic | None) -> Symbolic | None:
-    """A formula as users get it, or None if the language cannot write it."""
+    """Return a formula with plain symbols, as users get it, or None if the language cannot write it."""
     if formula is None:
         return None
     try:
@@ -35,29 +35,31 @@ def public(formula: Symbolic | None) -> Symbolic | None:
     return plain(formula)
 
 
-def written(formula: Symbolic | None, system: System) -> str | None:
+def _as_text(formula: Symbolic | None, system: System) -> str | None:
     return None if formula is None else text(from_sympy(formula, system))
 
 
-def shown(formula: Symbolic | None, system: System) -> Math | None:
+def _as_math(formula: Symbolic | None, system: System) -> Math | None:
     return None if formula is None else Math(from_sympy(formula, system))
 
 
 def sides(name: Cell, formula: Symbolic | None, value: float | None, system: System) -> list[Cell]:
-    """`name = formula = value`, without what is missing or says the same twice."""
+    """Return the sides of `name = formula = value`, without those that are missing or say the same twice."""
     if formula is not None:
         formula = formula.xreplace({x: sympy.Float(f"{float(x):.6g}") for x in formula.atoms(sympy.Float)})
     repeated = formula is not None and formula.is_Number and value is not None
-    return [side for side in (name, None if repeated else shown(formula, system), value) if side is not None]
+    return [side for side in (name, None if repeated else _as_math(formula, system), value) if side is not None]
 
 
-def lack_note(lack: CompartcError) -> str:
-    return f"There are formulas only: {lack.diagnostics[0].message.removesuffix(', and this needs numbers')}."
+def lack_note(error: CompartcError) -> str:
+    """Return the note that says which missing values leave a result without numbers."""
+    return f"There are formulas only: {error.diagnostics[0].message.removesuffix(', and this needs numbers')}."
 
 
 def condition_notes(conditions: Sequence[Symbolic], system: System) -> list[str]:
+    """Return the note that states the conditions under which formulas hold, if there are any."""
     zeros = [c for c in conditions if isinstance(c, sympy.Eq) and c.lhs.is_Symbol and c.rhs == 0]
-    parts = [str(written(c, system)).replace("==", "=") for c in conditions if c not in zeros]
+    parts = [str(_as_text(c, system)).replace("==", "=") for c in conditions if c not in zeros]
     if zeros:
         parts.append(
             f"{listing(sorted(c.lhs.name for c in zeros), most=len(zeros))} {'is' if len(zeros) == 1 else 'are'} 0"
@@ -66,7 +68,7 @@ def condition_notes(conditions: Sequence[Symbolic], system: System) -> list[str]
 
 
 def compartment_parts(system: System) -> dict[str, list[str]]:
-    """For each element of the spec's compartments, the elements of its stages, or itself."""
+    """Map each element of the spec's compartments to the elements of its stages, or to itself if it has none."""
     stages, parts = stage_names(system), dict[str, list[str]]()
     for compartment in system.compartments:
         own = (
@@ -78,14 +80,16 @@ def compartment_parts(system: System) -> dict[str, list[str]]:
 
 @dataclass(frozen=True)
 class Notation:
+    """Converts SymPy formulas to the text, trees and table cells of one model."""
+
     system: System
 
     def fresh(self, name: str) -> Symbolic:
-        """A symbol that is not one of the spec's."""
+        """Return a symbol called `name`, or a numbered variant if the spec uses that name."""
         return sympy.Symbol(unused_name(name, self.system.family.__contains__))
 
     def text(self, formula: Symbolic | None) -> str | None:
-        return written(formula, self.system)
+        return _as_text(formula, self.system)
 
     def texts(self, formulas: Iterable[Symbolic] | None) -> list[str | None] | None:
         return None if formulas is None else [self.text(formula) for formula in formulas]
@@ -97,13 +101,13 @@ class Notation:
     def cell(self, formula: Symbolic | None) -> Cell:
         if formula is not None and sympy.count_ops(formula) > _READABLE:
             return "(too long to show)"
-        return shown(formula, self.system)
+        return _as_math(formula, self.system)
 
     def tree(self, formula: Symbolic) -> Expr:
         return from_sympy(formula, self.system)
 
     def polynomial(self, factors: Sequence[Sequence[Expr]], multiplicities: Sequence[int]) -> Expr:
-        """The product of monic polynomials in `lambda`, given the other coefficients, highest power first."""
+        """Return a product of monic polynomials in `lambda`, given their other coefficients, highest power first."""
         variable = self.tree(self.fresh("lambda"))
 
         def power(base: Expr, exponent: int) -> Expr:
@@ -118,7 +122,7 @@ class Notation:
 
     @staticmethod
     def tables(header: Sequence[str], rows: Sequence[Sequence[Cell]]) -> Iterator[Block]:
-        """A table without its empty columns, cut short if a large model would make it flood the page."""
+        """Yield a table without its empty columns, cut short if a large model would make it flood the page."""
         kept = [k for k in range(len(header)) if any(row[k] is not None for row in rows)]
         yield Table([header[k] for k in kept], [[row[k] for k in kept] for row in rows[:_ROWS]])
         if len(rows) > _ROWS:

@@ -16,7 +16,7 @@ import sympy
 import compartc
 from compartc._analysis.equilibria.balance import Balance, Rest
 from compartc._analysis.equilibria.proportions import proportions
-from compartc._analysis.equilibria.search import polished
+from compartc._analysis.equilibria.search import refined_by_newton
 from compartc._analysis.equilibria.stability import stability
 from compartc._analysis.extinction.branching import Branching
 from compartc._analysis.invasion.linearisation import linearise
@@ -141,7 +141,7 @@ def check_equilibrium(equilibrium, problem, at, random):
         for name, formula in equilibrium.expressions.items():
             stages = [x for stage, x in by_name.items() if re.fullmatch(re.escape(name) + r"_\d+", stage)]
             assert value(formula, at) == pytest.approx(by_name.get(name, sum(stages)), rel=1e-8, abs=1e-12)
-    elif free or (state := polished(problem, equilibrium._state)) is None:
+    elif free or (state := refined_by_newton(problem, equilibrium._state)) is None:
         return 0
     if not equilibrium.factors or equilibrium.factors[0].coefficients is None:
         return bool(form)

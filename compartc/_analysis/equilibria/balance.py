@@ -1,4 +1,4 @@
-"""The numeric problem that equilibria solve: no compartment changes, and totals keep their initial values."""
+"""The numeric steady-state problem: no compartment changes, and conserved totals keep their initial values."""
 
 from __future__ import annotations
 
@@ -23,20 +23,30 @@ from compartc._model.passes.stages import unstage
 from compartc._model.system import System
 from compartc._model.values import initial_state
 
-# Net change, as a share of the flows through a compartment, that still counts as none.
-_BALANCED = 1e-9
+# A compartment is steady if its net change is at most this share of the flows through it.
+_TOLERANCE = 1e-9
 
 
 class Rest(NamedTuple):
-    """An equilibrium, or a continuum of them along which the compartments at `free` can be chosen."""
+    """An equilibrium, or a continuum of them along which the compartments at the positions `free` can be chosen."""
 
     state: Floats
     free: tuple[int, ...]
-    # Another point of the continuum, away from its edges; otherwise `state` itself.
-    inside: Floats
+    # Another point of the continuum, away from its edges. For an isolated equilibrium, it is `state`.
+    interior: Floats
+
+    @property
+    def inside(self) -> Floats:
+        return self.interior
 
 
 class Balance:
+    """The equations that the equilibria of `system` solve, with the model frozen at `time`.
+
+    `counters` names the compartments that only fill and affect nothing; their inflows are left out. `levels` holds
+    the value of each of the conserved `totals`. `in_proportions` marks a system whose compartments are shares.
+    """
+
     def __init__(
         self, system: System, time: float, parameters: Mapping[str, Floats] | None = None, in_proportions: bool = False
     ) -> None:
@@ -53,7 +63,7 @@ class Balance:
         self.totals: Totals = binding_totals(self.dynamics)
         self.counters = _counters(self.dynamics.system, self.totals)
         if self.counters:
-            self.dynamics = Dynamics(_unfilled(self.dynamics.system, self.counters), parameters, time)
+            self.dynamics = Dynamics(_without_inflows(self.dynamics.system, self.counters), parameters, time)
             self.totals = binding_totals(self.dynamics)
         self.system = self.dynamics.system
         self.initial = initial_state(self.system, self.dynamics.parameters)
@@ -66,6 +76,7 @@ class Balance:
 
     @cached_property
     def infected(self) -> Mask:
+        """Which compartments are infected. None are if the model does not say."""
         known = R0 in target_names(self.system)
         return state_mask(self.system, find_target(self.system).absent if known else ())
 
@@ -76,43 +87,45 @@ class Balance:
         return [row for row, pivot in enumerate(self.totals.pivots) if not is_counter[pivot]]
 
     def jacobian(self, state: Floats) -> tuple[Floats, Floats]:
-        """The Jacobian, and the summed sizes of the terms of each of its cells."""
-        moved, local = changes(self.dynamics), slopes(self.dynamics, state, np.arange(len(state)))
+        """Return the Jacobian at `state`, and for each cell the sum of the absolute values of its terms."""
+        stoichiometry, local = changes(self.dynamics), slopes(self.dynamics, state, np.arange(len(state)))
         with np.errstate(all="ignore"):
-            return dense(moved @ local), dense(abs(moved) @ abs(local))
+            return dense(stoichiometry @ local), dense(abs(stoichiometry) @ abs(local))
 
     def holds(self, state: Floats) -> bool:
-        """Whether `state` is a non-negative equilibrium with the right totals."""
+        """Return whether `state` is a non-negative equilibrium with the right totals."""
         if not (np.isfinite(state) & ((state >= 0) | self.signed)).all():
             return False
         weights, size = self.totals.weights, np.abs(state)
-        if (np.abs(weights @ state - self.levels) > _BALANCED * (np.abs(weights) @ size)).any():
+        if (np.abs(weights @ state - self.levels) > _TOLERANCE * (np.abs(weights) @ size)).any():
             return False
-        moved, rates = changes(self.dynamics), self.dynamics.rates(state)
+        stoichiometry, rates = changes(self.dynamics), self.dynamics.rates(state)
         if not np.isfinite(rates).all():
             return False
-        change, gross = np.abs(moved @ rates), abs(moved) @ np.abs(rates)
-        if (change > _BALANCED * gross).any():
-            # A rate such as r N (1 - N / K) is itself a difference, whose parts show in its slope.
-            filled = np.flatnonzero(state)
-            gross += abs(moved) @ (abs(slopes(self.dynamics, state, filled)) @ size[filled])
-        return bool((change <= _BALANCED * gross).all() and np.isfinite(gross).all())
+        change, gross = np.abs(stoichiometry @ rates), abs(stoichiometry) @ np.abs(rates)
+        if (change > _TOLERANCE * gross).any():
+            # A rate such as r N (1 - N / K) is itself a difference, and its derivative shows the size of its terms.
+            occupied = np.flatnonzero(state)
+            gross += abs(stoichiometry) @ (abs(slopes(self.dynamics, state, occupied)) @ size[occupied])
+        return bool((change <= _TOLERANCE * gross).all() and np.isfinite(gross).all())
 
-    def distinct(self, rests: Iterable[Rest]) -> list[Rest]:
-        """Without repeats and parts of a continuum; those with less infection first."""
+    def distinct(self, steady_states: Iterable[Rest]) -> list[Rest]:
+        """Drop repeats and points that lie on a listed continuum, and put those with less infection first."""
         kept: list[Rest] = []
-        for rest in sorted(rests, key=lambda rest: -len(rest.free)):
-            if not any(self.contains(other, rest.inside) for other in kept):
-                kept.append(rest)
-        return sorted(kept, key=lambda rest: (rest.inside[self.infected].sum(), rest.state.sum()))
+        for steady in sorted(steady_states, key=lambda steady: -len(steady.free)):
+            if not any(self.contains(other, steady.interior) for other in kept):
+                kept.append(steady)
+        return sorted(kept, key=lambda steady: (steady.interior[self.infected].sum(), steady.state.sum()))
 
-    def contains(self, rest: Rest, state: Floats) -> bool:
-        if rest.free and not state[rest.inside == 0].any():
-            return self.holds(0.6 * rest.inside + 0.4 * state)
-        return bool(np.allclose(rest.inside, state, rtol=1e-7, atol=0))
+    def contains(self, steady: Rest, state: Floats) -> bool:
+        """Return whether `state` is the equilibrium `steady`, or lies on it if that is a continuum."""
+        if steady.free and not state[steady.interior == 0].any():
+            return self.holds(0.6 * steady.interior + 0.4 * state)
+        return bool(np.allclose(steady.interior, state, rtol=1e-7, atol=0))
 
 
 def _refuse_undefined(dynamics: Dynamics) -> None:
+    """Raise an error if a rate has no finite value at any of a few states."""
     states = np.vstack(
         [sample_states(dynamics.system.state_size, 3), initial_state(dynamics.system, dynamics.parameters)]
     )
@@ -124,16 +137,18 @@ def _refuse_undefined(dynamics: Dynamics) -> None:
 
 
 def _counters(system: System, totals: Totals) -> tuple[str, ...]:
-    """Compartments that only fill and affect nothing, such as a count of deaths in an open population.
+    """Return the compartments that only fill and affect nothing, such as a count of deaths in an open population.
 
-    Taken at its word, a model with one has no equilibrium at which anyone dies.
+    Strictly, a model with such a count has no equilibrium at which anyone dies, which is not what its user means.
     """
-    idle = unread(system) & ~totals.weights.any(axis=0)
+    is_unread = unread(system) & ~totals.weights.any(axis=0)
     sources = {term.compartment.name for flow in system.flows for term in flow.sources}
-    return tuple(name for name, slot in system.slots.items() if idle[slot].all() and name not in sources)
+    return tuple(name for name, slot in system.slots.items() if is_unread[slot].all() and name not in sources)
 
 
-def _unfilled(system: System, counters: tuple[str, ...]) -> System:
+def _without_inflows(system: System, counters: tuple[str, ...]) -> System:
+    """Return `system` with the compartments `counters` removed from the targets of every flow."""
+
     def make() -> System:
         flows = (
             replace(flow, targets=tuple(t for t in flow.targets if t.compartment.name not in counters))

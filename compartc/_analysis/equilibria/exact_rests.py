@@ -1,4 +1,4 @@
-"""Equilibria by exact elimination: as numbers, which misses none, and as formulas of the parameters."""
+"""Equilibria by exact elimination. With numbers it misses none, and with symbols it gives closed forms."""
 
 from __future__ import annotations
 
@@ -10,9 +10,9 @@ import mpmath
 import numpy as np
 import sympy
 
-from compartc._algebra.existence import Form, closed_forms, has_closed_form
+from compartc._algebra.existence import ClosedForm, closed_forms, has_closed_form
 from compartc._algebra.nesting import NestedForms
-from compartc._algebra.steady import OutOfReach, Solution, SteadyStates
+from compartc._algebra.steady import OutOfReach, SteadySolution, SteadyStateEquations
 from compartc._algebra.symbols import Symbolic, Symbols, rational, substituted
 from compartc._analysis.equilibria.balance import Balance, Rest
 from compartc._analysis.equilibria.conservation import symbolic_weights
@@ -37,23 +37,27 @@ class ConservedTotal(NamedTuple):
 
 
 class ExactBalance:
-    """The problem of `balance`, in symbols."""
+    """A numeric steady-state problem, restated in SymPy with its strata and stages written out.
 
-    def __init__(self, balance: Balance) -> None:
-        if len(balance.initial) > _MOST_COMPARTMENTS or expanded_size(balance.system) > _MOST_NODES:
+    `weights` and `totals` are the conserved totals at the present values. `parameters` holds the exact value of
+    each parameter that has one.
+    """
+
+    def __init__(self, problem: Balance) -> None:
+        if len(problem.initial) > _MOST_COMPARTMENTS or expanded_size(problem.system) > _MOST_NODES:
             raise OutOfReach("it is too large for exact elimination")
-        self.balance = balance
-        self.system = expand(balance.system)
+        self.problem = self.balance = problem
+        self.system = expand(problem.system)
         self.symbols = Symbols(self.system)
-        self.tidier = NestedForms(self.symbols, self._estimate)
-        # Whether the last call of `forms` met a solution that has none.
+        self.simplifier = NestedForms(self.symbols, self._approximate_value)
+        # Whether the last call of `forms` met a solution that has no closed form.
         self.without_closed_form = False
-        self.state = [self.symbols[name] for name in balance.names]
-        self.time = {"t": rational(balance.dynamics.time)}
-        # Formulas then read "S = N - R" and "E = gamma I / sigma", as in papers.
-        ranks = np.lexsort((-balance.initial * ~balance.infected, balance.infected))
-        self._order = [balance.names[at] for at in ranks]
-        self.weights = [[_weight(weight) for weight in row] for row in balance.totals.weights.tolist()]
+        self.state = [self.symbols[name] for name in problem.names]
+        self.time = {"t": rational(problem.dynamics.time)}
+        # Large uninfected compartments are eliminated first, so that formulas read "S = N - R", as in papers.
+        ranks = np.lexsort((-problem.initial * ~problem.infected, problem.infected))
+        self._order = [problem.names[at] for at in ranks]
+        self.weights = [[_rational_weight(weight) for weight in row] for row in problem.totals.weights.tolist()]
         self.totals = [sympy.Add(*map(sympy.Mul, row, self.state)) for row in self.weights]
         self._general_totals: dict[frozenset[tuple[str, Symbolic]], list[ConservedTotal] | None] = {}
         self.parameters: dict[str, Symbolic] = {}
@@ -73,12 +77,12 @@ class ExactBalance:
 
     @cached_property
     def levels(self) -> list[Symbolic]:
-        """The spec's name for each total, or else its value at the start."""
-        plain = {*self.balance.names, *(let.name for let in self.system.lets)}
+        """The name of the `let` that holds each total, or else its value at the start."""
+        known_names = {*self.problem.names, *(let.name for let in self.system.lets)}
         named = {
             self.symbols.formula(let.value): sympy.Symbol(let.name, nonnegative=True)
             for let in reversed(self.system.lets)
-            if names(let.value) <= plain and not self.balance.in_proportions
+            if names(let.value) <= known_names and not self.problem.in_proportions
         }
         return [named.get(total, start) for total, start in zip(self.totals, self.starts, strict=True)]
 
@@ -100,10 +104,10 @@ class ExactBalance:
 
     def _derive_totals(self, given: Mapping[str, Symbolic]) -> list[ConservedTotal] | None:
         values, found = {self.symbols[name]: value for name, value in given.items()}, []
-        for present, level, pivot in zip(self.weights, self.levels, self.balance.totals.pivots, strict=True):
+        for present, level, pivot in zip(self.weights, self.levels, self.problem.totals.pivots, strict=True):
             if (weights := symbolic_weights(self.symbols, {**given, **self.time}, present, pivot)) is None:
                 return None
-            weights = [self.tidier.tidy(weight) for weight in weights]
+            weights = [self.simplifier.tidy(weight) for weight in weights]
             formula = sympy.Add(*map(sympy.Mul, weights, self.state))
             level = level if weights == present else formula.xreplace(self._initial)
             found.append(ConservedTotal(weights, formula, substituted(level, values)))
@@ -111,11 +115,11 @@ class ExactBalance:
 
     def _solutions(
         self, given: Mapping[str, Symbolic], constraints: list[Symbolic], empty: Collection[str]
-    ) -> Iterator[Solution]:
-        return SteadyStates(self.symbols, {**given, **self.time}, constraints, self._order).solutions(empty)
+    ) -> Iterator[SteadySolution]:
+        return SteadyStateEquations(self.symbols, {**given, **self.time}, constraints, self._order).solutions(empty)
 
-    def rests(self, empty: Collection[str] = ()) -> tuple[list[Rest], int]:
-        """Every non-negative equilibrium with `empty` at 0, and the highest degree of an equation met."""
+    def steady_states(self, empty: Collection[str] = ()) -> tuple[list[Rest], int]:
+        """Return every non-negative equilibrium with the compartments `empty` at 0, and the highest degree solved."""
         found: list[Rest] = []
         degree = 1
         values = {self.symbols[name]: value for name, value in self.parameters.items()}
@@ -126,80 +130,93 @@ class ExactBalance:
             own = self._continua(solution) if solution.free else self._isolated(solution)
             found += own
             degree = max(degree, int(np.prod([len(parts) - 1 for parts in solution.roots.values()])))
-        return self.balance.distinct(found), degree
+        return self.problem.distinct(found), degree
 
-    def forms(self, given: Mapping[str, Symbolic], empty: Collection[str]) -> list[Form]:
+    def forms(self, given: Mapping[str, Symbolic], empty: Collection[str]) -> list[ClosedForm]:
+        """Return the closed forms in which the compartments `empty` are 0 and the parameters `given` are replaced."""
         if (totals := self.general_totals(given)) is None:
             self.without_closed_form = True
             return []
         solutions = list(self._solutions(given, [total.formula - total.level for total in totals], empty))
         self.without_closed_form = not all(map(has_closed_form, solutions))
-        return [f for s in filter(has_closed_form, solutions) for f in closed_forms(s, self.symbols, self.tidier)]
+        return [f for s in filter(has_closed_form, solutions) for f in closed_forms(s, self.symbols, self.simplifier)]
 
-    def _estimate(self, formula: Symbolic) -> float:
+    def _approximate_value(self, formula: Symbolic) -> float:
         value = substituted(formula, self.numbers)
         return float(value) if value.is_comparable else 0.0
 
-    def matches(self, form: Form, rest: Rest) -> bool:
-        if len(form.free) != len(rest.free):
+    def matches(self, form: ClosedForm, steady: Rest) -> bool:
+        """Return whether `form` gives the numbers of `steady` at the present values."""
+        if len(form.free) != len(steady.free):
             return False
-        at = self.values_at(rest.inside)
+        at = self.values_at(steady.interior)
         known = self.numbers | {symbol: at[symbol] for symbol in form.free}
         if form.root:
             known[form.root.symbol] = substituted(form.root.value, known).evalf(_DIGITS)
-        state = self._state(form.values, known)
-        return state is not None and bool(np.allclose(state, rest.inside, rtol=1e-7, atol=0))
+        state = self._evaluate_state(form.values, known)
+        return state is not None and bool(np.allclose(state, steady.interior, rtol=1e-7, atol=0))
 
     def values_at(self, state: Floats) -> dict[Symbolic, Symbolic]:
+        """Return the exact value of each compartment's symbol at `state`."""
         return {symbol: rational(value) for symbol, value in zip(self.state, state.tolist(), strict=True)}
 
-    def _isolated(self, solution: Solution) -> list[Rest]:
-        return [Rest(state, (), state) for state in self._states(solution, {}).values()]
+    def _isolated(self, solution: SteadySolution) -> list[Rest]:
+        return [Rest(state, (), state) for state in self._evaluate_solution(solution, {}).values()]
 
-    def _continua(self, solution: Solution) -> list[Rest]:
+    def _continua(self, solution: SteadySolution) -> list[Rest]:
+        """Return the non-negative continua in a solution that has free compartments.
+
+        An interior point is sought at random values of many sizes. If there is none, and a compartment is negative
+        wherever the free ones are positive, only the point at which they are 0 remains.
+        """
         if not set(solution.free) <= set(self.state):
             raise OutOfReach("a continuum of solutions could not be described")
         free = [self.state.index(symbol) for symbol in solution.free]
-        initial = self.values_at(self.balance.initial)
-        plain = self._states(solution, {symbol: initial[symbol] for symbol in solution.free})
-        random, scale = np.random.default_rng(0), max(float(np.abs(self.balance.initial).max()), 1.0)
+        initial = self.values_at(self.problem.initial)
+        initial_states = self._evaluate_solution(solution, {symbol: initial[symbol] for symbol in solution.free})
+        random, scale = np.random.default_rng(0), max(float(np.abs(self.problem.initial).max()), 1.0)
         for exponent in (-2, -1, -0.5, -0.2, 0, -3, -4, -6, -9, 1, 3) * 3:
             chosen = scale * 10**exponent * random.uniform(0.3, 1, len(free))
-            inner, beside = (
-                self._states(solution, dict(zip(solution.free, map(rational, values), strict=True)))
+            inside_states, nearby_states = (
+                self._evaluate_solution(solution, dict(zip(solution.free, map(rational, values), strict=True)))
                 for values in (chosen, 0.999 * chosen)
             )
-            if inner:
-                return [Rest((beside | plain).get(key, at), tuple(free), at) for key, at in inner.items()]
+            if inside_states:
+                return [
+                    Rest((nearby_states | initial_states).get(key, at), tuple(free), at)
+                    for key, at in inside_states.items()
+                ]
         positive = {symbol: sympy.Dummy(positive=True) for symbol in self.state if symbol.is_nonnegative}
         counts = (value for name, value in solution.values.items() if self.symbols[name].is_nonnegative)
         if not any(value.xreplace(positive).is_negative for value in counts):
             raise OutOfReach("a continuum of solutions could not be told to be negative")
         return [
             Rest(state, (), state)
-            for state in self._states(solution, dict.fromkeys(solution.free, sympy.S.Zero)).values()
+            for state in self._evaluate_solution(solution, dict.fromkeys(solution.free, sympy.S.Zero)).values()
         ]
 
-    def _states(self, solution: Solution, free: Values) -> dict[int, Floats]:
-        """The equilibria at these values of the free compartments, by the rank of their roots."""
-        states = (self._state(solution.values, at) for at in _real_roots(list(solution.roots.items()), free))
-        return {rank: s for rank, s in enumerate(states) if s is not None and self.balance.holds(s)}
+    def _evaluate_solution(self, solution: SteadySolution, free: Values) -> dict[int, Floats]:
+        """Return the equilibria at these values of the free compartments, keyed by the order of their roots."""
+        states = (self._evaluate_state(solution.values, at) for at in _real_roots(list(solution.roots.items()), free))
+        return {rank: s for rank, s in enumerate(states) if s is not None and self.problem.holds(s)}
 
-    def _state(self, values: Mapping[str, Symbolic], known: Values) -> Floats | None:
-        found = [substituted(values[name], known).evalf(20, maxn=2 * _DIGITS) for name in self.balance.names]
+    def _evaluate_state(self, values: Mapping[str, Symbolic], known: Values) -> Floats | None:
+        """Return the formulas `values` as numbers, with rounding errors set to 0, or None if one is not real."""
+        found = [substituted(values[name], known).evalf(20, maxn=2 * _DIGITS) for name in self.problem.names]
         if not all(value.is_Float or value == 0 for value in found):
             return None
         state = np.array([float(value) for value in found])
         return np.where(np.abs(state) <= 10.0 ** (15 - _DIGITS) * np.abs(state).max(), 0.0, state)
 
 
-def _weight(weight: float) -> Symbolic:
+def _rational_weight(weight: float) -> Symbolic:
+    """Return a simple fraction that is close to `weight`, or else its exact decimal value."""
     simple = sympy.Rational(weight).limit_denominator(1000)
     return simple if abs(float(simple) - weight) <= 1e-9 * abs(weight) else rational(weight)
 
 
 def _real_roots(roots: list[tuple[Symbolic, list[Symbolic]]], known: Values) -> Iterator[Values]:
-    """Each way to give the roots real values, one after another."""
+    """Yield `known` extended by each choice of real values for the roots. A polynomial may read earlier roots."""
     if not roots:
         yield known
         return

@@ -16,7 +16,7 @@ import numpy as np
 
 from compartc._analysis.dynamics.totals import sample_states
 from compartc._analysis.equilibria.balance import Balance
-from compartc._analysis.linked import compartment_total, host_populations
+from compartc._analysis.hosts import compartment_total, host_populations
 from compartc._model import expression as ex
 from compartc._model.expression import Domain, Expr, Floats, Ref
 from compartc._model.stoichiometry import net_changes

@@ -9,7 +9,7 @@ from typing import Any, Literal, overload
 import sympy
 
 from compartc._algebra.characteristic import routh_hurwitz
-from compartc._algebra.existence import Form
+from compartc._algebra.existence import ClosedForm
 from compartc._algebra.symbols import Symbolic, from_sympy
 from compartc._analysis.formatting import Notation
 from compartc._base.errors import listing
@@ -21,8 +21,8 @@ from compartc._model.notation import text
 from compartc._model.walk import rebuilt
 
 _EIGENVALUES_SHOWN = 12
-# The order of the last Hurwitz determinant that fits on a line.
-_HIGHEST_SHOWN = 4
+# A Hurwitz determinant of a higher order than this does not fit on a line.
+_HIGHEST_ORDER_SHOWN = 4
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class Equilibrium(Result):
     factors: tuple[Factor, ...]
     notes: tuple[str, ...]
     _notation: Notation = field(compare=False)
-    _form: Form | None = field(compare=False)
+    _form: ClosedForm | None = field(compare=False)
     _state: Floats | None = field(compare=False)
     proportions: bool = False
 
@@ -99,14 +99,16 @@ class Equilibrium(Result):
         return sympy.Mul(*parts) if parts else None
 
     def to_dict(self) -> dict[str, Any]:
-        show = self._notation
-        trees = [[show.tree(sympy.S(a)) for a in factor.coefficients or factor.values or ()] for factor in self.factors]
-        whole = show.polynomial(trees, [factor.multiplicity for factor in self.factors])
+        notation = self._notation
+        trees = [
+            [notation.tree(sympy.S(a)) for a in factor.coefficients or factor.values or ()] for factor in self.factors
+        ]
+        whole = notation.polynomial(trees, [factor.multiplicity for factor in self.factors])
         return {
             "kind": self.kind,
             "values": self.values and dict(self.values),
-            "expressions": {name: show.text(formula) for name, formula in self.expressions.items()},
-            "conditions": show.texts(self.conditions),
+            "expressions": {name: notation.text(formula) for name, formula in self.expressions.items()},
+            "conditions": notation.texts(self.conditions),
             "stable": self.stable,
             "eigenvalues": [[value.real, value.imag] for value in self.eigenvalues],
             "free": list(self.free),
@@ -118,7 +120,7 @@ class Equilibrium(Result):
                     "coefficients": factor.coefficients and list(map(text, own)),
                     "values": factor.values and list(factor.values),
                     "multiplicity": factor.multiplicity,
-                    "routh_hurwitz": factor.coefficients and list(map(text, _tests(own))),
+                    "routh_hurwitz": factor.coefficients and list(map(text, _routh_hurwitz_trees(own))),
                     "satisfied": factor.satisfied and list(factor.satisfied),
                 }
                 for factor, own in zip(self.factors, trees, strict=True)
@@ -138,25 +140,25 @@ class Equilibrium(Result):
         return [Heading(self._title()), *self._state_blocks(), *map(Note, self.notes), *self._stability_blocks()]
 
     def _state_blocks(self) -> Iterator[Block]:
-        show, form = self._notation, self._form
+        notation, form = self._notation, self._form
         # Written in the root's own symbol, a quadratic's solution stays short.
         formulas = {**self.expressions, **(form.values if form and form.root else {})}
         rows: list[list[Cell]] = [
-            [named(n), (self.values or {}).get(n), show.cell(formulas[n])] for n in self.expressions
+            [named(n), (self.values or {}).get(n), notation.cell(formulas[n])] for n in self.expressions
         ]
-        yield from show.tables(("compartment", "share" if self.proportions else "value", "formula"), rows)
+        yield from notation.tables(("compartment", "share" if self.proportions else "value", "formula"), rows)
         conditions = self.conditions or ()
         if form and form.root:
-            lettered = form.root._replace(coefficients=tuple(show.fresh(letter) for letter in "ABC"))
-            yield Equation([show.cell(lettered.symbol), show.cell(lettered.value)])
+            lettered = form.root._replace(coefficients=tuple(notation.fresh(letter) for letter in "ABC"))
+            yield Equation([notation.cell(lettered.symbol), notation.cell(lettered.value)])
             for letter, formula in zip(lettered.coefficients, form.root.coefficients, strict=True):
-                yield Equation([show.cell(letter), show.cell(formula)])
+                yield Equation([notation.cell(letter), notation.cell(formula)])
             conditions = tuple(c.xreplace({form.root.is_real: lettered.is_real}) for c in form.conditions)
         if self.free:
             yield Paragraph(f"Free to choose: {listing(self.free)}.")
         if conditions:
             yield Paragraph("It exists when:")
-            yield from (Equation([show.cell(condition)]) for condition in conditions)
+            yield from (Equation([notation.cell(condition)]) for condition in conditions)
 
     def _stability_blocks(self) -> Iterator[Block]:
         if self.eigenvalues:
@@ -167,7 +169,7 @@ class Equilibrium(Result):
             yield from self._polynomial_blocks()
 
     def _polynomial_blocks(self) -> Iterator[Block]:
-        show = self._notation
+        notation = self._notation
         trees: list[list[Expr]] = []
         definitions: list[Block] = []
         tests: list[list[Cell]] = []
@@ -175,34 +177,35 @@ class Equilibrium(Result):
             blanks = (None,) * factor.degree
             formulas = factor.coefficients or blanks
             letters = list(formulas)
-            if factor.degree > 1 or not show.is_brief(formulas[0]):
-                letters = [show.fresh(f"a_{len(definitions) + k + 1}") for k in range(factor.degree)]
+            if factor.degree > 1 or not notation.is_brief(formulas[0]):
+                letters = [notation.fresh(f"a_{len(definitions) + k + 1}") for k in range(factor.degree)]
                 for letter, formula, value in zip(letters, formulas, factor.values or blanks, strict=True):
-                    sides = (show.cell(letter), show.cell(formula), value)
+                    sides = (notation.cell(letter), notation.cell(formula), value)
                     definitions.append(Equation([side for side in sides if side is not None]))
-            trees.append(list(map(show.tree, letters)))
-            own: list[Cell] = list(map(Math, _tests(trees[-1])))
+            trees.append(list(map(notation.tree, letters)))
+            own: list[Cell] = list(map(Math, _routh_hurwitz_trees(trees[-1])))
             for k, order in enumerate(reversed(range(factor.degree - 1, 1, -2)), factor.degree):
-                own[k] = own[k] if order <= _HIGHEST_SHOWN else f"Hurwitz determinant of order {order} > 0"
+                own[k] = own[k] if order <= _HIGHEST_ORDER_SHOWN else f"Hurwitz determinant of order {order} > 0"
             tests += [[test, holds] for test, holds in zip(own, factor.satisfied or [None] * len(own), strict=True)]
         yield Paragraph("Characteristic polynomial:")
-        yield Equation([Math(show.polynomial(trees, [factor.multiplicity for factor in self.factors]))])
+        yield Equation([Math(notation.polynomial(trees, [factor.multiplicity for factor in self.factors]))])
         yield from definitions
-        yield from show.tables(("Routh-Hurwitz condition", "holds"), tests)
+        yield from notation.tables(("Routh-Hurwitz condition", "holds"), tests)
 
 
-def _tests(coefficients: Sequence[Expr]) -> list[Expr]:
-    """The Routh-Hurwitz conditions, put together as trees since SymPy is slow to print them when long."""
+def _routh_hurwitz_trees(coefficients: Sequence[Expr]) -> list[Expr]:
+    """Return the Routh-Hurwitz conditions as expression trees, since SymPy is slow to print long ones."""
     letters, tests = routh_hurwitz(len(coefficients))
     meanings = {letter.name: tree for letter, tree in zip(letters, coefficients, strict=True)}
 
-    def filled(node: Expr) -> Expr:
-        return meanings[node.name] if isinstance(node, ex.Ref) else rebuilt(node, filled)
+    def substituted(node: Expr) -> Expr:
+        return meanings[node.name] if isinstance(node, ex.Ref) else rebuilt(node, substituted)
 
-    return [ex.Compare(">", filled(from_sympy(test)), ex.ZERO) for test in tests]
+    return [ex.Compare(">", substituted(from_sympy(test)), ex.ZERO) for test in tests]
 
 
 def _polynomial(coefficients: Sequence[Symbolic], variable: Symbolic) -> Symbolic:
+    """Return the monic polynomial in `variable` that has these further coefficients, highest power first."""
     return sympy.Add(*(part * variable**k for k, part in enumerate(reversed((1, *coefficients)))))
 
 

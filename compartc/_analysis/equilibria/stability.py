@@ -1,4 +1,4 @@
-"""Whether an equilibrium attracts the states near it that have the same conserved totals."""
+"""The local stability of an equilibrium among the states that have the same conserved totals."""
 
 from __future__ import annotations
 
@@ -13,26 +13,27 @@ from compartc._model.expression import Floats
 
 
 class Stability(NamedTuple):
-    # None where the eigenvalues do not decide.
+    # It is None where the eigenvalues do not decide.
     stable: bool | None
-    # Largest real part first, without the zeros of conserved totals and of a continuum.
+    # The largest real part comes first. The zeros of conserved totals and of a continuum are left out.
     eigenvalues: tuple[complex, ...]
-    # False where the rates have no derivative, and so there are no eigenvalues.
+    # It is False where the rates have no derivative, and so there are no eigenvalues.
     smooth: bool
 
 
-def stability(balance: Balance, rest: Rest) -> Stability:
-    if (linearised := _jacobian(balance, rest.state)) is None:
-        return Stability(False if _can_be_invaded(balance, rest.state) else None, (), False)
-    values = _eigenvalues(balance.totals.reduced(without_rounding(*linearised)))
-    across = sorted(values, key=abs)[len(rest.free) :]
-    across.sort(key=lambda value: (-value.real, -value.imag))
-    largest = across[0].real if across else -1.0
-    return Stability(None if largest == 0 else largest < 0, tuple(across), True)
+def stability(problem: Balance, steady: Rest) -> Stability:
+    """Return the stability of an equilibrium, from the eigenvalues of the Jacobian there."""
+    if (linearised := _jacobian(problem, steady.state)) is None:
+        return Stability(False if _can_be_invaded(problem, steady.state) else None, (), False)
+    values = _eigenvalues(problem.totals.reduced(without_rounding(*linearised)))
+    transverse = sorted(values, key=abs)[len(steady.free) :]
+    transverse.sort(key=lambda value: (-value.real, -value.imag))
+    largest = transverse[0].real if transverse else -1.0
+    return Stability(None if largest == 0 else largest < 0, tuple(transverse), True)
 
 
 def _eigenvalues(matrix: Floats) -> list[complex]:
-    """Block by block, as the equal rates along a chain of stages would otherwise lose most of their digits."""
+    """Compute eigenvalues block by block, since equal rates along a chain of stages would cost most digits."""
     labels = block_labels(matrix) if len(matrix) else np.zeros(0)
     found: list[complex] = []
     for label in np.unique(labels):
@@ -44,35 +45,36 @@ def _eigenvalues(matrix: Floats) -> list[complex]:
 
 
 def _trace(state: Floats) -> float:
+    """Return an amount that is positive, but negligible beside `state`."""
     return 1e-40 * max(float(np.abs(state).max()), 1.0)
 
 
-def _jacobian(balance: Balance, state: Floats) -> tuple[Floats, Floats] | None:
+def _jacobian(problem: Balance, state: Floats) -> tuple[Floats, Floats] | None:
     """Return the Jacobian that the states close by share, with the summed sizes of the terms in its cells.
 
     There is none at a jump, or for S I / N at N = 0. Where a rate such as min(I, beds) / I is 0/0, it is a limit.
     """
-    jacobian, gross = balance.jacobian(state)
+    jacobian, gross = problem.jacobian(state)
     if state.all():
         return (jacobian, gross) if np.isfinite(gross).all() else None
-    inside, other = np.where(state == 0, _trace(state) * sample_states(len(state), 2), state)
-    jumps = np.abs(balance.dynamics.rates(inside) - balance.dynamics.rates(state)) > 1e25 * _trace(state)
+    interior, other = np.where(state == 0, _trace(state) * sample_states(len(state), 2), state)
+    jumps = np.abs(problem.dynamics.rates(interior) - problem.dynamics.rates(state)) > 1e25 * _trace(state)
     if jumps.any():
         return None
     # A population whose total is fixed at 0 cannot be moved from there.
-    weights = balance.totals.weights
-    movable = ~weights[(balance.levels == 0) & (weights >= 0).all(axis=1)].any(axis=0)
-    near, near_gross = balance.jacobian(inside)
+    weights = problem.totals.weights
+    movable = ~weights[(problem.levels == 0) & (weights >= 0).all(axis=1)].any(axis=0)
+    near, near_gross = problem.jacobian(interior)
     if np.isfinite(gross).all() and (np.abs(near - jacobian)[:, movable] <= 1e-3 * gross.max()).all():
         return jacobian, gross
-    if np.isfinite(near_gross).all() and (np.abs(near - balance.jacobian(other)[0]) <= 1e-9 * np.abs(near).max()).all():
+    if np.isfinite(near_gross).all() and (np.abs(near - problem.jacobian(other)[0]) <= 1e-9 * np.abs(near).max()).all():
         return np.where(np.abs(near) < 1e-25 * np.abs(near).max(), 0.0, near), near_gross
     return None
 
 
-def _can_be_invaded(balance: Balance, state: Floats) -> bool:
-    """Whether a trace in one empty compartment grows."""
+def _can_be_invaded(problem: Balance, state: Floats) -> bool:
+    """Return whether a negligible amount in one empty compartment grows."""
     empty = np.flatnonzero(state == 0)
     traces = np.tile(state, (len(empty), 1))
     traces[np.arange(len(empty)), empty] = _trace(state)
-    return bool((balance.dynamics.rhs(traces)[np.arange(len(empty)), empty] > 0).any())
+    return bool((problem.dynamics.rhs(traces)[np.arange(len(empty)), empty] > 0).any())

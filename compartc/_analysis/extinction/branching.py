@@ -1,7 +1,7 @@
 """The multitype branching process of the infected near the disease-free state, as numbers.
 
-It works with u = 1 - q, the chance that a line of descent never ends. Close to the threshold u is tiny,
-and would drown in the rounding of q.
+It works with the survival probability u = 1 - q, where q is the probability of extinction. Close to the threshold u
+is tiny, and would be lost in the rounding of q.
 """
 
 from __future__ import annotations
@@ -26,8 +26,8 @@ from compartc._analysis.dynamics.matrices import (
     solver,
 )
 from compartc._analysis.dynamics.targets import state_mask
+from compartc._analysis.hosts import host_populations
 from compartc._analysis.invasion.linearisation import Linearisation, Splitting, drains
-from compartc._analysis.linked import host_populations
 from compartc._base.errors import AnalysisError
 from compartc._model.elements import split_element, state_names
 from compartc._model.expression import Floats
@@ -35,16 +35,20 @@ from compartc._model.points import Ints
 from compartc._model.system import System
 from compartc._model.values import initial_state
 
-# Growth that is a smaller share of the rates than this is rounding.
+# Growth that is a smaller share of the rates than this is taken for a rounding error.
 _CRITICAL = 1e-13
-_STEPS = 120
-# Cells in a row, on average, beyond which iteration is tried first.
+_MOST_STEPS = 120
+# With more entries than this in an average row, an iterative solver is tried first.
 _CROWDED = 200
 _NEARLY_ONE = 1 - 2.0**-53
 
 
 class Branching:
-    """Each flow whose rate is proportional to a type is an event in the life of that type's members."""
+    """A branching process whose types are the infected compartments.
+
+    Each flow whose rate is proportional to a type is an event in the life of that type's members. `initial`
+    replaces the model's initial state. `has_values` is False if the numbers come from placeholders.
+    """
 
     def __init__(self, linear: Splitting, initial: Floats | None = None, has_values: bool = True) -> None:
         self.linear = linear
@@ -52,27 +56,31 @@ class Branching:
         if has_values:
             disease_free = linear.state if isinstance(linear, Linearisation) else None
             require_counts(linear.dynamics.system, self.initial, linear.infected, disease_free)
-        moved = changes(linear.dynamics)[linear.infected]
-        # Types by flows: the rate for each member, and the members that each firing adds.
-        self._rates = scaled_rows(linear.rate_jacobian, abs(moved).sum(axis=0) > 0).T
-        self._added = (abs(moved) + moved) / 2
-        self._check(moved)
-        ending = (self._added - moved).sum(axis=0) > 0
-        self._ends, self._births = (scaled_rows(self._rates.T, kind).T for kind in (ending, ~ending))
-        self._ending, self.total_rates = self._ends.sum(axis=1), self._rates.sum(axis=1)
-        self._jacobian = moved @ self._rates.T
+        stoichiometry = changes(linear.dynamics)[linear.infected]
+        # These have a row for each type and a column for each flow: the rate per member, and the members added.
+        self._rates = scaled_rows(linear.rate_jacobian, abs(stoichiometry).sum(axis=0) > 0).T
+        self._offspring = (abs(stoichiometry) + stoichiometry) / 2
+        self._require_branching(stoichiometry)
+        removes = (self._offspring - stoichiometry).sum(axis=0) > 0
+        self._removal_rates, self._birth_rates = (scaled_rows(self._rates.T, kind).T for kind in (removes, ~removes))
+        self._total_removal, self.total_rates = self._removal_rates.sum(axis=1), self._rates.sum(axis=1)
+        self._jacobian = stoichiometry @ self._rates.T
 
-    def _check(self, moved: Matrix) -> None:
+    def _require_branching(self, stoichiometry: Matrix) -> None:
+        """Raise an error if a flow cannot be read as an event in the life of one infected individual."""
         types, flows, rates = entries(self._rates)
-        taken, removing, counts = entries(self._added - moved)
-        removed, victim = np.bincount(removing, counts, moved.shape[1]), np.full(moved.shape[1], -1)
-        victim[removing] = taken
-        _, adding, counts = entries(moved)
+        taken, removing, counts = entries(self._offspring - stoichiometry)
+        removed, removed_type = (
+            np.bincount(removing, counts, stoichiometry.shape[1]),
+            np.full(stoichiometry.shape[1], -1),
+        )
+        removed_type[removing] = taken
+        _, adding, counts = entries(stoichiometry)
         faults = {
             "has a negative rate": rates < 0,
             "changes the infected by a fraction": np.isin(flows, adding[counts % 1 != 0]),
             "removes others than the individual that sets its rate": (removed[flows] > 0)
-            & ((removed[flows] != 1) | (victim[flows] != types)),
+            & ((removed[flows] != 1) | (removed_type[flows] != types)),
         }
         for fault, wrong in faults.items():
             if wrong.any():
@@ -89,52 +97,54 @@ class Branching:
 
     @cached_property
     def counts(self) -> Floats:
-        """The infected at the start, as a stochastic run rounds them."""
+        """The number of each type at the start, rounded as a stochastic run rounds it."""
         return np.floor(self.initial[self.linear.infected] + 0.5)
 
     @property
     def log_probability(self) -> float:
-        """Of the extinction of every line that the initial state starts."""
+        """The logarithm of the probability that the descendants of all the first cases die out."""
         present = self.counts > 0
         return float(self.counts[present] @ self.logarithms[present])
 
     @cached_property
     def logarithms(self) -> Floats:
-        """log q for each type."""
-        lasting = self._lasting()
-        survival = self._newton(lasting) if lasting.any() else np.zeros(len(lasting))
+        """The logarithm of the probability of extinction from one individual of each type."""
+        surviving = self._surviving_types()
+        survival = self._newton(surviving) if surviving.any() else np.zeros(len(surviving))
         logs = np.log1p(-survival)
         # Where q itself is tiny, 1 - u has lost its digits, and the generating functions restore them.
         for _ in range(3 * bool((small := survival > 0.999).any())):
-            outcomes = self._added.T @ logs
-            ended = self._ends @ np.exp(outcomes) / (self._ending - self._births @ np.expm1(outcomes))
+            outcomes = self._offspring.T @ logs
+            ended = (
+                self._removal_rates @ np.exp(outcomes) / (self._total_removal - self._birth_rates @ np.expm1(outcomes))
+            )
             logs = np.where(small, np.log(np.maximum(ended, 1e-300)), logs)
         return np.asarray(logs)
 
-    def _lasting(self) -> Mask:
-        """The types that lead to a class that can grow. The others die out for certain."""
-        lasting = np.zeros(len(self.total_rates), dtype=bool)
+    def _surviving_types(self) -> Mask:
+        """Return the types that lead to a class of types that can grow. The others die out for certain."""
+        surviving = np.zeros(len(self.total_rates), dtype=bool)
         if self.linear.radius <= 1:
-            return lasting
+            return surviving
         losses = scaled_rows(identity(self._jacobian), _CRITICAL * self.total_rates) - self._jacobian
         labels = block_labels(losses)
         sizes = np.bincount(labels)
-        lasting = losses.diagonal() <= 0
+        surviving = losses.diagonal() <= 0
         if (sizes > 0).sum() == 1 and self.linear.radius > 1 + 1e-9:
             return np.ones(len(labels), dtype=bool)
         for label in np.flatnonzero(sizes > 1):
             members = np.flatnonzero(labels == label)
-            lasting[members] = not drains(_for_solving(part(losses, members)))
-        while (parents := (abs(losses).T @ lasting.astype(np.float64) > 0) & ~lasting).any():
-            lasting |= parents
-        return np.asarray(lasting)
+            surviving[members] = not drains(_dense_if_crowded(part(losses, members)))
+        while (parents := (abs(losses).T @ surviving.astype(np.float64) > 0) & ~surviving).any():
+            surviving |= parents
+        return np.asarray(surviving)
 
-    def _newton(self, lasting: Mask) -> Floats:
-        """From q = 0, Newton's method rises to the smallest fixed point."""
-        members, survival, previous = np.flatnonzero(lasting), np.where(lasting, _NEARLY_ONE, 0.0), np.inf
-        for _ in range(_STEPS):
+    def _newton(self, surviving: Mask) -> Floats:
+        """Return the survival probabilities. From q = 0, Newton's method rises to the smallest fixed point."""
+        members, survival, previous = np.flatnonzero(surviving), np.where(surviving, _NEARLY_ONE, 0.0), np.inf
+        for _ in range(_MOST_STEPS):
             residual, jacobian = self._linearised(survival)
-            step = _solved(part(jacobian, members), residual[members])
+            step = _solve(part(jacobian, members), residual[members])
             size = np.abs(step / survival[members]).max()
             if not np.isfinite(size) or previous <= size < 1e-3:
                 break
@@ -144,14 +154,14 @@ class Branching:
         return survival
 
     def _linearised(self, survival: Floats) -> tuple[Floats, Matrix]:
-        """How fast each type's chance of survival would change, and the derivatives of that."""
-        logs = self._added.T @ np.log1p(-survival)
-        founded = -np.expm1(logs)
-        slopes = scaled_rows(scaled_rows(self._added, 1 / (1 - survival)).T, np.exp(logs))
-        born = self._births @ founded
-        residual = (1 - survival) * born + self._ends @ founded - self._ending * survival
-        jacobian = (scaled_rows(self._births, 1 - survival) + self._ends) @ slopes
-        return residual, jacobian - scaled_rows(identity(jacobian), born + self._ending)
+        """Return the residual of the fixed-point equations at these survival probabilities, and its Jacobian."""
+        logs = self._offspring.T @ np.log1p(-survival)
+        any_survives = -np.expm1(logs)
+        derivatives = scaled_rows(scaled_rows(self._offspring, 1 / (1 - survival)).T, np.exp(logs))
+        born = self._birth_rates @ any_survives
+        residual = (1 - survival) * born + self._removal_rates @ any_survives - self._total_removal * survival
+        jacobian = (scaled_rows(self._birth_rates, 1 - survival) + self._removal_rates) @ derivatives
+        return residual, jacobian - scaled_rows(identity(jacobian), born + self._total_removal)
 
 
 def require_counts(system: System, initial: Floats, infected: Ints, disease_free: Floats | None = None) -> None:
@@ -190,16 +200,16 @@ def require_counts(system: System, initial: Floats, infected: Ints, disease_free
         refuse(first, message, hint)
 
 
-def _solved(matrix: Matrix, right: Floats) -> Floats:
-    """Where many groups mix widely, a factorisation is slow and iteration converges at once."""
+def _solve(matrix: Matrix, right: Floats) -> Floats:
+    """Solve a linear system. Where many groups mix widely, GMRES converges at once and a factorisation is slow."""
     if sparse.issparse(matrix) and matrix.nnz > _CROWDED * len(right):
         scale = np.abs(matrix.diagonal())
         step, failed = linalg.gmres(scaled_rows(matrix, 1 / scale), right / scale, rtol=1e-9, restart=80, maxiter=2)
         if not failed:
             return np.asarray(step)
-    return solver(_for_solving(matrix))(right)
+    return solver(_dense_if_crowded(matrix))(right)
 
 
-def _for_solving(matrix: Matrix) -> Matrix:
-    """A sparse factorisation is the slower one once groups mix widely."""
+def _dense_if_crowded(matrix: Matrix) -> Matrix:
+    """Return `matrix` as a dense one if it has so many entries that a sparse factorisation would be slower."""
     return dense(matrix) if sparse.issparse(matrix) and matrix.nnz > 0.05 * matrix.shape[0] ** 2 else matrix

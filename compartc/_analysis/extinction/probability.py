@@ -14,7 +14,7 @@ from compartc._algebra.next_generation import Linearised
 from compartc._algebra.symbols import Symbolic, plain
 from compartc._analysis.extinction.branching import Branching, require_counts
 from compartc._analysis.extinction.result import Extinction, SimulatedExtinction
-from compartc._analysis.extinction.runs import Trial, simulated_extinction
+from compartc._analysis.extinction.runs import RunRequest, simulated_extinction
 from compartc._analysis.formatting import Notation, compartment_parts, condition_notes, public
 from compartc._analysis.invasion.derivation import Derivation, derive
 from compartc._analysis.invasion.linearisation import Linearisation, linearise
@@ -24,14 +24,17 @@ from compartc._model.passes.stages import unstage
 from compartc._model.system import System
 from compartc._model.values import initial_state, parameter_values
 
+# With more types than these, there are no formulas, and no expectation matrix.
 _MOST_FORMULAS = 40
 _LARGEST_MATRIX = 500
-_MULTIPLIED_OUT = 3
-# The share of the uninfected that may start elsewhere than in the disease-free state without a remark.
+_HIGHEST_EXPANDED_POWER = 3
+# The share of the uninfected that may start elsewhere than in the disease-free state without a note.
 _DISPLACED = 0.05
 
 
-class _Formulas(NamedTuple):
+class _ExtinctionFormulas(NamedTuple):
+    """The generating functions, the expectation matrix and the fixed point, each None if it has no formula."""
+
     functions: Mapping[str, Symbolic] | None = None
     expectation: Symbolic | None = None
     fixed_point: Mapping[str, Symbolic] | None = None
@@ -40,10 +43,12 @@ class _Formulas(NamedTuple):
 
 
 def extinction_probability(system: System, time: float = 0.0) -> float:
+    """Return the probability of extinction from the initial state, without deriving any formula."""
     return math.exp(Branching(linearise(system, None, time)).log_probability)
 
 
-def extinction(system: System, time: float = 0.0, trial: Trial | None = None) -> Extinction:
+def extinction(system: System, time: float = 0.0, request: RunRequest | None = None) -> Extinction:
+    """Return the full analysis with the model frozen at `time`, and with exact runs if `request` asks for them."""
     derivation = derive(system, None, time)
     numeric = not derivation.lack
     process = Branching(derivation.numbers, has_values=numeric)
@@ -52,19 +57,20 @@ def extinction(system: System, time: float = 0.0, trial: Trial | None = None) ->
     types, notation = derivation.numbers.names, Notation(derivation.numbers.dynamics.system)
     variables = [notation.fresh(f"x_{k + 1}") for k in range(len(types))] if len(types) <= _MOST_FORMULAS else []
     formulas = _formulas(derivation, process, variables)
-    if derivation.lack and (trial or not formulas.functions):
+    if derivation.lack and (request or not formulas.functions):
         raise derivation.lack
     chances = dict(zip(types, np.exp(process.logarithms).tolist(), strict=True))
     counts = dict(zip(types, map(int, process.counts), strict=True))
-    entered = {name: parts[0] for name, parts in compartment_parts(system).items() if parts[0] in chances}
+    first_stage = {name: parts[0] for name, parts in compartment_parts(system).items() if parts[0] in chances}
     closed = formulas.fixed_point or {}
-    simulated = trial and simulated_extinction(system, process, trial)
+    expression = _initial_state_formula(derivation, closed, counts)
+    simulated = request and simulated_extinction(system, process, request)
     return Extinction(
         probability=math.exp(process.log_probability) if numeric else None,
         outbreak=0.0 - math.expm1(process.log_probability) if numeric else None,
-        expression=_for_the_start(derivation, closed, counts),
-        per_compartment={name: chances[first] if numeric else None for name, first in entered.items()},
-        expressions={name: public(closed.get(first)) for name, first in entered.items()},
+        expression=expression,
+        per_compartment={name: chances[first] if numeric else None for name, first in first_stage.items()},
+        expressions={name: public(closed.get(first)) for name, first in first_stage.items()},
         r0=derivation.numbers.radius if numeric else None,
         types=tuple(types),
         fixed_point=tuple(chances.values()) if numeric else None,
@@ -73,8 +79,8 @@ def extinction(system: System, time: float = 0.0, trial: Trial | None = None) ->
         expectation=process.expectation if numeric and len(types) <= _LARGEST_MATRIX else None,
         expectation_expression=formulas.expectation,
         simulated=simulated,
-        notes=(*_notes(derivation, process, formulas), *_run_notes(process, simulated)),
-        _counts={name: counts[first] for name, first in entered.items()} if numeric else {},
+        notes=(*_notes(derivation, process, formulas), *_exponent_notes(expression), *_run_notes(process, simulated)),
+        _counts={name: counts[first] for name, first in first_stage.items()} if numeric else {},
         _notation=notation,
     )
 
@@ -87,59 +93,60 @@ def _stated_initial_state(system: System) -> Floats | None:
         return None
 
 
-def _formulas(derivation: Derivation, process: Branching, variables: list[Symbolic]) -> _Formulas:
+def _formulas(derivation: Derivation, process: Branching, variables: list[Symbolic]) -> _ExtinctionFormulas:
     certain = not derivation.lack and not process.logarithms.any()
-    found = _Formulas(fixed_point=dict.fromkeys(derivation.numbers.names, sympy.S.One) if certain else None)
+    found = _ExtinctionFormulas(fixed_point=dict.fromkeys(derivation.numbers.names, sympy.S.One) if certain else None)
     if not variables or (linear := derivation.formulas) is None:
         return found
     offspring = Offspring(linear, variables)
     functions = {name: plain(function) for name, function in offspring.functions().items()}
     point = found.fixed_point or derivation.attempt(lambda: _fixed_point(derivation, linear, offspring, process))
     assumed = [name for name in offspring.reproducing_types() if point and point[name] == 1]
-    return _Formulas(functions, plain(offspring.expectation()), point, assumed)
+    return _ExtinctionFormulas(functions, plain(offspring.expectation()), point, assumed)
 
 
 def _fixed_point(
     derivation: Derivation, linear: Linearised, offspring: Offspring, process: Branching
 ) -> Mapping[str, Symbolic] | None:
-    """The closed form that gives the numbers. Without numbers, the one below 1 if there is just one."""
+    """Return the closed form that gives the numbers. Without numbers, return the only one that differs from 1."""
     if derivation.lack:
         points = list(offspring.fixed_points(offspring.reproducing_types()))
         return points[0] if len(points) == 1 else None
     chances = dict(zip(linear.infected, np.exp(process.logarithms).tolist(), strict=True))
-    lasting = [name for name, log in zip(linear.infected, process.logarithms, strict=True) if log < 0]
+    surviving = [name for name, log in zip(linear.infected, process.logarithms, strict=True) if log < 0]
     agreeing = (
         point
-        for point in offspring.fixed_points(lasting)
+        for point in offspring.fixed_points(surviving)
         if all(linear.reference.agrees(point[name], chance) for name, chance in chances.items())
     )
     return next(agreeing, None)
 
 
-def _for_the_start(
+def _initial_state_formula(
     derivation: Derivation, closed: Mapping[str, Symbolic], counts: Mapping[str, int]
 ) -> Symbolic | None:
+    """Return the product of the closed forms `closed`, each to the power of its number of first cases."""
     if not closed:
         return None
     powers: dict[str, Symbolic] = dict(counts)
     if linear := derivation.formulas:
-        # A count that parameters set stays their formula, rounded unless it is a whole number here.
+        # A count that parameters set stays their formula, rounded unless it is one parameter with a whole value.
         for name, start in {
             a.target.name: linear.symbols.formula(a.value) for a in linear.symbols.system.initial
         }.items():
             if name in counts and start.free_symbols:
-                is_whole = derivation.lack or linear.reference.agrees(start, counts[name])
+                is_whole = start.is_Symbol and (derivation.lack or linear.reference.agrees(start, counts[name]))
                 powers[name] = start if is_whole else sympy.floor(start + sympy.S.Half)
     factors = [(public(closed[name]), plain(sympy.S(n))) for name, n in powers.items() if n and closed[name] != 1]
     if any(chance is None for chance, _ in factors):
         return None
-    if any(n.is_Integer and n > _MULTIPLIED_OUT for _, n in factors):
+    if any(n.is_Integer and n > _HIGHEST_EXPANDED_POWER for _, n in factors):
         # SymPy would raise each numeric factor to the power, and write out all its digits.
         return sympy.Mul(*(c if n == 1 else sympy.Pow(c, n, evaluate=False) for c, n in factors), evaluate=False)
     return public(sympy.Mul(*(chance**n for chance, n in factors)))
 
 
-def _notes(derivation: Derivation, process: Branching, formulas: _Formulas) -> list[str]:
+def _notes(derivation: Derivation, process: Branching, formulas: _ExtinctionFormulas) -> list[str]:
     notes, linear = [], derivation.formulas
     if derivation.lack:
         cause = derivation.lack.diagnostics[0].message.removesuffix(", and this needs numbers")
@@ -162,10 +169,16 @@ def _notes(derivation: Derivation, process: Branching, formulas: _Formulas) -> l
     return notes + derivation.notes
 
 
+def _exponent_notes(expression: Symbolic | None) -> list[str]:
+    powers = expression.atoms(sympy.Pow) if expression is not None else ()
+    counts = sorted({power.exp.name for power in powers if power.exp.is_Symbol})
+    return [f"The formula for the initial state needs a whole number for {listing(counts)}."] if counts else []
+
+
 def _start_notes(linear: Linearisation, process: Branching) -> list[str]:
     initial, notes = process.initial, []
-    if len(moved := np.flatnonzero(np.abs(initial[linear.infected] - process.counts) > 1e-9)):
-        names = listing(linear.names[at] for at in moved)
+    if len(rounded := np.flatnonzero(np.abs(initial[linear.infected] - process.counts) > 1e-9)):
+        names = listing(linear.names[at] for at in rounded)
         notes.append(f"A branching process counts individuals, so the initial value is rounded for {names}.")
     if not process.counts.any():
         notes.append("Nobody is infected at the start; give `init`, or --init, a first case.")

@@ -36,7 +36,7 @@ class SimulatedExtinction:
 class Extinction(Result):
     """The chance that an introduction dies out before it causes a major outbreak.
 
-    `probability` is for the initial state, and `outbreak` is 1 less that, with its digits when it is tiny.
+    `probability` is for the initial state, and `outbreak` is 1 minus that, accurate even when it is tiny.
     `per_compartment` is for one individual who has just entered a compartment. Each `expression` is the closed
     form, or None. Numbers are None if a parameter has no value.
 
@@ -82,16 +82,16 @@ class Extinction(Result):
         }
 
     def _blocks(self) -> list[Block]:
-        show = self._notation
+        notation = self._notation
         rows: list[list[Cell]] = [
-            [named(name), self._counts.get(name), value, show.cell(self.expressions[name])]
+            [named(name), self._counts.get(name), value, notation.cell(self.expressions[name])]
             for name, value in self.per_compartment.items()
         ]
         return [
             *self._summary(),
-            *show.tables(("compartment", "at the start", "extinction from one", "formula"), rows),
+            *notation.tables(("compartment", "at the start", "extinction from one", "formula"), rows),
             *map(Note, self.notes),
-            *self._steps(),
+            *self._derivation_blocks(),
         ]
 
     def _summary(self) -> Iterator[Block]:
@@ -108,20 +108,20 @@ class Extinction(Result):
                 f"{digits(runs.probability)}, with a 95% confidence interval from {low} to {high}."
             )
 
-    def _steps(self) -> Iterator[Block]:
+    def _derivation_blocks(self) -> Iterator[Block]:
         if len(self.types) > _TYPES_SHOWN:
             return
-        show = self._notation
+        notation = self._notation
         if self.generating_functions:
             yield Heading("Offspring generating functions")
             for number, (name, function) in enumerate(self.generating_functions.items(), 1):
                 remark = f"`{self.variables[number - 1]}` stands for `{name}`"
-                yield Equation([named(f"f_{number}"), show.cell(function)], remark)
+                yield Equation([named(f"f_{number}"), notation.cell(function)], remark)
         if self.expectation is not None or self.expectation_expression is not None:
             yield Heading("Expectation matrix")
             yield Paragraph("Column j has the mean offspring of type j, counting itself if it is still there.")
         if self.expectation_expression is not None:
-            cells = [list(map(show.cell, row)) for row in self.expectation_expression.tolist()]
+            cells = [list(map(notation.cell, row)) for row in self.expectation_expression.tolist()]
             yield Matrix("M", cells, self.types)
         if self.expectation is not None:
             yield Matrix("M", self.expectation.tolist(), self.types)

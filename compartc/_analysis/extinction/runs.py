@@ -1,4 +1,4 @@
-"""Exact runs beside the branching process: how many of them lose the infection."""
+"""Exact stochastic runs that estimate the probability of extinction, as a check on the branching process."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from compartc._analysis.dynamics.matrices import solver
 from compartc._analysis.dynamics.targets import find_target
 from compartc._analysis.extinction.branching import Branching
 from compartc._analysis.extinction.result import SimulatedExtinction
-from compartc._analysis.linked import compartment_total
+from compartc._analysis.hosts import compartment_total
 from compartc._model import expression as ex
 from compartc._model.expression import Expr, Floats, Ref, Subscript
 from compartc._model.passes.stages import stage_names
@@ -20,33 +20,37 @@ from compartc._model.system import System
 from compartc._simulation.options import MOST_RUNS, Options, whole, wrong
 
 # A run is a major outbreak once the branching process gives extinction no more chance than this.
-_HOPELESS = 1e-5
-# How long runs go on unless asked, in mean lengths of an infection.
+_NEGLIGIBLE_CHANCE = 1e-5
+# By default, runs end after this many mean lengths of an infection.
 _LIFETIMES = 200
 
 
-class Trial(NamedTuple):
+class RunRequest(NamedTuple):
+    """The options of the exact runs that a user asks for."""
+
     runs: int
     until: float | None
     seed: int | None
     threads: int | None
 
 
-def trial(runs: int | None, until: float | None, seed: int | None, threads: int | None) -> Trial | None:
+def trial(runs: int | None, until: float | None, seed: int | None, threads: int | None) -> RunRequest | None:
+    """Check the options of the exact runs. Return None if no runs are asked for."""
     if runs is None and (until, seed, threads) != (None, None, None):
         raise wrong("`until`, `seed` and `threads` belong to exact runs", "ask for those with `--simulate N`")
-    return None if runs is None else Trial(whole("simulate", runs, 1, MOST_RUNS), until, seed, threads)
+    return None if runs is None else RunRequest(whole("simulate", runs, 1, MOST_RUNS), until, seed, threads)
 
 
-def simulated_extinction(system: System, process: Branching, trial: Trial) -> SimulatedExtinction:
+def simulated_extinction(system: System, process: Branching, request: RunRequest) -> SimulatedExtinction:
+    """Run the model until infection is gone or a major outbreak is certain, and count the outcomes."""
     from compartc._simulation.execution import batches
     from compartc._simulation.plan import plan
 
     infected = find_target(system).compartments
     gone = ex.Compare("==", ex.add(*(compartment_total(system, name) for name in infected)), ex.ZERO)
-    major = ex.Compare(">=", _weighted(system, process), ex.number(-math.log(_HOPELESS)))
-    until = _horizon(process) if trial.until is None else trial.until
-    options = Options("ssa", until, until, runs=trial.runs, seed=trial.seed, threads=trial.threads)
+    major = ex.Compare(">=", _outbreak_size(system, process), ex.number(-math.log(_NEGLIGIBLE_CHANCE)))
+    until = _default_end(process) if request.until is None else request.until
+    options = Options("ssa", until, until, runs=request.runs, seed=request.seed, threads=request.threads)
     options.columns, options.stop_when = infected, ex.Logic("or", (gone, major))
     planned, extinct, undecided = plan(system, options), 0, 0
     for _, rows in batches(planned):
@@ -59,13 +63,16 @@ def simulated_extinction(system: System, process: Branching, trial: Trial) -> Si
     return SimulatedExtinction(extinct / runs, (low, high), extinct, undecided, runs, float(until), planned.seed or 0)
 
 
-def _horizon(process: Branching) -> float:
+def _default_end(process: Branching) -> float:
     lifetimes = solver(process.linear.V.T)(np.ones(len(process.counts)))
     return float(f"{_LIFETIMES * lifetimes.max():.1e}")
 
 
-def _weighted(system: System, process: Branching) -> Expr:
-    """A lower bound on -log of the chance that all who are now infected leave no lasting line."""
+def _outbreak_size(system: System, process: Branching) -> Expr:
+    """Return a formula of the state that is a lower bound on -log of the probability of extinction from it.
+
+    Strata with similar weights share the smallest one, which keeps the formula short.
+    """
     unstaged, stages = process.linear.dynamics.system, stage_names(system)
     weights = np.zeros(unstaged.state_size)
     weights[process.linear.infected] = -process.logarithms

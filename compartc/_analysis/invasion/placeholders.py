@@ -1,4 +1,7 @@
-"""Values for what a spec leaves open, so that numbers can guide and check a formula all the same."""
+"""Placeholders for parameters that have no value, so that numbers can still guide and check a formula.
+
+A placeholder must never be shown to the user.
+"""
 
 from __future__ import annotations
 
@@ -26,27 +29,28 @@ _FACTORS = [2.0 ** (sign * power) for power in (*range(1, 24), *range(24, 60, 3)
 
 @dataclass(frozen=True)
 class Instance:
-    """A linearisation at the spec's values, or at stand-ins for those that it lacks."""
+    """A linearisation at the spec's values, with placeholders for those that are missing."""
 
     numbers: Linearisation
-    # The parameters whose values are stand-ins or follow one, and the error for work that needs them.
+    # The parameters whose values are placeholders or depend on one, and the error for work that needs them.
     open: frozenset[str] = frozenset()
     lack: CompartcError | None = None
 
 
 def instance(system: System, name: str | None, time: float) -> Instance:
+    """Linearise the model for the threshold number `name`, with placeholders for missing values and populations."""
     try:
         return Instance(linearise(system, name, time))
-    except NoPopulation as lack:
-        return _drawn(_with_sizes(unstage(system), lack.empty), name, time, lack)
-    except SpecError as lack:
-        if lack.diagnostics[0].code != "E220":
+    except NoPopulation as error:
+        return _with_placeholders(_with_size_parameters(unstage(system), error.empty), name, time, error)
+    except SpecError as error:
+        if error.diagnostics[0].code != "E220":
             raise
-        return _drawn(unstage(system), name, time, lack)
+        return _with_placeholders(unstage(system), name, time, error)
 
 
-def _with_sizes(system: System, empty: tuple[str, ...]) -> System:
-    """`system` with a parameter such as `S_0`, which has no value, for each empty population."""
+def _with_size_parameters(system: System, empty: tuple[str, ...]) -> System:
+    """Return `system` with a parameter such as `S_0`, which has no value, for each empty population."""
     sizes, initial = [], []
     for compartment in empty:
         domain = system.family[compartment].domain
@@ -56,28 +60,28 @@ def _with_sizes(system: System, empty: tuple[str, ...]) -> System:
     return replace(system, parameters=(*system.parameters, *sizes), initial=(*system.initial, *initial))
 
 
-def _drawn(system: System, name: str | None, time: float, lack: CompartcError) -> Instance:
-    """The first draw in which infection spreads at all, as only that shows the general formula."""
-    lacking = frozenset(p.name for p in system.parameters) - parameter_values(system).keys()
-    barren, faults = None, []
+def _with_placeholders(system: System, name: str | None, time: float, error: CompartcError) -> Instance:
+    """Linearise at the first draw in which infection spreads at all, as only that shows the general formula."""
+    missing = frozenset(p.name for p in system.parameters) - parameter_values(system).keys()
+    without_spread, faults = None, []
     for given in draws(system):
         try:
             numbers = linearise(system, name, time, parameters=parameter_values(system, given))
         except NoPopulation as empty:
             if any(a.target.name in empty.empty for a in system.initial[-len(empty.empty) :]):
                 raise
-            return _drawn(_with_sizes(system, empty.empty), name, time, lack)
+            return _with_placeholders(_with_size_parameters(system, empty.empty), name, time, error)
         except CompartcError as fault:
             faults.append(fault)
             continue
         if numbers.radius > 0 and not numbers.disease_free.emptied.any():
-            return Instance(numbers, lacking, lack)
-        barren = barren or Instance(numbers, lacking, lack)
-    if barren:
-        return barren
-    # A fault that no value cures is the model's. Others quote stand-ins, which would only confuse.
+            return Instance(numbers, missing, error)
+        without_spread = without_spread or Instance(numbers, missing, error)
+    if without_spread:
+        return without_spread
+    # A fault that no value cures is the model's. Others would quote placeholders, which would only confuse.
     structural = [fault for fault in faults if fault.diagnostics[0].code in ("E401", "E402", "E409", "E410")]
-    raise structural[0] if structural else lack
+    raise structural[0] if structural else error
 
 
 def draws(system: System) -> Iterator[dict[str, Floats]]:
