@@ -63,10 +63,6 @@ class Names:
             names.add_flow(flow.name, flow.group, flow.domain)
         return names
 
-    @property
-    def faults(self) -> list[Diagnostic]:
-        return self.diagnostics
-
     def add_flow(self, name: str, group: str | None, domain: Domain) -> None:
         for key in {name, group or name}:
             self.flows.setdefault(key, []).append((name, domain))
