@@ -25,6 +25,7 @@ from compartc._model.values import bounds, parameter_values
 from compartc._model.walk import names
 
 EXAMPLES = int(os.environ.get("COMPARTC_FUZZ", "0"))
+pytestmark = pytest.mark.filterwarnings("ignore::compartc.CompartcWarning")
 PUBLISHED = Path(__file__).parents[1] / "published"
 
 DEMOGRAPHY = [

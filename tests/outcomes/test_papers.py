@@ -107,7 +107,8 @@ def test_nasution_only_the_state_without_mosquitoes_exists_below_the_offspring_t
     assert only.stable
     assert only.values["A_m"] == 0
     assert [e.kind for e in found.absent] == ["disease-free", "endemic"]
-    assert model.extinction().probability == 1
+    with pytest.warns(compartc.CompartcWarning, match="dies out"):
+        assert model.extinction().probability == 1
 
 
 @pytest.mark.parametrize(("name", "reach"), [("dengue_intrinsic", "zeta_H"), ("dengue_incubation", "zeta_H*(1 - c)")])

@@ -63,7 +63,7 @@ def _with_size_parameters(system: System, empty: tuple[str, ...]) -> System:
 def _with_placeholders(system: System, name: str | None, time: float, error: CompartcError) -> Instance:
     """Linearise at the first draw in which infection spreads at all, as only that shows the general formula."""
     missing = frozenset(p.name for p in system.parameters) - parameter_values(system).keys()
-    without_spread, faults = None, []
+    without_spread, exponential, faults = None, None, []
     for given in draws(system):
         try:
             numbers = linearise(system, name, time, parameters=parameter_values(system, given))
@@ -75,10 +75,13 @@ def _with_placeholders(system: System, name: str | None, time: float, error: Com
             faults.append(fault)
             continue
         if numbers.radius > 0 and not numbers.disease_free.emptied.any():
-            return Instance(numbers, missing, error)
+            if not numbers.disease_free.exponential:
+                return Instance(numbers, missing, error)
+            # Other values may give an equilibrium, as they do if logistic births can exceed deaths.
+            exponential = exponential or Instance(numbers, missing, error)
         without_spread = without_spread or Instance(numbers, missing, error)
-    if without_spread:
-        return without_spread
+    if found := exponential or without_spread:
+        return found
     # A fault that no value cures is the model's. Others would quote placeholders, which would only confuse.
     structural = [fault for fault in faults if fault.diagnostics[0].code in ("E401", "E402", "E409", "E410")]
     raise structural[0] if structural else error
