@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from compartc._api.model import Model, load, loads
     from compartc._diagram.diagram import Diagram
     from compartc._report.report import Report
+    from compartc._simulation.state import State
     from compartc._simulation.summary import Summary
     from compartc._simulation.trajectories import Trajectories
     from compartc._sweep.result import Sweep
@@ -57,6 +58,7 @@ __all__ = [
     "SimulatedExtinction",
     "SimulationError",
     "SpecError",
+    "State",
     "Summary",
     "Sweep",
     "Threshold",
@@ -80,6 +82,7 @@ _HOMES = {
     "_api.model": ("Model", "load", "loads"),
     "_diagram.diagram": ("Diagram",),
     "_report.report": ("Report",),
+    "_simulation.state": ("State",),
     "_simulation.summary": ("Summary",),
     "_simulation.trajectories": ("Trajectories",),
     "_sweep.result": ("Sweep",),

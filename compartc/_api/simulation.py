@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, overload
+from typing import TYPE_CHECKING, Any, BinaryIO, Literal, TypedDict, Unpack, cast, overload
 
 from compartc._api.base import ModelBase
 
@@ -13,8 +13,16 @@ if TYPE_CHECKING:
     from compartc._base.files import StrPath
     from compartc._model.expression import Floats
     from compartc._native.runtime.request import Method
+    from compartc._simulation.state import State
     from compartc._simulation.summary import Summary
     from compartc._simulation.trajectories import Trajectories
+
+
+class _Default(str):
+    """A default argument that can be told from the same text when a caller gives it."""
+
+
+_DEFAULT_METHOD = cast("Method", _Default("ode"))
 
 
 class _Keywords(TypedDict, total=False):
@@ -35,6 +43,10 @@ class _Keywords(TypedDict, total=False):
     dates: bool
     client: Any
     decimal: Literal["point", "comma"] | None
+    start: float | None
+    times: ArrayLike | None
+    state: State | StrPath | None
+    save_state: StrPath | None
 
 
 class SimulationMethods(ModelBase):
@@ -60,12 +72,22 @@ class SimulationMethods(ModelBase):
 
     @overload
     def simulate(
-        self, method: Method = ..., *, summary: bool = ..., output: StrPath, **options: Unpack[_Keywords]
+        self,
+        method: Method = ...,
+        *,
+        summary: bool = ...,
+        output: StrPath | BinaryIO,
+        **options: Unpack[_Keywords],
     ) -> Summary: ...
+
+    @overload
+    def simulate(
+        self, method: Method = ..., *, summary: None, output: StrPath | BinaryIO, **options: Unpack[_Keywords]
+    ) -> None: ...
 
     def simulate(
         self,
-        method: Method = "ode",
+        method: Method = _DEFAULT_METHOD,
         *,
         until: float | None = None,
         step: float | None = None,
@@ -80,19 +102,24 @@ class SimulationMethods(ModelBase):
         samples: StrPath | Mapping[str, ArrayLike] | int | None = None,
         vary: Mapping[str, Any] | None = None,
         design: Literal["lhs", "sobol"] | None = None,
-        summary: bool = False,
+        summary: bool | None = False,
         quantiles: Sequence[float] | None = None,
         dates: bool = False,
-        output: StrPath | None = None,
+        output: StrPath | BinaryIO | None = None,
         client: Any = None,
         decimal: Literal["point", "comma"] | None = None,
-    ) -> Trajectories | Summary:
-        """Run the model from t = 0, and return its `Trajectories` or their `Summary`.
+        start: float | None = None,
+        times: ArrayLike | None = None,
+        state: State | StrPath | None = None,
+        save_state: StrPath | None = None,
+    ) -> Trajectories | Summary | None:
+        """Run the model, and return its `Trajectories` or their `Summary`.
 
         Args:
-            method: "ode", "ssa" (the exact Markov chain) or "tau" (tau-leaping).
-            until: The last time. By default the end of the model's data, or else 365 days, 52 weeks or 100.
-            step: The time between rows. By default 1, unless `until` is below 10 or above 10,000.
+            method: "ode" (the default), "ssa" (the exact Markov chain) or "tau" (tau-leaping).
+            until: The last time. By default the end of the model's data, or else 365 days, 52 weeks or 100
+                after the start.
+            step: The time between rows. By default 1, unless the run is shorter than 10 or longer than 10,000.
             dt: The step of "tau". By default short beside the briefest stay in a compartment.
             rtol: The relative tolerance of "ode". By default 1e-8.
             atol: The absolute tolerance of "ode". By default 1e-10.
@@ -106,22 +133,31 @@ class SimulationMethods(ModelBase):
                 names to arrays. With `vary`, the number of sets to draw.
             vary: For each name, `(low, high)`, `(low, high, "log")` or a distribution from scipy.stats.
             design: How `vary` draws: "lhs" (a Latin hypercube, the default) or "sobol".
-            summary: Return the mean, standard deviation and quantiles, without holding every run.
+            summary: Return the mean, standard deviation and quantiles, without holding every run. With
+                `output`, None saves the work of a summary, and the call returns None.
             quantiles: The levels in a summary. By default 0.025, 0.25, 0.5, 0.75 and 0.975.
             dates: Add a `date` column to tables, for a spec with a start date.
             output: A .csv or .parquet file to stream the runs to; the call then returns their `Summary`.
-                With `summary`, the file gets the summary instead.
+                With `summary`, the file gets the summary instead. An open binary file gets CSV.
             client: A `dask.distributed.Client` to share the runs among. It never changes a result.
             decimal: The decimal mark in a file of `samples`, "point" or "comma", where its cells leave it open.
+            start: The time at which the runs begin, with the initial state. Earlier events do not fire.
+            times: The times of the rows, in increasing order, in place of `until` and `step`. The first
+                row's incidence counts from the start.
+            state: The `state` of an earlier result, or a file that holds one, to continue from. The method,
+                runs, seed, samples, step, dt, tolerances, columns and stopping condition are those of the
+                saved runs unless they are given. Parameter values are this model's.
+            save_state: A file to save the final state to.
         """
-        from compartc._simulation.options import Options
-        from compartc._simulation.simulate import simulated
+        from compartc._simulation.options import METHODS, Options, choice
+        from compartc._simulation.simulate import simulate_for_user
 
+        given = None if method is _DEFAULT_METHOD else choice("method", method, METHODS)
         options = Options(
-            method, until, step, dt, rtol, atol, runs, seed, threads, columns, stop_when, samples, vary,
-            design, quantiles, dates, client, decimal=decimal,
+            given, until, step, dt, rtol, atol, runs, seed, threads, columns, stop_when, samples, vary,
+            design, quantiles, dates, client, cast("Floats | None", times), decimal, start, state,
         )  # fmt: skip
-        return simulated(self._system, options, summary, output)
+        return simulate_for_user(self._system, options, summary, output, save_state)
 
     def rhs(self) -> Callable[[float, ArrayLike], Floats]:
         """The ODE's right-hand side f(t, y), in machine code, for `scipy.integrate.solve_ivp`.

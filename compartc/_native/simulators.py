@@ -8,11 +8,13 @@ from numpy.typing import ArrayLike
 
 from compartc._model.expression import Floats
 from compartc._model.system import System
+from compartc._native.lowering.equalities import warn_of_unreliable_equality
 from compartc._native.runtime.request import Request, Simulator
 
 
 def simulator(system: System, request: Request) -> Simulator:
     """Cheap to call again: machine code is made on first use and kept in the model's memo."""
+    warn_of_unreliable_equality(system, request.stop_when, with_state=request.method == "ode")
     if request.method == "ode":
         from compartc._native.solvers.ode.simulator import OdeSimulator
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import itertools
 import math
 import re
@@ -10,9 +11,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from compartc._base.errors import UsageError, suggestion
 from compartc._model.elements import element_name, element_positions, split_element
-from compartc._model.expression import ZERO, Domain, Expr, Flowed, Ref, Subscript, add, canonical
+from compartc._model.expression import ZERO, Domain, Expr, Floats, Flowed, Ref, Subscript, add, canonical
 from compartc._model.flow_rates import rate_let
 from compartc._model.passes.stages import unstage
 from compartc._model.system import Compartment, Family, Formula, Index, System
@@ -75,6 +79,20 @@ class Layout:
             raise UsageError._of("E804", f"`{name}` is not among the recorded columns", hint=hint)
         owner = self.columns.get(element) or self.columns[canonical(family)]
         return owner._replace(name=element, indices=(), place=slice(place, place + 1))
+
+    def calendar(self, time: Floats) -> NDArray[np.datetime64]:
+        """The times as dates: whole days if every time falls on one, and seconds otherwise."""
+        from compartc._front.dates import elapsed
+
+        if self.start_date is None:
+            raise wrong("the model has no calendar for `dates`", "give it one, as in `time day from 2024-01-01`")
+        start, second = datetime.datetime.fromisoformat(self.start_date), datetime.timedelta(seconds=1)
+        seconds = np.round(time * float(1 / elapsed(start + second, self.start_date, self.time_unit, None)))
+        if seconds[-1] > (datetime.datetime.max - start) / second:
+            raise wrong("`dates` end with the year 9999, and the run goes on past it")
+        dates: NDArray[np.datetime64] = np.datetime64(start, "s") + seconds.astype("timedelta64[s]")
+        days = dates.astype("datetime64[D]")
+        return days if (days == dates).all() else dates
 
 
 def recording(system: System, wanted: str | Sequence[str] | None) -> tuple[System, Layout]:

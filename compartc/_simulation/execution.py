@@ -1,4 +1,8 @@
-"""Making the runs of a plan, on threads or on a cluster, a batch at a time."""
+"""Make the runs of a plan a batch at a time, on threads or on a cluster.
+
+Functions here take a list `outcomes`. If the plan's request has `keep_states`, they append to it the outcome
+of each call of the simulator, in the order of the runs.
+"""
 
 from __future__ import annotations
 
@@ -9,17 +13,19 @@ from contextlib import closing
 
 import numpy as np
 
-from compartc._native.runtime.request import Rows
+from compartc._native.runtime.request import Outcome, Rows
 from compartc._native.simulators import simulator
 from compartc._simulation.plan import Plan
 from compartc._simulation.progress import Progress
 from compartc._simulation.threads import for_each, spans
 
-# The values in a batch that streams, in a task of a cluster, and in the inputs of one native call.
+# The most values in a batch that is streamed, in a task of a cluster, and in the inputs of one native call.
 BATCH_VALUES = 2**22
-# Vector lanes idle while the last runs of a call finish, which matters little in a call of this many.
+# Vector lanes are idle while the last runs of a call finish, which matters little in a call of this many.
 _FULL_CALL = 512
-_NEVER = threading.Event()
+_NEVER_CANCELLED = threading.Event()
+
+Outcomes = list[Outcome]
 
 
 def empty_rows(plan: Plan, runs: int) -> Rows:
@@ -27,80 +33,89 @@ def empty_rows(plan: Plan, runs: int) -> Rows:
 
 
 def batch_runs(plan: Plan) -> int:
+    """The number of runs in a batch that is streamed to a file."""
     return min(plan.runs, max(plan.threads, min(BATCH_VALUES // max(1, plan.cells), 2**16)))
 
 
-def all_rows(plan: Plan) -> Rows:
+def all_rows(plan: Plan, outcomes: Outcomes) -> Rows:
+    """Make every run, and return all their rows at once."""
     if plan.client is not None:
-        [(_, rows)] = batches(plan, plan.runs)
+        [(_, rows)] = batches(plan, plan.runs, outcomes)
         return rows
     rows = empty_rows(plan, plan.runs)
     with Progress(plan.runs, "Simulating") as progress:
-        _fill(plan, 0, rows, progress.advance)
+        outcomes += _fill(plan, 0, rows, progress.advance)
     return rows
 
 
-def batches(plan: Plan, size: int | None = None) -> Generator[tuple[int, Rows], None, None]:
-    """The number of the first run and the rows of each batch, in order. Each overwrites the last."""
-    size = size or batch_runs(plan)
+def batches(
+    plan: Plan, size: int | None = None, outcomes: Outcomes | None = None
+) -> Generator[tuple[int, Rows], None, None]:
+    """Yield the number of the first run and the rows of each batch, in order. Each overwrites the last."""
+    size, outcomes = size or batch_runs(plan), [] if outcomes is None else outcomes
     store = empty_rows(plan, size)
     with Progress(plan.runs, "Simulating") as progress, closing(_remote_rows(plan, size)) as remote:
         for first in range(0, plan.runs, size):
             rows = _part(store, slice(plan.runs - first))
             if plan.client is None:
-                _fill(plan, first, rows, progress.advance)
+                outcomes += _fill(plan, first, rows, progress.advance)
             else:
-                _gather(remote, rows, progress.advance)
+                outcomes += _gather(remote, rows, progress.advance)
             yield first, rows
 
 
-def task_rows(plan: Plan, runs: slice) -> Rows:
-    """What a worker of a cluster does with one task."""
+def run_task(plan: Plan, runs: slice) -> tuple[Rows, Outcomes]:
+    """Make some of the runs, as one task on a worker of a cluster."""
     rows = empty_rows(plan, runs.stop - runs.start)
-    _fill(plan, runs.start, rows, lambda done: None)
-    return rows
+    return rows, _fill(plan, runs.start, rows, lambda done: None)
 
 
 def for_workers(plan: Plan) -> Plan:
-    """A worker runs as many tasks at once as it has threads, so each task takes one."""
+    """The plan to send to a cluster. A worker runs as many tasks as it has threads, so each task takes one."""
     return plan._replace(threads=1, client=None)
 
 
-def _fill(plan: Plan, first: int, rows: Rows, advance: Callable[[float], None]) -> None:
-    inputs, count = plan.inputs, len(rows.stop_times)
-    native = simulator(inputs.system, plan.request)
+def _fill(plan: Plan, first: int, rows: Rows, advance: Callable[[float], None]) -> Outcomes:
+    """Fill `rows` with the runs from number `first` on, sharing them among the plan's threads."""
+    count, native = len(rows.stop_times), simulator(plan.inputs.system, plan.request)
     if count == 1:
-        native.run(inputs.runs(first, 1), rows, _NEVER, advance)
-        return
+        outcome = native.run(plan.batch(first, 1), rows, _NEVER_CANCELLED, advance)
+        return [outcome] if plan.request.keep_states else []
     cancel = threading.Event()
+    outcomes: dict[int, Outcome] = {}
 
     def run(part: slice) -> None:
-        native.run(inputs.runs(first + part.start, part.stop - part.start), _part(rows, part), cancel, advance)
+        runs = plan.batch(first + part.start, part.stop - part.start)
+        outcomes[part.start] = native.run(runs, _part(rows, part), cancel, advance)
 
     # Several calls for each thread even out runs of unequal length.
     calls = plan.threads * max(1, min(8, count // (plan.threads * _FULL_CALL))) if plan.threads > 1 else 1
-    size = min(math.ceil(count / calls), max(1, BATCH_VALUES // (inputs.values_per_run + 8)))
+    size = min(math.ceil(count / calls), max(1, BATCH_VALUES // (plan.inputs.values_per_run + 8)))
     for_each(run, spans(0, count, size), plan.threads, cancel)
+    return [outcomes[start] for start in sorted(outcomes)] if plan.request.keep_states else []
 
 
-def _remote_rows(plan: Plan, size: int) -> Generator[Rows, None, None]:
-    """Rows from the cluster, in tasks that never straddle two batches."""
+def _remote_rows(plan: Plan, size: int) -> Generator[tuple[Rows, Outcomes], None, None]:
+    """Yield the results of the cluster's tasks. No task straddles two batches of `size` runs."""
     from compartc._simulation.cluster import cluster_map, cluster_threads
 
     share = math.ceil(plan.runs / (4 * cluster_threads(plan.client)))
     task = max(1, min(share, BATCH_VALUES // max(1, plan.cells), 2**16))
     starts = range(0, plan.runs, size)
     tasks = (runs for first in starts for runs in spans(first, min(first + size, plan.runs), task))
-    yield from cluster_map(plan.client, task_rows, for_workers(plan), tasks)
+    yield from cluster_map(plan.client, run_task, for_workers(plan), tasks)
 
 
-def _gather(remote: Iterator[Rows], rows: Rows, advance: Callable[[float], None]) -> None:
-    filled = 0
+def _gather(remote: Iterator[tuple[Rows, Outcomes]], rows: Rows, advance: Callable[[float], None]) -> Outcomes:
+    """Fill `rows` from the results of the next tasks."""
+    filled, outcomes = 0, []
     while filled < len(rows.stop_times):
-        values, stop_times = next(remote)
+        (values, stop_times), ended = next(remote)
         part = slice(filled, filled := filled + len(stop_times))
         rows.values[part], rows.stop_times[part] = values, stop_times
+        outcomes += ended
         advance(len(stop_times))
+    return outcomes
 
 
 def _part(rows: Rows, runs: slice) -> Rows:

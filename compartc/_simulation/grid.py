@@ -1,4 +1,4 @@
-"""The output times and tau's step, with their defaults."""
+"""The times of the rows, and the defaults for the last time and the step."""
 
 from __future__ import annotations
 
@@ -15,89 +15,78 @@ from compartc._model.walk import event_formulas, nodes_through_formulas
 from compartc._simulation.capacity import require_memory
 from compartc._simulation.options import wrong
 
-# A year where the unit says how long that is.
-_HORIZONS = {"day": 365.0, "week": 52.0}
-_HORIZON = 100.0
-# A step that is this close to a whole part of a span is taken for one.
-_SLACK = 1e-9
-# The share of a compartment that may leave or arise in one default leap. Stays are too long by half of it.
-_LEAVING = 0.01
-_MOST_LEAPS = 1e10
+# The default length of a run is a year, where the unit of time says how long that is.
+_DURATIONS = {"day": 365.0, "week": 52.0}
+_DURATION = 100.0
+# A ratio of times that is this close to a whole number is taken to be whole.
+TOLERANCE = 1e-9
 
 
-def default_until(system: System, step: float | None) -> float:
-    """The end of the model's data, if it has any, cut to whole steps so that incidences compare."""
+def default_until(system: System, step: float | None, start: float = 0.0, first: float = 0.0) -> float:
+    """The end of the model's data if it has any, or else a usual length of time after `first`.
 
-    def find() -> float:
+    It is cut to a whole number of steps from `start`, so that all incidences cover the same length of time.
+    `first` is the time of the first row, which is after `start` in a run that is continued.
+    """
+
+    def end_of_data() -> float | None:
         formulas = [flow.rate for flow in system.flows] + [output.value for output in system.outputs]
         formulas += [formula for event in system.events for formula in event_formulas(event)]
         series = (node for node in nodes_through_formulas(system, *formulas) if isinstance(node, ex.Series))
-        usual = _HORIZONS.get((system.time_unit or "").removesuffix("s"), _HORIZON)
-        return min((node.times[-1] for node in series if node.times[-1] > 0), default=usual)
+        return min((node.times[-1] for node in series if node.times[-1] > 0), default=None)
 
-    until = system.memo.get("default until", find)
-    if step is None or step > until:
+    until = system.memo.get("end of data", end_of_data)
+    until = until or first + _DURATIONS.get((system.time_unit or "").removesuffix("s"), _DURATION)
+    if step is None or step > until - first:
         return until
-    return float(ex.exact(until) // ex.exact(step) * ex.exact(step))
+    return float(ex.exact(until) - (ex.exact(until) - ex.exact(start)) % ex.exact(step))
 
 
-def default_step(until: float, has_incidence: bool) -> float:
+def default_step(duration: float, has_incidence: bool) -> float:
     """One unit of time, unless that gives too few rows to plot or too many to read.
 
-    An incidence is a count for each step, so its meaning would change with `until` if the step did.
+    An incidence is a count for each step, so its meaning would change with `duration` if the step did.
     """
     least, most = (1, 100_000) if has_incidence else (10, 10_000)
-    if least <= until <= most:
+    if least <= duration <= most:
         return 1.0
-    step = _round_below(until / (100 if until < least else 1000))
+    step = round_down(duration / (100 if duration < least else 1000))
     if has_incidence:
         warn("W560", f"incidence is counted over steps of {step:g}, not of 1", hint="choose the `--step` yourself")
     return step
 
 
-def output_times(until: float, step: float) -> Floats:
-    """0, `step` and so on, and `until` itself. Read-only."""
-    rows = min(until / step, 1e300)
+def output_times(until: float, step: float, start: float = 0.0, first: float = 0.0) -> Floats:
+    """A read-only array of `first`, the later times that are whole steps from `start`, and `until`."""
+    rows = min((until - first) / step, 1e300)
     if rows <= 10_000:
-        return _remembered_times(until, step)
+        return _cached_times(until, step, start, first)
     require_memory(32 * rows, f"{rows:.3g} rows", "choose a longer `--step`")
-    return _times(until, step)
+    return _times(until, step, start, first)
 
 
-def _times(until: float, step: float) -> Floats:
-    steps = max(1, math.ceil(until / step - _SLACK * min(until / step, 1000)))
-    times = np.arange(steps + 1, dtype=np.float64)
-    top, bottom = ex.exact(step).as_integer_ratio()
-    # The third step of 0.1 ends at 0.3, where an event may be, and not at 0.30000000000000004.
-    times = times * top / bottom if max(top * steps, bottom) < 2**53 else times * step
-    times[-1] = until
+def _times(until: float, step: float, start: float, first: float) -> Floats:
+    if step < until * 1e-12:
+        raise wrong(f"a `step` of {step:g} is too short to tell times near {until:g} apart")
+    before, within = (first - start) / step, (until - start) / step
+    passed = math.floor(before + TOLERANCE * min(before, 1000))
+    last = max(passed + 1, math.ceil(within - TOLERANCE * min(within, 1000)))
+    steps = np.arange(passed, last + 1, dtype=np.float64)
+    # With exact fractions the third step of 0.1 ends at 0.3, where an event may be, not at 0.30000000000000004.
+    denominator = math.lcm(ex.exact(start).denominator, ex.exact(step).denominator)
+    offset, stride = (int(ex.exact(time) * denominator) for time in (start, step))
+    is_exact = max(offset + stride * last, denominator) < 2**53
+    times = (offset + steps * stride) / denominator if is_exact else start + steps * step
+    times[0], times[-1] = first, until
     times.flags.writeable = False
     return times
 
 
-_remembered_times = lru_cache(maxsize=16)(_times)
+_cached_times = lru_cache(maxsize=16)(_times)
 
 
-def default_dt(pace: float, step: float) -> float:
-    """A round step that is short beside `pace`, the model's fastest rate for each individual."""
-    dt = _round_below(_LEAVING / max(pace, _LEAVING))
-    return dt if _divides(dt, step) else step / math.ceil(step / dt)
-
-
-def check_dt(dt: float, step: float, until: float) -> None:
-    if until / dt > _MOST_LEAPS:
-        raise wrong(f"a `dt` of {dt:g} makes {until / dt:.3g} leaps in each run", "choose a longer `--dt`")
-    if step < until and not _divides(dt, step):
-        message = f"`step` ({step:g}) is not a multiple of `dt` ({dt:g}), so some rows show an earlier leap"
-        warn("W560", message, hint=f"use --dt {step / math.ceil(step / dt):.12g}")
-
-
-def _divides(part: float, whole: float) -> bool:
-    return math.isclose(whole / part, round(whole / part), rel_tol=_SLACK)
-
-
-def _round_below(value: float) -> float:
+def round_down(value: float) -> float:
     """The largest of 1, 2.5 and 5 times a power of ten that is not above `value`."""
-    value = max(value, 1e-300) * (1 + _SLACK)
+    value = max(value, 1e-300) * (1 + TOLERANCE)
     power = math.floor(math.log10(value))
-    return max(round_ for digits in (0.5, 1, 2.5, 5) if (round_ := float(f"{digits}e{power}")) <= value)
+    return max(number for digits in (0.5, 1, 2.5, 5) if (number := float(f"{digits}e{power}")) <= value)

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, get_args
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from compartc._base.errors import UsageError, suggestion, warn
 from compartc._base.files import StrPath
 from compartc._model.expression import Expr, Floats
 from compartc._native.runtime.request import Method
+
+# What was chosen for the user, such as a seed, is logged here before the runs begin. The command prints it.
+LOG = logging.getLogger("compartc.simulate")
 
 METHODS: tuple[Method, ...] = get_args(Method)
 DESIGNS = ("lhs", "sobol")
@@ -26,9 +31,9 @@ LEAST_RTOL = 1e-14
 
 @dataclass(slots=True)
 class Options:
-    """`Model.simulate` describes each. None asks for the default."""
+    """The options that `Model.simulate` describes. None asks for the default."""
 
-    method: Method = "ode"
+    method: Method | None = None
     until: float | None = None
     step: float | None = None
     dt: float | None = None
@@ -45,9 +50,11 @@ class Options:
     quantiles: Sequence[float] | None = None
     dates: bool = False
     client: Any = None
-    # In place of `until` and `step`, for our own analyses: increasing from 0.
     times: Floats | None = None
     decimal: str | None = None
+    start: float | None = None
+    # A `State`, or the path of one.
+    state: Any = None
 
 
 def wrong(message: str, hint: str | None = None) -> UsageError:
@@ -55,8 +62,8 @@ def wrong(message: str, hint: str | None = None) -> UsageError:
 
 
 def checked(given: Options) -> Options:
-    """The same options as plain Python numbers, each in its range."""
-    method = choice("method", given.method, METHODS)
+    """Check each option against its range, and return them with plain Python numbers."""
+    method: Method = "ode" if given.method is None else choice("method", given.method, METHODS)
     options = Options(
         method,
         _positive("until", given.until),
@@ -77,6 +84,8 @@ def checked(given: Options) -> Options:
         given.client,
         given.times,
         None if given.decimal is None else choice("decimal", given.decimal, ("point", "comma")),
+        None if given.start is None else _start(given.start),
+        given.state,
     )
     if options.rtol is not None and not LEAST_RTOL <= options.rtol < 1:
         raise wrong(f"`rtol` must be at least {LEAST_RTOL:g} and below 1, not {options.rtol:g}")
@@ -122,6 +131,28 @@ def probabilities(given: Any) -> tuple[float, ...]:
     if not levels or not all(0 <= level <= 1 for level in levels):
         raise wrong(f"`quantiles` must be numbers from 0 to 1, such as 0.05 and 0.95, not {given!r}")
     return tuple(sorted(set(levels)))
+
+
+def row_times(given: Any) -> Floats:
+    """The times that a user gave for the rows, as a checked, read-only array."""
+    try:
+        is_list = np.ndim(given) <= 1 and np.asarray(given).dtype.kind in "fiuO"
+        times = np.array(given if is_list else math.nan, np.float64, ndmin=1) + 0.0
+    except (TypeError, ValueError, OverflowError):
+        times = np.array([math.nan])
+    if not len(times) or not (np.isfinite(times) & (times >= 0)).all():
+        raise wrong("`times` must be one or more finite numbers that are not below 0, such as 1, 2.5 and 7")
+    for earlier in np.flatnonzero(np.diff(times) <= 0)[:1]:
+        raise wrong(f"`times` must increase, but {times[earlier + 1]:.12g} comes after {times[earlier]:.12g}")
+    times.flags.writeable = False
+    return times
+
+
+def _start(value: Any) -> float:
+    number = real(value)
+    if not 0 <= number < math.inf:
+        raise wrong(f"the start (--from) must be a finite number that is not below 0, not {value!r}")
+    return number + 0.0
 
 
 def _positive(name: str, value: Any) -> float | None:

@@ -1,33 +1,52 @@
-"""From a model and options to a checked description of every run."""
+"""Turn a model and options into a checked description of every run."""
 
 from __future__ import annotations
 
 import os
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from compartc._model.expression import Expr
+from compartc._model.expression import Expr, Floats
 from compartc._model.system import System
-from compartc._native.runtime.request import ATOL, RTOL, Request
+from compartc._native.runtime.request import ATOL, RTOL, Request, Runs
 from compartc._simulation import grid
 from compartc._simulation.columns import Layout, parsed, recording
-from compartc._simulation.dates import calendar
 from compartc._simulation.inputs import Inputs
 from compartc._simulation.options import MOST_RUNS, QUANTILES, Options, checked, wrong
-from compartc._simulation.pace import pace
 from compartc._simulation.samples import sample_columns
 from compartc._simulation.threads import cores
 
+if TYPE_CHECKING:
+    from compartc._native.runtime.state import RunStates
+    from compartc._simulation.state import State
+
 
 class Plan(NamedTuple):
+    """All that is needed to make the runs, here or on a worker of a cluster.
+
+    Attributes:
+        inputs: The parameter values and initial state of each run.
+        request: What the simulator is asked for.
+        layout: The columns of a row.
+        seed: The seed that was given or drawn, or None if nothing is random.
+        threads: The number of threads to use.
+        client: The client of a cluster, or None.
+        model: The model as it was given, before samples were applied to it.
+        options: The checked options, with those that a saved state supplied.
+        dt_is_default: Whether the step of tau-leaping was chosen for the user.
+        states: The saved states that the runs continue from, ready for the simulator.
+    """
+
     inputs: Inputs
     request: Request
     layout: Layout
-    # None where nothing is random.
     seed: int | None
-    quantiles: tuple[float, ...]
-    dated: bool
     threads: int
     client: Any
+    model: System
+    options: Options
+    dt_is_default: bool
+    states: RunStates | None = None
 
     @property
     def runs(self) -> int:
@@ -35,39 +54,91 @@ class Plan(NamedTuple):
 
     @property
     def cells(self) -> int:
-        """The numbers recorded in one run."""
+        """The number of values that are recorded in one run."""
         return len(self.request.times) * self.layout.width
 
+    @property
+    def quantiles(self) -> tuple[float, ...]:
+        return tuple(self.options.quantiles or QUANTILES)
 
-def plan(system: System, given: Options) -> Plan:
-    options = checked(given)
-    method, designed = options.method, options.vary is not None or options.design is not None
+    @property
+    def previous(self) -> State | None:
+        """The state that the user asked to continue."""
+        state: State | None = self.options.state
+        return state
+
+    def batch(self, first: int, count: int) -> Runs:
+        """The starting values of `count` consecutive runs."""
+        runs = self.inputs.runs(first, count)
+        if self.states is None:
+            return runs
+        from compartc._simulation.continuation import saved_run_numbers
+
+        return runs._replace(states=self.states.take(saved_run_numbers(self, first, count)))
+
+
+def plan(model: System, given: Options) -> Plan:
+    """Check the options, fill in their defaults, and prepare the values of every run."""
+    if given.state is None:
+        return _plan(model, checked(given), given.dt is None)
+    from compartc._simulation import continuation
+
+    options = checked(continuation.inherit_options(model, given))
+    made = _plan(model, options, given.dt is None and options.state._history.dt_is_default)
+    return made._replace(states=continuation.states_to_continue(made))
+
+
+def _plan(model: System, options: Options, dt_is_default: bool) -> Plan:
+    method, designed = options.method or "ode", options.vary is not None or options.design is not None
     seed = options.seed
-    if method == "ode" and not designed:
+    if method == "ode" and not designed and options.state is None:
         seed = None
-    elif seed is None:
-        # Short enough to type again, and to pass through R or a spreadsheet unchanged.
+    elif seed is None and (method != "ode" or designed):
+        # It is short enough to type again, and to pass through R or a spreadsheet unchanged.
         seed = int.from_bytes(os.urandom(4)) >> 1
-    until = options.until if options.times is None else float(options.times[-1])
-    until = until or grid.default_until(system, options.step)
-    stop_when = _condition(system, options.stop_when)
-    system, layout = recording(system, options.columns)
-    step = options.step or grid.default_step(until, layout.has_incidence and options.times is None)
-    times = grid.output_times(until, step) if options.times is None else options.times
+    stop_when = _condition(model, options.stop_when)
+    system, layout = recording(model, options.columns)
+    times, step = _output_times(model, options, layout.has_incidence)
     if options.dates:
-        calendar(layout, times)
+        layout.calendar(times)
     samples = sample_columns(options, seed or 0, system) if designed or options.samples is not None else None
     inputs = Inputs(system, samples, options.runs, whole=method != "ode")
     runs = inputs.sets * inputs.repeats
     if runs > MOST_RUNS:
         raise wrong(f"{inputs.sets:,} samples with {inputs.repeats:,} `runs` each make more than {MOST_RUNS:,} runs")
-    dt = _leap(inputs, options.dt, step, until) if method == "tau" else None
-    rtol = options.rtol or RTOL
-    atol = options.atol or ATOL
-    request = Request(method, times, tuple(layout.columns), stop_when, rtol, atol, dt, seed or 0)
+    start, dt = options.start or 0.0, None
+    if method == "tau":
+        from compartc._simulation.leap_size import choose_dt
+
+        dt = choose_dt(inputs, options.dt, dt_is_default, start, times, step)
+    rtol, atol = options.rtol or RTOL, options.atol or ATOL
+    request = Request(method, times, tuple(layout.columns), stop_when, rtol, atol, dt, seed or 0, start)
     threads = 1 if runs == 1 else options.threads or cores()
-    quantiles = tuple(options.quantiles or QUANTILES)
-    return Plan(inputs, request, layout, seed, quantiles, bool(options.dates), threads, options.client)
+    client = options.client
+    if client is not None or samples is not None:
+        # A plan is pickled for workers and with results. These are large, or cannot be pickled.
+        options = replace(options, client=None, samples=None, vary=None)
+    return Plan(inputs, request, layout, seed, threads, client, model, options, dt_is_default and method == "tau")
+
+
+def _output_times(system: System, options: Options, has_incidence: bool) -> tuple[Floats, float | None]:
+    """The times of the rows, and the step between them unless they were given one by one."""
+    start = options.start or 0.0
+    first = start if options.state is None else options.state.time
+    if options.times is not None:
+        if options.times[0] < first:
+            raise wrong(f"`times` begin at {options.times[0]:.12g}, which is before {_beginning(options, first)}")
+        return options.times, None
+    until = options.until or grid.default_until(system, options.step, start, first)
+    if until <= first:
+        subject = "`until`" if options.until else "the end of the model's data"
+        raise wrong(f"{subject} is {until:.12g}, which is not after {_beginning(options, first)}")
+    step = options.step or grid.default_step(until - start, has_incidence)
+    return grid.output_times(until, step, start, first), step
+
+
+def _beginning(options: Options, time: float) -> str:
+    return f"the {'start' if options.state is None else 'time of the saved state'}, {time:.12g}"
 
 
 def _condition(system: System, given: object) -> Expr | None:
@@ -76,12 +147,3 @@ def _condition(system: System, given: object) -> Expr | None:
     if given is None or isinstance(given, Expr):
         return given
     raise wrong(f'`stop_when` must be a condition as text, such as "I == 0", not {given!r}')
-
-
-def _leap(inputs: Inputs, dt: float | None, step: float, until: float) -> float:
-    if dt is None:
-        # Sets from all along the table, as a design or a sorted table has its fastest anywhere.
-        stride = 1 + inputs.sets * inputs.values_per_run // 2**16
-        dt = grid.default_dt(pace(inputs.unstaged, *inputs.values(slice(None, None, stride)), until), step)
-    grid.check_dt(dt, step, until)
-    return dt

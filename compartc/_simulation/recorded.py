@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+import os
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,13 +20,14 @@ from compartc._model.expression import Floats
 from compartc._native.runtime.request import Method
 from compartc._simulation.capacity import require_memory
 from compartc._simulation.columns import Layout
-from compartc._simulation.dates import calendar
 from compartc._simulation.documents import json_pieces, plain
+from compartc._simulation.options import wrong
 from compartc._simulation.sheets import (
     STREAMED,
     Part,
     Positions,
     Sheet,
+    csv_pieces,
     repeated,
     to_frame,
     write_sheets,
@@ -32,6 +35,10 @@ from compartc._simulation.sheets import (
 
 if TYPE_CHECKING:
     import pandas
+
+    from compartc._native.runtime.request import Outcome
+    from compartc._simulation.plan import Plan
+    from compartc._simulation.state import State
 
 TABLE_FORMATS = (*STREAMED, *(form for form in FORMATS if form not in STREAMED))
 _METHODS = {"ode": "ODE solution", "ssa": "exact run", "tau": "tau-leap run"}
@@ -74,6 +81,23 @@ class Setting(NamedTuple):
         return f"{self.runs:,} {_METHODS[self.method]}{'s' * (self.runs > 1)}"
 
 
+class Ending:
+    """How the runs of a plan ended. The `State` is built on first use, as most callers never ask for it."""
+
+    def __init__(self, plan: Plan, outcomes: list[Outcome]) -> None:
+        # A result can be pickled, and a client cannot.
+        self._plan, self._outcomes = plan if plan.client is None else plan._replace(client=None), outcomes
+
+    @cached_property
+    def state(self) -> State:
+        from compartc._simulation.continuation import final_state
+
+        if not self._outcomes:
+            message = f"the final states of {self._plan.runs:,} runs were not kept, to save memory"
+            raise wrong(message, "pass `save_state=` to `simulate`")
+        return final_state(self._plan, self._outcomes)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Recorded(Result):
     _setting: Setting
@@ -83,6 +107,13 @@ class Recorded(Result):
     _values: Floats
     # The most rows and columns that a reader is shown.
     _window: tuple[float, float] = field(default=(20, 12), kw_only=True)
+    _ending: Ending | None = field(default=None, kw_only=True)
+
+    @property
+    def state(self) -> State:
+        """Where the runs ended. Pass it to `Model.simulate(state=...)` to continue them, or `save` it."""
+        assert self._ending is not None
+        return self._ending.state
 
     @property
     def time(self) -> Floats:
@@ -91,7 +122,7 @@ class Recorded(Result):
     @property
     def dates(self) -> NDArray[np.datetime64]:
         """`time` on the calendar, for a spec with `time day from 2024-01-01` or the like."""
-        return calendar(self._setting.layout, self.time)
+        return self._setting.layout.calendar(self.time)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -143,6 +174,13 @@ class Recorded(Result):
                 file.writelines(json_pieces(self._document()))
         else:
             Result.save(replace(self, _window=(math.inf, math.inf)), path)
+
+    def _write(self, output: files.StrPath | BinaryIO) -> None:
+        """Save to a path, or write CSV to an open file."""
+        if isinstance(output, str | os.PathLike):
+            self.save(output)
+        else:
+            output.writelines(csv_pieces([self._sheet()]))
 
     @abstractmethod
     def _sheet(self) -> Sheet:

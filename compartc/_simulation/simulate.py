@@ -1,11 +1,15 @@
-"""The three things to do with a plan: keep every run, summarise them, or stream them to a file."""
+"""Carry out a plan in one of three ways: keep every run, summarise the runs, or stream them to a file."""
 
 from __future__ import annotations
 
+import io
 import math
-from collections.abc import Generator, Iterable, Iterator, Sequence
+import os
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, suppress
+from dataclasses import replace
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -14,49 +18,101 @@ from compartc._base.extras import require
 from compartc._base.files import StrPath, extension, replacing
 from compartc._model.expression import Floats
 from compartc._model.system import System
+from compartc._native.lowering.layout import Status
 from compartc._native.runtime.request import Rows
 from compartc._simulation import statistics
 from compartc._simulation.capacity import RECORD_LESS, SURE_BYTES, require_disk, require_memory
-from compartc._simulation.execution import all_rows, batch_runs, batches, for_workers, task_rows
-from compartc._simulation.options import Options, wrong
+from compartc._simulation.execution import Outcomes, all_rows, batch_runs, batches, for_workers, run_task
+from compartc._simulation.options import LOG, Options, row_times, wrong
 from compartc._simulation.plan import Plan, plan
 from compartc._simulation.progress import Progress
-from compartc._simulation.recorded import TABLE_FORMATS, Setting
-from compartc._simulation.sheets import STREAMED, Sheet, write_sheets
+from compartc._simulation.recorded import TABLE_FORMATS, Ending, Setting
+from compartc._simulation.sheets import STREAMED, csv_pieces, write_sheets
 from compartc._simulation.summary import Summary
-from compartc._simulation.trajectories import Trajectories
+from compartc._simulation.trajectories import FEWEST_FOR_BANDS, Trajectories
+
+# A path, or an open binary file that gets CSV.
+Output = StrPath | BinaryIO
 
 _OR_STREAM = f"use `--summary`, stream the runs with `-o runs.parquet`, or {RECORD_LESS}"
+# Final states are kept without being asked for if they have no more numbers than this, or than the rows have.
+_KEPT_STATE_VALUES = 2**22
 
 
 def simulate(system: System, options: Options) -> Trajectories:
+    """Simulate for an analysis, which needs every run and no final state."""
     return collected(plan(system, options))
 
 
-def simulated(system: System, options: Options, summary: bool, path: StrPath | None) -> Trajectories | Summary:
-    """What `Model.simulate` does."""
-    if path is not None:
-        check_writable(path, TABLE_FORMATS if summary else STREAMED)
-    elif options.quantiles is not None and not summary:
-        raise wrong("`quantiles` belong to a summary", "add `summary=True`")
+def simulate_for_user(
+    system: System, options: Options, summary: bool | None, output: Output | None, save_state: StrPath | None
+) -> Trajectories | Summary | None:
+    """Do what `Model.simulate` describes."""
+    _check_arguments(options, summary, output, save_state)
     planned = plan(system, options)
+    _keep_states(planned, save_state is not None, holds_rows=not summary and output is None)
+    seed_is_drawn = planned.seed is not None and planned.options.seed is None
+    if seed_is_drawn:
+        LOG.info("seed %d was drawn; --seed %d repeats this", planned.seed, planned.seed)
+    if planned.request.dt and planned.options.dt is None:
+        LOG.info("dt %.12g was chosen; --dt sets another", planned.request.dt)
+    outcomes: Outcomes = []
+    result: Trajectories | Summary | None = None
     try:
-        if not summary:
-            return collected(planned) if path is None else summarised(planned, path)
-        result = summarised(planned)
+        if summary:
+            result = summarised(planned, None, outcomes)
+        elif output is None:
+            result = collected(planned, outcomes)
+        elif summary is None:
+            _stream(planned, output, outcomes)
+        else:
+            result = summarised(planned, output, outcomes)
     except SimulationError as error:
-        # No result will report it, and the fault cannot be found again without it.
-        if planned.seed is not None and options.seed is None:
+        # No result will report the seed, and the fault cannot be reproduced without it.
+        if seed_is_drawn:
             error.add_note(f"The seed was {planned.seed}.")
         raise
-    if path is not None:
-        result.save(path)
+    if summary and output is not None and result is not None:
+        result._write(output)
+    if save_state is not None:
+        Ending(planned, outcomes).state.save(save_state)
     return result
 
 
-def check_writable(path: StrPath, formats: Sequence[str]) -> None:
-    """Find out before a long run, and not after it, that its file cannot be written."""
-    if extension(path, formats) == "parquet":
+def _check_arguments(options: Options, summary: bool | None, output: Output | None, save_state: StrPath | None) -> None:
+    """Check what only users give, and replace `options.times` by an array."""
+    if options.times is not None:
+        options.times = row_times(options.times)
+        if options.step is not None or options.until not in (None, options.times[-1]):
+            raise wrong("`times` gives every row, and the runs end at the last", "leave out --step and --until")
+        options.until = None
+    if output is None:
+        if options.quantiles is not None and not summary:
+            raise wrong("`quantiles` belong to a summary", "add `summary=True`")
+    elif isinstance(output, str | os.PathLike):
+        check_writable(output, TABLE_FORMATS if summary else STREAMED)
+    elif isinstance(output, io.TextIOBase) or not hasattr(output, "writelines"):
+        raise wrong(f"`output` must be a path, or a file that is open in binary mode, not {type(output).__name__}")
+    if save_state is not None:
+        if not isinstance(save_state, str | os.PathLike):
+            raise wrong(f"`save_state` must be the path of a file, not {save_state!r}")
+        if isinstance(output, str | os.PathLike) and Path(output).resolve() == Path(save_state).resolve():
+            raise wrong(f"the state and the rows cannot both be written to `{output}`")
+        check_writable(save_state)
+
+
+def _keep_states(plan: Plan, required: bool, holds_rows: bool) -> None:
+    """Have the simulator keep the final states if they are required, or if they take little memory."""
+    # A solver adds about 16 numbers of its own to the compartments.
+    values = plan.runs * (plan.inputs.unstaged.state_size + 16)
+    if required:
+        require_memory(32.0 * values, f"the states of {plan.runs:,} runs", "save fewer runs")
+    plan.request.keep_states = required or values <= max(_KEPT_STATE_VALUES, plan.runs * plan.cells * holds_rows)
+
+
+def check_writable(path: StrPath, formats: Sequence[str] | None = None) -> None:
+    """Find out before a long run, and not after it, that its file cannot be written in one of `formats`."""
+    if formats and extension(path, formats) == "parquet":
         require("pyarrow.parquet", "tables", "Parquet")
     with suppress(_OnlyTried), replacing(path) as scratch:
         if scratch.is_dir():
@@ -65,86 +121,88 @@ def check_writable(path: StrPath, formats: Sequence[str]) -> None:
 
 
 class _OnlyTried(Exception):
-    pass
+    """Leaves `replacing` without touching the file."""
 
 
-def collected(plan: Plan) -> Trajectories:
+def collected(plan: Plan, outcomes: Outcomes | None = None) -> Trajectories:
+    """Make every run and keep its rows."""
+    outcomes = [] if outcomes is None else outcomes
     _require_room(plan, plan.runs, _OR_STREAM if plan.runs > 1 else RECORD_LESS)
-    return _trajectories(plan, 0, all_rows(plan))
+    rows = all_rows(plan, outcomes)
+    return Trajectories(_setting(plan), rows.stop_times, rows.values, _ending=Ending(plan, outcomes))
 
 
-def summarised(plan: Plan, path: StrPath | None = None) -> Summary:
-    """The summary of the runs, which are also written to `path` if that is given."""
-    tally = _Tally(plan)
-    if path is not None:
-        with closing(batches(plan, tally.size)) as made:
-            _write(plan, path, tally.passing(made))
-    elif _digests_remotely(plan, tally.size):
+def summarised(plan: Plan, output: Output | None = None, outcomes: Outcomes | None = None) -> Summary:
+    """Make every run and return their summary. The runs are also written to `output` if that is given."""
+    outcomes = [] if outcomes is None else outcomes
+    builder = _SummaryBuilder(plan)
+    if output is not None:
+        with closing(batches(plan, builder.size, outcomes)) as made:
+            _write(plan, output, builder.add_batches(made))
+    elif _digests_remotely(plan, builder.size):
         from compartc._simulation.cluster import cluster_map
 
-        firsts = range(0, plan.runs, tally.size)
+        firsts = range(0, plan.runs, builder.size)
         with Progress(plan.runs, "Simulating") as progress:
-            for digest, stop_times in cluster_map(plan.client, _digest_task, for_workers(plan), firsts):
-                tally.add(digest, stop_times)
+            for digest, stop_times, ended in cluster_map(plan.client, _digest_task, for_workers(plan), firsts):
+                builder.add_digest(digest, stop_times)
+                outcomes += ended
                 progress.advance(digest.runs)
     else:
-        with closing(batches(plan, tally.size)) as made:
-            for _ in tally.passing(made):
+        with closing(batches(plan, builder.size, outcomes)) as made:
+            for _ in builder.add_batches(made):
                 pass
-    return tally.summary()
+    return replace(builder.summary(), _ending=Ending(plan, outcomes))
 
 
-def streamed(plan: Plan, path: StrPath) -> None:
-    with closing(sheets(plan)) as made:
-        _require_disk(plan, path)
-        write_sheets(path, made, setting(plan).facts)
-
-
-def sheets(plan: Plan) -> Generator[Sheet, None, None]:
-    """The table of all runs, a batch at a time."""
+def _stream(plan: Plan, output: Output, outcomes: Outcomes) -> None:
+    """Write the runs to `output` a batch at a time, and keep nothing of them."""
     _require_room(plan, batch_runs(plan), RECORD_LESS)
-    with closing(batches(plan)) as made:
-        for first, rows in made:
-            yield _trajectories(plan, first, rows)._sheet()
+    with closing(batches(plan, None, outcomes)) as made:
+        _write(plan, output, made)
 
 
-def setting(plan: Plan) -> Setting:
+def _setting(plan: Plan) -> Setting:
     request, inputs = plan.request, plan.inputs
+    stops = request.stop_when is not None or (plan.states is not None and Status.STOPPED in plan.states.status)
     return Setting(
         plan.layout, request.times, request.method, plan.seed, request.dt, plan.runs,
-        inputs.samples, inputs.repeats, request.stop_when is not None, plan.dated,
+        inputs.samples, inputs.repeats, stops, bool(plan.options.dates),
     )  # fmt: skip
 
 
-class _Tally:
-    """A summary in the making."""
+class _SummaryBuilder:
+    """Builds a summary from batches of `size` runs, which must come in order."""
 
     def __init__(self, plan: Plan) -> None:
-        self._plan = plan
+        self._plan, self._setting = plan, _setting(plan)
         self.size = statistics.batch_runs(plan.runs, plan.cells)
-        stops = plan.request.stop_when is not None
+        stops = self._setting.stops
         needed = statistics.bytes_needed(plan.runs, plan.cells, len(plan.quantiles)) + 8.0 * plan.runs * stops
         require_memory(needed, f"summarising {_extent(plan, plan.runs)}", RECORD_LESS)
         self._stop_times = np.empty(plan.runs) if stops else None
         self._accumulator = statistics.Accumulator(plan.cells, plan.threads)
         self._exact: statistics.Statistics | None = None
+        self._paths: Floats | None = None
         self._runs = 0
 
-    def passing(self, made: Iterable[tuple[int, Rows]]) -> Iterator[tuple[int, Rows]]:
-        """Take in each batch, and hand it on."""
+    def add_batches(self, made: Iterable[tuple[int, Rows]]) -> Iterator[tuple[int, Rows]]:
+        """Add each batch to the summary, and yield it for the caller to write."""
+        plan = self._plan
         for first, rows in made:
-            if self.size == self._plan.runs:
-                self._exact = statistics.exact(_cells(rows), self._plan.quantiles, self._plan.threads)
-                self._note(rows.stop_times)
+            if self.size == plan.runs:
+                self._exact = statistics.exact(_cells(rows), plan.quantiles, plan.threads)
+                self._paths = rows.values if plan.runs < FEWEST_FOR_BANDS else None
+                self._add_stop_times(rows.stop_times)
             else:
-                self.add(statistics.digest(_cells(rows), first, self.size, self._plan.threads), rows.stop_times)
+                self.add_digest(statistics.digest(_cells(rows), first, self.size, plan.threads), rows.stop_times)
             yield first, rows
 
-    def add(self, digest: statistics.Digest, stop_times: Floats) -> None:
+    def add_digest(self, digest: statistics.Digest, stop_times: Floats) -> None:
         self._accumulator.add(digest)
-        self._note(stop_times)
+        self._add_stop_times(stop_times)
 
-    def _note(self, stop_times: Floats) -> None:
+    def _add_stop_times(self, stop_times: Floats) -> None:
         if self._stop_times is not None:
             self._stop_times[self._runs : self._runs + len(stop_times)] = stop_times
         self._runs += len(stop_times)
@@ -153,11 +211,15 @@ class _Tally:
         plan = self._plan
         found = self._exact or self._accumulator.statistics(plan.quantiles)
         stop_times = np.broadcast_to(np.nan, plan.runs) if self._stop_times is None else self._stop_times
-        return Summary._of(setting(plan), stop_times, found, plan.quantiles)
+        paths = None if self._paths is None else Trajectories(self._setting, stop_times, self._paths)
+        return replace(Summary._of(self._setting, stop_times, found, plan.quantiles), _paths=paths)
 
 
 def _digests_remotely(plan: Plan, size: int) -> bool:
-    """Workers send digests, a quarter of the size of rows, unless so few batches would leave some idle."""
+    """Whether workers should send digests, which are a quarter of the size of rows.
+
+    They should not if there are so few batches of `size` runs that some workers would be idle.
+    """
     if plan.client is None:
         return False
     from compartc._simulation.cluster import cluster_threads
@@ -165,19 +227,20 @@ def _digests_remotely(plan: Plan, size: int) -> bool:
     return math.ceil(plan.runs / size) >= 2 * cluster_threads(plan.client)
 
 
-def _digest_task(plan: Plan, first: int) -> tuple[statistics.Digest, Floats]:
+def _digest_task(plan: Plan, first: int) -> tuple[statistics.Digest, Floats, Outcomes]:
     size = statistics.batch_runs(plan.runs, plan.cells)
-    rows = task_rows(plan, slice(first, min(first + size, plan.runs)))
-    return statistics.digest(_cells(rows), first, size, 1), rows.stop_times
+    rows, outcomes = run_task(plan, slice(first, min(first + size, plan.runs)))
+    return statistics.digest(_cells(rows), first, size, 1), rows.stop_times, outcomes
 
 
-def _write(plan: Plan, path: StrPath, made: Iterable[tuple[int, Rows]]) -> None:
-    _require_disk(plan, path)
-    write_sheets(path, (_trajectories(plan, *batch)._sheet() for batch in made), setting(plan).facts)
-
-
-def _trajectories(plan: Plan, first: int, rows: Rows) -> Trajectories:
-    return Trajectories(setting(plan), rows.stop_times, rows.values, first)
+def _write(plan: Plan, output: Output, made: Iterable[tuple[int, Rows]]) -> None:
+    setting = _setting(plan)
+    sheets = (Trajectories(setting, rows.stop_times, rows.values, first)._sheet() for first, rows in made)
+    if isinstance(output, str | os.PathLike):
+        _require_disk(plan, output)
+        write_sheets(output, sheets, setting.facts)
+    else:
+        output.writelines(csv_pieces(sheets))
 
 
 def _cells(rows: Rows) -> Floats:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
 
+    from compartc._simulation.trajectories import Trajectories
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Summary(Recorded):
@@ -34,6 +36,8 @@ class Summary(Recorded):
     """The levels that `quantile` has."""
     rank_error: float
     """The quantile at level p lies between the exact ones at p minus this and p plus this. 0 is exact."""
+    # The runs themselves, if they are too few for bands, so that the command can plot them instead.
+    _paths: Trajectories | None = field(default=None, kw_only=True)
 
     @classmethod
     def _of(cls, setting: Setting, stop_times: Floats, found: Statistics, levels: tuple[float, ...]) -> Summary:

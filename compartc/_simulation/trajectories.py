@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -48,7 +48,7 @@ class Trajectories(Recorded):
         """The mean, standard deviation and exact quantiles over the runs, at each time."""
         levels = probabilities(quantiles)
         found = statistics.exact(self._values.reshape(self.runs, -1), levels, cores())
-        return Summary._of(self._setting, self.stop_times, found, levels)
+        return replace(Summary._of(self._setting, self.stop_times, found, levels), _ending=self._ending)
 
     def plot(
         self, path: StrPath | None = None, *, columns: str | Sequence[str] | None = None, log: bool = False

@@ -177,8 +177,7 @@ def test_a_column_may_be_a_stage_a_member_of_a_flow_or_a_group_of_flows():
     path = model.simulate(until=1, step=1, columns="E_2,death[0-4],death[adult],death.Y")
     assert path["E_2"][-1] == pytest.approx(np.exp(-1))
     assert (path["death[0-4]"][0], path["death[adult]"][0], path["death.Y"][0].tolist()) == (3, 0, [2, 0])
-    with pytest.raises(compartc.CompartcError, match=r"incidence\(onset\)"):
-        model.simulate(columns="onset")
+    assert model.simulate(until=1, step=1, columns="onset")["onset"][-1] == pytest.approx(np.exp(-1))
 
 
 @pytest.mark.parametrize(

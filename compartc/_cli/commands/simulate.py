@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,7 +18,6 @@ from compartc._cli.output import json_option
 
 if TYPE_CHECKING:
     from compartc._api.model import Model
-    from compartc._simulation.plan import Plan
     from compartc._simulation.recorded import Recorded
 
 # The most rows and columns that are printed for people.
@@ -38,11 +40,12 @@ def _samples(ctx: click.Context, param: click.Parameter, text: str | None) -> fl
         return Path(text or "")
 
 
-def _levels(ctx: click.Context, param: click.Parameter, text: str | None) -> list[float] | None:
+def _numbers(ctx: click.Context, param: click.Parameter, text: str | None) -> list[float] | None:
     try:
-        return None if text is None else [float(level) for level in text.split(",")]
+        return None if text is None else [float(number) for number in text.split(",")]
     except ValueError:
-        raise click.BadParameter(f"{text!r} is not a list of numbers, such as 0.05,0.5,0.95") from None
+        example = "1,2.5,7" if param.name == "times" else "0.05,0.5,0.95"
+        raise click.BadParameter(f"{text!r} is not a list of numbers, such as {example}") from None
 
 
 def _ranges(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> dict[str, Any] | None:
@@ -66,11 +69,12 @@ def _ranges(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) 
 @click.option(
     "--method",
     type=click.Choice(["ode", "ssa", "tau"]),
-    default="ode",
     help="ODE (default), exact Markov chain, or tau-leaping.",
 )
+@click.option("--from", "start", type=float, metavar="T", help="The time to begin at. By default 0.")
 @click.option("--until", type=float, metavar="T", help="The last time.")
 @click.option("--step", type=float, metavar="D", help="The time between rows.")
+@click.option("--times", callback=_numbers, metavar="T1,T2", help="The times of the rows, in place of --step.")
 @click.option("--dt", type=float, metavar="H", help="The step of tau-leaping.")
 @click.option("--rtol", type=float, help="The ODE's relative tolerance (1e-8).")
 @click.option("--atol", type=float, help="The ODE's absolute tolerance (1e-10).")
@@ -80,7 +84,7 @@ def _ranges(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) 
 @click.option("--columns", multiple=True, metavar="A,B", help='Names, elements or formulas to record: "S,sum(I)".')
 @click.option("--stop-when", metavar="CONDITION", help='Stop each run when this holds: "I == 0".')
 @click.option("--summary", is_flag=True, help="Give the mean, sd and quantiles in place of the runs.")
-@click.option("--quantiles", callback=_levels, metavar="P,Q", help="The levels in a summary or a plot's bands.")
+@click.option("--quantiles", callback=_numbers, metavar="P,Q", help="The levels in a summary or a plot's bands.")
 @click.option("--samples", callback=_samples, metavar="FILE|N", help="A table of parameter sets, or how many to draw.")
 @click.option(
     "--vary",
@@ -91,6 +95,8 @@ def _ranges(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) 
 )
 @click.option("--design", type=click.Choice(["lhs", "sobol"]), help="Draw a Latin hypercube (default) or Sobol points.")
 @click.option("--decimal", type=click.Choice(["point", "comma"]), help="The decimal mark in the file of --samples.")
+@click.option("--save-state", type=_FILE, metavar="FILE", help="Save the state in which the runs end.")
+@click.option("--state", type=_FILE, metavar="FILE", help="Continue from a saved state.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on a dask.distributed cluster.")
 @click.option("--dates", is_flag=True, help="Add a date column, for a spec with a start date.")
 @click.option("--plot", type=_FILE, metavar="FILE", help="Draw the result: png, svg or pdf.")
@@ -102,6 +108,7 @@ def command(
     model: Model,
     columns: tuple[str, ...],
     summary: bool,
+    quantiles: list[float] | None,
     scheduler: str | None,
     plot: Path | None,
     log: bool,
@@ -112,9 +119,9 @@ def command(
 ) -> None:
     """Run a model as an ODE, an exact Markov chain or by tau-leaping."""
     from compartc._simulation.cluster import connected
-    from compartc._simulation.options import Options
-    from compartc._simulation.plan import plan
+    from compartc._simulation.options import QUANTILES, probabilities
     from compartc._simulation.recorded import TABLE_FORMATS
+    from compartc._simulation.sheets import STREAMED
     from compartc._simulation.simulate import check_writable
 
     if output and not plot and output.suffix[1:].lower() in IMAGE_FORMATS:
@@ -123,57 +130,68 @@ def command(
         raise click.UsageError("--csv and --json cannot share stdout")
     if log and not plot:
         raise click.UsageError("--log needs --plot")
-    if options["quantiles"] and not (summary or plot):
+    if quantiles and not (summary or plot):
         raise click.UsageError("--quantiles needs --summary or --plot")
     for path, formats in ((output, TABLE_FORMATS), (plot, IMAGE_FORMATS)):
         if path:
             check_writable(path, formats)
-    planned = plan(model._system, Options(columns=",".join(columns) if columns else None, **options))
-    if planned.seed is not None and options["seed"] is None:
-        click.echo(f"seed {planned.seed} was drawn; --seed {planned.seed} repeats this", err=True)
-    if planned.request.dt and options["dt"] is None:
-        click.echo(f"dt {planned.request.dt:.12g} was chosen; --dt sets another", err=True)
-    with connected(scheduler) as client:
-        result = _tabulated(planned._replace(client=client), summary, output, as_csv, as_json, bool(plot))
-    if result and plot:
-        _plot(result, planned, plot, log)
+    if options["method"] is None:
+        del options["method"]
+    levels = probabilities(quantiles or QUANTILES)
+    # All the runs are held in memory only if what is asked for needs them.
+    is_flat = not (summary or as_json) and (output is None or output.suffix[1:].lower() in STREAMED)
+    streams = is_flat and as_csv != bool(output)
+    if streams:
+        options |= {"output": output or sys.stdout.buffer, "summary": False if plot else None, "quantiles": levels}
+    elif summary or (is_flat and plot and not output):
+        options |= {"summary": True, "quantiles": levels}
+    with connected(scheduler) as client, _printing_log():
+        result = model.simulate(columns=",".join(columns) if columns else None, client=client, **options)
+    if not streams:
+        _show(result, output, as_csv, as_json, as_table=summary or not plot)
+    if plot:
+        _plot(result, plot, log, None if summary else levels)
 
 
-def _tabulated(
-    planned: Plan, summary: bool, output: Path | None, as_csv: bool, as_json: bool, plotting: bool
-) -> Recorded | None:
-    """Write and print what was asked for, holding all the runs only if that needs them."""
-    from compartc._simulation import simulate
+@contextmanager
+def _printing_log() -> Iterator[None]:
+    """Print on stderr what `Model.simulate` logs, such as the seed that it drew."""
+    from compartc._simulation.options import LOG
+
+    handler, level = logging.StreamHandler(sys.stderr), LOG.level
+    LOG.addHandler(handler)
+    LOG.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        LOG.removeHandler(handler)
+        LOG.setLevel(level)
+
+
+def _show(result: Recorded, output: Path | None, as_csv: bool, as_json: bool, as_table: bool) -> None:
+    """Write the result to `output`, and print it. A table is printed only if nothing else is asked for."""
     from compartc._simulation.documents import json_pieces
-    from compartc._simulation.sheets import STREAMED, csv_pieces
-    from compartc._simulation.trajectories import FEWEST_FOR_BANDS
 
-    streams = not (summary or as_json) and (output is None or output.suffix[1:].lower() in STREAMED)
-    if streams and not as_csv and plotting and planned.runs >= FEWEST_FOR_BANDS:
-        return simulate.summarised(planned, output)
-    if streams and not plotting and as_csv != bool(output):
-        if output:
-            simulate.streamed(planned, output)
-        else:
-            sys.stdout.buffer.writelines(csv_pieces(simulate.sheets(planned)))
-        return None
-    result = simulate.summarised(planned) if summary else simulate.collected(planned)
     if output:
         result.save(output)
-    if as_csv or as_json:
-        sys.stdout.buffer.writelines(csv_pieces([result._sheet()]) if as_csv else json_pieces(result._document()))
-    elif not output and (summary or not plotting):
+    if as_csv:
+        result._write(sys.stdout.buffer)
+    elif as_json:
+        sys.stdout.buffer.writelines(json_pieces(result._document()))
+    elif as_table and not output:
         click.echo(replace(result, _window=_WINDOW))
     if as_csv or output:
-        # A flat table has no place for them.
+        # A flat table has no place for notes.
         for note in result._notes():
             click.echo(f"note: {note.text}", err=True)
-    return result
 
 
-def _plot(result: Any, planned: Plan, path: Path, log: bool) -> None:
+def _plot(result: Any, path: Path, log: bool, levels: tuple[float, ...] | None) -> None:
+    """Draw a few runs as paths, and many as bands at `levels`. Without `levels`, draw a summary as it is."""
     from compartc._simulation.trajectories import FEWEST_FOR_BANDS, Trajectories
 
-    if isinstance(result, Trajectories) and result.runs >= FEWEST_FOR_BANDS:
-        result = result.summary(planned.quantiles)
+    if levels and not isinstance(result, Trajectories):
+        result = result._paths or result
+    elif levels and result.runs >= FEWEST_FOR_BANDS:
+        result = result.summary(levels)
     result.plot(path, log=log)

@@ -13,6 +13,7 @@ from compartc._model.passes.sums import factor_sums
 from compartc._model.system import Event, Family, Formula, Move, System, When
 from compartc._model.walk import event_formulas, nodes_through_formulas, set_by_events
 from compartc._native.lowering.counters import Counters, mark_name, tally_name
+from compartc._native.lowering.equalities import locate_equalities
 from compartc._native.lowering.hoisting import Hoister, scope_of
 from compartc._native.lowering.layout import Layout
 from compartc._native.lowering.reads import Dependence, Reads
@@ -81,6 +82,7 @@ def lower(
     declared = {parameter.name for parameter in system.parameters}
     assigned, system = set_by_events(system) & declared, follow_events(unstage(system))
     followers = _followers(system, assigned)
+    system, stop_when = locate_equalities(system, stop_when)
     system = factor_sums(_needed(system, columns, stop_when, declared))
     reads = Dependence()
     reads.of_name.update({compartment.name: Reads.STATE for compartment in system.compartments})

@@ -64,7 +64,8 @@ class RecordFormat:
         fields = [field for field in self.fields if field[:2] in given]
         if any(field.slot is None and field[:2] not in given for field in self.fields):
             fields = [field for field in fields if field.group != Group.STEP]
-        columns = [given[field[:2]].view(np.float64).reshape(len(states.status), -1) for field in fields]
+        count = len(states.status)
+        columns = [given[field[:2]].view(np.float64).reshape(count, math.prod(field.shape)) for field in fields]
         return Records(_slots(fields), np.ascontiguousarray(np.concatenate(columns, axis=1)))
 
     def decode(self, time: float, records: Floats, parameters: Mapping[str, Floats]) -> RunStates:

@@ -125,7 +125,7 @@ class Outcome(NamedTuple):
 class Simulator(Protocol):
     """A solver for one model and one `Request`. `simulators.simulator` chooses and makes it."""
 
-    def run(self, runs: Runs, rows: Rows, cancel: threading.Event, advance: Callable[[float], None]) -> Outcome | None:
+    def run(self, runs: Runs, rows: Rows, cancel: threading.Event, advance: Callable[[float], None]) -> Outcome:
         """Advance a batch of runs to the last time of the request, on the calling thread.
 
         Several threads may call this at once. A run's result does not depend on the batch that it is in.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from compartc._model import expression as ex
 from compartc._model.expression import Expr, Ref
+from compartc._model.functions import built_in
 from compartc._model.system import When
 from compartc._model.walk import children
 from compartc._native.lowering.program import Program
@@ -36,6 +37,10 @@ class Drift:
     def is_clock(self, node: Expr) -> bool:
         """Whether `node` is a switch in time alone, which is constant from one stop to the next."""
         match node:
-            case ex.Compare() | ex.Call("floor" | "ceil"):
-                return self._reads(node) & (Reads.TIME | Reads.STATE) == Reads.TIME
-        return False
+            case ex.Compare():
+                is_switch = True
+            case ex.Call(name):
+                is_switch = built_in(name).is_piecewise_constant
+            case _:
+                is_switch = False
+        return is_switch and self._reads(node) & (Reads.TIME | Reads.STATE) == Reads.TIME

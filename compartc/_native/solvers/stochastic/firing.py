@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from compartc._model import expression as ex
 from compartc._model.expression import Expr, Ref
-from compartc._model.passes.stages import per_member
+from compartc._model.passes.stage_rates import per_capita_rate
 from compartc._model.stoichiometry import net_changes
 from compartc._model.system import Compartment, Flow, System, Term
 from compartc._model.walk import own_subscripts
@@ -27,7 +27,7 @@ def propensity(system: System, flow: Flow) -> Expr:
     tests = []
     for source in dict.fromkeys(term.compartment for term in flow.sources):
         needed = count_of(system, flow.sources, source)
-        if is_count(system, source.name) and not (needed == ex.ONE and per_member(system, flow.rate, source)):
+        if is_count(system, source.name) and not (needed == ex.ONE and per_capita_rate(system, flow.rate, source)):
             tests.append(ex.Compare(">=", source, needed))
     if not tests:
         return flow.rate
