@@ -1,4 +1,4 @@
-"""A diagram as Graphviz source, for those who want to restyle it and lay it out with `dot`."""
+"""Write a diagram as Graphviz source, for users who want to restyle it and lay it out with `dot`."""
 
 from __future__ import annotations
 
@@ -9,33 +9,34 @@ import graphviz
 
 from compartc._base.errors import printable
 from compartc._diagram.arrows import Arrow
-from compartc._diagram.captions import box_caption
-from compartc._diagram.layout import Content
-from compartc._diagram.scene import FILL, INFECTED_FILL, INFECTED_INK
+from compartc._diagram.drawing import FILL, INFECTED_FILL, INFECTED_INK
+from compartc._diagram.labels import box_label
+from compartc._diagram.layout import LabelledGraph
 from compartc._document import boxes as bx
 from compartc._document.boxes import Atom, Box
 
 _STYLES = {"production": "dashed", "event": "dotted"}
 
 
-def to_dot(shown: Content) -> str:
-    system, font = shown.shape.system, {"fontname": "Times"}
+def to_dot(labelled: LabelledGraph) -> str:
+    system, font = labelled.flows.system, {"fontname": "Times"}
     graph = graphviz.Digraph(
         _identifier(system.name),
-        graph_attr={"rankdir": "LR", "label": _label(shown.key), "labeljust": "l", **font},
+        graph_attr={"rankdir": "LR", "label": _label(labelled.key), "labeljust": "l", **font},
         node_attr={"shape": "box", "style": "rounded,filled", "fillcolor": FILL, **font},
         edge_attr={"fontsize": "12", "arrowsize": "0.7", **font},
     )
     infected = {"fillcolor": INFECTED_FILL, "color": INFECTED_INK, "penwidth": "1.6"}
     for each in system.compartments:
         style = (infected if each.name in system.infected else {}) | ({"peripheries": "2"} if each.indices else {})
-        graph.node(_identifier(each.name), _label(box_caption(each)), **style)
-    for number, (arrow, lines) in enumerate(zip(shown.arrows, shown.captions, strict=True)):
+        graph.node(_identifier(each.name), _label(box_label(each)), **style)
+    for number, (arrow, lines) in enumerate(zip(labelled.arrows, labelled.label_lines, strict=True)):
         _add_arrow(graph, arrow, _label(lines), f"flow {number}")
     return str(graph.source)
 
 
 def _add_arrow(graph: graphviz.Digraph, arrow: Arrow, label: str, hub: str) -> None:
+    """Add an arrow's edges. Unless it joins exactly two boxes, they meet at an extra node named `hub`."""
     sources, targets = ([_identifier(name) for name in side] for side in (arrow.sources, arrow.targets))
     style = {"style": _STYLES[arrow.kind]} if arrow.kind in _STYLES else {}
     if len(arrow.pairs) == 1:
@@ -51,7 +52,7 @@ def _add_arrow(graph: graphviz.Digraph, arrow: Arrow, label: str, hub: str) -> N
 
 
 def _identifier(name: str) -> str:
-    """In an edge a colon starts a port, and a backslash or angle brackets would be markup."""
+    """Escape a name for Graphviz, in which a colon starts a port, and backslashes and angle brackets are markup."""
     return "".join(f"%{ord(c):02X}" if c in ':\\<>%"' else c for c in printable(name))
 
 
@@ -60,6 +61,7 @@ def _label(lines: Sequence[Box]) -> str:
 
 
 def _markup(box: Box) -> str:
+    """Write a formula in Graphviz's HTML-like label syntax."""
     match box:
         case Atom(kind, text):
             # Graphviz expands backslash escapes even in HTML labels.

@@ -1,4 +1,4 @@
-"""The fonts that come with matplotlib, so that a figure is the same on a machine with no fonts."""
+"""Measure characters in the fonts that come with matplotlib, so that a diagram is the same on every machine."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from compartc._plots.style import MATPLOTLIB_LOCK, figure_style
 
 _FOLDER = Path(matplotlib.get_data_path(), "fonts", "ttf")
 # STIX has the widths of Times, which an SVG viewer will have if it lacks STIX.
-_UPRIGHT, _ITALIC, _SPARE = (str(_FOLDER / f"{n}.ttf") for n in ("STIXGeneral", "STIXGeneralItalic", "DejaVuSans"))
+_UPRIGHT, _ITALIC, _FALLBACK = (str(_FOLDER / f"{n}.ttf") for n in ("STIXGeneral", "STIXGeneralItalic", "DejaVuSans"))
 
 
 @cache
@@ -24,13 +24,13 @@ def _face(path: str) -> FT2Font:
 
 @cache
 def glyph(character: str, italic: bool) -> tuple[str, float]:
-    """The font file that has a character, and its advance as a share of the font's size."""
+    """Give the path of a font that has the character, and its advance width as a fraction of the font size."""
     code = ord(character)
     # A font object holds the glyph that was last loaded, so two threads cannot share one.
     with MATPLOTLIB_LOCK:
-        for path in (_ITALIC if italic else _UPRIGHT, _UPRIGHT, _SPARE):
+        for path in (_ITALIC if italic else _UPRIGHT, _UPRIGHT, _FALLBACK):
             if (face := _face(path)).get_char_index(code):
                 face.set_size(100, 72)
                 return path, face.load_char(code).linearHoriAdvance / 65536 / 100
         font = installed_font(character)
-    return font.fname if font else _SPARE, 1.0
+    return font.fname if font else _FALLBACK, 1.0

@@ -1,4 +1,4 @@
-"""Rectangles and curves. A point is a complex number, in printers' points, with y running down."""
+"""Rectangles and curves. A position is a complex number x + iy, in typographic points, with y running down."""
 
 from __future__ import annotations
 
@@ -11,16 +11,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-Points = NDArray[np.complex128]
+PointArray = NDArray[np.complex128]
 
 UP, DOWN, LEFT, RIGHT = -1j, 1j, -1 + 0j, 1 + 0j
-# The distance between the samples of a curve.
-STEP = 2.0
+SAMPLE_SPACING = 2.0
+# The cubic Bernstein polynomials at 13 parameter values, which turn control points into points on a curve.
 _T = np.linspace(0, 1, 13)[:, None]
 _BERNSTEIN = np.hstack([(1 - _T) ** 3, 3 * _T * (1 - _T) ** 2, 3 * _T**2 * (1 - _T), _T**3])
 
 
 def unit(vector: complex) -> complex:
+    """Scale a vector to length 1. The zero vector gives `RIGHT`."""
     return vector / abs(vector) if vector else RIGHT
 
 
@@ -29,6 +30,8 @@ def dot(a: complex, b: complex) -> float:
 
 
 class Rect(NamedTuple):
+    """A rectangle with sides parallel to the axes. Its size is the complex number width + i height."""
+
     left: float
     top: float
     right: float
@@ -52,7 +55,7 @@ class Rect(NamedTuple):
     def size(self) -> complex:
         return complex(self.right - self.left, self.bottom - self.top)
 
-    def grown(self, margin: float) -> Rect:
+    def padded(self, margin: float) -> Rect:
         return Rect(self.left - margin, self.top - margin, self.right + margin, self.bottom + margin)
 
     def overlaps(self, other: Rect) -> bool:
@@ -60,42 +63,49 @@ class Rect(NamedTuple):
             self.left < other.right and other.left < self.right and self.top < other.bottom and other.top < self.bottom
         )
 
-    def holds(self, points: Points) -> NDArray[np.bool_]:
+    def contains(self, points: PointArray) -> NDArray[np.bool_]:
+        """Tell for each point whether it is strictly inside."""
         x, y = points.real, points.imag
         return (self.left < x) & (x < self.right) & (self.top < y) & (y < self.bottom)
 
-    def distance(self, points: Points) -> float:
-        """From the nearest of `points`."""
+    def distance(self, points: PointArray) -> float:
+        """Give the distance from the rectangle to the nearest of `points`."""
         x, y = points.real, points.imag
         return float(np.hypot(x - x.clip(self.left, self.right), y - y.clip(self.top, self.bottom)).min())
 
     def port(self, side: complex, along: float = 0.0) -> complex:
-        """A point on a side: its middle, or `along` (from -1 to 1) toward its right or lower end."""
+        """Give the point where an edge attaches to a side.
+
+        `side` is a direction such as `UP`. `along` runs from -1 at the side's left or upper end to 1 at its other
+        end.
+        """
         half = self.size / 2
         if side.imag:
             return self.centre + complex(along * half.real, side.imag * half.imag)
         return self.centre + complex(side.real * half.real, along * half.imag)
 
-    def facing(self, point: complex) -> complex:
-        """Where the line from the centre to `point` meets the border."""
-        return self.exit(self.centre, unit(point - self.centre))
+    def border_toward(self, point: complex) -> complex:
+        """Find where the line from the centre to `point` meets the border."""
+        return self.ray_exit(self.centre, unit(point - self.centre))
 
-    def exit(self, inside: complex, direction: complex) -> complex:
-        """Where a ray from a point inside meets the border."""
-        wall = complex(self.right if direction.real > 0 else self.left, self.bottom if direction.imag > 0 else self.top)
-        gaps = ((wall.real - inside.real, direction.real), (wall.imag - inside.imag, direction.imag))
+    def ray_exit(self, inside: complex, direction: complex) -> complex:
+        """Find where a ray from a point inside meets the border."""
+        corner_ahead = complex(
+            self.right if direction.real > 0 else self.left, self.bottom if direction.imag > 0 else self.top
+        )
+        gaps = ((corner_ahead.real - inside.real, direction.real), (corner_ahead.imag - inside.imag, direction.imag))
         return inside + direction * min(gap / speed for gap, speed in gaps if abs(speed) > 1e-9)
 
 
 @dataclass(frozen=True)
 class Curve:
-    """A chain of cubic Bézier curves: a start, then two controls and an end for each."""
+    """A chain of cubic Bézier segments. `controls` is the start, then two control points and an end for each."""
 
     controls: tuple[complex, ...]
 
     @classmethod
     def through(cls, corners: Sequence[complex], radius: float = 0.0) -> Curve:
-        """Straight lines, with the corners rounded."""
+        """Make a polyline through `corners`, rounding each corner with at most that radius."""
         controls = [corners[0]]
 
         def line(end: complex) -> None:
@@ -104,26 +114,26 @@ class Curve:
 
         for before, corner, after in zip(corners, corners[1:], corners[2:], strict=False):
             cut = min(radius, abs(corner - before) / 2, abs(after - corner) / 2)
-            back, forth = cut * unit(before - corner), cut * unit(after - corner)
+            back, forward = cut * unit(before - corner), cut * unit(after - corner)
             line(corner + back)
             if cut:
-                controls.extend((corner + 0.45 * back, corner + 0.45 * forth, corner + forth))
+                controls.extend((corner + 0.45 * back, corner + 0.45 * forward, corner + forward))
         line(corners[-1])
         return cls(tuple(controls))
 
     @cached_property
-    def samples(self) -> Points:
-        """Points about `STEP` apart, from end to end."""
+    def samples(self) -> PointArray:
+        """Points on the curve from end to end, about `SAMPLE_SPACING` apart."""
         segments = np.array([self.controls[i : i + 4] for i in range(0, len(self.controls) - 1, 3)])
-        rough = (segments @ _BERNSTEIN.T).ravel()
-        distance = np.concatenate([[0], np.abs(np.diff(rough)).cumsum()])
-        count = max(3, int(distance[-1] / STEP) + 1)
-        samples: Points = np.interp(np.arange(count) * (distance[-1] / (count - 1)), distance, rough)
+        coarse = (segments @ _BERNSTEIN.T).ravel()
+        distance = np.concatenate([[0], np.abs(np.diff(coarse)).cumsum()])
+        count = max(3, int(distance[-1] / SAMPLE_SPACING) + 1)
+        samples: PointArray = np.interp(np.arange(count) * (distance[-1] / (count - 1)), distance, coarse)
         return samples
 
     @property
     def length(self) -> float:
-        return (len(self.samples) - 1) * STEP
+        return (len(self.samples) - 1) * SAMPLE_SPACING
 
     @property
     def bounds(self) -> Rect:
@@ -131,7 +141,7 @@ class Curve:
         return Rect(x.min(), y.min(), x.max(), y.max())
 
     def at(self, fraction: float) -> tuple[complex, complex]:
-        """The point that far along, and the direction there."""
+        """Give the point at that fraction of the curve's length, and the unit tangent there."""
         samples = self.samples
         place = fraction * (len(samples) - 1)
         i = min(int(place), len(samples) - 2)
@@ -141,9 +151,10 @@ class Curve:
     def reversed(self) -> Curve:
         return Curve(self.controls[::-1])
 
-    def moved(self, shift: complex) -> Curve:
+    def translated(self, shift: complex) -> Curve:
         return Curve(tuple(point + shift for point in self.controls))
 
 
 def length(corners: Sequence[complex]) -> float:
+    """Give the length of the polyline through `corners`."""
     return sum(abs(b - a) for a, b in pairwise(corners))

@@ -1,4 +1,4 @@
-"""The flow graph as users get it, in networkx."""
+"""The flow graph in networkx, as `Model.graph` returns it."""
 
 from __future__ import annotations
 
@@ -6,15 +6,15 @@ from typing import Any
 
 import networkx as nx
 
-from compartc._diagram.arrows import structure
+from compartc._diagram.arrows import build_flow_graph
 from compartc._model.notation import text
 from compartc._model.system import System
 
 
 def flow_graph(system: System) -> Any:
-    """A node for each compartment, and an edge for each flow between two, keyed by the flow's name."""
-    shape = structure(system)
-    home = {name: number for number, group in enumerate(shape.populations) for name in group}
+    """Make a node for each compartment, and an edge for each flow between two, keyed by the flow's name."""
+    flows = build_flow_graph(system)
+    population_of = {name: number for number, group in enumerate(flows.populations) for name in group}
     infected = set(system.infected)
     graph = nx.MultiDiGraph(name=system.name)
     for compartment in system.compartments:
@@ -23,11 +23,11 @@ def flow_graph(system: System) -> Any:
             description=compartment.description,
             indices=compartment.indices,
             infected=compartment.name in infected,
-            population=home[compartment.name],
+            population=population_of[compartment.name],
             births={},
             deaths={},
         )
-    for arrow in shape.arrows:
+    for arrow in flows.arrows:
         for event in arrow.events:
             graph.add_edge(*arrow.pairs[0], f"event {event}", name=event, kind="event", rate=None, drivers=())
         for flow in arrow.flows:

@@ -1,4 +1,9 @@
-"""Arrows and their labels among fixed boxes: each takes its cheapest route, given all the others."""
+"""Route the arrows and place their labels among fixed boxes.
+
+Each arrow in turn takes its cheapest candidate route, given those already placed. Arrows that still collide are
+then ripped up and rerouted. A stub is the short arrow of a birth or a death. A branch joins the middle of an arrow
+to a further source or target, or to a driver of infection.
+"""
 
 from __future__ import annotations
 
@@ -12,95 +17,106 @@ from typing import Literal, NamedTuple
 from compartc._diagram import routes
 from compartc._diagram.arrows import Arrow
 from compartc._diagram.geometry import DOWN, UP, Curve, Rect, dot, unit
-from compartc._diagram.occupancy import CLASH, Occupancy
+from compartc._diagram.occupancy import COLLISION_COST, OccupancyGrid
 from compartc._diagram.routes import Route
 
-_PASSES = 2
-# With more arrows between boxes than this, second thoughts take long and gain little.
-CROWD = 150
-# The most routes that are priced for one line, and tried with its label: in a crowded figure, none is ever free.
-_TRIES, _LABELLED_TRIES = 120, 10
+_REROUTING_PASSES = 2
+# With more arrows between boxes than this, rerouting takes long and gains little.
+DENSE_ARROW_COUNT = 150
+# These limit the routes that are evaluated for one line, and those that are also tried with its label. In a dense
+# diagram no route is free of obstacles, so the search would not end early.
+_MAX_ROUTES, _MAX_LABELLED_ROUTES = 120, 10
 _LABEL_GAP = 4.0
 
-Role = Literal["source", "target", "driver"]
+BranchRole = Literal["source", "target", "driver"]
 
 
-class Branch(NamedTuple):
+class BranchLine(NamedTuple):
     """A line from a box to the middle of an arrow."""
 
-    role: Role
+    role: BranchRole
     curve: Curve
 
 
 @dataclass
-class Drawn:
-    """An arrow as it runs."""
+class RoutedArrow:
+    """An arrow with the curve, label position and branches that the router has chosen for it."""
 
     arrow: Arrow
     label_size: complex
     curve: Curve | None = None
     label: Rect | None = None
-    branches: list[Branch] = field(default_factory=list)
+    branches: list[BranchLine] = field(default_factory=list)
 
     @property
     def curves(self) -> list[Curve]:
         return [*filter(None, [self.curve]), *(branch.curve for branch in self.branches)]
 
 
-def _branched(arrow: Arrow) -> tuple[str, ...]:
-    """The boxes that join an arrow in its middle."""
+def _branch_boxes(arrow: Arrow) -> tuple[str, ...]:
+    """Name the boxes that have a branch to this arrow."""
     return (*arrow.sources[1:], *arrow.targets[1:], *arrow.drivers) if arrow.pairs else ()
 
 
-def _cheapest(options: Iterable[Route], price: Callable[[Curve], float]) -> Iterator[tuple[float, Curve]]:
-    """Routes in order of cost with their price added. One is priced only when it could come next."""
-    priced: list[tuple[float, int, Curve]] = []
-    for rank, route in enumerate(heapq.nsmallest(_TRIES, options, key=lambda route: route.cost)):
-        while priced and priced[0][0] <= route.cost:
-            cost, _, curve = heapq.heappop(priced)
+def _cheapest_first(options: Iterable[Route], obstacle_cost: Callable[[Curve], float]) -> Iterator[tuple[float, Curve]]:
+    """Yield routes in order of their own cost plus `obstacle_cost`, which is computed only when it is needed."""
+    evaluated: list[tuple[float, int, Curve]] = []
+    for rank, route in enumerate(heapq.nsmallest(_MAX_ROUTES, options, key=lambda route: route.cost)):
+        while evaluated and evaluated[0][0] <= route.cost:
+            cost, _, curve = heapq.heappop(evaluated)
             yield cost, curve
         curve = route.curve()
-        heapq.heappush(priced, (route.cost + price(curve), rank, curve))
-    yield from ((cost, curve) for cost, _, curve in sorted(priced))
+        heapq.heappush(evaluated, (route.cost + obstacle_cost(curve), rank, curve))
+    yield from ((cost, curve) for cost, _, curve in sorted(evaluated))
 
 
 class Router:
+    """Routes arrows among `boxes`.
+
+    `gaps` holds the smallest gaps between columns and between rows, and `margin` is the room around the boxes.
+    """
+
     def __init__(self, boxes: Mapping[str, Rect], gaps: complex, margin: float) -> None:
         self._boxes = boxes
         self._gaps = gaps
         self._bounds = Rect.union(boxes.values())
-        self._occupancy = Occupancy(self._bounds.grown(margin))
-        self._joining: dict[tuple[str, str], Arrow] = {}
-        self._busy_below = self._dying_row = False
+        self._occupancy = OccupancyGrid(self._bounds.padded(margin))
+        self._between_boxes: dict[tuple[str, str], Arrow] = {}
+        self._crowded_below_top_row = self._deaths_point_down = False
         self._top_is_free = True
         for box in boxes.values():
-            self._occupancy.paint_box(box)
+            self._occupancy.add_box(box)
 
-    def settle(self, drawn: Sequence[Drawn]) -> None:
-        joining = sorted((d for d in drawn if d.arrow.pairs), key=self._span)
-        stubs = sorted((d for d in drawn if not d.arrow.pairs), key=lambda d: d.arrow.kind)
-        self._joining = {d.arrow.pairs[0]: d.arrow for d in joining}
-        self._busy_below = sum(self._leaves_top_row(d.arrow) for d in joining) > 1
-        self._dying_row = not self._busy_below and any(d.arrow.kind == "death" for d in stubs)
-        # Straight arrows claim their room before any label or detour can.
-        for each in joining:
-            if self._span(each) and len(each.arrow.pairs) == 1 and (offset := self._offset(each.arrow)) is not None:
+    def route_all(self, routed: Sequence[RoutedArrow]) -> None:
+        """Fill in the curve, the label position and the branches of each arrow."""
+        between_boxes = sorted((d for d in routed if d.arrow.pairs), key=self._centre_distance)
+        stubs = sorted((d for d in routed if not d.arrow.pairs), key=lambda d: d.arrow.kind)
+        self._between_boxes = {d.arrow.pairs[0]: d.arrow for d in between_boxes}
+        self._crowded_below_top_row = sum(self._leaves_top_row(d.arrow) for d in between_boxes) > 1
+        self._deaths_point_down = not self._crowded_below_top_row and any(d.arrow.kind == "death" for d in stubs)
+        # Straight arrows are placed first, so that no label or detour takes their room.
+        for each in between_boxes:
+            if (
+                self._centre_distance(each)
+                and len(each.arrow.pairs) == 1
+                and (offset := self._offset(each.arrow)) is not None
+            ):
                 curve = routes.straight(*self._ends(each.arrow), offset).curve()
-                if self._occupancy.line_price(curve) < CLASH / 2:
+                if self._occupancy.line_cost(curve) < COLLISION_COST / 2:
                     each.curve = curve
-                    self._paint(each, 1)
-        for each in joining:
-            self._draw(each)
-        self._top_is_free = all(d.curve.bounds.top > self._bounds.top - 5 for d in joining if d.curve)
+                    self._occupy(each, 1)
+        for each in between_boxes:
+            self._route(each)
+        self._top_is_free = all(d.curve.bounds.top > self._bounds.top - 5 for d in between_boxes if d.curve)
         for each in stubs:
-            self._draw(each)
-        for each in joining:
-            self._draw_branches(each)
-        for _ in range(_PASSES if len(joining) <= CROWD else 0):
-            for each in (*stubs, *joining):
-                if self._trouble(each) > 10:
-                    self._draw(each)
-                    self._draw_branches(each)
+            self._route(each)
+        for each in between_boxes:
+            self._route_branches(each)
+        for _ in range(_REROUTING_PASSES if len(between_boxes) <= DENSE_ARROW_COUNT else 0):
+            for each in (*stubs, *between_boxes):
+                if self._collision_cost(each) > 10:
+                    self._route(each)
+                    self._route_branches(each)
 
     def _ends(self, arrow: Arrow) -> tuple[Rect, Rect]:
         return self._boxes[arrow.sources[0]], self._boxes[arrow.targets[0]]
@@ -112,130 +128,146 @@ class Router:
         return len(set(map(self._is_on_top, (*arrow.sources, *arrow.targets, *arrow.drivers)))) > 1
 
     def _hub(self, arrow: Arrow) -> complex | None:
-        """Where the lines of an arrow with several sources or targets meet."""
+        """Give the point where the lines of an arrow with several sources or targets meet, or None for other arrows."""
         if len(arrow.pairs) == 1 or set(arrow.sources) & set(arrow.targets):
             return None
         start, end = (sum(self._boxes[n].centre for n in side) / len(side) for side in (arrow.sources, arrow.targets))
         # An opposite arrow has its hub on the other side.
-        aside = 11 * unit(end - start) * -1j * (arrow.pairs[0][::-1] in self._joining)
-        return (start + end) / 2 + aside
+        sideways = 11 * unit(end - start) * -1j * (arrow.pairs[0][::-1] in self._between_boxes)
+        return (start + end) / 2 + sideways
 
-    def _span(self, each: Drawn) -> float:
+    def _centre_distance(self, each: RoutedArrow) -> float:
         source, target = self._ends(each.arrow)
         return abs(target.centre - source.centre)
 
     def _offset(self, arrow: Arrow) -> float | None:
-        """Opposite arrows run side by side, unless one needs room for its branches."""
-        if (opposite := self._joining.get(arrow.pairs[0][::-1])) is None:
+        """Give an arrow's sideways offset from the line between its boxes, or None if it should make a detour.
+
+        Opposite arrows run side by side, unless one of them needs room for its branches.
+        """
+        if (opposite := self._between_boxes.get(arrow.pairs[0][::-1])) is None:
             return 0
-        if not _branched(arrow) and not _branched(opposite):
+        if not _branch_boxes(arrow) and not _branch_boxes(opposite):
             return 7
         source, target = self._ends(arrow)
-        return 0 if _branched(arrow) and (not _branched(opposite) or source < target) else None
+        return 0 if _branch_boxes(arrow) and (not _branch_boxes(opposite) or source < target) else None
 
     def _branch_side(self, point: complex) -> complex:
-        """Where a branch from the same row should run: between the rows, and away from the deaths."""
-        return UP if self._dying_row else -self._outward(point)
+        """Choose the side from which a branch within one row arrives: between the rows, and away from the deaths."""
+        return UP if self._deaths_point_down else -self._outward(point)
 
     def _outward(self, point: complex) -> complex:
-        """Up or down, whichever leads away from the other rows."""
+        """Give `UP` or `DOWN`, whichever leads away from the other rows."""
         return DOWN if point.imag > self._bounds.centre.imag + 20 else UP
 
-    def _paint(self, each: Drawn, sign: int) -> None:
+    def _occupy(self, each: RoutedArrow, sign: int) -> None:
+        """Add an arrow and its label to the occupancy grid, or remove them if `sign` is -1."""
         for curve in each.curves:
-            self._occupancy.paint_line(curve, sign)
+            self._occupancy.add_line(curve, sign)
         if each.label:
-            self._occupancy.paint_label(each.label, sign)
+            self._occupancy.add_label(each.label, sign)
 
-    def _trouble(self, each: Drawn) -> float:
-        """The price of what an arrow and its label cross or crowd."""
-        self._paint(each, -1)
-        price = sum(map(self._occupancy.line_price, each.curves))
+    def _collision_cost(self, each: RoutedArrow) -> float:
+        """Give the cost of everything that a placed arrow and its label cross or come close to."""
+        self._occupy(each, -1)
+        obstacle_cost = sum(map(self._occupancy.line_cost, each.curves))
         if each.label:
-            price += self._occupancy.label_price(each.label) + self._own_price(each.label, each.curves)
-        self._paint(each, 1)
-        return price
+            obstacle_cost += self._occupancy.label_cost(each.label) + self._own_line_cost(each.label, each.curves)
+        self._occupy(each, 1)
+        return obstacle_cost
 
-    def _routes(self, arrow: Arrow) -> Iterable[Route]:
+    def _candidates(self, arrow: Arrow) -> Iterable[Route]:
         if not arrow.pairs:
             [name] = *arrow.sources, *arrow.targets
-            deaths = UP if self._is_on_top(name) and self._busy_below and self._top_is_free else DOWN
-            return routes.stubs(self._boxes[name], UP if arrow.kind == "birth" else deaths, birth=arrow.kind == "birth")
+            death_side = UP if self._is_on_top(name) and self._crowded_below_top_row and self._top_is_free else DOWN
+            return routes.stubs(
+                self._boxes[name], UP if arrow.kind == "birth" else death_side, birth=arrow.kind == "birth"
+            )
         source, target = self._ends(arrow)
         if source == target:
             return routes.loops(source, self._outward(source.centre))
-        forks = [] if (hub := self._hub(arrow)) is None else [routes.via(source, hub, target)]
-        return [*forks, *routes.between(source, target, self._offset(arrow), self._gaps)]
+        through_hub = [] if (hub := self._hub(arrow)) is None else [routes.via(source, hub, target)]
+        return [*through_hub, *routes.between(source, target, self._offset(arrow), self._gaps)]
 
-    def _draw(self, each: Drawn) -> None:
-        self._paint(each, -1)
+    def _route(self, each: RoutedArrow) -> None:
+        """Choose the cheapest combination of route and label position for one arrow, replacing any that it had."""
+        self._occupy(each, -1)
         each.branches = []
         least = math.inf
-        priced = _cheapest(self._routes(each.arrow), lambda curve: self._route_price(each.arrow, curve))
-        for cost, curve in islice(priced, _LABELLED_TRIES if len(self._joining) <= CROWD else 2):
+        evaluated = _cheapest_first(self._candidates(each.arrow), lambda curve: self._route_cost(each.arrow, curve))
+        for cost, curve in islice(
+            evaluated, _MAX_LABELLED_ROUTES if len(self._between_boxes) <= DENSE_ARROW_COUNT else 2
+        ):
             if cost >= least:
                 break
-            price, label = self._best_label(each, curve) if each.label_size else (0, None)
-            if cost + price < least:
-                least, each.curve, each.label = cost + price, curve, label
-            if price < 10:
+            obstacle_cost, label = self._best_label(each, curve) if each.label_size else (0, None)
+            if cost + obstacle_cost < least:
+                least, each.curve, each.label = cost + obstacle_cost, curve, label
+            if obstacle_cost < 10:
                 break
-        self._paint(each, 1)
+        self._occupy(each, 1)
 
-    def _route_price(self, arrow: Arrow, curve: Curve) -> float:
+    def _route_cost(self, arrow: Arrow, curve: Curve) -> float:
         if arrow.pairs:
-            return self._occupancy.line_price(curve)
-        # A short arrow that crosses a line, or stops just before one, seems to end on it.
+            return self._occupancy.line_cost(curve)
+        # A stub that crosses a line, or stops just before one, seems to end on it, so it is tested at a greater length.
         outward = curve.reversed() if arrow.kind == "birth" else curve
         tip, heading = outward.at(1)
-        return 2.5 * self._occupancy.line_price(Curve.through([outward.controls[0], tip + 12 * heading]))
+        return 2.5 * self._occupancy.line_cost(Curve.through([outward.controls[0], tip + 12 * heading]))
 
-    def _draw_branches(self, each: Drawn) -> None:
+    def _route_branches(self, each: RoutedArrow) -> None:
         arrow = each.arrow
         if not arrow.pairs or each.curve is None:
             return
-        roles: dict[Role, Sequence[str]]
+        roles: dict[BranchRole, Sequence[str]]
         roles = {"source": arrow.sources[1:], "target": arrow.targets[1:], "driver": arrow.drivers}
         for role, name in ((role, name) for role, names in roles.items() for name in names):
             branch = self._best_branch(self._boxes[name], each.curve, role, self._hub(arrow))
-            each.branches.append(Branch(role, branch))
-            self._occupancy.paint_line(branch, 1)
+            each.branches.append(BranchLine(role, branch))
+            self._occupancy.add_line(branch, 1)
 
-    def _best_branch(self, box: Rect, trunk: Curve, role: Role, hub: complex | None) -> Curve:
-        """Sources and targets meet at one point. Drivers each have their own, to keep their heads apart."""
+    def _best_branch(self, box: Rect, trunk: Curve, role: BranchRole, hub: complex | None) -> Curve:
+        """Choose the cheapest branch from `box` to the arrow `trunk`.
+
+        Sources and targets all meet at one point. Each driver may choose its own, which keeps the arrowheads apart.
+        """
         options = []
         for step in (0, 1, -1, 2, -2) if role == "driver" else (0,):
             junction, heading = trunk.at(0.5 + step * min(0.17, 13 / trunk.length))
             if role != "driver" and hub is not None and hub in trunk.controls:
                 junction = hub
-                options.append(Route(0, (box.facing(hub), hub)))
+                options.append(Route(0, (box.border_toward(hub), hub)))
             for route in routes.branches(box, junction, heading, self._branch_side(junction)):
                 options.append(route._replace(cost=route.cost + 17 * abs(step)))
-        priced = _cheapest(options, lambda curve: self._occupancy.line_price(curve, 5 if role == "driver" else 14))
-        return next(priced, (0, Curve.through([box.port(UP), trunk.at(0.5)[0]])))[1]
+        evaluated = _cheapest_first(
+            options, lambda curve: self._occupancy.line_cost(curve, 5 if role == "driver" else 14)
+        )
+        return next(evaluated, (0, Curve.through([box.port(UP), trunk.at(0.5)[0]])))[1]
 
-    def _own_price(self, label: Rect, own: Sequence[Curve]) -> float:
-        """What the label's own lines add to its price."""
-        crossed = any(label.grown(1).holds(curve.samples).any() for curve in own)
-        adrift = max(0.0, label.distance(own[0].samples) - 2 * _LABEL_GAP)
-        return 2 * CLASH * crossed + 6 * adrift
+    def _own_line_cost(self, label: Rect, own: Sequence[Curve]) -> float:
+        """Give the cost of a label for touching its own arrow's lines, or for lying far from the arrow."""
+        crossed = any(label.padded(1).contains(curve.samples).any() for curve in own)
+        excess_distance = max(0.0, label.distance(own[0].samples) - 2 * _LABEL_GAP)
+        return 2 * COLLISION_COST * crossed + 6 * excess_distance
 
-    def _best_label(self, each: Drawn, curve: Curve) -> tuple[float, Rect | None]:
+    def _best_label(self, each: RoutedArrow, curve: Curve) -> tuple[float, Rect | None]:
+        """Give the cost and the position of the cheapest label beside `curve`."""
         least, best = math.inf, None
-        for cost, label in sorted(self._label_places(each, curve)):
+        for cost, label in sorted(self._label_candidates(each, curve)):
             if cost >= least:
                 break
-            cost += self._occupancy.label_price(label)
-            if cost < least and (cost := cost + self._own_price(label, [curve])) < least:
+            cost += self._occupancy.label_cost(label)
+            if cost < least and (cost := cost + self._own_line_cost(label, [curve])) < least:
                 least, best = cost, label
         return least, best
 
-    def _label_places(self, each: Drawn, curve: Curve) -> Iterator[tuple[float, Rect]]:
+    def _label_candidates(self, each: RoutedArrow, curve: Curve) -> Iterator[tuple[float, Rect]]:
+        """Yield positions for a label along both sides of `curve`, and beyond a stub's end, each with a cost."""
         arrow, size = each.arrow, each.label_size
 
         def beside(point: complex, direction: complex) -> Rect:
-            reach = (abs(direction.real) * size.real + abs(direction.imag) * size.imag) / 2
-            return Rect.around(point + direction * (reach + _LABEL_GAP), size)
+            half_extent = (abs(direction.real) * size.real + abs(direction.imag) * size.imag) / 2
+            return Rect.around(point + direction * (half_extent + _LABEL_GAP), size)
 
         if not arrow.pairs:
             tip, heading = (curve.reversed() if arrow.kind == "birth" else curve).at(1)
@@ -244,15 +276,15 @@ class Router:
             if min(abs(heading.real), abs(heading.imag)) > 0.1:
                 yield 2, beside(tip + heading.real * size.real / 2, sides[0])
                 yield 4, beside(tip, sides[abs(heading.real) <= 0.7])
-        others = [self._boxes[name].centre for name in _branched(arrow)]
+        others = [self._boxes[name].centre for name in _branch_boxes(arrow)]
         for fraction in (0.5, 0.4, 0.6, 0.3, 0.7, 0.2, 0.8, 0.12, 0.88):
             point, heading = curve.at(fraction)
             for side in (heading * 1j, heading * -1j):
-                # Branches will want the side on which their boxes stand.
-                leaning = 25 * self._branch_side(point)
-                wanted = any(dot(other + leaning - point, side) > 20 for other in others)
+                # Keep the label off the side from which branches will arrive.
+                bias = 25 * self._branch_side(point)
+                needed_by_branch = any(dot(other + bias - point, side) > 20 for other in others)
                 inward = dot(side, self._outward(point) + 0.3) < 0
-                cost = 40 * abs(fraction - 0.5) + 3 * inward + 6 * wanted + 8 * (not arrow.pairs)
+                cost = 40 * abs(fraction - 0.5) + 3 * inward + 6 * needed_by_branch + 8 * (not arrow.pairs)
                 yield cost, beside(point, side)
                 if min(abs(side.real), abs(side.imag)) > 0.1:
                     corner = complex(math.copysign(size.real, side.real), math.copysign(size.imag, side.imag)) / 2

@@ -96,7 +96,7 @@ def _figure(picture: str, caption: str) -> str:
 
 def _diagram(system: System) -> str:
     drawn = diagram(system)
-    return _figure(drawn.to_svg(), " ".join(_legend(system, drawn._content.arrows)))
+    return _figure(drawn.to_svg(), " ".join(_legend(system, drawn._graph.arrows)))
 
 
 def _legend(system: System, arrows: list[Arrow]) -> Iterator[str]:

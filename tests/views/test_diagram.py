@@ -15,16 +15,16 @@ OWN = "cholera tuberculosis strains hospital ages pairs patches"
 
 
 def layout(model, **options):
-    return lay_out(model.diagram(**options)._content)
+    return lay_out(model.diagram(**options)._graph)
 
 
 def assert_clear(laid_out):
     """No label or box touches another, and no line runs through either."""
-    rects = [*laid_out.boxes.values(), *(each.label for each in laid_out.drawn if each.label)]
+    rects = [*laid_out.boxes.values(), *(each.label for each in laid_out.routed if each.label)]
     for a, b in itertools.combinations(rects, 2):
         assert a.right <= b.left or b.right <= a.left or a.bottom <= b.top or b.bottom <= a.top
-    for curve, rect in itertools.product((c for each in laid_out.drawn for c in each.curves), rects):
-        assert not rect.grown(-1).holds(curve.samples).any()
+    for curve, rect in itertools.product((c for each in laid_out.routed for c in each.curves), rects):
+        assert not rect.padded(-1).contains(curve.samples).any()
 
 
 def words(diagram):
@@ -43,7 +43,7 @@ def test_nothing_overlaps_when_expanded(load, name):
     assert_clear(layout(load(name), expand=True))
 
 
-def tangle(seed, size):
+def random_model(seed, size):
     chance = random.Random(seed)
     names = [f"X{i}" for i in range(size)]
     infected = chance.sample(names, 2)
@@ -57,7 +57,7 @@ def tangle(seed, size):
 
 @pytest.mark.parametrize(("seed", "size"), [*((seed, 7) for seed in range(8)), (0, 14), (0, 28)])
 def test_nothing_overlaps_in_generated_models(seed, size):
-    assert_clear(layout(tangle(seed, size)))
+    assert_clear(layout(random_model(seed, size)))
 
 
 def test_each_population_is_a_row_from_left_to_right(load):
@@ -123,7 +123,7 @@ def test_text_stays_text(hostile, expand, capfd):
     tags = {each.tag.partition("}")[2] for each in ElementTree.fromstring(diagram.to_svg()).iter()}
     assert tags == {"svg", "title", "rect", "g", "path", "text"}
     graph = pygraphviz.AGraph(string=diagram.to_dot())
-    drawn = graph.draw(format="svg", prog="dot").decode()
-    assert len(re.findall('class="node"', drawn)) == (13 if expand else 5)
+    routed = graph.draw(format="svg", prog="dot").decode()
+    assert len(re.findall('class="node"', routed)) == (13 if expand else 5)
     assert "rror" not in capfd.readouterr().err
-    assert ("&lt;b&gt;:x" in drawn) == expand
+    assert ("&lt;b&gt;:x" in routed) == expand

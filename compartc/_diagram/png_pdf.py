@@ -1,4 +1,4 @@
-"""A scene as PNG or PDF, painted by matplotlib with the fonts embedded."""
+"""Render a drawing as PNG or PDF with matplotlib, which embeds the fonts."""
 
 from __future__ import annotations
 
@@ -8,38 +8,39 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
-from compartc._diagram.marks import INK, Letters, Scene, Stroke
+from compartc._diagram.primitives import INK, Drawing, Stroke, TextRun
 from compartc._plots.figure import Figure, image
 from compartc._plots.style import figure_style
 
 _DPI = 300
-_MOST_PIXELS = 16e6
-_POINTS_AN_INCH = 72
+_MAX_PIXELS = 16e6
+_POINTS_PER_INCH = 72
 
 
 # Hinting would widen small text beyond the room that was measured for it.
 @figure_style({"text.hinting": "no_hinting"})
-def painted(scene: Scene, form: str) -> bytes:
-    inches = scene.bounds.size / _POINTS_AN_INCH
+def render_image(drawing: Drawing, file_format: str) -> bytes:
+    """Give the content of the file. A very large PNG gets a lower resolution."""
+    inches = drawing.bounds.size / _POINTS_PER_INCH
     figure = Figure(figsize=(inches.real, inches.imag), facecolor="white", layout=None)
     axes = figure.add_axes((0, 0, 1, 1))
-    axes.set(xlim=(scene.bounds.left, scene.bounds.right), ylim=(scene.bounds.bottom, scene.bounds.top))
+    axes.set(xlim=(drawing.bounds.left, drawing.bounds.right), ylim=(drawing.bounds.bottom, drawing.bounds.top))
     axes.set_axis_off()
-    for mark in (mark for part in scene.parts for mark in part.marks):
-        if isinstance(mark, Letters):
-            font = FontProperties(fname=mark.font, size=mark.size)
+    for primitive in (primitive for group in drawing.groups for primitive in group.primitives):
+        if isinstance(primitive, TextRun):
+            font = FontProperties(fname=primitive.font, size=primitive.size)
             axes.text(
-                mark.start.real,
-                mark.start.imag,
-                mark.text,
+                primitive.start.real,
+                primitive.start.imag,
+                primitive.text,
                 font=font,
                 color=INK,
                 parse_math=False,
                 usetex=False,
             )
         else:
-            axes.add_artist(_patch(mark))
-    return image(figure, form, dpi=int(min(_DPI, math.sqrt(_MOST_PIXELS / (inches.real * inches.imag)))))
+            axes.add_artist(_patch(primitive))
+    return image(figure, file_format, dpi=int(min(_DPI, math.sqrt(_MAX_PIXELS / (inches.real * inches.imag)))))
 
 
 def _patch(stroke: Stroke) -> PathPatch:
