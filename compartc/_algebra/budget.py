@@ -49,19 +49,19 @@ _THREADS = _unpatched_threads()
 
 
 class _OutOfTime(BaseException):
-    """Not an `Exception`, which SymPy catches in many places."""
+    """Stops the work. It does not derive from `Exception`, which SymPy catches in many places."""
 
 
 class Budget:
-    """Seconds of processor time, shared by the steps of one analysis."""
+    """An allowance of processor time that the steps of one analysis share. `ran_out` records that one was stopped."""
 
     def __init__(self, seconds: float | None = None) -> None:
-        self.seconds = _configured() if seconds is None else seconds
+        self.seconds = _configured_seconds() if seconds is None else seconds
         self.left = self.seconds
         self.ran_out = False
 
     def attempt(self, work: Callable[[], T], share: float = 1.0) -> T | None:
-        """The result of `work`, or None if it needs more than `share` of the time that is left.
+        """Return the result of `work`, or None if it needs more than the fraction `share` of the time that is left.
 
         `work` can be stopped anywhere, so it must not leave shared state half changed.
         """
@@ -97,14 +97,15 @@ class Budget:
             self.left -= watchdog.finish()
 
     def note(self, missing: str = "some formulas are missing") -> str:
-        """The line that tells the reader that algebra gave up."""
+        """Give the sentence that tells the user that algebra gave up, and what is `missing` as a result."""
         return (
             f"Algebra ran out of its time budget of {self.seconds:g} s, so {missing}. "
             f"Set the environment variable {VARIABLE} to allow more."
         )
 
 
-def _configured() -> float:
+def _configured_seconds() -> float:
+    """Read the budget from the environment."""
     text = os.environ.get(VARIABLE, "").strip()
     try:
         seconds = float(text) if text else DEFAULT_SECONDS
@@ -156,6 +157,7 @@ class _Watchdog:
         return frame is self._frame
 
     def disarm(self) -> None:
+        """Make sure that no interruption arrives after this call."""
         with self._firing:
             self._armed = False
         # Entering any Python function delivers an interruption that is already on its way.
@@ -171,7 +173,7 @@ class _Watchdog:
 
 
 def _processor_clock(thread: int) -> Callable[[], float]:
-    """The thread's own processor time where another thread can read it, or else that of the process."""
+    """Give a clock for the thread's processor time, or for the process's where another thread cannot read that."""
     if sys.platform == "linux":
         return partial(time.clock_gettime, time.pthread_getcpuclockid(thread))
     return time.process_time

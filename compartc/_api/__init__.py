@@ -1,1 +1,1 @@
-"""The public `Model`: thin, documented methods over the stages."""
+"""The public `Model`, whose methods document the API and import each stage when it is first used."""

@@ -1,7 +1,9 @@
-"""What the groups of `Model` methods share."""
+"""The base class of the mixins that make up `Model`."""
 
 from compartc._model.system import System
 
 
 class ModelBase:
+    """Declares the checked model that every mixin reads."""
+
     _system: System

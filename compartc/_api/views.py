@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 class ViewMethods(ModelBase):
     def equations(self, *, expand: bool = False) -> Equations:
-        """The ODEs: a mapping from each compartment to its rate of change, as a SymPy expression.
+        """Give the ODEs, as a mapping from each compartment to its rate of change, which is a SymPy expression.
 
         It prints one line for each family, or with `expand` one for each element.
         """
@@ -25,7 +25,7 @@ class ViewMethods(ModelBase):
         return Equations(self._system, expand)
 
     def transitions(self, *, expand: bool = False) -> Transitions:
-        """The Markov chain: a sequence of rows with a `name`, a `change` and a SymPy `rate`.
+        """Give the Markov chain, as a sequence of rows with a `name`, a `change` and a SymPy `rate`.
 
         It prints one line for each family, or with `expand` one for each member.
         """
@@ -34,7 +34,7 @@ class ViewMethods(ModelBase):
         return Transitions(self._system, expand)
 
     def graph(self, *, expand: bool = False) -> Any:
-        """The flow graph, as a `networkx.MultiDiGraph`.
+        """Give the flow graph, as a `networkx.MultiDiGraph`.
 
         A node is a compartment, with `infected`, `population`, `description`, `indices`, `births` and
         `deaths`. An edge is a flow between two, with `name`, `kind`, `rate` and `drivers`. With `expand`,
@@ -52,7 +52,7 @@ class ViewMethods(ModelBase):
         births_and_deaths: bool = True,
         expand: bool = False,
     ) -> Diagram:
-        """The flow diagram. `save` writes it as svg, png, pdf or dot, and a notebook shows it.
+        """Draw the flow diagram. `save` writes it as svg, png, pdf or dot, and a notebook shows it.
 
         With `expand`, each element of a family and each stage has a box of its own.
         """
@@ -69,9 +69,9 @@ class ViewMethods(ModelBase):
         runs: int | None = None,
         seed: int = 1,
     ) -> Report:
-        """Every analysis on one self-contained HTML page, also saved to `path` if that is given.
+        """Put every analysis on one self-contained HTML page, and save it to `path` if that is given.
 
-        The plots run to `until`, by default until the model has settled. The stochastic plot has `runs`
+        The plots run to `until`, by default until the dynamics have run their course. The stochastic plot has `runs`
         runs, by default as many as are quick. A model that depends on time is analysed frozen at `at`.
         A section that does not apply says why.
         """
@@ -80,6 +80,6 @@ class ViewMethods(ModelBase):
         return report(self._system, path, at, until, runs, seed)
 
     def _repr_html_(self) -> str:
-        from compartc._report.glance import glance
+        from compartc._report.notebook import model_html
 
-        return glance(self._system)
+        return model_html(self._system)

@@ -1,1 +1,1 @@
-"""What every stage needs and no model defines: errors, limits, files and optional extras."""
+"""Utilities that every stage uses and that know nothing of models: errors, limits, files, locks and extras."""

@@ -1,4 +1,4 @@
-"""Located, coded diagnostics, and the exceptions that carry them."""
+"""Errors and warnings, each with a code and a place in the source, and the exceptions that carry them."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _LONGEST_NAME = 200
 
 @dataclass(frozen=True)
 class Source:
-    """The text that a span points into."""
+    """A spec or a table that diagnostics can point into, with its file name and text."""
 
     name: str
     text: str = field(default="", repr=False)
@@ -74,20 +74,21 @@ class Diagnostic:
             lines += _excerpt(self._span)
         if self.hint:
             lines.append(f"  hint: {self.hint}")
-        return "\n".join(printable(_abridged(line)) for line in lines)
+        return "\n".join(printable(_shorten_long_names(line)) for line in lines)
 
 
-def _abridged(line: str) -> str:
-    """An absurdly long name must not flood the terminal."""
+def _shorten_long_names(line: str) -> str:
+    """Cut very long names short, so that they cannot flood the terminal."""
     return re.sub(rf"\b(\w{{{_LONGEST_NAME}}})\w+", r"\1...", line)
 
 
 def printable(text: str) -> str:
-    """Blank out control characters, so that a spec's text cannot steer the terminal."""
+    """Replace control characters with spaces, so that a spec's text cannot send commands to the terminal."""
     return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
 
 
 def _excerpt(span: Span) -> list[str]:
+    """Give the source line of a span and a line of carets under it, or nothing if the text is not known."""
     if not span.source.text or not 1 <= span.line <= len(span.source.lines):
         return []
     text, caret = span.source.lines[span.line - 1].rstrip(), span.column - 1
@@ -103,7 +104,7 @@ def _excerpt(span: Span) -> list[str]:
 
 
 class CompartcError(Exception):
-    """A fault in a model, its data or a call. `diagnostics` lists every one that was found."""
+    """An error in a model, its data or a call. `diagnostics` lists every one that was found."""
 
     def __init__(self, *diagnostics: Diagnostic) -> None:
         super().__init__(*diagnostics)
@@ -111,6 +112,7 @@ class CompartcError(Exception):
 
     @classmethod
     def _of(cls, code: str, message: str, span: Span | None = None, hint: str | None = None) -> Self:
+        """Make an error with a single diagnostic."""
         return cls(Diagnostic(code, message, span, hint))
 
     def __str__(self) -> str:
@@ -118,7 +120,7 @@ class CompartcError(Exception):
 
 
 class SpecError(CompartcError):
-    """The spec, a table that it reads or a value given to it is at fault."""
+    """The spec, a table that it reads or a value given to it is wrong."""
 
 
 class AnalysisError(CompartcError):
@@ -126,7 +128,7 @@ class AnalysisError(CompartcError):
 
 
 class SimulationError(CompartcError):
-    """A run cannot go on."""
+    """A simulation cannot continue."""
 
 
 class UsageError(CompartcError, ValueError):
@@ -134,7 +136,7 @@ class UsageError(CompartcError, ValueError):
 
 
 class CompartcWarning(UserWarning):
-    """A result stands, but something about it deserves a look."""
+    """A result was computed, but it may not be what was intended. `diagnostic` says why."""
 
     def __init__(self, diagnostic: Diagnostic) -> None:
         super().__init__(diagnostic)
@@ -175,11 +177,11 @@ def announce(diagnostic: Diagnostic) -> None:
     if (handler := _HANDLER.get()) is not None:
         handler(diagnostic)
     else:
-        warnings.warn(CompartcWarning(diagnostic), stacklevel=_callers_level())
+        warnings.warn(CompartcWarning(diagnostic), stacklevel=_caller_stack_level())
 
 
-def _callers_level() -> int:
-    """The `stacklevel` of the line that called into the package, which is where a warning belongs."""
+def _caller_stack_level() -> int:
+    """Find the `stacklevel` of the line that called into the package, which is where a warning belongs."""
     frame, level = inspect.currentframe(), 0
     while frame and frame.f_globals.get("__name__", "").startswith(("compartc.", "contextlib")):
         frame, level = frame.f_back, level + 1
@@ -187,7 +189,7 @@ def _callers_level() -> int:
 
 
 def suggestion(name: str, known: Iterable[str]) -> str | None:
-    """A hint with the nearest spelling, or with all the choices when they are few."""
+    """Give a hint with the nearest known spelling, or with all the choices if they are few, or else None."""
     choices = list(known)
     folded = {choice.casefold(): choice for choice in reversed(choices)}
     nearest = difflib.get_close_matches(name[:_LONGEST_NAME].casefold(), folded, n=1, cutoff=0.6)
@@ -197,7 +199,7 @@ def suggestion(name: str, known: Iterable[str]) -> str | None:
 
 
 def listing(names: Iterable[str], most: int = 8) -> str:
-    """Names for a message, cut short so that a large model cannot flood it."""
+    """Quote and join names for a message, leaving out those past the first `most`."""
     quoted = [f"`{name}`" for name in names]
     rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest

@@ -1,4 +1,4 @@
-"""Imports of libraries that are installed as extras."""
+"""Import the optional libraries that are installed as extras."""
 
 import importlib
 from typing import Any
@@ -7,7 +7,7 @@ from compartc._base.errors import UsageError
 
 
 def require(module: str, extra: str, purpose: str) -> Any:
-    """Import `module`, or say which extra brings it."""
+    """Import `module`, or raise an error that says that `purpose` needs it and that `extra` installs it."""
     try:
         return importlib.import_module(module)
     except ImportError:

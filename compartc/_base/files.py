@@ -1,4 +1,4 @@
-"""Files that ship with the package, and writing that never leaves half a file."""
+"""Find the files that ship with the package, and write files without ever leaving one half written."""
 
 from __future__ import annotations
 
@@ -16,14 +16,14 @@ IMAGE_FORMATS = ("png", "svg", "pdf")
 
 
 def shipped(name: str) -> Path:
-    """A top-level folder or file of the project: a wheel holds it inside the package."""
+    """Locate a top-level folder or file of the project. A wheel has it inside the package."""
     package = Path(__file__).resolve().parent.parent
-    beside = package / "_shipped"
-    return (beside if beside.is_dir() else package.parent) / name
+    in_wheel = package / "_shipped"
+    return (in_wheel if in_wheel.is_dir() else package.parent) / name
 
 
 def extension(path: StrPath, known: Collection[str]) -> str:
-    """The format that a file's name asks for, such as `csv`."""
+    """Give the format that a file's name asks for, such as `csv`, and refuse one that is not in `known`."""
     found = Path(path).suffix.lower().removeprefix(".")
     if found not in known:
         choices = listing((f".{name}" for name in known), most=len(known))
@@ -33,7 +33,7 @@ def extension(path: StrPath, known: Collection[str]) -> str:
 
 @contextlib.contextmanager
 def replacing(path: StrPath) -> Iterator[Path]:
-    """Yield a scratch path that takes the place of `path` only if the block succeeds."""
+    """Yield a temporary path, which replaces `path` only if the block succeeds."""
     try:
         given = Path(path)
         if given.exists() and not given.is_file():
@@ -41,15 +41,15 @@ def replacing(path: StrPath) -> Iterator[Path]:
             yield given
             return
         target = given.resolve()
-        scratch = target.with_name(f".{os.urandom(6).hex()}.part")
+        temporary = target.with_name(f".{os.urandom(6).hex()}.part")
         try:
-            scratch.touch(exist_ok=False)
-            yield scratch
+            temporary.touch(exist_ok=False)
+            yield temporary
             if target.exists():
-                scratch.chmod(stat.S_IMODE(target.stat().st_mode))
-            scratch.replace(target)
+                temporary.chmod(stat.S_IMODE(target.stat().st_mode))
+            temporary.replace(target)
         finally:
-            scratch.unlink(missing_ok=True)
+            temporary.unlink(missing_ok=True)
     except BrokenPipeError:
         raise
     except OSError as error:
@@ -57,5 +57,6 @@ def replacing(path: StrPath) -> Iterator[Path]:
 
 
 def write(path: StrPath, content: str | bytes) -> None:
-    with replacing(path) as scratch:
-        scratch.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
+    """Replace a file in one step. Text is written as UTF-8."""
+    with replacing(path) as temporary:
+        temporary.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)

@@ -9,15 +9,15 @@ import click
 from compartc._base.files import IMAGE_FORMATS, extension
 
 
-def _plot_file(ctx: click.Context, param: click.Parameter, path: Path | None) -> Path | None:
+def _check_plot_extension(ctx: click.Context, param: click.Parameter, path: Path | None) -> Path | None:
     """Refuse a wrong extension before the work, not after it."""
     if path is not None:
         extension(path, IMAGE_FORMATS)
     return path
 
 
-def _names(ctx: click.Context, param: click.Parameter, given: tuple[str, ...]) -> list[str]:
-    """Names may be repeated or joined by commas, but a comma in brackets is part of an element's name."""
+def _split_names(ctx: click.Context, param: click.Parameter, given: tuple[str, ...]) -> list[str]:
+    """Split lists of names at commas, except where a comma in brackets is part of an element's name."""
     return [name.strip() for part in given for name in ([part] if "[" in part else part.split(","))]
 
 
@@ -28,7 +28,7 @@ of_option = click.option("--of", metavar="NAME", help="A `reproduction` number o
 hold_option = click.option(
     "--hold",
     multiple=True,
-    callback=_names,
+    callback=_split_names,
     metavar="PARAM",
     help="Keep a parameter from following its formula.",
 )
@@ -36,14 +36,14 @@ types_option = click.option(
     "--type",
     "types",
     multiple=True,
-    callback=_names,
+    callback=_split_names,
     metavar="COMPARTMENT",
     help="Give its type reproduction number.",
 )
 plot_option = click.option(
     "--plot",
     type=click.Path(path_type=Path),
-    callback=_plot_file,
+    callback=_check_plot_extension,
     metavar="FILE",
     help="Draw a png, svg or pdf.",
 )

@@ -1,4 +1,4 @@
-"""The `compartc` program: it finds the command, and turns faults into diagnostics and exit codes."""
+"""The `compartc` program, which finds the command and turns errors into diagnostics and exit codes."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from compartc._base.errors import Diagnostic, suggestion
 from compartc._cli.output import reporting, show
 from compartc._cli.streams import StdoutFailed, set_up_streams
 
-# In the order of a model's life, which is the order of `--help`.
+# `--help` lists them in this order, which is the order in which a user meets them.
 COMMANDS = (
     *("list", "new", "check", "fmt", "diagram", "equations", "transitions", "r0", "equilibria", "sensitivity"),
     *("threshold", "ratio", "effective", "extinction", "simulate", "sweep", "compile", "report"),
@@ -26,6 +26,8 @@ COMMANDS = (
 
 
 class _Commands(click.Group):
+    """A group that imports a command's module only when that command is used."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 

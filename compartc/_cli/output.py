@@ -1,4 +1,4 @@
-"""Where results and diagnostics go."""
+"""Print results and diagnostics, or write results to a file."""
 
 from __future__ import annotations
 
@@ -30,6 +30,7 @@ def result_options(function: F) -> F:
 
 
 def emit(result: Result, as_json: bool, output: Path | None) -> None:
+    """Print the result as text, or save it to `output` instead. With `as_json` it is always printed, as JSON."""
     if output is not None:
         result.save(output)
     if as_json or output is None:

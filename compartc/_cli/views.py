@@ -1,4 +1,4 @@
-"""What the commands that show a model share."""
+"""Options and output that the commands which show a model share."""
 
 from __future__ import annotations
 
@@ -15,12 +15,14 @@ if TYPE_CHECKING:
 
 
 def view_options(function: Command) -> Command:
+    """Add --expand, --latex, --json and -o."""
     expand = click.option("--expand", is_flag=True, help="One line for each member of a family.")
     latex = click.option("--latex", is_flag=True, help="Print LaTeX that needs only amsmath.")
     return expand(latex(result_options(function)))
 
 
 def emit_view(view: Result, latex: bool, as_json: bool, output: Path | None) -> None:
+    """Print or save equations or transitions, like `emit` but also as LaTeX."""
     if latex and as_json:
         raise click.UsageError("--latex and --json are two forms; choose one")
     if latex and output is not None and output.suffix.lower() != ".tex":
@@ -32,6 +34,6 @@ def emit_view(view: Result, latex: bool, as_json: bool, output: Path | None) -> 
 
 
 def default_file(name: str, extension: str) -> Path:
-    """A file in the current folder, named after a model."""
+    """Give a path in the current folder that is named after a model."""
     stem = "".join(c if c.isalnum() or c in "-_" else "_" for c in name)[:100]
     return Path(f"{stem or 'model'}.{extension}")

@@ -1,4 +1,4 @@
-"""--watch: run a command again whenever a model or its data is saved."""
+"""The --watch flag, which runs a command again whenever a model or its data is saved."""
 
 from __future__ import annotations
 
@@ -12,29 +12,31 @@ from compartc._cli.output import reporting
 
 watch_option = click.option("--watch", is_flag=True, help="Run again whenever the spec or its data changes.")
 
-_PAUSE = 0.2
+_POLL_SECONDS = 0.2
 
 
 def watching(models: Iterable[str], once: Callable[[], int | None]) -> int:
-    """Call `once` now and after every change, until Ctrl-C. A fault is shown, and the watch goes on."""
+    """Call `once` now and after every change, until Ctrl-C. An error is shown and does not end the loop."""
     from compartc._front.loading import inputs, locate
 
     specs = [locate(model) for model in models]
     try:
         while True:
             files = [path for spec in specs for path in inputs(spec)]
-            seen = _stamps(files)
+            seen = _file_stamps(files)
             reporting(once)
             click.echo(f"[{time.strftime('%H:%M:%S')}] watching for changes; Ctrl-C stops", err=True)
-            while _stamps(files) == seen:
-                time.sleep(_PAUSE)
+            while _file_stamps(files) == seen:
+                time.sleep(_POLL_SECONDS)
             # An editor may save in several steps.
-            time.sleep(_PAUSE)
+            time.sleep(_POLL_SECONDS)
     except KeyboardInterrupt:
         return 0
 
 
-def _stamps(files: list[Path]) -> list[tuple[int, int] | None]:
+def _file_stamps(files: list[Path]) -> list[tuple[int, int] | None]:
+    """Give each file's modification time and size, or None if it cannot be read."""
+
     def stamp(path: Path) -> tuple[int, int] | None:
         try:
             status = path.stat()

@@ -26,6 +26,8 @@ DENSE_ARROW_COUNT = 150
 # These limit the routes that are evaluated for one line, and those that are also tried with its label. In a dense
 # diagram no route is free of obstacles, so the search would not end early.
 _MAX_ROUTES, _MAX_LABELLED_ROUTES = 120, 10
+# Below this cost, nothing better is sought for an arrow or its label.
+_ACCEPTABLE_COST = 10
 _LABEL_GAP = 4.0
 
 BranchRole = Literal["source", "target", "driver"]
@@ -89,34 +91,34 @@ class Router:
 
     def route_all(self, routed: Sequence[RoutedArrow]) -> None:
         """Fill in the curve, the label position and the branches of each arrow."""
-        between_boxes = sorted((d for d in routed if d.arrow.pairs), key=self._centre_distance)
-        stubs = sorted((d for d in routed if not d.arrow.pairs), key=lambda d: d.arrow.kind)
-        self._between_boxes = {d.arrow.pairs[0]: d.arrow for d in between_boxes}
-        self._crowded_below_top_row = sum(self._leaves_top_row(d.arrow) for d in between_boxes) > 1
-        self._deaths_point_down = not self._crowded_below_top_row and any(d.arrow.kind == "death" for d in stubs)
+        between_boxes = sorted((item for item in routed if item.arrow.pairs), key=self._centre_distance)
+        stubs = sorted((item for item in routed if not item.arrow.pairs), key=lambda item: item.arrow.kind)
+        self._between_boxes = {item.arrow.pairs[0]: item.arrow for item in between_boxes}
+        self._crowded_below_top_row = sum(self._leaves_top_row(item.arrow) for item in between_boxes) > 1
+        self._deaths_point_down = not self._crowded_below_top_row and any(item.arrow.kind == "death" for item in stubs)
         # Straight arrows are placed first, so that no label or detour takes their room.
-        for each in between_boxes:
+        for item in between_boxes:
             if (
-                self._centre_distance(each)
-                and len(each.arrow.pairs) == 1
-                and (offset := self._offset(each.arrow)) is not None
+                self._centre_distance(item)
+                and len(item.arrow.pairs) == 1
+                and (offset := self._offset(item.arrow)) is not None
             ):
-                curve = routes.straight(*self._ends(each.arrow), offset).curve()
+                curve = routes.straight(*self._ends(item.arrow), offset).curve()
                 if self._occupancy.line_cost(curve) < COLLISION_COST / 2:
-                    each.curve = curve
-                    self._occupy(each, 1)
-        for each in between_boxes:
-            self._route(each)
-        self._top_is_free = all(d.curve.bounds.top > self._bounds.top - 5 for d in between_boxes if d.curve)
-        for each in stubs:
-            self._route(each)
-        for each in between_boxes:
-            self._route_branches(each)
+                    item.curve = curve
+                    self._occupy(item, 1)
+        for item in between_boxes:
+            self._route(item)
+        self._top_is_free = all(item.curve.bounds.top > self._bounds.top - 5 for item in between_boxes if item.curve)
+        for item in stubs:
+            self._route(item)
+        for item in between_boxes:
+            self._route_branches(item)
         for _ in range(_REROUTING_PASSES if len(between_boxes) <= DENSE_ARROW_COUNT else 0):
-            for each in (*stubs, *between_boxes):
-                if self._collision_cost(each) > 10:
-                    self._route(each)
-                    self._route_branches(each)
+            for item in (*stubs, *between_boxes):
+                if self._collision_cost(item) > _ACCEPTABLE_COST:
+                    self._route(item)
+                    self._route_branches(item)
 
     def _ends(self, arrow: Arrow) -> tuple[Rect, Rect]:
         return self._boxes[arrow.sources[0]], self._boxes[arrow.targets[0]]
@@ -136,8 +138,8 @@ class Router:
         sideways = 11 * unit(end - start) * -1j * (arrow.pairs[0][::-1] in self._between_boxes)
         return (start + end) / 2 + sideways
 
-    def _centre_distance(self, each: RoutedArrow) -> float:
-        source, target = self._ends(each.arrow)
+    def _centre_distance(self, item: RoutedArrow) -> float:
+        source, target = self._ends(item.arrow)
         return abs(target.centre - source.centre)
 
     def _offset(self, arrow: Arrow) -> float | None:
@@ -160,20 +162,20 @@ class Router:
         """Give `UP` or `DOWN`, whichever leads away from the other rows."""
         return DOWN if point.imag > self._bounds.centre.imag + 20 else UP
 
-    def _occupy(self, each: RoutedArrow, sign: int) -> None:
+    def _occupy(self, item: RoutedArrow, sign: int) -> None:
         """Add an arrow and its label to the occupancy grid, or remove them if `sign` is -1."""
-        for curve in each.curves:
+        for curve in item.curves:
             self._occupancy.add_line(curve, sign)
-        if each.label:
-            self._occupancy.add_label(each.label, sign)
+        if item.label:
+            self._occupancy.add_label(item.label, sign)
 
-    def _collision_cost(self, each: RoutedArrow) -> float:
+    def _collision_cost(self, item: RoutedArrow) -> float:
         """Give the cost of everything that a placed arrow and its label cross or come close to."""
-        self._occupy(each, -1)
-        obstacle_cost = sum(map(self._occupancy.line_cost, each.curves))
-        if each.label:
-            obstacle_cost += self._occupancy.label_cost(each.label) + self._own_line_cost(each.label, each.curves)
-        self._occupy(each, 1)
+        self._occupy(item, -1)
+        obstacle_cost = sum(map(self._occupancy.line_cost, item.curves))
+        if item.label:
+            obstacle_cost += self._occupancy.label_cost(item.label) + self._own_line_cost(item.label, item.curves)
+        self._occupy(item, 1)
         return obstacle_cost
 
     def _candidates(self, arrow: Arrow) -> Iterable[Route]:
@@ -189,23 +191,22 @@ class Router:
         through_hub = [] if (hub := self._hub(arrow)) is None else [routes.via(source, hub, target)]
         return [*through_hub, *routes.between(source, target, self._offset(arrow), self._gaps)]
 
-    def _route(self, each: RoutedArrow) -> None:
+    def _route(self, item: RoutedArrow) -> None:
         """Choose the cheapest combination of route and label position for one arrow, replacing any that it had."""
-        self._occupy(each, -1)
-        each.branches = []
+        self._occupy(item, -1)
+        item.branches = []
         least = math.inf
-        evaluated = _cheapest_first(self._candidates(each.arrow), lambda curve: self._route_cost(each.arrow, curve))
-        for cost, curve in islice(
-            evaluated, _MAX_LABELLED_ROUTES if len(self._between_boxes) <= DENSE_ARROW_COUNT else 2
-        ):
+        evaluated = _cheapest_first(self._candidates(item.arrow), lambda curve: self._route_cost(item.arrow, curve))
+        tries = _MAX_LABELLED_ROUTES if len(self._between_boxes) <= DENSE_ARROW_COUNT else 2
+        for cost, curve in islice(evaluated, tries):
             if cost >= least:
                 break
-            obstacle_cost, label = self._best_label(each, curve) if each.label_size else (0, None)
-            if cost + obstacle_cost < least:
-                least, each.curve, each.label = cost + obstacle_cost, curve, label
-            if obstacle_cost < 10:
+            label_cost, label = self._best_label(item, curve) if item.label_size else (0, None)
+            if cost + label_cost < least:
+                least, item.curve, item.label = cost + label_cost, curve, label
+            if label_cost < _ACCEPTABLE_COST:
                 break
-        self._occupy(each, 1)
+        self._occupy(item, 1)
 
     def _route_cost(self, arrow: Arrow, curve: Curve) -> float:
         if arrow.pairs:
@@ -215,15 +216,15 @@ class Router:
         tip, heading = outward.at(1)
         return 2.5 * self._occupancy.line_cost(Curve.through([outward.controls[0], tip + 12 * heading]))
 
-    def _route_branches(self, each: RoutedArrow) -> None:
-        arrow = each.arrow
-        if not arrow.pairs or each.curve is None:
+    def _route_branches(self, item: RoutedArrow) -> None:
+        arrow = item.arrow
+        if not arrow.pairs or item.curve is None:
             return
         roles: dict[BranchRole, Sequence[str]]
         roles = {"source": arrow.sources[1:], "target": arrow.targets[1:], "driver": arrow.drivers}
         for role, name in ((role, name) for role, names in roles.items() for name in names):
-            branch = self._best_branch(self._boxes[name], each.curve, role, self._hub(arrow))
-            each.branches.append(BranchLine(role, branch))
+            branch = self._best_branch(self._boxes[name], item.curve, role, self._hub(arrow))
+            item.branches.append(BranchLine(role, branch))
             self._occupancy.add_line(branch, 1)
 
     def _best_branch(self, box: Rect, trunk: Curve, role: BranchRole, hub: complex | None) -> Curve:
@@ -250,10 +251,10 @@ class Router:
         excess_distance = max(0.0, label.distance(own[0].samples) - 2 * _LABEL_GAP)
         return 2 * COLLISION_COST * crossed + 6 * excess_distance
 
-    def _best_label(self, each: RoutedArrow, curve: Curve) -> tuple[float, Rect | None]:
+    def _best_label(self, item: RoutedArrow, curve: Curve) -> tuple[float, Rect | None]:
         """Give the cost and the position of the cheapest label beside `curve`."""
         least, best = math.inf, None
-        for cost, label in sorted(self._label_candidates(each, curve)):
+        for cost, label in sorted(self._label_candidates(item, curve)):
             if cost >= least:
                 break
             cost += self._occupancy.label_cost(label)
@@ -261,9 +262,9 @@ class Router:
                 least, best = cost, label
         return least, best
 
-    def _label_candidates(self, each: RoutedArrow, curve: Curve) -> Iterator[tuple[float, Rect]]:
+    def _label_candidates(self, item: RoutedArrow, curve: Curve) -> Iterator[tuple[float, Rect]]:
         """Yield positions for a label along both sides of `curve`, and beyond a stub's end, each with a cost."""
-        arrow, size = each.arrow, each.label_size
+        arrow, size = item.arrow, item.label_size
 
         def beside(point: complex, direction: complex) -> Rect:
             half_extent = (abs(direction.real) * size.real + abs(direction.imag) * size.imag) / 2

@@ -1,1 +1,1 @@
-"""Figures, drawn from plain arrays and labels."""
+"""Figures that are drawn from plain arrays and labels, with no knowledge of models."""

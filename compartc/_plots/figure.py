@@ -1,4 +1,4 @@
-"""Figures in one style, made and saved without pyplot."""
+"""Create and save figures in one style, without pyplot."""
 
 from __future__ import annotations
 
@@ -45,11 +45,11 @@ def new_figure(
     return figure, panels
 
 
-def image(figure: matplotlib.figure.Figure, kind: str, dpi: int = 200) -> bytes:
-    """The content of a file of one of `IMAGE_FORMATS`."""
+def image(figure: matplotlib.figure.Figure, file_format: str, dpi: int = 200) -> bytes:
+    """Render a figure as the content of a file in one of `IMAGE_FORMATS`."""
     content = io.BytesIO()
     with figure_style(), fallback_fonts(figure):
-        figure.savefig(content, format=kind, dpi=dpi, metadata=_METADATA[kind])
+        figure.savefig(content, format=file_format, dpi=dpi, metadata=_METADATA[file_format])
     return content.getvalue()
 
 
@@ -63,4 +63,5 @@ def label_ticks(axis: Axis, positions: Sequence[int], labels: Sequence[str], siz
 
 
 def save(figure: matplotlib.figure.Figure, path: StrPath) -> None:
+    """Write a figure in the format that the file's extension names."""
     write(path, image(figure, extension(path, IMAGE_FORMATS)))

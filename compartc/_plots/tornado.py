@@ -10,13 +10,13 @@ from compartc._document.tex import plot_label
 from compartc._plots.figure import COLOURS, INK, Figure, label_ticks, new_figure
 from compartc._plots.style import figure_style
 
-_MOST = 25
+_MAX_BARS = 25
 
 
 @figure_style()
 def plot_tornado(names: Sequence[str], series: Mapping[str, Sequence[float]], of: str) -> Figure:
-    """One bar for each name and series, with the first name on top."""
-    count = min(len(names), _MOST)
+    """Draw a bar for each name and series, with the first name on top. `of` names the result that they affect."""
+    count = min(len(names), _MAX_BARS)
     figure, (axes,) = new_figure(height=1.2 + max(count, 2) * (0.16 + 0.1 * len(series)))
     thickness = 0.72 / len(series)
     for place, (label, values) in enumerate(series.items()):
@@ -24,8 +24,8 @@ def plot_tornado(names: Sequence[str], series: Mapping[str, Sequence[float]], of
         bars = axes.barh(rows, values[:count], thickness, color=COLOURS[place], label=label)
         texts = [f"{value:+.3g}".replace("-", "−") if value else "0" for value in values[:count]]
         axes.bar_label(bars, texts, padding=3, fontsize=7.5, color=INK)
-    reach = 1.25 * (np.nanmax(np.abs([*series.values()]), initial=0.0) or 1.0)
-    axes.set(xlim=(-reach, reach), ylim=(max(count, 1) - 0.5, -0.5))
+    limit = 1.25 * (np.nanmax(np.abs([*series.values()]), initial=0.0) or 1.0)
+    axes.set(xlim=(-limit, limit), ylim=(max(count, 1) - 0.5, -0.5))
     label_ticks(axes.yaxis, range(count), [plot_label(name) for name in names[:count]], size=10)
     axes.axvline(0, color=INK, linewidth=0.7)
     rest = f" (the largest {count} of {len(names)})" if count < len(names) else ""

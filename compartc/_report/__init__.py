@@ -1,1 +1,1 @@
-"""Every view and analysis of a model on one HTML page."""
+"""The report, which puts every view and analysis of a model on one HTML page."""

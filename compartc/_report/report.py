@@ -1,4 +1,4 @@
-"""The page round the sections."""
+"""The public `Report`, and the page that holds its sections."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ class Report:
     _page: str = field(repr=False)
 
     def to_html(self) -> str:
-        """The text of the page."""
+        """Return the text of the page."""
         return self._page
 
     def save(self, path: files.StrPath) -> None:
@@ -39,20 +39,23 @@ class Report:
 def report(
     system: System, path: files.StrPath | None, at: float, until: float | None, runs: int | None, seed: int
 ) -> Report:
+    """Build the page, and save it if `path` is given. `Model.report` describes the arguments."""
     from compartc._analysis.dynamics.targets import frozen_time
-    from compartc._report.runs import Runs
-    from compartc._report.sections import attempted, notes, sections
+    from compartc._report.sections import notes, section_html, sections
+    from compartc._report.simulations import ReportSimulations
     from compartc._simulation.options import Options, checked
     from compartc._simulation.simulate import check_writable
 
-    # A wrong call is the caller's to hear of, not a reason for the page to give.
+    # Wrong arguments must raise here. Inside a section they would only become a remark on the page.
     checked(Options("ssa", until, runs=1 if runs is None else runs, seed=seed))
     at = frozen_time(at)
     if path is not None:
         check_writable(path, FORMATS)
     numbers: dict[str, float] = {}
-    parts = sections(system, at, Runs(system, until, runs, seed), numbers)
-    written = [f'<section id="{id_}">\n<h2>{title}</h2>\n{attempted(write)}\n</section>' for id_, title, write in parts]
+    parts = sections(system, at, ReportSimulations(system, until, runs, seed), numbers)
+    written = [
+        f'<section id="{id_}">\n<h2>{title}</h2>\n{section_html(write)}\n</section>' for id_, title, write in parts
+    ]
     links = "".join(f'<a href="#{part.anchor}">{part.title}</a>' for part in parts)
     body = [
         _header(system, at, numbers),
@@ -61,10 +64,10 @@ def report(
         *written,
         f"</main>\n<script>\n{_asset('report.js')}</script>",
     ]
-    made = Report(html.page(system.description or system.name, "\n".join(body), _asset("report.css")))
+    result = Report(html.page(system.description or system.name, "\n".join(body), _asset("report.css")))
     if path is not None:
-        made.save(path)
-    return made
+        result.save(path)
+    return result
 
 
 def _asset(name: str) -> str:
@@ -72,6 +75,7 @@ def _asset(name: str) -> str:
 
 
 def _header(system: System, at: float, numbers: dict[str, float]) -> str:
+    """Write the title, the model's size, and the threshold numbers that the sections found."""
     counts = {
         "compartment": system.state_size,
         "flow": len(system.flows),

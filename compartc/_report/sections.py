@@ -1,4 +1,4 @@
-"""The sections of a report, each as HTML. One that does not apply says why."""
+"""The sections of a report, each as HTML. A section that does not apply to the model says why."""
 
 from __future__ import annotations
 
@@ -23,70 +23,74 @@ from compartc._document.blocks import Block, Heading, Note, Paragraph
 from compartc._front.highlight import CmpLexer
 from compartc._model.system import System
 from compartc._plots.figure import image
-from compartc._report.abridge import abridged
-from compartc._report.inventory import inventory
-from compartc._report.runs import Plot, Runs
+from compartc._report.simulations import CaptionedPlot, ReportSimulations
+from compartc._report.truncation import truncated
+from compartc._report.value_tables import value_tables
 from compartc._views.equations import Equations
 from compartc._views.transitions import Transitions
 
-_MOST_SOURCE = 100_000
-_MOST_NOTES = 10
-_MOST_SVG_BYTES = 500_000
+_MAX_SOURCE = 100_000
+_MAX_NOTES = 10
+_MAX_SVG_BYTES = 500_000
 
 
 class Section(NamedTuple):
+    """A section's id, its title, and a function that computes its HTML."""
+
     anchor: str
     title: str
     write: Callable[[], str]
 
 
-def sections(system: System, at: float, runs: Runs, numbers: dict[str, float]) -> list[Section]:
-    """Writing them puts the threshold numbers that they find in `numbers`."""
+def sections(system: System, at: float, runs: ReportSimulations, numbers: dict[str, float]) -> list[Section]:
+    """List the sections in order. Writing the one on R0 adds each threshold number to `numbers`, for the header."""
     return [
         Section("diagram", "Diagram", partial(_diagram, system)),
-        Section("parameters", "Parameters", lambda: _shown(inventory(system), "compile --to cmp")),
-        Section("equations", "Equations", lambda: _shown(Equations(system)._blocks(), "equations")),
-        Section("transitions", "Transitions", lambda: _shown(Transitions(system)._blocks(), "transitions")),
+        Section("parameters", "Parameters", lambda: _blocks_html(value_tables(system), "compile --to cmp")),
+        Section("equations", "Equations", lambda: _blocks_html(Equations(system)._blocks(), "equations")),
+        Section("transitions", "Transitions", lambda: _blocks_html(Transitions(system)._blocks(), "transitions")),
         Section("r0", "Reproduction number", partial(_reproduction, system, at, numbers)),
-        Section("equilibria", "Equilibria", lambda: _shown(equilibria(system, at)._blocks(), "equilibria")),
+        Section("equilibria", "Equilibria", lambda: _blocks_html(equilibria(system, at)._blocks(), "equilibria")),
         Section("sensitivity", "Sensitivity", partial(_sensitivity, system, at)),
-        Section("extinction", "Extinction", lambda: _shown(extinction(system, at)._blocks(), "extinction")),
+        Section("extinction", "Extinction", lambda: _blocks_html(extinction(system, at)._blocks(), "extinction")),
         Section("ode", "ODE solution", lambda: _plot(runs.ode())),
         Section("stochastic", "Stochastic runs", lambda: _plot(runs.stochastic())),
         Section("source", "Source", partial(_source, system)),
     ]
 
 
-def attempted(write: Callable[[], str]) -> str:
-    """What `write` gives and what it warns of, or the reason why it gives nothing."""
+def section_html(write: Callable[[], str]) -> str:
+    """Call `write`, and give its HTML followed by its warnings, or else the reason why it failed."""
     bug = None
     with diverted() as found:
         try:
             body = write()
         except CompartcError as error:
-            body = _absent(error.diagnostics)
+            body = _unavailable(error.diagnostics)
         except Exception as error:
-            # A fault of ours in one analysis should not cost the reader all the others.
+            # A bug in one analysis should not cost the reader all the others.
             bug = f"a section of the report met a fault in compartc: {type(error).__name__}: {error}"
-            body = _absent([Diagnostic("W701", bug)])
+            body = _unavailable([Diagnostic("W701", bug)])
     if bug:
         warn("W701", bug, hint="the section's own command shows more; please report it")
     return body + html.to_html(notes("Warning", found))
 
 
-def _absent(reasons: Iterable[Diagnostic]) -> str:
+def _unavailable(reasons: Iterable[Diagnostic]) -> str:
     return f'<div class="absent">{html.to_html(notes("Not available", reasons, Paragraph))}</div>'
 
 
-def notes(lead: str, diagnostics: Iterable[Diagnostic], kind: type[Note | Paragraph] = Note) -> list[Block]:
+def notes(prefix: str, diagnostics: Iterable[Diagnostic], kind: type[Note | Paragraph] = Note) -> list[Block]:
+    """Turn diagnostics into sentences that start with `prefix`, without repeats and at most `_MAX_NOTES`."""
     sentences = dict.fromkeys(
-        f"{lead}: {each.message} ({each.code})." + (f" Hint: {each.hint}" if each.hint else "") for each in diagnostics
+        f"{prefix}: {each.message} ({each.code})." + (f" Hint: {each.hint}" if each.hint else "")
+        for each in diagnostics
     )
-    return [kind(sentence) for sentence in list(sentences)[:_MOST_NOTES]]
+    return [kind(sentence) for sentence in list(sentences)[:_MAX_NOTES]]
 
 
-def _shown(blocks: Iterable[Block], command: str) -> str:
-    return html.to_html(abridged(blocks, command), copyable=True)
+def _blocks_html(blocks: Iterable[Block], command: str) -> str:
+    return html.to_html(truncated(blocks, command), copyable=True)
 
 
 def _figure(picture: str, caption: str) -> str:
@@ -95,11 +99,12 @@ def _figure(picture: str, caption: str) -> str:
 
 
 def _diagram(system: System) -> str:
-    drawn = diagram(system)
-    return _figure(drawn.to_svg(), " ".join(_legend(system, drawn._graph.arrows)))
+    flow_diagram = diagram(system)
+    return _figure(flow_diagram.to_svg(), " ".join(_legend(system, flow_diagram._graph.arrows)))
 
 
 def _legend(system: System, arrows: list[Arrow]) -> Iterator[str]:
+    """Yield a sentence for each kind of mark that this diagram has."""
     kinds = {arrow.kind for arrow in arrows}
     yield "Arrows show total rates."
     if system.infected:
@@ -115,42 +120,45 @@ def _legend(system: System, arrows: list[Arrow]) -> Iterator[str]:
 
 
 def _reproduction(system: System, at: float, numbers: dict[str, float]) -> str:
+    """Derive each of the model's threshold numbers, and add its value to `numbers`."""
+
     def number(name: str | None) -> str:
         result = reproduction(system, name, at, steps=True)
         if result.value is not None:
             numbers[result.name] = result.value
-        return _shown(result._blocks(), "r0 --steps")
+        return _blocks_html(result._blocks(), "r0 --steps")
 
     names = target_names(system)
     if len(names) < 2:
         return number(next(iter(names), None))
-    return "\n".join(html.to_html([Heading(f"`{name}`")]) + attempted(partial(number, name)) for name in names)
+    return "\n".join(html.to_html([Heading(f"`{name}`")]) + section_html(partial(number, name)) for name in names)
 
 
 def _sensitivity(system: System, at: float) -> str:
     result = sensitivity(system, time=at)
-    return _shown(result._blocks(), "sensitivity") + attempted(
-        lambda: _figure(_picture(result.plot(), "Sensitivity indices"), "")
+    return _blocks_html(result._blocks(), "sensitivity") + section_html(
+        lambda: _figure(_embedded_image(result.plot(), "Sensitivity indices"), "")
     )
 
 
-def _picture(figure: Figure, description: str) -> str:
-    """Vector art, unless that is heavy, as many bands are."""
+def _embedded_image(figure: Figure, description: str) -> str:
+    """Embed a figure as SVG, or as PNG if the SVG would be large, as it is with many bands."""
     kind, content = "svg+xml", image(figure, "svg")
-    if len(content) > _MOST_SVG_BYTES:
+    if len(content) > _MAX_SVG_BYTES:
         kind, content = "png", image(figure, "png", dpi=160)
     return html.picture(content, kind, description)
 
 
-def _plot(plot: Plot) -> str:
+def _plot(plot: CaptionedPlot) -> str:
     if plot.figure is None:
         return f'<p class="absent">{html.sentence(plot.caption)}</p>'
-    return _figure(_picture(plot.figure, plot.caption), plot.caption)
+    return _figure(_embedded_image(plot.figure, plot.caption), plot.caption)
 
 
 def _source(system: System) -> str:
+    """Show the spec's text with syntax highlighting."""
     source = system.span.source if system.span else None
-    if source is None or not source.text or len(source.text) > _MOST_SOURCE:
+    if source is None or not source.text or len(source.text) > _MAX_SOURCE:
         return html.to_html([Paragraph("The source is too long to show, or is not a spec.")])
     remark = Paragraph("The spec as it was read. The table of parameters has the values that this page uses.")
     return html.to_html([remark]) + str(highlight(source.text, CmpLexer(), HtmlFormatter(cssclass="source")))

@@ -1,4 +1,4 @@
-"""An ordered map over a dask.distributed cluster."""
+"""Map a function over items on a dask.distributed cluster, keeping their order."""
 
 from __future__ import annotations
 
@@ -20,15 +20,15 @@ from compartc._simulation.version import Version, installed_version
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
-Outcome = TypeVar("Outcome")
+Output = TypeVar("Output")
 
 CONNECT_SECONDS = 10.0
-# How long a cluster may have no worker before the user hears of it.
+# The user is warned once a cluster has had no worker for this long.
 IDLE_SECONDS = 10.0
 _INLINE_BYTES = 200_000
 # dask warns of a task that is larger than 10 MB.
 _PIECE_BYTES = 4_000_000
-_UNPICKLING = ForkSafeLock()
+_UNPICKLING_LOCK = ForkSafeLock()
 
 
 @contextmanager
@@ -56,12 +56,12 @@ def connected(address: str | None) -> Iterator[Any]:
 
 
 def cluster_map(
-    client: Any, function: Callable[[Shared, Item], Outcome], shared: Shared, items: Iterable[Item]
-) -> Iterator[Outcome]:
-    """`function(shared, item)` for each item, in order.
+    client: Any, function: Callable[[Shared, Item], Output], shared: Shared, items: Iterable[Item]
+) -> Iterator[Output]:
+    """Yield `function(shared, item)` for each item, in order.
 
-    Each worker holds one copy of `shared`, so a model in it is compiled once there. The scheduler runs a
-    lost task again, so `function` must give the same outcome wherever it runs.
+    Each worker keeps one copy of `shared`, so a model in it is compiled once there. The scheduler runs a lost task
+    again, so `function` must give the same result wherever it runs.
     """
     threads = cluster_threads(client)
     cloudpickle = require("cloudpickle", "cluster", "a cluster")
@@ -74,11 +74,11 @@ def cluster_map(
                 pending.append(client.submit(_attempt, call, version, common, pure=False))
                 if position % threads == 0:
                     threads = cluster_threads(client)
-                # Enough to keep every thread busy, and no more: outcomes wait in the workers' memory.
+                # Two tasks for each thread keep it busy. More would only fill the workers' memory with results.
                 while len(pending) > 2 * threads:
-                    yield _outcome(client, pending.popleft())
+                    yield _wait_for_result(client, pending.popleft())
             while pending:
-                yield _outcome(client, pending.popleft())
+                yield _wait_for_result(client, pending.popleft())
     finally:
         # Dropping a future withdraws its task, and does not wait for a scheduler that may be gone.
         for future in pending:
@@ -86,7 +86,7 @@ def cluster_map(
 
 
 def cluster_threads(client: Any) -> int:
-    """The threads that the workers now have between them, or 1 while there are none."""
+    """Count the threads of all current workers. The result is 1 while there are none."""
     if not isinstance(client, require("distributed", "cluster", "a cluster").Client):
         raise wrong(f"`client` must be a dask.distributed Client, not {type(client).__name__}")
     with _coded_errors():
@@ -95,6 +95,7 @@ def cluster_threads(client: Any) -> int:
 
 @contextmanager
 def _coded_errors() -> Iterator[None]:
+    """Turn dask's exceptions into E570, or into E571 if a worker has an older compartc."""
     killed = require("distributed", "cluster", "a cluster").KilledWorker
     try:
         yield
@@ -121,7 +122,7 @@ def _task_argument(client: Any, pickled: bytes) -> Any:
 
 @lru_cache(maxsize=2)
 def _unpickled(pickled: bytes) -> Any:
-    """Kept here, because dask drops a worker's copy of a task's result whenever it is briefly unused."""
+    """Load the shared data once for each worker. dask would drop a task's result whenever it is briefly unused."""
     return pickle.loads(pickled)
 
 
@@ -135,7 +136,7 @@ def _attempt(call: bytes, version: bytes, shared: bytes) -> tuple[Any, list[Diag
     if (wanted := pickle.loads(version)) != installed_version():
         return _version_error(f"compartc {installed_version()}", wanted), []
     function, item = pickle.loads(call)
-    with _UNPICKLING:
+    with _UNPICKLING_LOCK:
         loaded = _unpickled(shared)
     with diverted() as warnings:
         try:
@@ -149,22 +150,23 @@ def _version_error(found: str, wanted: Version) -> SimulationError:
     return SimulationError._of("E571", message, hint="install the same compartc everywhere, and restart the workers")
 
 
-def _outcome(client: Any, future: Any) -> Any:
-    overdue: float | None = time.monotonic() + IDLE_SECONDS
+def _wait_for_result(client: Any, future: Any) -> Any:
+    """Wait for a task, issue its warnings here, and return its result or raise its error."""
+    warn_at: float | None = time.monotonic() + IDLE_SECONDS
     while not future.done():
         with suppress(TimeoutError):
-            # It waits for the task alone, where `result` would time out in a slow transfer too.
+            # `exception` waits only for the task. `result` would also time out during a slow transfer.
             future.exception(timeout=0.5)
-        if overdue is not None and time.monotonic() > overdue and not client.nthreads():
-            overdue = None
+        if warn_at is not None and time.monotonic() > warn_at and not client.nthreads():
+            warn_at = None
             warn(
                 "W570",
                 "the cluster has no workers; waiting for one",
                 hint="start one with `dask worker ADDRESS`",
             )
-    outcome, warnings = future.result()
+    result, warnings = future.result()
     for warning in warnings:
         announce(warning)
-    if isinstance(outcome, CompartcError):
-        raise outcome
-    return outcome
+    if isinstance(result, CompartcError):
+        raise result
+    return result

@@ -1,4 +1,4 @@
-"""Which columns of a result share a panel."""
+"""Arrange the columns of a simulation's result into panels, and plot them."""
 
 from __future__ import annotations
 
@@ -15,10 +15,10 @@ from compartc._simulation.columns import Column, column_names
 from compartc._simulation.options import wrong
 from compartc._simulation.recorded import Setting
 
-_MOST_PANELS = 20
-_MOST_TOGETHER = 4
-# A curve that peaks this far below another's would lie flat beside it.
-_LEAST_SHARE = 0.05
+_MAX_PANELS = 20
+_MAX_IN_ONE_PANEL = 4
+# A curve whose peak is less than this fraction of another's would look flat in the same panel.
+_MIN_PEAK_RATIO = 0.05
 
 
 def plot(
@@ -31,20 +31,24 @@ def plot(
     log: bool,
     ranges: str = "",
 ) -> Figure:
-    """`paths` is (paths, time, width), each edge of a band is (time, width), and `ranges` names the bands."""
+    """Plot the `wanted` columns, or all of them, and save the figure if `path` is given.
+
+    The axes of `paths` are path, time and element. Each band is a lower and an upper edge, whose axes are time and
+    element. `ranges` names the bands' quantiles for the caption.
+    """
     layout = setting.layout
     columns = [layout.find(name) for name in (layout.columns if wanted is None else column_names(wanted))]
     if not columns:
         raise wrong("there are no `columns` to plot")
     groups = _groups(columns, paths, log)
-    if len(groups) > _MOST_PANELS:
-        left = listing((group[0].name for group in groups[_MOST_PANELS:]), 4)
+    if len(groups) > _MAX_PANELS:
+        omitted = listing((group[0].name for group in groups[_MAX_PANELS:]), 4)
         warn(
             "W560",
-            f"a plot has {_MOST_PANELS} panels, which leaves out {left}",
+            f"a plot has {_MAX_PANELS} panels, which leaves out {omitted}",
             hint="choose with `--columns`",
         )
-    panels = [_panel(group, paths, bands) for group in groups[:_MOST_PANELS]]
+    panels = [_panel(group, paths, bands) for group in groups[:_MAX_PANELS]]
     if ranges and any(len(panel.labels) <= len(COLOURS) for panel in panels):
         caption += f", with the {ranges} quantiles"
     if setting.stops and caption:
@@ -56,16 +60,17 @@ def plot(
 
 
 def _groups(columns: list[Column], paths: Floats, log: bool) -> list[list[Column]]:
-    """A few scalar compartments of like size go together. Anything else has a panel to itself."""
+    """Put a few scalar compartments of similar size into one panel, and give every other column its own."""
     counts = [column for column in columns if column.is_compartment and not column.indices]
-    if 1 < len(counts) <= _MOST_TOGETHER:
+    if 1 < len(counts) <= _MAX_IN_ONE_PANEL:
         peaks = [np.abs(paths[:, :, column.place]).max() for column in counts]
-        if log or min(peaks) >= _LEAST_SHARE * max(peaks):
+        if log or min(peaks) >= _MIN_PEAK_RATIO * max(peaks):
             return [counts, *([column] for column in columns if column not in counts)]
     return [[column] for column in columns]
 
 
 def _panel(group: list[Column], paths: Floats, bands: Sequence[tuple[Floats, Floats]]) -> Panel:
+    """Select the data and the labels for one group of columns."""
     first = group[0]
     at = first.place if len(group) == 1 else [column.place.start for column in group]
     data = paths[:, :, at], [(lower[:, at], upper[:, at]) for lower, upper in bands]

@@ -15,7 +15,7 @@ PATIENCE = 1.0
 
 
 class Progress:
-    """Any thread may call `advance`."""
+    """A context manager that shows a bar once the work has taken a second. Any thread may call `advance`."""
 
     def __init__(self, total: float, label: str) -> None:
         self._total, self._label = total, label
@@ -36,6 +36,7 @@ class Progress:
                 self._bar.stop()
 
     def advance(self, amount: float) -> None:
+        """Record that `amount` more of the total is done."""
         with self._lock:
             self._done += amount
             if self._due is not None and time.monotonic() >= self._due:

@@ -1,4 +1,4 @@
-"""Work shared among threads, in a way that Ctrl-C can stop."""
+"""Share work among threads, in a way that Ctrl-C can stop."""
 
 from __future__ import annotations
 
@@ -12,16 +12,17 @@ Item = TypeVar("Item")
 
 
 def cores() -> int:
-    """The processors that this process may use."""
+    """Count the processors that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def for_each(
     work: Callable[[Item], None], items: Sequence[Item], threads: int, cancel: threading.Event | None = None
 ) -> None:
-    """Call `work` on each item. The first item in order that fails raises, however they were shared.
+    """Call `work` on each item, in up to `threads` threads.
 
-    `cancel` is set when the calls still under way are no longer wanted.
+    If several calls fail, the error of the earliest item is raised, whatever the timing. `cancel` is set when the
+    calls that are still running are no longer wanted.
     """
     if threads == 1 or len(items) < 2:
         for item in items:
@@ -46,5 +47,5 @@ def for_each(
 
 
 def spans(first: int, stop: int, size: int) -> list[slice]:
-    """Consecutive slices of `size`, the last of which may be shorter."""
+    """Split the range from `first` to `stop` into slices of `size`. The last one may be shorter."""
     return [slice(start, min(start + size, stop)) for start in range(first, stop, size)]

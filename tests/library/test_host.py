@@ -106,7 +106,7 @@ def test_a_report_shows_its_own_warnings_and_no_other_threads():
         return ""
 
     with pytest.warns(compartc.CompartcWarning) as caught, diverted():
-        page = sections.attempted(section)
+        page = sections.section_html(section)
     assert [each.message.diagnostic.message for each in caught] == ["from the host's thread"]
     assert "worker 1" in page and "worker 2" in page and "host" not in page
 

@@ -1,4 +1,4 @@
-"""compartc check"""
+"""The `compartc check` command."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ def command(models: tuple[str, ...], settings: Settings, as_json: bool, watch: b
     """Show every error and warning in the models."""
 
     def once() -> int:
-        found = [diagnostic for model in models for diagnostic in _checked(model, settings, as_json)]
+        found = [diagnostic for model in models for diagnostic in _check_model(model, settings, as_json)]
         if as_json:
             click.echo(json.dumps({"diagnostics": [diagnostic.to_dict() for diagnostic in found]}, indent=2))
         return int(any(diagnostic.severity == "error" for diagnostic in found))
@@ -29,7 +29,8 @@ def command(models: tuple[str, ...], settings: Settings, as_json: bool, watch: b
     return watching(models, once) if watch else once()
 
 
-def _checked(name: str, settings: Settings, quiet: bool) -> tuple[Diagnostic, ...]:
+def _check_model(name: str, settings: Settings, quiet: bool) -> tuple[Diagnostic, ...]:
+    """Load a model and return its diagnostics. Unless `quiet`, print them with a summary line."""
     from compartc._api.model import load
 
     try:

@@ -1,4 +1,4 @@
-"""compartc compile"""
+"""The `compartc compile` command."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ def command(model: Model, form: str | None, output: Path | None) -> None:
             raise click.UsageError("Say what to write, with --to or -o FILE.")
         form = _BY_EXTENSION[files.extension(output, _BY_EXTENSION)]
     elif output and _BY_EXTENSION.get(output.suffix[1:].lower(), form) != form:
-        # The file may well be the model itself.
+        # The file may be the model itself, which a mistake here would overwrite.
         raise click.UsageError(f"--to {form} does not write a {output.suffix} file.")
     if form == "cmp":
         text = model.to_cmp(output.parent if output else Path())

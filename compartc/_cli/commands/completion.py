@@ -1,4 +1,4 @@
-"""compartc completion"""
+"""The `compartc completion` command."""
 
 from __future__ import annotations
 

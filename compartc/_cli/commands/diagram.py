@@ -1,4 +1,4 @@
-"""compartc diagram"""
+"""The `compartc diagram` command."""
 
 from __future__ import annotations
 

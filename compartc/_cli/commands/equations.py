@@ -1,4 +1,4 @@
-"""compartc equations"""
+"""The `compartc equations` command."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`compartc equilibria`."""
+"""The `compartc equilibria` command."""
 
 from __future__ import annotations
 

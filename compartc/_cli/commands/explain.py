@@ -1,4 +1,4 @@
-"""compartc explain"""
+"""The `compartc explain` command."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`compartc extinction`."""
+"""The `compartc extinction` command."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""compartc fmt"""
+"""The `compartc fmt` command."""
 
 from __future__ import annotations
 
@@ -22,15 +22,16 @@ def command(specs: tuple[Path, ...], check: bool) -> int:
 
 
 def _format(path: Path, check: bool) -> int:
+    """Format one file, or only test it if `check`, and return the exit code."""
     from compartc._front.decoding import decode, read_bytes
     from compartc._front.syntax.formatting import formatted
 
-    old, guesses = read_bytes(path, SPEC_BYTES), list[Diagnostic]()
-    source = Source(str(path), decode(old, str(path), guesses))
+    old, encoding_warnings = read_bytes(path, SPEC_BYTES), list[Diagnostic]()
+    source = Source(str(path), decode(old, str(path), encoding_warnings))
     text = formatted(source).replace("\n", "\r\n" if b"\r" in old else "\n")
     try:
         # The code page was a guess, so only writing it back the same way is sure to lose nothing.
-        new = text.encode("cp1252" if guesses else "utf-8")
+        new = text.encode("cp1252" if encoding_warnings else "utf-8")
     except UnicodeEncodeError:
         message = f"`{path}` is in an unknown encoding, and rewriting it would lose characters"
         raise SpecError._of("E121", message, Span(source, 1), "save it as UTF-8") from None

@@ -1,4 +1,4 @@
-"""compartc list"""
+"""The `compartc list` command."""
 
 from __future__ import annotations
 

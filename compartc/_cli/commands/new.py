@@ -1,4 +1,4 @@
-"""compartc new"""
+"""The `compartc new` command."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ def command(name: str, start: str) -> None:
     for table in inputs(original)[1:]:
         if table.is_relative_to(original.parent) and not table.relative_to(original.parent).is_absolute():
             copies[target.parent / table.relative_to(original.parent)] = read_bytes(table, TABLE_BYTES)
-    # Nothing is written until all of it can be.
+    # Every target is checked before anything is written.
     present = [path for path in copies if os.path.lexists(path)]
     for path in present:
         if path == target or read_bytes(path, TABLE_BYTES) != copies[path]:
@@ -56,6 +56,7 @@ def command(name: str, start: str) -> None:
 
 
 def _renamed(text: str, stem: str) -> str:
+    """Put the new file's name in the spec's `model` statement."""
     from compartc._front.writing import as_name
 
     return re.sub(r"(?m)^model[ \t]+\w+", f"model {as_name(stem)}", text, count=1)

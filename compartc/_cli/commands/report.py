@@ -1,4 +1,4 @@
-"""compartc report"""
+"""The `compartc report` command."""
 
 from __future__ import annotations
 

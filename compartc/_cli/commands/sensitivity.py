@@ -1,4 +1,4 @@
-"""`compartc sensitivity`."""
+"""The `compartc sensitivity` command."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""compartc transitions"""
+"""The `compartc transitions` command."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Tables of a model's compartments and parameters, with their values."""
+"""The report's tables of parameters, compartments and strata."""
 
 from __future__ import annotations
 
@@ -13,10 +13,11 @@ from compartc._model.system import Family, Parameter, System
 from compartc._model.values import assigned_state, parameter_values, range_text, state_values
 from compartc._model.walk import names, nodes
 
-_MOST_LISTED = 8
+_MAX_LISTED = 8
 
 
-def inventory(system: System) -> list[Block]:
+def value_tables(system: System) -> list[Block]:
+    """Make the three tables. Initial values are left out if they need a parameter that has no value."""
     values = parameter_values(system)
     parameters = [
         [_name(p), _value(values.get(p.name)), _formula(p, system), _range(p), p.description] for p in system.parameters
@@ -33,12 +34,12 @@ def inventory(system: System) -> list[Block]:
         Heading("Compartments"),
         *_table(["compartment", "at the start", "infected", "description"], compartments),
     ]
-    strata = [(index.name, len(index.labels), _listed(index.labels)) for index in system.indices]
+    strata = [(index.name, len(index.labels), _label_list(index.labels)) for index in system.indices]
     return [*blocks, Heading("Strata"), *_table(["index", "size", "labels"], strata)] if strata else blocks
 
 
 def _table(header: Sequence[str], rows: Sequence[Sequence[Cell]]) -> list[Block]:
-    """A table without its empty columns."""
+    """Make a table without its empty columns, or nothing if it has no rows."""
     kept = [i for i in range(len(header)) if any(row[i] not in (None, "") for row in rows)]
     return [Table([header[i] for i in kept], [[row[i] for i in kept] for row in rows])] if rows else []
 
@@ -47,24 +48,27 @@ def _name(family: Family) -> Cell:
     return named(element_name(family.name, family.indices))
 
 
-def _listed(items: Sequence[str]) -> str:
-    return ", ".join(items if len(items) <= 2 * _MOST_LISTED else [*items[:3], "…", items[-1]])
+def _label_list(items: Sequence[str]) -> str:
+    """Join items with commas, leaving out the middle of a long list."""
+    return ", ".join(items if len(items) <= 2 * _MAX_LISTED else [*items[:3], "…", items[-1]])
 
 
 def _value(value: Floats | None) -> Cell:
+    """Show a number, a short list, or the shape and range of an array."""
     if value is None:
         return "not given"
     if value.ndim == 0:
         return float(value)
-    least, most = float(value.min()), float(value.max())
-    if least == most:
-        return f"{digits(least)} each"
-    if value.ndim == 1 and value.size <= _MOST_LISTED:
-        return _listed([digits(item) for item in value.tolist()])
-    return f"{' × '.join(map(str, value.shape))} values, from {digits(least)} to {digits(most)}"
+    lowest, highest = float(value.min()), float(value.max())
+    if lowest == highest:
+        return f"{digits(lowest)} each"
+    if value.ndim == 1 and value.size <= _MAX_LISTED:
+        return _label_list([digits(item) for item in value.tolist()])
+    return f"{' × '.join(map(str, value.shape))} values, from {digits(lowest)} to {digits(highest)}"
 
 
 def _formula(parameter: Parameter, system: System) -> Cell:
+    """Give the formula that defines a parameter, unless that is only a number or a table."""
     value = parameter.value
     if value is None or isinstance(value, ex.Number) or isinstance(getattr(value, "operand", None), ex.Number):
         return None
@@ -72,4 +76,5 @@ def _formula(parameter: Parameter, system: System) -> Cell:
 
 
 def _range(parameter: Parameter) -> str:
+    """Give a parameter's range, unless it is the default one."""
     return "" if parameter.lower == 0 and parameter.upper is None else range_text(parameter)
