@@ -46,23 +46,21 @@ _TAKEN: dict[int, list[ForkSafeLock]] = {}
 def _before_fork() -> None:
     """Take every lock that a fork waits for.
 
-    Other threads may nest the locks in any order, so this never waits for one while it holds another.
+    Other threads may nest the locks in any order, so a long wait may be a deadlock. It then releases all the locks
+    and starts again with a longer timeout.
     """
     taken = _TAKEN[threading.get_ident()] = []
-    while busy := next((lock for lock in _LOCKS if not _take(lock, taken)), None):
-        while taken:
-            taken.pop().release()
-        busy.acquire()
-        taken.append(busy)
-
-
-def _take(lock: ForkSafeLock, taken: list[ForkSafeLock]) -> bool:
-    """Add the lock to `taken` if the fork needs it. The result is False if another thread holds it."""
-    if lock._fork_waits:
-        if not lock.acquire(timeout=0):
-            return False
-        taken.append(lock)
-    return True
+    timeout = 0.5
+    while wanted := next((lock for lock in _LOCKS if lock._fork_waits and lock not in taken), None):
+        if wanted.acquire(timeout):
+            taken.append(wanted)
+        else:
+            timeout *= 2
+            while taken:
+                taken.pop().release()
+            # Waiting for this one alone lets its holder finish.
+            wanted.acquire()
+            taken.append(wanted)
 
 
 def _after_fork() -> None:
