@@ -177,6 +177,13 @@ def test_columns_that_name_nothing_are_ignored_with_a_warning(tmp_path):
         assert "`label`" in str(caught[0].message)
 
 
+def test_a_sample_that_is_labelled_like_a_total_does_not_vanish_silently(tmp_path):
+    (path := tmp_path / "draws.csv").write_text("label,beta\nnone,0.3\nall,0.1\n")
+    with pytest.warns(compartc.CompartcWarning, match="W562") as caught:
+        sir.simulate(samples=path, until=1)
+    assert "row 3 is taken for a total" in str(caught[-1].message)
+
+
 @pytest.mark.parametrize("heading", ["gama", "Gamma", "gamma_", "gamam", "γ"])
 def test_a_near_miss_is_an_error(heading):
     with pytest.raises(compartc.UsageError, match="did you mean `gamma`"):

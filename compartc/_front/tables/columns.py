@@ -39,6 +39,9 @@ def read_columns(path: StrPath, choose: Callable[[list[str]], list[str]], decima
         if headings.count(heading) > 1:
             column = headings.index(heading, headings.index(heading) + 1)
             raise table.sheet.error("E123", f"column {column + 1} needs a heading of its own", table.header, column)
+    for row in table.totals:
+        hint = "if it is a set of values, give it another label"
+        warn("W562", f"row {row.line} is taken for a total, and is ignored", table.sheet.span(row), hint)
     values = numbers(table.sheet, _without_warmup(table).rows, [headings.index(heading) for heading in chosen])
     return dict(zip(chosen, values.T.copy(), strict=True))
 
