@@ -104,7 +104,7 @@ class Model(ViewMethods, ThresholdMethods, OutcomeMethods, SimulationMethods, Ex
         if equilibrium.values is None:
             hint = "give every parameter a value, and choose an equilibrium that exists at those values"
             raise UsageError._of("E805", "this equilibrium has formulas but no numbers to start from", hint=hint)
-        scale = float(self.initial_state().sum()) if getattr(equilibrium, "proportions", False) else 1.0
+        scale = float(self.initial_state().sum()) if equilibrium.proportions else 1.0
         return {name: scale * value for name, value in {**equilibrium.values, **equilibrium.stages}.items()}
 
     def with_scenario(self, name: str) -> Model:

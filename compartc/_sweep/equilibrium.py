@@ -33,12 +33,12 @@ def choose_strategy(system: System, time: float, with_forms: bool) -> Equilibriu
     `with_forms` asks for their closed forms too.
     """
     with contextlib.suppress(CompartcError, OutOfReach):
-        balance, budget = Balance(system, time), Budget()
-        located = locate(balance, budget)
+        problem, budget = Balance(system, time), Budget()
+        located = locate(problem, budget)
         forms = (
-            budget.attempt(lambda: _closed_forms(ExactBalance(balance))) if with_forms and located.solvable else None
+            budget.attempt(lambda: _closed_forms(ExactBalance(problem))) if with_forms and located.solvable else None
         )
-        return EquilibriumStrategy(located.doubt is not None, forms or ())
+        return EquilibriumStrategy(located.search_reason is not None, forms or ())
     return EquilibriumStrategy()
 
 
@@ -49,7 +49,7 @@ def _closed_forms(exact: ExactBalance) -> tuple[tuple[Expr, ...], ...]:
         return ()
     starts = {level: start for level, start in zip(exact.levels, exact.starts, strict=True) if level.is_Symbol}
     return tuple(
-        tuple(from_sympy(form.closed(form.values[name]).xreplace(starts)) for name in exact.balance.names)
+        tuple(from_sympy(form.closed(form.values[name]).xreplace(starts)) for name in exact.problem.names)
         for form in forms
     )
 
@@ -58,19 +58,21 @@ def at_equilibrium(
     system: System, subject: str, time: float, strategy: EquilibriumStrategy
 ) -> tuple[float, str | None]:
     """Return `subject` at the stable equilibrium with the most infection, and a remark if the value needs one."""
-    balance, searched = Balance(system, time), strategy.search_only
-    equilibria = stable = _stable_closed_forms(balance, strategy)
+    problem, searched = Balance(system, time), strategy.search_only
+    equilibria = stable = _stable_closed_forms(problem, strategy)
     if not stable:
-        located = None if searched else locate(balance, Budget())
-        equilibria, searched = (located.rests, located.doubt is not None) if located else (search(balance), True)
-        stable = [equilibrium for equilibrium in equilibria if stability(balance, equilibrium).stable is not False]
+        located = None if searched else locate(problem, Budget())
+        equilibria, searched = (
+            (located.steady_states, located.search_reason is not None) if located else (search(problem), True)
+        )
+        stable = [equilibrium for equilibrium in equilibria if stability(problem, equilibrium).stable is not False]
     if not equilibria:
         return math.nan, "no equilibrium was found"
     equilibrium = (stable or equilibria)[-1]
-    recorded, parameters = unstage(recording(system, [subject])[0]), balance.dynamics.parameters
+    recorded, parameters = unstage(recording(system, [subject])[0]), problem.dynamics.parameters
     value, nearby = (
         float(Evaluator(recorded, {**parameters, **state_values(recorded, state)}, time).family(subject))
-        for state in (equilibrium.state, equilibrium.inside)
+        for state in (equilibrium.state, equilibrium.interior)
     )
     if not math.isfinite(value):
         return math.nan, "it is not finite at the equilibrium"
@@ -82,7 +84,7 @@ def at_equilibrium(
     return value, "; ".join(remarks) or None
 
 
-def _stable_closed_forms(balance: Balance, strategy: EquilibriumStrategy) -> list[Rest]:
+def _stable_closed_forms(problem: Balance, strategy: EquilibriumStrategy) -> list[Rest]:
     """Return the stable equilibria among the closed forms.
 
     The list is empty if a form fails or its stability is undecided at these values, so that the caller solves the
@@ -90,16 +92,16 @@ def _stable_closed_forms(balance: Balance, strategy: EquilibriumStrategy) -> lis
     """
     if not strategy.closed_forms:
         return []
-    values = element_values(balance.system, balance.dynamics.parameters)
-    evaluator = Evaluator(expand(balance.system), {name: np.array(value) for name, value in values.items()})
+    values = element_values(problem.system, problem.dynamics.parameters)
+    evaluator = Evaluator(expand(problem.system), {name: np.array(value) for name, value in values.items()})
     states = (np.array([evaluator.number(formula) for formula in form]) for form in strategy.closed_forms)
-    candidates = [state for state in states if not ((state < 0) & ~balance.signed).any()]
+    candidates = [state for state in states if not ((state < 0) & ~problem.signed).any()]
     # NaN comes from the square root of a negative number, so that equilibrium does not exist here.
     real = [state for state in candidates if not np.isnan(state).any()]
-    if not all(map(balance.holds, real)):
+    if not all(map(problem.holds, real)):
         return []
-    equilibria = balance.distinct(Rest(state, (), state) for state in real)
-    stabilities = [stability(balance, equilibrium).stable for equilibrium in equilibria]
+    equilibria = problem.distinct(Rest(state, (), state) for state in real)
+    stabilities = [stability(problem, equilibrium).stable for equilibrium in equilibria]
     return (
         []
         if None in stabilities

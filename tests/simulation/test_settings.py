@@ -82,6 +82,7 @@ def test_a_threshold_is_the_value_before_the_setting():
     found = masks.threshold("beta")
     assert (found.parameter, found.values, str(found.expressions[0])) == ("beta", pytest.approx((0.2,)), "2*gamma")
     assert "After the setting it is 0.1." in found.notes[0]
+    assert any("relative setting" in note for note in masks.sensitivity().notes)
 
 
 def test_a_plain_setting_is_replaced_with_one_warning():
