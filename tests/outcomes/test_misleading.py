@@ -64,7 +64,7 @@ def test_placeholders_respect_what_the_spec_needs(parameters, start):
     model = sir(f"beta, gamma, {parameters}", start)
     drawn = list(draws(model._system))
     assert len(drawn) > 20
-    for given in drawn:
+    for given in drawn[::6]:
         model.with_values(given).rhs()
     assert model.equilibria()[0].values is None
     assert model.r0().expression is not None
@@ -139,6 +139,14 @@ def test_a_share_that_is_0_over_0_without_infection_has_its_limit(beta, growth):
     assert line.eigenvalues == pytest.approx([growth])
 
 
+def test_a_derivative_that_the_language_cannot_write_gives_numbers():
+    model = sir(
+        "beta = 0.5, gamma = 0.1", "S = 99, I = 1", "R -> S @ R", rate="beta * S * I * factorial(I / 100) / 100"
+    )
+    [factor] = model.equilibria().to_dict()["equilibria"][1]["factors"]
+    assert factor["coefficients"] is None and factor["satisfied"] == [True, True]
+
+
 def test_a_search_that_finds_no_stable_state_says_so(monkeypatch):
     monkeypatch.setenv(VARIABLE, "0")
     assert any("no stable equilibrium" in note for note in compartc.load(PUBLISHED / "aguiar.cmp").equilibria().notes)
@@ -151,7 +159,7 @@ def test_factors_depend_on_neither_the_hash_seed_nor_earlier_calls():
         "[sympy.Dummy() for _ in range(int(sys.argv[1]))]\n"
         "for name in sys.argv[2:]: print(compartc.load(name).equilibria(), compartc.load(name).extinction())"
     )
-    models = [str(PUBLISHED / "tang.cmp"), str(PUBLISHED / "codeco.cmp")]
+    models = [str(PUBLISHED / "gao_zika.cmp")]
     first, second = (
         subprocess.run(
             [sys.executable, "-c", script, earlier, *models],

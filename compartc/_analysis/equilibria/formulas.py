@@ -21,6 +21,7 @@ from compartc._analysis.dynamics.matrices import Mask
 from compartc._analysis.equilibria.balance import Rest
 from compartc._analysis.equilibria.exact_rests import ExactBalance
 from compartc._analysis.equilibria.result import Factor
+from compartc._analysis.formatting import public
 from compartc._model.elements import split_element
 from compartc._model.expression import Expr
 from compartc._model.passes.expand import expanded_size
@@ -120,6 +121,9 @@ def symbolic_factors(
     if (
         found := characteristic_factors(symbolic.system, translate, _substitution(symbolic, form, steady), pivots)
     ) is None:
+        return None
+    # The language cannot write the derivative of every function, such as that of `factorial`.
+    if any(public(part) is None for monic in found for part in monic if part.atoms(sympy.Function)):
         return None
     values = {symbol: form.values[symbol.name] for symbol in symbolic.state} if form and not form.root else {}
     # A population that is not conserved is replaced by its equilibrium value, so that S + I + R reads A / mu.
