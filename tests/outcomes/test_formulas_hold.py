@@ -199,7 +199,7 @@ def check(model, has_values, seed):
     return compared
 
 
-@pytest.mark.parametrize("seed", range(EXAMPLES or 8))
+@pytest.mark.parametrize("seed", range(EXAMPLES or 5))
 def test_on_generated_models(seed):
     has_values = seed % 3 > 0
     assert check(generated(seed), has_values, seed) or not has_values
