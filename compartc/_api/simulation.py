@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from typing import TYPE_CHECKING, Any, BinaryIO, Literal, TypedDict, Unpack, cast, overload
 
 from compartc._api.base import ModelBase
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from compartc._base.files import StrPath
     from compartc._model.expression import Floats
     from compartc._native.runtime.request import Method
+    from compartc._simulation.options import Options
     from compartc._simulation.state import State
     from compartc._simulation.summary import Summary
     from compartc._simulation.trajectories import Trajectories
@@ -47,6 +49,15 @@ class _Keywords(TypedDict, total=False):
     times: ArrayLike | None
     state: State | StrPath | None
     save_state: StrPath | None
+
+
+@cache
+def _simulation_stage() -> tuple[type[Options], Callable[..., Trajectories | Summary | None]]:
+    """Import the stage on first use. An import statement in every call would show in a small solve."""
+    from compartc._simulation.options import Options
+    from compartc._simulation.simulate import simulate_for_user
+
+    return Options, simulate_for_user
 
 
 class SimulationMethods(ModelBase):
@@ -149,15 +160,14 @@ class SimulationMethods(ModelBase):
                 saved runs unless they are given. Parameter values are this model's.
             save_state: A file to save the final state to.
         """
-        from compartc._simulation.options import METHODS, Options, choice
-        from compartc._simulation.simulate import simulate_for_user
-
-        given = None if method is _DEFAULT_METHOD else choice("method", method, METHODS)
-        options = Options(
+        make_options, run = _simulation_stage()
+        # `Options` takes None for a method that was not given, so a None that was given is passed as text.
+        given: Any = None if method is _DEFAULT_METHOD else "None" if method is None else method
+        options = make_options(
             given, until, step, dt, rtol, atol, runs, seed, threads, columns, stop_when, samples, vary,
             design, quantiles, dates, client, cast("Floats | None", times), decimal, start, state,
         )  # fmt: skip
-        return simulate_for_user(self._system, options, summary, output, save_state)
+        return run(self._system, options, summary, output, save_state)
 
     def rhs(self) -> Callable[[float, ArrayLike], Floats]:
         """The ODE's right-hand side f(t, y), in machine code, for `scipy.integrate.solve_ivp`.

@@ -3,25 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 
 from numpy.typing import ArrayLike
 
 from compartc._model.expression import Floats
 from compartc._model.system import System
 from compartc._native.lowering.equalities import warn_of_unreliable_equality
-from compartc._native.runtime.request import Request, Simulator
+from compartc._native.runtime.request import Method, Request, Simulator
 
 
 def simulator(system: System, request: Request) -> Simulator:
     """Cheap to call again: machine code is made on first use and kept in the model's memo."""
     warn_of_unreliable_equality(system, request.stop_when, with_state=request.method == "ode")
-    if request.method == "ode":
+    return _factory(request.method)(system, request)
+
+
+@cache
+def _factory(method: Method) -> Callable[[System, Request], Simulator]:
+    """Import a method's solver on first use, so that no call pays for the others or for an import statement."""
+    if method == "ode":
         from compartc._native.solvers.ode.simulator import OdeSimulator
 
-        return OdeSimulator(system, request)
-    from compartc._native.solvers.stochastic import stochastic_simulator
+        return OdeSimulator
+    from compartc._native.solvers.stochastic.simulator import stochastic_simulator
 
-    return stochastic_simulator(system, request)
+    return stochastic_simulator
 
 
 def right_hand_side(system: System) -> Callable[[float, ArrayLike], Floats]:

@@ -10,11 +10,14 @@ import math
 import threading
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 
+from compartc._base.errors import diverted
 from compartc._native.runtime.request import Outcome, Rows
 from compartc._native.simulators import simulator
+from compartc._simulation.capacity import require_memory
 from compartc._simulation.plan import Plan
 from compartc._simulation.progress import Progress
 from compartc._simulation.threads import for_each, spans
@@ -62,6 +65,20 @@ def batches(
             else:
                 outcomes += _gather(remote, rows, progress.advance)
             yield first, rows
+
+
+def repeat_for_states(plan: Plan) -> Outcomes:
+    """Make the runs again for the sake of their final states. Their warnings have been given already."""
+    require_room_for_states(plan)
+    outcomes: Outcomes = []
+    with diverted():
+        for _ in batches(plan._replace(request=replace(plan.request, keep_states=True)), None, outcomes):
+            pass
+    return outcomes
+
+
+def require_room_for_states(plan: Plan) -> None:
+    require_memory(32.0 * plan.state_values, f"the states of {plan.runs:,} runs", "save fewer runs")
 
 
 def run_task(plan: Plan, runs: slice) -> tuple[Rows, Outcomes]:

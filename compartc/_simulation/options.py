@@ -23,6 +23,7 @@ LOG = logging.getLogger("compartc.simulate")
 METHODS: tuple[Method, ...] = get_args(Method)
 DESIGNS = ("lhs", "sobol")
 QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
+_NOT_NUMBERS = bool, str, bytes
 MOST_RUNS = 10**12
 MOST_THREADS = 1024
 # Rounding error in a step is not far below this.
@@ -66,11 +67,11 @@ def checked(given: Options) -> Options:
     method: Method = "ode" if given.method is None else choice("method", given.method, METHODS)
     options = Options(
         method,
-        _positive("until", given.until),
-        _positive("step", given.step),
-        _for_method("dt", given.dt, method, "tau"),
-        _for_method("rtol", given.rtol, method, "ode"),
-        _for_method("atol", given.atol, method, "ode"),
+        None if given.until is None else _positive("until", given.until),
+        None if given.step is None else _positive("step", given.step),
+        None if given.dt is None else _for_method("dt", given.dt, method, "tau"),
+        None if given.rtol is None else _for_method("rtol", given.rtol, method, "ode"),
+        None if given.atol is None else _for_method("atol", given.atol, method, "ode"),
         whole("runs", given.runs, 1, MOST_RUNS),
         None if given.seed is None else whole("seed", given.seed, 0, 2**64 - 1),
         None if given.threads is None else whole("threads", given.threads, 1, MOST_THREADS),
@@ -105,6 +106,8 @@ def choice(name: str, value: Any, known: Sequence[str]) -> Any:
 
 def whole(name: str, value: Any, least: int, most: int) -> int:
     """An integer, or a float such as 1e6 that is one."""
+    if type(value) is int and least <= value <= most:
+        return value
     try:
         number = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
     except TypeError:
@@ -117,7 +120,7 @@ def whole(name: str, value: Any, least: int, most: int) -> int:
 def real(value: Any) -> float:
     """A number as a float, and anything else as NaN."""
     try:
-        return math.nan if isinstance(value, bool | str | bytes) else float(value)
+        return math.nan if isinstance(value, _NOT_NUMBERS) else float(value)
     except (TypeError, ValueError, OverflowError):
         return math.nan
 
@@ -155,9 +158,7 @@ def _start(value: Any) -> float:
     return number + 0.0
 
 
-def _positive(name: str, value: Any) -> float | None:
-    if value is None:
-        return None
+def _positive(name: str, value: Any) -> float:
     number = real(value)
     if not 0 < number < math.inf:
         raise wrong(f"`{name}` must be a finite number above 0, not {value!r}")
@@ -166,7 +167,7 @@ def _positive(name: str, value: Any) -> float | None:
 
 def _for_method(name: str, value: Any, method: Method, owner: Method) -> float | None:
     number = _positive(name, value)
-    if number is None or method == owner:
+    if method == owner:
         return number
     warn("W560", f"`{name}` has no effect on the method `{method}`", hint=f"it belongs to the method `{owner}`")
     return None

@@ -12,6 +12,7 @@ from compartc._native.runtime.request import ATOL, RTOL, Request, Runs
 from compartc._simulation import grid
 from compartc._simulation.columns import Layout, parsed, recording
 from compartc._simulation.inputs import Inputs
+from compartc._simulation.leap_size import choose_dt
 from compartc._simulation.options import MOST_RUNS, QUANTILES, Options, checked, wrong
 from compartc._simulation.samples import sample_columns
 from compartc._simulation.threads import cores
@@ -56,6 +57,11 @@ class Plan(NamedTuple):
     def cells(self) -> int:
         """The number of values that are recorded in one run."""
         return len(self.request.times) * self.layout.width
+
+    @property
+    def state_values(self) -> int:
+        """About how many numbers the final states of all runs have. A solver adds some to the compartments."""
+        return self.runs * (self.inputs.unstaged.state_size + 16)
 
     @property
     def quantiles(self) -> tuple[float, ...]:
@@ -108,8 +114,6 @@ def _plan(model: System, options: Options, dt_is_default: bool) -> Plan:
         raise wrong(f"{inputs.sets:,} samples with {inputs.repeats:,} `runs` each make more than {MOST_RUNS:,} runs")
     start, dt = options.start or 0.0, None
     if method == "tau":
-        from compartc._simulation.leap_size import choose_dt
-
         dt = choose_dt(inputs, options.dt, dt_is_default, start, times, step)
     rtol, atol = options.rtol or RTOL, options.atol or ATOL
     request = Request(method, times, tuple(layout.columns), stop_when, rtol, atol, dt, seed or 0, start)

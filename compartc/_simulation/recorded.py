@@ -21,7 +21,6 @@ from compartc._native.runtime.request import Method
 from compartc._simulation.capacity import require_memory
 from compartc._simulation.columns import Layout
 from compartc._simulation.documents import json_pieces, plain
-from compartc._simulation.options import wrong
 from compartc._simulation.sheets import (
     STREAMED,
     Part,
@@ -91,11 +90,9 @@ class Ending:
     @cached_property
     def state(self) -> State:
         from compartc._simulation.continuation import final_state
+        from compartc._simulation.execution import repeat_for_states
 
-        if not self._outcomes:
-            message = f"the final states of {self._plan.runs:,} runs were not kept, to save memory"
-            raise wrong(message, "pass `save_state=` to `simulate`")
-        return final_state(self._plan, self._outcomes)
+        return final_state(self._plan, self._outcomes or repeat_for_states(self._plan))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,7 +108,10 @@ class Recorded(Result):
 
     @property
     def state(self) -> State:
-        """Where the runs ended. Pass it to `Model.simulate(state=...)` to continue them, or `save` it."""
+        """Where the runs ended. Pass it to `Model.simulate(state=...)` to continue them, or `save` it.
+
+        A very large ensemble does not keep its states unless it is given `save_state`, and is run again here.
+        """
         assert self._ending is not None
         return self._ending.state
 

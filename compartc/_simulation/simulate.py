@@ -22,7 +22,15 @@ from compartc._native.lowering.layout import Status
 from compartc._native.runtime.request import Rows
 from compartc._simulation import statistics
 from compartc._simulation.capacity import RECORD_LESS, SURE_BYTES, require_disk, require_memory
-from compartc._simulation.execution import Outcomes, all_rows, batch_runs, batches, for_workers, run_task
+from compartc._simulation.execution import (
+    Outcomes,
+    all_rows,
+    batch_runs,
+    batches,
+    for_workers,
+    require_room_for_states,
+    run_task,
+)
 from compartc._simulation.options import LOG, Options, row_times, wrong
 from compartc._simulation.plan import Plan, plan
 from compartc._simulation.progress import Progress
@@ -35,8 +43,9 @@ from compartc._simulation.trajectories import FEWEST_FOR_BANDS, Trajectories
 Output = StrPath | BinaryIO
 
 _OR_STREAM = f"use `--summary`, stream the runs with `-o runs.parquet`, or {RECORD_LESS}"
-# Final states are kept without being asked for if they have no more numbers than this, or than the rows have.
-_KEPT_STATE_VALUES = 2**22
+# Final states are kept without being asked for if they have no more numbers than this, or than a quarter of
+# the rows that are held. Keeping more would slow down an ensemble of short runs.
+_KEPT_STATE_VALUES = 2**18
 
 
 def simulate(system: System, options: Options) -> Trajectories:
@@ -50,7 +59,10 @@ def simulate_for_user(
     """Do what `Model.simulate` describes."""
     _check_arguments(options, summary, output, save_state)
     planned = plan(system, options)
-    _keep_states(planned, save_state is not None, holds_rows=not summary and output is None)
+    held = planned.runs * planned.cells if not summary and output is None else 0
+    if save_state is not None:
+        require_room_for_states(planned)
+    planned.request.keep_states = save_state is not None or planned.state_values <= max(_KEPT_STATE_VALUES, held // 4)
     seed_is_drawn = planned.seed is not None and planned.options.seed is None
     if seed_is_drawn:
         LOG.info("seed %d was drawn; --seed %d repeats this", planned.seed, planned.seed)
@@ -99,15 +111,6 @@ def _check_arguments(options: Options, summary: bool | None, output: Output | No
         if isinstance(output, str | os.PathLike) and Path(output).resolve() == Path(save_state).resolve():
             raise wrong(f"the state and the rows cannot both be written to `{output}`")
         check_writable(save_state)
-
-
-def _keep_states(plan: Plan, required: bool, holds_rows: bool) -> None:
-    """Have the simulator keep the final states if they are required, or if they take little memory."""
-    # A solver adds about 16 numbers of its own to the compartments.
-    values = plan.runs * (plan.inputs.unstaged.state_size + 16)
-    if required:
-        require_memory(32.0 * values, f"the states of {plan.runs:,} runs", "save fewer runs")
-    plan.request.keep_states = required or values <= max(_KEPT_STATE_VALUES, plan.runs * plan.cells * holds_rows)
 
 
 def check_writable(path: StrPath, formats: Sequence[str] | None = None) -> None:

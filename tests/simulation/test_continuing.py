@@ -107,17 +107,13 @@ def test_summaries_streams_threads_and_pickles_give_the_same_state(tmp_path, mon
     monkeypatch.setattr(execution, "BATCH_VALUES", 16 * 60)
     everything.simulate(summary=True, threads=2, **options).state.save(tmp_path / "1")
     everything.simulate(output=tmp_path / "runs.csv", summary=None, save_state=tmp_path / "2", threads=1, **options)
-    assert len({(tmp_path / name).read_text() for name in "012"}) == 1
+    monkeypatch.setattr(simulate, "_KEPT_STATE_VALUES", 0)
+    everything.simulate(summary=True, threads=1, **options).state.save(tmp_path / "3")
+    assert len({(tmp_path / name).read_text() for name in "0123"}) == 1
     summary = everything.simulate(state=tmp_path / "2", until=9, summary=True, threads=2)
     np.testing.assert_array_equal(
         summary.mean("I"), everything.simulate(**options | {"until": 9}).summary().mean("I")[5:]
     )
-
-
-def test_a_state_too_large_to_keep_unasked_says_how_to_get_it(monkeypatch):
-    monkeypatch.setattr(simulate, "_KEPT_STATE_VALUES", 0)
-    with pytest.raises(UsageError, match="save_state"):
-        _ = decay.simulate(summary=True).state
 
 
 def test_a_start_time_skips_earlier_events_and_fires_one_at_the_start():

@@ -6,6 +6,8 @@ from laws import assert_follows, assert_mean
 from scipy import stats
 
 import compartc
+from compartc._simulation.options import Options
+from compartc._simulation.plan import plan
 
 
 def leapt(text, **options):
@@ -55,3 +57,54 @@ def test_rows_at_multiples_of_dt_show_their_leap_despite_rounding():
         warnings.simplefilter("error")
         runs = leapt("compartments X\nflow -> X @ 1e12", until=30, step=0.3, dt=0.1, runs=1)
     np.testing.assert_allclose(runs["X"][0], 1e12 * runs.time, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("rate", "more", "mean"),
+    [
+        ("1000 * exp(-((t - 10) / 0.1)^2)", "", 100 * np.sqrt(np.pi)),
+        ("1e4 * exp(-30 * t)", "", 1e4 / 30),
+        (
+            "1000 / (1 + ((t - 7.3) / width)^2)",
+            "param width = 5\nevent at 0: width = 0.05",
+            50 * (np.arctan(12.7 / 0.05) + np.arctan(7.3 / 0.05)),
+        ),
+    ],
+)
+def test_the_default_dt_follows_a_rate_that_changes_quickly(rate, more, mean):
+    assert_mean(leapt(f"compartments X\nflow -> X @ {rate}\n{more}", until=20, step=20, runs=500)["X"][:, -1], mean)
+
+
+def planned_dt(rate, **options):
+    model = compartc.loads(f"compartments X\nparam width = 3\nflow arrival: -> X @ {rate}")
+    return plan(model._system, Options("tau", **{"until": 70} | options)).request.dt
+
+
+@pytest.mark.parametrize(
+    ("rate", "options"),
+    [
+        ("1000 * exp(-((mod(t, 7) - 3) / 0.1)^2)", {"dt": 1}),
+        ("10 + 2000 * exp(-((t - 50) / 0.05)^2)", {"dt": 0.5}),
+        ("100 * sin(pi * t)^8", {"dt": 1}),
+        ("1000 * exp(-((t - 30) / width)^2)", {"dt": 0.5, "samples": {"width": [5, 0.1, 4]}}),
+        # No default step is short enough for this one.
+        ("1e6 * exp(-((t - 21.37) / 1e-5)^2)", {}),
+    ],
+)
+def test_a_dt_that_is_too_long_for_a_changing_rate_is_warned_of(rate, options):
+    with pytest.warns(compartc.CompartcWarning, match="W532.*flow `arrival` changes too quickly"):
+        planned_dt(rate, **options)
+
+
+@pytest.mark.parametrize(
+    "rate",
+    [
+        "1 + 0.3 * cos(2 * pi * t / 365)",
+        "(1 + 0.3 * cos(2 * pi * t / 365)) * (if mod(t, 7) < 0.01 then 100 else 1)",
+        "1000 * exp(-((t - 100) / width)^2)",
+        "t^3",
+    ],
+)
+def test_a_rate_that_changes_slowly_or_hardly_matters_leaves_dt_alone(rate):
+    with warnings.catch_warnings(action="error"):
+        assert planned_dt(rate) == 1

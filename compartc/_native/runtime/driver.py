@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
 import math
 import struct
 import threading
@@ -17,32 +16,24 @@ from compartc._model.expression import Floats
 from compartc._native.codegen.batch import Job
 from compartc._native.lowering.layout import ROW, RUN, STATUS, TIME, Status
 from compartc._native.runtime.packing import Packed
+from compartc._native.runtime.packing import address as address
 from compartc._native.runtime.records import RecordFormat
 from compartc._native.runtime.request import Outcome, Request, Rows, Runs
 
 _SLICE_SECONDS = 0.05
 # The doubles in a cache line.
 _CACHE_LINE = 8
-_BYTES = ctypes.c_char * 0
 _INFINITY = np.array([math.inf])
 _NO_RECORDS = np.empty((0, 0))
 # The words of `Job`, in order.
 _JOB = struct.Struct("4Q2qQ4q3dqdq2Q2q2Q2q")
 _NO_TRANSFER = 0, 0, 0, 0
-_FINISHED = int(Job.FINISHED)
+# Looking up a member of an enumeration takes long enough to show in a small solve.
+_FINISHED, _IDLE = int(Job.FINISHED), float(Status.IDLE)
 
 
 class Cancelled(Exception):
     """The caller has given up on the batch."""
-
-
-def address(array: Any) -> int:
-    """The address of an array's first element."""
-    try:
-        # This is three times as quick as NumPy's own way, which shows in a small solve.
-        return ctypes.addressof(_BYTES.from_buffer(array))
-    except TypeError:  # The array is read-only.
-        return int(array.ctypes.data)
 
 
 def new_frames(slots: int, lanes: int) -> Floats:
@@ -50,7 +41,7 @@ def new_frames(slots: int, lanes: int) -> Floats:
     memory = np.zeros(slots * lanes + _CACHE_LINE)
     first = -(address(memory) // 8) % _CACHE_LINE
     frames = memory[first : first + slots * lanes].reshape(slots, lanes)
-    frames[STATUS] = Status.IDLE.value
+    frames[STATUS] = _IDLE
     return frames
 
 
@@ -95,7 +86,7 @@ class Driver:
             *(request.start, request.cut_leaps, *load, *save),
         )
         self.job = np.frombuffer(bytearray(words), np.int64)
-        self.pools = address(packed.data), address(packed.index)
+        self.pools = packed.pools
 
     def run(self, kernel: Callable[..., Any], budget: int, handle: Callable[[Floats], None]) -> Outcome:
         """Call `kernel` until every run has ended.

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import operator
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +20,18 @@ from compartc._native.runtime.records import RecordFormat
 from compartc._native.runtime.request import Runs
 
 _DENSE = 0.3
+_NONE = frozenset[str]()
 _RANK = operator.attrgetter("ndim")
+_BYTES = ctypes.c_char * 0
+
+
+def address(array: Any) -> int:
+    """The address of an array's first element."""
+    try:
+        # This is three times as quick as NumPy's own way, which shows in a small solve.
+        return ctypes.addressof(_BYTES.from_buffer(array))
+    except TypeError:  # The array is read-only.
+        return int(array.ctypes.data)
 
 
 class Packed(NamedTuple):
@@ -31,11 +43,15 @@ class Packed(NamedTuple):
     index: Ints  # type: ignore[assignment]
     # The format of a run's saved state, for a solver that adds nothing to it.
     format: RecordFormat
+    # The addresses of `data` and `index`.
+    pools: tuple[int, int]
 
 
 def varying(system: System, runs: Runs) -> frozenset[str]:
     """The families of parameters that differ by run, for `lower`."""
     ranks = system.memo.get("ranks", lambda: {p.name: len(p.indices) for p in system.parameters if p.indices})
+    if not ranks:
+        return _NONE
     values = runs.parameters
     return frozenset(name for name, rank in ranks.items() if name in values and values[name].ndim > rank)
 
@@ -54,8 +70,8 @@ class Packer:
         self._hidden = {p.name: Evaluator(system, {}).over(p.value, p.domain) for p in own if p.value is not None}
         self._segments = [_segments(series).ravel() for series in program.series]
         self._sparse_reads = sorted({name for loop in program.sparse.values() for name in loop.parameters})
-        self._data: tuple[list[Floats], Floats] | None = None
-        self._index: tuple[list[Floats], Ints] | None = None
+        self._data: tuple[list[Floats], Floats, int] | None = None
+        self._index: tuple[list[Floats], Ints, int] | None = None
 
     def pack(self, system: System, parameters: Mapping[str, Floats], initial: Floats, end: float) -> Packed:
         """`system` is the model that the values are of."""
@@ -70,13 +86,15 @@ class Packer:
         # Other threads may replace these, so each is read once.
         data, index = self._data, self._index
         if data is None or not _same(data[0], tables):
-            data = self._data = tables, np.concatenate([*self._segments, *map(np.ravel, tables), [0.0]])
+            reals = np.concatenate([*self._segments, *map(np.ravel, tables), [0.0]])
+            data = self._data = tables, reals, address(reals)
         if index is None or not _same(index[0], weights):
             # Values that differ by run may be views of the caller's array, which could change under the cache.
             pooled = self.program.layout.pooled
             kept = [w if name in pooled else w.copy() for name, w in zip(self._sparse_reads, weights, strict=True)]
-            index = self._index = kept, self._patterns(parameters)
-        return Packed(inputs, data[1], index[1], self._format)
+            integers = self._patterns(parameters)
+            index = self._index = kept, integers, address(integers)
+        return Packed(inputs, data[1], index[1], self._format, (data[2], index[2]))
 
     def _inputs(self, parameters: Mapping[str, Floats], initial: Floats, end: float) -> Floats:
         layout = self.program.layout

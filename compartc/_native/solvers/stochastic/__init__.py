@@ -1,5 +1,1 @@
-"""The Markov chain of a model: exact simulation, and tau-leaping."""
-
-from compartc._native.solvers.stochastic.simulator import stochastic_simulator
-
-__all__ = ["stochastic_simulator"]
+"""Simulators of a model's Markov chain: the direct method, the dependency graph and tau-leaping."""
