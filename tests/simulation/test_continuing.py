@@ -262,3 +262,15 @@ def test_the_command_saves_and_continues(cli, tmp_path, monkeypatch):
     again = cli("simulate", "sir", "--state", "s", "--save-state", "s", "--times", "20,30", "--csv")
     assert (again.out.splitlines()[1:], again.err) == (whole[2:], "")
     assert "beta from 0.3 to 0.2" in cli("simulate", "sir", "--state", "s", "--set", "beta=0.2").err
+
+
+def test_a_cluster_saves_and_continues(monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(execution, "BATCH_VALUES", 500)
+    options = {"runs": 30, "seed": 1, "dt": 0.25}
+    local = {"processes": False, "n_workers": 1, "threads_per_worker": 2, "dashboard_address": None}
+    local |= {"scheduler_kwargs": {"dashboard_address": "127.0.0.1:0", "dashboard": False}}
+    with distributed.LocalCluster(**local) as cluster, distributed.Client(cluster, set_as_default=False) as client:
+        first = decay.simulate("tau", until=7.1, summary=True, client=client, **options)
+        second = decay.simulate(state=first.state, until=12, client=client)
+    np.testing.assert_array_equal(second["A"][:, 1:], decay.simulate("tau", until=12, **options)["A"][:, 8:])
