@@ -15,7 +15,7 @@ from compartc._model import expression as ex
 from compartc._model.elements import element_name, element_positions, split_element
 from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Binding, Domain, Expr, Ref, Subscript
-from compartc._model.lists import gathered, picked
+from compartc._model.lists import gathered
 from compartc._model.ordering import ordered
 from compartc._model.system import Assignment, Compartment, Family, Parameter, Stage, System
 from compartc._model.values import initial_state, parameter_values
@@ -302,7 +302,34 @@ def _as_list(system: System, merged: ex.If, bindings: tuple[Binding, ...], at: d
     """
     if not bindings:
         chosen = Evaluator(system, {}).number(rebound(merged.condition, at))
-        return picked(rebound(merged.then if chosen else merged.otherwise, at))
+        return _without_lists(system, rebound(merged.then if chosen else merged.otherwise, at))
     variable, index = bindings[0]
     positions = (Subscript(None, position) for position in range(len(system.index[index].labels)))
     return gathered(tuple(_as_list(system, merged, bindings[1:], at | {variable: p}) for p in positions), bindings)
+
+
+def _without_lists(system: System, node: Expr) -> Expr:
+    """Replace each list in a formula that has no free index variables by the item that it selects."""
+    if not any(isinstance(part, ex.Table | ex.Listed | ex.Label) for part in nodes(node)):
+        return node
+    evaluator = Evaluator(system, {})
+    match node:
+        case ex.Table():
+            return ex.number(evaluator.number(node))
+        case ex.Listed(items, subscript):
+            # A position past an end lies in a branch that is never taken, so any item will do.
+            return _without_lists(system, items[min(max(subscript.offset, 0), len(items) - 1)])
+        case ex.If(condition, then, otherwise) if not names(condition):
+            return _without_lists(system, then if evaluator.number(condition) else otherwise)
+        case ex.Label():
+            # A spec has no way to write a label outside a subscript or a comparison with a variable.
+            return ex.number(evaluator.number(node))
+        case ex.Sum() if not names(node) and math.isfinite(total := evaluator.number(node)):
+            return ex.number(total)
+        case ex.Sum(domain, body):
+            # Each term selects another item, so the sum has to be written out.
+            members, variables = evaluator.members(domain), [binding.variable for binding in domain.bindings]
+            places = ([Subscript(None, at) for at in members.member(row)] for row in range(members.count))
+            terms = (rebound(body, dict(zip(variables, place, strict=True))) for place in places)
+            return ex.add(*(_without_lists(system, term) for term in terms))
+    return rebuilt(node, lambda child: _without_lists(system, child))

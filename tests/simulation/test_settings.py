@@ -125,9 +125,9 @@ SETTINGS = [
 ]  # fmt: skip
 
 
-@pytest.mark.filterwarnings("ignore:.*does not reach it")
 def test_sampling_after_relative_settings_equals_setting_the_sample_first():
     models = [compartc.loads(FAMILY.format(value)) for value in ("[1, 2, 3]", "[k, 2, 3 * k]", "k")]
+    warnings.filterwarnings("ignore", message=".*does not reach it")
     rng = random.Random(1)
     for _ in range(int(os.environ.get("COMPARTC_FUZZ", "12"))):
         model, chain = rng.choice(models), rng.choices(SETTINGS, k=rng.randint(1, 4))
@@ -138,6 +138,21 @@ def test_sampling_after_relative_settings_equals_setting_the_sample_first():
             sampled, expected = sampled.with_values({name: value}), expected.with_values({name: value})
         runs = sampled.simulate(samples={name: [value] for name, value in values.items()}, until=1)
         np.testing.assert_allclose(runs["A"][0, -1], expected.parameters["p"], err_msg=f"{chain} {names}")
+
+
+@pytest.mark.parametrize("declared", ["[1, 2, 3]", "[k / 2, 2, 1 + k]"])
+@pytest.mark.parametrize(
+    ("setting", "expected"),
+    [
+        ("k * p[i] / sum(p)", [1 / 3, 2 / 3, 1]),
+        ("k * sum(p[j] for j in g if j != i)", [10, 8, 6]),
+        ("if i < 3 then k * p[i + 1] else k", [4, 6, 2]),
+    ],
+)
+def test_a_relative_setting_may_read_other_items_of_a_list(declared, setting, expected):
+    model = compartc.loads(FAMILY.replace("a, b, c", "1..3").format(declared)).with_values(p=setting)
+    assert model.parameters["p"] == pytest.approx(expected)
+    assert compartc.loads(model.to_cmp()).parameters["p"] == pytest.approx(expected)
 
 
 def test_only_the_sampled_element_loses_its_plain_setting():
