@@ -160,7 +160,7 @@ def test_factors_depend_on_neither_the_hash_seed_nor_earlier_calls():
         "[sympy.Dummy() for _ in range(int(sys.argv[1]))]\n"
         "for name in sys.argv[2:]: print(compartc.load(name).equilibria())"
     )
-    models = [str(PUBLISHED / "sidarthe.cmp")]
+    models = [str(PUBLISHED / "gao_zika.cmp")]
     first, second = (
         subprocess.run(
             [sys.executable, "-c", script, earlier, *models],

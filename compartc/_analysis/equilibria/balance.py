@@ -35,10 +35,6 @@ class Rest(NamedTuple):
     # Another point of the continuum, away from its edges. For an isolated equilibrium, it is `state`.
     interior: Floats
 
-    @property
-    def inside(self) -> Floats:
-        return self.interior
-
 
 class Balance:
     """The equations that the equilibria of `system` solve, with the model frozen at `time`.

@@ -46,7 +46,7 @@ class ExactBalance:
     def __init__(self, problem: Balance) -> None:
         if len(problem.initial) > _MOST_COMPARTMENTS or expanded_size(problem.system) > _MOST_NODES:
             raise OutOfReach("it is too large for exact elimination")
-        self.problem = self.balance = problem
+        self.problem = problem
         self.system = expand(problem.system)
         self.symbols = Symbols(self.system)
         self.simplifier = NestedForms(self.symbols, self._approximate_value)

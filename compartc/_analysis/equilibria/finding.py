@@ -59,14 +59,6 @@ class NumericEquilibria(NamedTuple):
     # Whether closed forms are worth looking for.
     solvable: bool
 
-    @property
-    def rests(self) -> list[Rest]:
-        return self.steady_states
-
-    @property
-    def doubt(self) -> str | None:
-        return self.search_reason
-
 
 def locate(problem: Balance, budget: Budget) -> NumericEquilibria:
     """Find the equilibria as numbers, by exact elimination if that works in time, and otherwise by a search."""
