@@ -36,7 +36,7 @@ event bounce when H < 0: V = -V / 2
         ("flow -> X @ mod(floor(1 / (2 - t)), 2)", r"E504.*t = 1\.99"),
         (BALL, r"E504.*`bounce`.*t = 3\b"),
         ("flow -> X @ (t > 5) * 100 * (0.5 - (X - 0.3) / sqrt((X - 0.3)^2 + 1e-300))", r"E503.*t = 5\.01"),
-        ("flow -> X @ if X < 2 then 1 else -1\nflow -> Y @ 1e9 * (X - Y)", r"E503.*slides"),
+        ("flow -> X @ if X < 2 then 1 else -1\nflow -> Y @ (t > 2) * 1e9 * (X - Y)", r"E503.*slides"),
         ("flow -> X @ 1\nevent e at 2: X = X - 5", r"E505.*sets `X` to -2 at t = 2"),
         ("flow -> X @ 1\nevent e at 2: move -1 from X to Y", r"E505.*moves -1 from `X`"),
         ("param p = 0.6 in [0, 1]\nflow -> X @ p\nevent e at 2: p = 2 * p", r"E505.*`p` to 1\.2"),

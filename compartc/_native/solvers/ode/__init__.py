@@ -1,1 +1,1 @@
-"""Ordinary differential equations: an explicit solver in native code, and SciPy for stiff problems."""
+"""Solvers for ordinary differential equations: explicit and stiff methods in native code, and SciPy's BDF."""

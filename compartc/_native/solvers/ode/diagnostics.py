@@ -1,4 +1,4 @@
-"""What the ODE solver says when it cannot go on, or cannot keep to its tolerance."""
+"""The errors and warnings of the ODE solver, for when it cannot go on or cannot keep to its tolerance."""
 
 from __future__ import annotations
 
@@ -6,56 +6,65 @@ import numpy as np
 
 from compartc._base.errors import SimulationError, listing, warn
 from compartc._model import expression as ex
+from compartc._model.functions import built_in
 from compartc._model.stoichiometry import net_changes
 from compartc._model.walk import nodes_through_formulas
 from compartc._native.lowering.layout import CULPRIT, END, STOP, TIME
 from compartc._native.lowering.program import Program
 from compartc._native.lowering.switches import Owner
 from compartc._native.runtime.diagnostics import Scene
-from compartc._native.solvers.ode.course import SLIDING_STEP
-from compartc._native.solvers.ode.dormand_prince import NODES, WEIGHTS
+from compartc._native.solvers.ode.dormand_prince import NODES, WEIGHTS, stage_slots
 from compartc._native.solvers.ode.slots import Slots
+from compartc._native.solvers.ode.step_handler import SLIDING_STEP
 
 # No count is this large, and its square overflows.
 _HUGE = 1e150
 
 
-def stall(scene: Scene, slots: Slots) -> SimulationError:
-    """Why the step has shrunk to nothing."""
+def step_underflow(scene: Scene, slots: Slots) -> SimulationError:
+    """Return the error that says why the explicit method's step has shrunk to nothing."""
     frame, n = scene.frame, slots.n
     y, now, step = frame[slots.y : slots.y + n], frame[slots.now], frame[slots.step]
-    stages = slots.matrix(frame, slots.stages)
+    stages = np.array([slots.array(frame, first) for first in stage_slots(slots)])
     with np.errstate(all="ignore"):
         sizes = np.abs(y)
         if frame[slots.sliding] and np.nanmax(np.abs(stages)) >= _HUGE:
-            return _stiff_slide(scene)
+            return _unstable_sliding(scene)
+        # The first stage that is not finite is evaluated again, to find the flow.
         for stage in np.flatnonzero(~np.isfinite(stages).all(axis=1))[:1] if sizes.max() < _HUGE else ():
             frame[slots.state : slots.state + n] = y + step * (np.array(WEIGHTS[stage]) @ stages[:stage])
             frame[TIME] = min(now + NODES[stage] * step, np.nextafter(frame[STOP], 0))
             if error := scene.rate_fault():
                 return error
-        speeds = sizes if sizes.max() >= _HUGE else np.nan_to_num(np.abs(stages[0]), nan=np.inf)
-    return _runaway(scene, slots, int(np.argmax(speeds[: scene.program.system.state_size or n])))
+        growth = sizes if sizes.max() >= _HUGE else np.nan_to_num(np.abs(stages[0]), nan=np.inf)
+    return _blow_up(scene, slots, int(np.argmax(growth[: scene.program.system.state_size or n])))
 
 
-def _runaway(scene: Scene, slots: Slots, element: int) -> SimulationError:
+def _blow_up(scene: Scene, slots: Slots, element: int) -> SimulationError:
+    """Return the error for an element of the state that grows without limit."""
     frame, system = scene.frame, scene.program.system
     family, name = scene.element_at(slots.state + element)
     flows = [flow for flow in system.flows if any(ref.name == family.name for ref in net_changes(flow))]
     frame[TIME] = frame[slots.now]
-    value, slope = frame[slots.y + element], frame[slots.stages[0] + element]
-    message = f"the solution blows up {scene.when}: `{name}` is {value:.6g} and changes at the rate {slope:.3g}"
+    value, dydt = frame[slots.y + element], frame[slots.dydt + element]
+    message = f"the solution blows up {scene.when}: `{name}` is {value:.6g} and changes at the rate {dydt:.3g}"
     hint = f"look for a rate that grows without limit in {listing(flow.name for flow in flows)}" if flows else None
     return SimulationError._of("E503", message, flows[0].span if len(flows) == 1 else family.span, hint)
 
 
-def crawl(scene: Scene, slots: Slots) -> SimulationError:
+def too_slow(scene: Scene, slots: Slots) -> SimulationError:
     message = f"the solver's step has fallen to {scene.frame[slots.step]:.2g} {scene.when}, so the run would never end"
     hint = "look for a rate that jumps or oscillates there, or loosen --rtol and --atol"
     return SimulationError._of("E503", message, scene.program.system.span, hint)
 
 
-def _stiff_slide(scene: Scene) -> SimulationError:
+def stiff_failure(scene: Scene) -> SimulationError:
+    message = f"the problem is stiff, and the stiff solver cannot get past the state {scene.when}"
+    hint = "look for a rate that jumps or has no derivative there, or loosen --rtol and --atol"
+    return SimulationError._of("E503", message, scene.program.system.span, hint)
+
+
+def _unstable_sliding(scene: Scene) -> SimulationError:
     owner = next(owner for owner in scene.program.switches.guards.values() if owner.is_rate)
     message = f"the state slides along a switch {scene.when}, and the model is too stiff to follow it there"
     return SimulationError._of("E503", message, owner.span, "make the switch smooth, or use two `when` events")
@@ -79,18 +88,19 @@ def warn_of_trough(program: Program, atol: float) -> None:
     warn("W503", message, span, f"solve again with --atol {max(atol * 1e-90, 1e-300):.0e}")
 
 
-def equality(program: Program) -> Owner | None:
-    """A condition that waits for a value which flows change to equal another."""
+def state_equality(program: Program) -> Owner | None:
+    """Find a condition that tests with `==` a value that flows change continuously."""
     system = program.system
     flowing = {ref.name for flow in system.flows for ref in net_changes(flow)}
     flowing |= {kept.name for kept in system.outputs if isinstance(kept.value, ex.Flowed)}
     for guard, owner in program.switches.guards.items():
         if owner.is_condition and isinstance(guard.level, ex.Compare) and guard.level.operator == "==":
             parts = list(nodes_through_formulas(system, guard.level.left, guard.level.right))
-            whole = any(
-                isinstance(n, ex.Compare) or (isinstance(n, ex.Call) and n.function in ("floor", "ceil")) for n in parts
+            is_discrete = any(
+                isinstance(n, ex.Compare) or (isinstance(n, ex.Call) and built_in(n.function).is_piecewise_constant)
+                for n in parts
             )
-            if not whole and any(isinstance(node, ex.Ref) and node.name in flowing for node in parts):
+            if not is_discrete and any(isinstance(node, ex.Ref) and node.name in flowing for node in parts):
                 return owner
     return None
 

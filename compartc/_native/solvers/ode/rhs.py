@@ -24,11 +24,14 @@ from compartc._native.runtime.cache import compiled
 from compartc._native.runtime.diagnostics import Scene
 from compartc._native.runtime.driver import address
 from compartc._native.runtime.packing import Packer
-from compartc._native.solvers.ode.derivative import derivative
+from compartc._native.solvers.ode.equations import right_hand_side
 
 
 class RightHandSide:
-    """f(t, y): the slope of each compartment. Events play no part. Threads may share it, and it pickles."""
+    """The function f(t, y) that gives the derivative of each compartment.
+
+    Events play no part in it. Threads may share it, and it can be pickled.
+    """
 
     def __init__(self, system: System) -> None:
         self._system = system
@@ -37,8 +40,8 @@ class RightHandSide:
         layout = program.layout
         self._packed = packer.pack(system, parameter_values(system), np.zeros(layout.state_size), 0.0)
         self._pools = address(self._packed.data), address(self._packed.index)
-        code = compiled(program, "slope", lambda: jit.Program(_module(program)))
-        self._native = code["slope"]
+        code = compiled(program, "derivative", lambda: jit.Program(_module(program)))
+        self._native = code["derivative"]
         self._blank = np.zeros(layout.size + layout.state_size + WIDEST)
         self._blank[END : END + layout.inputs] = self._packed.inputs[0]
         code["constants"](address(self._blank), *self._pools)
@@ -51,7 +54,7 @@ class RightHandSide:
     def __call__(self, t: float, y: ArrayLike) -> Floats:
         layout = self._program.layout
         n = layout.state_size
-        state = _checked(y, n)
+        state = _as_state(y, n)
         if state.ndim == 2:
             return np.array([self(t, column) for column in state.T]).reshape(state.shape[::-1]).T
         try:
@@ -60,20 +63,21 @@ class RightHandSide:
             first = address(frame := self._blank.copy())
         frame[layout.state : layout.state + n] = state
         if not self._native(first, *self._pools, float(t)):
-            self._check(frame)
-        slopes = frame[layout.size : layout.size + n].copy()
+            self._raise_if_outside_data(frame)
+        dydt = frame[layout.size : layout.size + n].copy()
         self._spare.append((frame, first))
-        return slopes
+        return dydt
 
-    def _check(self, frame: Floats) -> None:
-        """Time outside the data is an error. Any other NaN is returned: a solver's trial step may give one."""
+    def _raise_if_outside_data(self, frame: Floats) -> None:
+        """Raise an error for a time outside the data. Any other NaN is returned, as a trial step may cause one."""
         frame[END] = frame[TIME]
         fault = Scene(self._program, self._packed, frame, None).rate_fault() if self._program.series else None
         if fault and fault.diagnostics[0].code == "E502":
             raise fault
 
 
-def _checked(y: ArrayLike, n: int) -> Floats:
+def _as_state(y: ArrayLike, n: int) -> Floats:
+    """Return `y` as a vector of `n` numbers or a matrix with `n` rows, or raise E507."""
     with suppress(ValueError):  # Rows of unequal length.
         state = np.asarray(y)
         if state.dtype.kind in "fiub" and state.ndim in (1, 2) and len(state) == n:
@@ -83,17 +87,19 @@ def _checked(y: ArrayLike, n: int) -> Floats:
 
 
 def _module(program: Program) -> Module:
+    """Generate `constants`, and `derivative`, which writes after the frame and returns whether all is finite."""
     module, layout = Module(), program.layout
     frame, _ = routine(module, program, name="constants")
     Formulas(frame).compute(program.constants)
 
-    frame, (time,) = routine(module, program, REAL, result=INT, name="slope")
+    frame, (time,) = routine(module, program, REAL, result=INT, name="derivative")
+    # The cursor of a series only moves forward, so an earlier time must search from the start.
     with frame.fn.when(~(time >= frame[TIME])):
         for cursor, _ in layout.series:
             frame[cursor] = 0.0
     frame[TIME] = maths.minimum(time, np.finfo(float).max)
     load_segments(frame)
-    frame.call(derivative(module, program, 1), time, frame.cells + layout.size)
+    frame.call(right_hand_side(module, program, 1), time, frame.cells + layout.size)
     finite = frame.fn.variable(True)
     for i in frame.each(layout.state_size):
         finite.value = finite.value & maths.is_finite(frame[layout.size + i])

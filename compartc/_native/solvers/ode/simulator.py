@@ -1,9 +1,10 @@
-"""Solve batches of ODEs, and see to the runs that the explicit solver cannot finish alone."""
+"""Solve batches of ODEs, and deal with the runs that a kernel cannot continue by itself."""
 
 from __future__ import annotations
 
 import threading
 from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,77 +18,135 @@ from compartc._native.runtime.cache import compiled, prepared
 from compartc._native.runtime.diagnostics import Scene
 from compartc._native.runtime.driver import Driver, new_frames
 from compartc._native.runtime.request import Outcome, Request, Rows, Runs
-from compartc._native.solvers.ode import diagnostics
-from compartc._native.solvers.ode.course import SLIDING_STEP
+from compartc._native.solvers.ode import diagnostics, negatives
+from compartc._native.solvers.ode.dormand_prince import SCRATCH_ARRAYS
 from compartc._native.solvers.ode.kernel import explicit_kernel
-from compartc._native.solvers.ode.slots import CHATTERING, CRAWLING, STALLED, STIFF, Slots
+from compartc._native.solvers.ode.slots import CHATTERING, STEP_UNDERFLOW, STIFF, TOO_SLOW, Slots
+from compartc._native.solvers.ode.step_handler import SLIDING_STEP
 
-# Frames beyond this many slots, over all lanes, would not stay in a core's cache.
-_MOST_SLOTS = 100_000
+if TYPE_CHECKING:
+    from compartc._native.solvers.ode.bdf import BdfSolver
+
+# Frames with more slots in use than this, over all lanes, would not stay in a core's cache.
+_MOST_SLOTS = 108_000
+# A model with at most this many equations gets two vector registers of lanes.
 _TINY = 4
-# Fixed steps along a switch, before the solver looks whether it has come free.
+# The number of fixed steps along a switch, after which the solver checks whether the state has left it.
 _SLIDING_STEPS = 5_000
-# The first slice's steps, times the slots that each works on.
-_FIRST_SLICE = 500_000
+# The work of the kernel's first call: its steps times the slots that each step uses.
+_FIRST_CALL_WORK = 500_000
+# How often the stiff solver may fail between two stops.
+_MOST_FAILURES = 20
 
 
 class OdeSimulator:
+    """The `Simulator` for the method "ode"."""
+
     def __init__(self, system: System, request: Request) -> None:
         self._system, self._request = system, request
+        self._warned_of_negative = False
 
     def run(self, runs: Runs, rows: Rows, cancel: threading.Event, advance: Callable[[float], None]) -> Outcome:
         program, packed = prepared(self._system, self._request, runs)
-        slots, equality = program.system.memo.get("ode", lambda: (Slots(program), diagnostics.equality(program)))
+        slots, equality = program.system.memo.get("ode", lambda: (Slots(program), diagnostics.state_equality(program)))
         if equality:
             diagnostics.warn_of_equality(equality)
-        lanes = _lanes(slots, runs.count)
-        kernel = compiled(program, ("explicit", lanes), lambda: jit.Program(explicit_kernel(program, lanes)))
-        driver = Driver(self._request, runs, rows, packed, new_frames(slots.size, lanes), cancel, advance)
-        budget = 1 + _FIRST_SLICE // (slots.size * lanes + len(packed.index))
-        outcome = driver.run(kernel["solve"], budget, _Attendant(program, slots, driver).attend)
+        size = slots.scratch(SCRATCH_ARRAYS)
+        # The snapshot is as large as the model's own slots, and is hardly ever touched.
+        in_use = size - program.layout.size
+        lanes = _lanes(slots.n, in_use, runs.count)
+        driver = Driver(self._request, runs, rows, packed, new_frames(size, lanes), cancel, advance)
+        batch = _Batch(program, slots, driver)
+        try:
+            budget = 1 + _FIRST_CALL_WORK // (in_use * lanes + len(packed.index))
+            outcome = driver.run(batch.call_kernel, budget, batch.handle)
+        finally:
+            # A negative compartment is often the cause of a later fault, so it is reported in that case too.
+            if 1.0 in driver.frames[slots.has_snapshot].tolist() and not self._warned_of_negative:
+                self._warned_of_negative = True
+                negatives.warn_of_negative(program, slots, driver)
         if driver.job.item(Job.NOTICED):
             diagnostics.warn_of_trough(program, self._request.atol)
         return outcome
 
 
-def _lanes(slots: Slots, count: int) -> int:
-    """A second register hides the latency of a very small model. A larger one keeps the processor busy."""
+def _lanes(equations: int, slots: int, runs: int) -> int:
+    """Choose the number of lanes. A second register hides the latency of a very small model."""
     width = jit.target().width
-    choices = (2 * width, width) if slots.n <= _TINY else (width,)
-    return next((lanes for lanes in choices if lanes <= count and lanes * slots.size <= _MOST_SLOTS), 1)
+    choices = (2 * width, width) if equations <= _TINY else (width,)
+    return next((lanes for lanes in choices if lanes <= runs and lanes * slots <= _MOST_SLOTS), 1)
 
 
-class _Attendant:
+class _Batch:
+    """One batch's kernel, which is the explicit one until a run turns out to be stiff."""
+
     def __init__(self, program: Program, slots: Slots, driver: Driver) -> None:
         self._program, self._slots, self._driver = program, slots, driver
-        self._warned = False
+        lanes = driver.frames.shape[1]
+        code = compiled(program, ("explicit", lanes), lambda: jit.Program(explicit_kernel(program, lanes)))
+        self._kernel: Callable[..., Any] = code["solve"]
+        self._has_stiff_method = self._warned_of_sliding = False
+        self._bdf: BdfSolver | None = None
 
-    def attend(self, frame: Floats) -> None:
+    def call_kernel(self, *arguments: int) -> None:
+        self._kernel(*arguments)
+
+    def handle(self, frame: Floats) -> None:
+        """Set the run in a waiting lane going again, or raise its fault."""
         slots, driver = self._slots, self._driver
-        scene = Scene(self._program, driver.packed, frame, driver.label(frame))
         if frame[STATUS] == STIFF:
-            from compartc._native.solvers.ode.stiff import solve_stiff
-
-            solve_stiff(scene, slots, driver)
-        if frame[STATUS] == STALLED:
-            self._empty_remnants(scene)
+            self._continue_stiff_run(frame)
+        if frame[STATUS] <= Status.IDLE:
+            return
+        scene = Scene(self._program, driver.packed, frame, driver.label(frame))
+        if frame[STATUS] == STEP_UNDERFLOW:
+            self._recover(scene)
         elif frame[STATUS] == CHATTERING:
-            if not self._warned:
+            if not self._warned_of_sliding:
                 diagnostics.warn_of_sliding(scene)
-            self._warned = True
+            self._warned_of_sliding = True
             frame[slots.sliding], frame[slots.step] = _SLIDING_STEPS, frame[END] * SLIDING_STEP
-            frame[STATUS] = Status.GOING
-        elif frame[STATUS] == CRAWLING:
-            raise diagnostics.crawl(scene, slots)
-        elif frame[STATUS] > Status.IDLE:
+            # BDF cannot take fixed steps.
+            frame[slots.implicit] *= self._has_stiff_method
+        elif frame[STATUS] == TOO_SLOW:
+            raise diagnostics.too_slow(scene, slots)
+        else:
             raise scene.fault()
+        frame[STATUS] = Status.GOING
 
-    def _empty_remnants(self, scene: Scene) -> None:
-        """Under a rate such as `sqrt(I)`, a compartment empties in finite time, and any step overshoots."""
+    def _continue_stiff_run(self, frame: Floats) -> None:
+        """Change to the kernel that has the stiff method, or give the run to SciPy if the system is too large."""
+        if not self._has_stiff_method and self._bdf is None:
+            from compartc._native.solvers.ode.stiff import stiff_kernel
+
+            if kernel := stiff_kernel(self._program, self._driver):
+                self._kernel, self._has_stiff_method = kernel, True
+            else:
+                from compartc._native.solvers.ode.bdf import BdfSolver
+
+                self._bdf = BdfSolver(self._program, self._driver)
+        frame[STATUS] = Status.GOING
+        if self._bdf:
+            self._bdf.solve(frame)
+
+    def _recover(self, scene: Scene) -> None:
+        """Find a way on for a run whose step has shrunk to nothing, or raise the cause."""
         frame, slots = scene.frame, self._slots
-        y, slope = (frame[first : first + slots.n] for first in (slots.y, slots.stages[0]))
-        remnants = (y != 0) & (abs(y) <= self._driver.request.atol) & (np.sign(slope) != np.sign(y))
-        if not remnants.any():
-            raise diagnostics.stall(scene, slots)
-        y[remnants] = 0.0
-        frame[slots.fresh], frame[STATUS] = 1.0, Status.GOING
+        y, dydt = slots.array(frame, slots.y), slots.array(frame, slots.dydt)
+        # Under a rate such as `sqrt(I)`, a compartment empties in finite time, and any step overshoots 0.
+        emptying = (y != 0) & (abs(y) <= self._driver.request.atol) & (np.sign(dydt) != np.sign(y))
+        if emptying.any():
+            y[emptying] = 0.0
+        elif not frame[slots.implicit]:
+            raise diagnostics.step_underflow(scene, slots)
+        elif frame[slots.failures] >= _MOST_FAILURES:
+            raise diagnostics.stiff_failure(scene)
+        else:
+            # The explicit method takes a turn, and either gets past the difficulty or identifies it.
+            frame[slots.failures] += 1
+            frame[slots.implicit] = 0.0
+        if frame[slots.implicit] or frame[slots.failures]:
+            frame[slots.implicit] *= self._has_stiff_method
+            frame[slots.step] = max(frame[slots.step], frame[slots.now] * 1e-14)
+            frame[slots.tiny_steps] = frame[slots.votes] = 0.0
+        frame[slots.stale] = 1.0

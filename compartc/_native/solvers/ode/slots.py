@@ -1,4 +1,4 @@
-"""The slots that the ODE solver adds to a frame."""
+"""The slots and statuses that the ODE solver adds to a run's frame."""
 
 from __future__ import annotations
 
@@ -11,51 +11,85 @@ from compartc._native.llvm import jit
 from compartc._native.lowering.layout import WIDEST, Status
 from compartc._native.lowering.program import Program
 
-# The step has shrunk to nothing; SciPy should take over; the state has begun to slide along a switch;
-# steps have long been too short for the run ever to end.
-STALLED, STIFF, CHATTERING, CRAWLING = range(Status.OWN, Status.OWN + 4)
+# The step has shrunk to nothing.
+STEP_UNDERFLOW = Status.OWN
+# The run needs a stiff solver that the kernel does not contain.
+STIFF = Status.OWN + 1
+# A rate switches back and forth so quickly that the state is sliding along the switch.
+CHATTERING = Status.OWN + 2
+# The steps have long been too short for the run ever to end.
+TOO_SLOW = Status.OWN + 3
 
-# With fewer elements, a vector of them is no quicker.
-_FEWEST_PACKED = 3
+# A state with fewer elements than this is no quicker as a vector.
+_FEWEST_VECTORISED = 3
+_INTERPOLANT_TERMS = 5
 
 
 class Slots:
+    """The number of each slot. An array over the state is given by its first slot, and is padded with zeros."""
+
     def __init__(self, program: Program) -> None:
-        self.n = n = program.layout.state_size
+        # The number of equations, and the length of a padded array.
+        self.n = program.layout.state_size
+        self.pitch = padded(self.n)
         # The state that formulas read, which each stage and each row overwrites.
         self.state = program.layout.state
         scalars = count(program.layout.size)
+        # 1 once this lane holds a `snapshot`. It is the only slot that a new run does not reset.
+        self.has_snapshot = next(scalars)
         # The last step ran from `before` to `now`. `step` is the size of the next.
-        self.before, self.now, self.step, self.last_error = (next(scalars) for _ in range(4))
-        # 1 when the first stage must be computed again, as the state or the rates have jumped.
-        self.fresh = next(scalars)
-        # The step times the fastest rate of decay; steps since that was looked at; how often it was high.
-        self.stiffness, self.steps, self.strikes = (next(scalars) for _ in range(3))
-        # How often stiffness has been looked for since the time `milestone`.
-        self.checks, self.milestone = next(scalars), next(scalars)
-        # Steps in a row that were too short to shrink, and were taken whatever their error.
-        self.forced = next(scalars)
-        # Switches of a rate since `flips_start`, and how many more steps are of a fixed size because of them.
-        self.flips, self.flips_start, self.sliding = (next(scalars) for _ in range(3))
-        # How often SciPy has failed since it last reached a stop.
+        self.before, self.now, self.step = next(scalars), next(scalars), next(scalars)
+        # The error of an earlier step, which a method may keep for choosing the size of the next.
+        self.last_error = next(scalars)
+        # 1 when `dydt` must be computed again, because the state or the rates have jumped.
+        self.stale = next(scalars)
+        # 1 while the run uses the stiff method.
+        self.implicit = next(scalars)
+        # A method's measure of how stiff the last step was.
+        self.stiffness = next(scalars)
+        # The attempts since the last stop or check, and how many checks in a row favoured the other method.
+        self.attempts, self.votes = next(scalars), next(scalars)
+        # The number of checks since the time `progress_time`, at which progress was last judged.
+        self.checks, self.progress_time = next(scalars), next(scalars)
+        # The number of steps in a row that were too short for the time to resolve.
+        self.tiny_steps = next(scalars)
+        # How often a rate has switched since `switches_since`, and how many fixed steps of sliding are left.
+        self.switches, self.switches_since, self.sliding = next(scalars), next(scalars), next(scalars)
+        # How often the stiff solver has failed since the last stop.
         self.failures = next(scalars)
-        # The state at `now`; the stages; the quartic through the last step, as `interpolant` reads it.
-        self.y, self.pitch = _padded(next(scalars)), _padded(n)
-        self.stages = [self.y + self.pitch * (1 + stage) for stage in range(7)]
-        self.quartic = [self.y + self.pitch * (8 + term) for term in range(5)]
-        # Whether infection has been seen, and has since sunk below the tolerance: all of it, then each element.
+        # 1 if a compartment may have been negative during the last step.
+        self.maybe_negative = next(scalars)
+
+        arrays = count(padded(next(scalars)), self.pitch)
+        # The state at `now`, its derivative, and the largest value that each compartment has had.
+        self.y, self.dydt, self.peak = next(arrays), next(arrays), next(arrays)
+        # The terms of the polynomial through the last step, as `Interpolant` reads them.
+        self.interpolant = [next(arrays) for _ in range(_INTERPOLANT_TERMS)]
+        # The phase of the infection as a whole and then of each infected element, as `troughs` defines it.
         infected = sum(program.system.size(program.system.family[name].domain) for name in program.system.infected)
-        self.troughs, self.trough_count = self.y + self.pitch * 13, infected + (infected > 1)
-        self.size = self.troughs + _padded(self.trough_count)
+        self.troughs, self.trough_count = next(arrays), infected + (infected > 1)
+        # A copy of the model's slots from when a compartment was first found to be negative.
+        self.snapshot = self.troughs + padded(self.trough_count)
+        self._scratch = self.snapshot + padded(program.layout.size)
 
-    def matrix(self, frame: Floats, rows: list[int]) -> Floats:
-        """A view of `stages` or `quartic`."""
-        return frame[rows[0] : rows[-1] + self.pitch].reshape(len(rows), self.pitch)[:, : self.n]
+    def scratch(self, number: int) -> int:
+        """The first slot of one of the arrays that a method may use for its stages.
 
-    def arrays(self, frame: Frame) -> Frame:
-        """The frame, for loops over the state. A lone run works on as many elements at once as will fit."""
-        return replace(frame, reach=jit.target().width) if frame.is_alone and self.n >= _FEWEST_PACKED else frame
+        A frame with room for k of them has `scratch(k)` slots.
+        """
+        return self._scratch + number * self.pitch
+
+    def array(self, frame: Floats, first: int) -> Floats:
+        """A view of the array over the state that starts at the slot `first`."""
+        return frame[first : first + self.n]
 
 
-def _padded(count: int) -> int:
-    return count + -count % WIDEST
+def vectorised(frame: Frame) -> Frame:
+    """Return the frame to use in loops over the state. A lone run handles a vector of elements at once."""
+    worthwhile = frame.is_alone and frame.program.layout.state_size >= _FEWEST_VECTORISED
+    return replace(frame, reach=jit.target().width) if worthwhile else frame
+
+
+def padded(length: int) -> int:
+    """Round a length up to a whole number of the widest vectors."""
+    return length + -length % WIDEST

@@ -1,4 +1,4 @@
-"""What happens in one lane after a step, whichever solver took it: crossings, rows and stops."""
+"""Code for what happens in one lane after a step, whichever method took it: crossings, rows and stops."""
 
 from __future__ import annotations
 
@@ -17,42 +17,50 @@ from compartc._native.llvm.memory import Pointer
 from compartc._native.llvm.values import ADDRESS, INT, Value, select
 from compartc._native.lowering.layout import CULPRIT, END, ROWS_BEFORE, STATUS, STOP, TIME, Status
 from compartc._native.lowering.program import Program
-from compartc._native.solvers.ode import troughs
+from compartc._native.solvers.ode import negatives, troughs
 from compartc._native.solvers.ode.interpolant import Interpolant
 from compartc._native.solvers.ode.slots import CHATTERING, Slots
 
-# The first step, and the fixed step along a switch, as fractions of the whole run.
+# The first step, and the fixed step along a switch, as fractions of the time at which the run ends.
 _FIRST_STEP, SLIDING_STEP = 1e-5, 1e-6
-# A rate chatters when it switches this often, beyond once for each member, in as many sliding steps.
-_FLIPS = 32
+# Rates chatter when they switch this often, beyond once for each member, within as many sliding steps.
+_CHATTERING_SWITCHES = 32
 # The resolution of the search for a crossing, as fractions of the step.
 _FINEST, _COARSEST = 1e-16, 1 / 64
+# The largest state whose interpolant is held in registers while rows are written.
 _MOST_IN_REGISTERS = 32
 
 
-class Course:
+class StepHandler:
+    """Generates functions that work on one lane among `stride`."""
+
     def __init__(self, module: Module, program: Program, stride: int) -> None:
         self.program, self.slots = program, Slots(program)
         self.routines = Routines(module, program, stride)
-        self.batch = Batch(self.routines, self._begin)
+        self.batch = Batch(self.routines, self._begin_run)
 
     @cached_property
     def restart(self) -> Function:
-        """(job). Resumes the lane at TIME, and readies the solver to step on from there."""
+        """A function (job) that resumes the lane at TIME, or starts its next run, and prepares the next step."""
         frame, (job,) = self.routines.new(ADDRESS)
         slots = self.slots
+        # `troughs` compares the state before the events with the state after them.
         for i in frame.each(slots.n if slots.trough_count else 0):
             frame[slots.y + i] = frame[slots.state + i]
         frame.call(self.batch.resume, job)
         troughs.forget_if_reseeded(frame, slots, Pointer(job, INT))
         for i in frame.each(slots.n):
             frame[slots.y + i] = frame[slots.state + i]
-        frame[slots.now], frame[slots.fresh], frame[slots.steps] = frame[TIME], 1.0, 0.0
+        frame[slots.now], frame[slots.stale] = frame[TIME], 1.0
+        frame[slots.attempts] = frame[slots.failures] = 0.0
         return frame.fn
 
     @cached_property
-    def follow(self) -> Function:
-        """(job). Follows the last step up to its end, or to the first guard that changes in it."""
+    def after_step(self) -> Function:
+        """A function (job) that writes the rows in the last step, and restarts the lane at a stop or a crossing.
+
+        A crossing is a change in a switch that depends on the state. The part of the step after it is discarded.
+        """
         frame, (address,) = self.routines.new(ADDRESS)
         fn, job, slots = frame.fn, Pointer(address, INT), self.slots
         interpolant = Interpolant(frame, slots)
@@ -64,12 +72,16 @@ class Course:
         else:
             self.batch.write_rows(frame, job, before, interpolant.load)
         going = has_status(frame, Status.GOING)
+        with fn.when(frame[slots.maybe_negative] > 0.0, rarely=True):
+            negatives.search_step(frame, slots, job, select(going, reached, frame[TIME]))
+        if self.program.switches.guards:
+            frame[slots.sliding] = maths.maximum(frame[slots.sliding] - 1.0, 0.0)
         with fn.when(~going | (crossing < math.inf) | (reached >= frame[STOP]), rarely=True):
             with fn.when(going):
                 frame[TIME] = reached
                 interpolant.load(reached, may_be_end=True)
             frame.call(self.restart, job)
-            self._note_flip(frame, guard, reached)
+            self._check_chattering(frame, guard, reached)
         return fn
 
     @property
@@ -78,21 +90,21 @@ class Course:
         plain = program.columns == program.system.compartments and program.stop_at_row is None
         return plain and 0 < program.row_width == self.slots.n <= _MOST_IN_REGISTERS
 
-    def _begin(self, frame: Frame, job: Pointer) -> None:
+    def _begin_run(self, frame: Frame, job: Pointer) -> None:
         slots = self.slots
         for slot in range(slots.before, slots.y):
             frame[slot] = 0.0
         for i in frame.each(slots.trough_count):
             frame[slots.troughs + i] = 0.0
+        negatives.reset_peaks(frame, slots)
         frame[slots.step], frame[slots.last_error] = frame[END] * _FIRST_STEP, 1e-4
 
     def _first_crossing(self, frame: Frame) -> tuple[Value, Value]:
-        """Its time or infinity, and the number of its guard if that is in a rate, or else -1."""
+        """Return the time of the first crossing, or infinity, and its guard's number if that is in a rate, or -1."""
         fn, slots = frame.fn, self.slots
         before, now = frame[slots.before], frame[slots.now]
         earliest, culprit, step = fn.variable(math.inf), fn.variable(-1.0), now - before
         sliding = frame[slots.sliding] > 0.0
-        frame[slots.sliding] = frame[slots.sliding] - sliding.to_real()
 
         def bounds(lane: Frame, first: Value, last: Value) -> Enclosure:
             return Interpolant(lane, slots).enclosure(first, last)
@@ -106,15 +118,16 @@ class Course:
                 earliest.value = maths.minimum(change, earliest.value)
         return earliest.value, culprit.value
 
-    def _note_flip(self, frame: Frame, guard: Value, time: Value) -> None:
+    def _check_chattering(self, frame: Frame, guard: Value, time: Value) -> None:
+        """Count a crossing of `guard` at `time`, and set the status CHATTERING if they come too quickly."""
         slots, system = self.slots, self.program.system
         members = sum(system.size(g.domain) for g, owner in self.program.switches.guards.items() if owner.is_rate)
         if not members:
             return
         # The lane may have gone on to another run.
         with frame.fn.when((guard >= 0.0) & has_status(frame, Status.GOING) & frame[TIME].eq(time)):
-            frame[slots.flips] = flips = frame[slots.flips] + 1.0
-            with frame.fn.when(flips > float(_FLIPS + members)):
-                crowded = time - frame[slots.flips_start] < _FLIPS * SLIDING_STEP * frame[END]
+            frame[slots.switches] = count = frame[slots.switches] + 1.0
+            with frame.fn.when(count > float(_CHATTERING_SWITCHES + members)):
+                crowded = time - frame[slots.switches_since] < _CHATTERING_SWITCHES * SLIDING_STEP * frame[END]
                 frame[STATUS], frame[CULPRIT] = select(crowded, CHATTERING, frame[STATUS]), guard
-                frame[slots.flips], frame[slots.flips_start] = 0.0, time
+                frame[slots.switches], frame[slots.switches_since] = 0.0, time
