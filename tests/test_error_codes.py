@@ -74,6 +74,12 @@ def a_bug_in_a_section_of_the_report(patch):
     compartc.loads("compartments A\nparam k\nflow A -> @ k * A").report()
 
 
+@causes("W802")
+def a_state_without_its_stages(patch):
+    model = compartc.loads("compartments A\nflow A -> after 2 in 2 stages\nflow -> A @ 1")
+    model.with_init(model.equilibria()[-1].values)
+
+
 def simulate_on_a_cluster(workers):
     distributed = pytest.importorskip("distributed")
     loopback = {"host": "127.0.0.1", "dashboard_address": None}

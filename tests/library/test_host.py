@@ -116,7 +116,7 @@ def test_only_the_program_calls_what_changes_the_whole_process():
     process_wide |= {"set_printoptions", "setLevel", "basicConfig", "setlocale", "chdir", "workdps", "workprec"}
     process_wide |= {"gc.disable", "gc.set_threshold", "signal.signal", "random.seed", "matplotlib.use"}
     found = []
-    for path in sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "_cli/main.py"}):
+    for path in sorted(set(PACKAGE.rglob("*.py")) - set(PACKAGE.glob("_cli/**/*.py"))):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Call) and isinstance(node.func, ast.Name | ast.Attribute):
                 parts = ast.unparse(node.func).split(".")

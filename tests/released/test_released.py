@@ -42,6 +42,9 @@ def breaks(old, new, place=""):
 
 
 def same(old, new, place):
+    if new is None and place.endswith("/default"):
+        # A flag may leave its default to the Python method, whose signature is compared too.
+        return True
     if new is None or isinstance(old, dict | str):
         return old == new
     if isinstance(old, bool):
@@ -83,6 +86,10 @@ def test_public_names_members_and_signatures(release):
 @each_release
 def test_commands_and_flags(release):
     assert flag_breaks(recorded(release, "flags")) == []
+
+
+def test_simulate_solves_the_odes_unless_it_is_given_a_method(cli):
+    assert json.loads(cli("simulate", "sir", "--until", 1, "--json").out)["method"] == "ode"
 
 
 @each_entry("calls")
