@@ -171,12 +171,12 @@ def test_rows_inside_the_steps_of_a_very_stiff_component_are_accurate():
         # H stays at 100 while the inflow is positive, and then falls with it.
         ("1e10 * max(0, H - 100)", "1 - t / 10", 95),
         # The outflow is at most 1, so H stays next to 0 until the inflow exceeds that.
-        ("H / (H + 1e-9)", "t / 10", 5),
+        ("H / (H + 1e-11)", "max(0, t - 1)^2 / 100", 10.53),
     ],
 )
 def test_a_compartment_is_released_when_a_fast_flow_stops_holding_it(outflow, inflow, expected):
     start = 100 * (expected > 50)
-    model = compartc.loads(f"compartments H\nlet out = {outflow}\nflow H -> @ out\nflow -> H @ {inflow}")
+    model = compartc.loads(EXCHANGE + f"compartments H\nlet out = {outflow}\nflow H -> @ out\nflow -> H @ {inflow}")
     assert model.with_init(H=start).simulate(until=20, step=20)["H"][-1] == pytest.approx(expected, rel=1e-6)
 
 
