@@ -1,4 +1,4 @@
-"""Keep lowered models and their machine code, so that new values never compile again."""
+"""Cache lowered models and their machine code, so that changing a value never causes another compilation."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _LOCK = ForkSafeLock()
 
 
 def prepared(system: System, request: Request, runs: Runs) -> tuple[Program, Packed]:
-    """The lowered model for a batch, and the batch's values as its code reads them."""
+    """Give the lowered model for a batch of runs, and the batch's values in the layout that its code reads."""
     shape = request.method, request.columns, request.stop_when, varying(system, runs)
     with _LOCK:
         packer = system.memo.get(("program", *shape), lambda: Packer(lower(system, *shape)))
@@ -27,6 +27,6 @@ def prepared(system: System, request: Request, runs: Runs) -> tuple[Program, Pac
 
 
 def compiled(program: Program, key: Hashable, make: Callable[[], T]) -> T:
-    """What `make` compiles from `program`, made once for each key and processor."""
+    """Call `make` to compile `program`, once for each `key` and target processor, and return the cached result."""
     with _LOCK:
         return program.system.memo.get((key, jit.target()), make)
