@@ -43,10 +43,13 @@ def relative_allowance(rtol: Value) -> Value:
     return 10.0 * rtol + 1e-13
 
 
-def lower_bound(start: Value, end: Value, curvature: Sequence[Value]) -> Value:
-    """A lower bound of one element over a step. `curvature` has the terms c, d and e of its interpolant."""
+def lower_bound(end: Value, curvature: Sequence[Value]) -> Value:
+    """A bound that an element stays above during a step, unless it was below it at the start.
+
+    `end` is its value at the end, and `curvature` has the terms c, d and e of its interpolant.
+    """
     c, d, e = map(absolute, curvature)
-    return minimum(start, end) - 0.25 * (c + d + e)
+    return end - (c + d + e)
 
 
 def reset_peaks(frame: Frame, slots: Slots) -> None:
@@ -71,12 +74,12 @@ def search_step(frame: Frame, slots: Slots, job: Pointer, last: Value) -> None:
     with fn.range(0, slots.n) as i:
         start, rise, *curvature = (frame[term + i] for term in slots.interpolant)
         # The fixed steps of a state that slides along 0 overshoot it. Raising the peak allows for that from now on.
-        overshoot = 2.0 * (absolute(rise) - lower_bound(0.0 * rise, 0.0 * rise, curvature)) / relative_allowance(rtol)
+        overshoot = -2.0 * lower_bound(-absolute(rise), curvature) / relative_allowance(rtol)
         frame[slots.peak + i] = peak = maximum(
             select(frame[slots.sliding] > 0.0, overshoot, 0.0), frame[slots.peak + i]
         )
         lowest = -(absolute_allowance(atol) + relative_allowance(rtol) * peak)
-        with fn.when(lower_bound(start, start + rise, curvature) < lowest), fn.range(1, _SAMPLES + 1) as sample:
+        with fn.when(lower_bound(start + rise, curvature) < lowest), fn.range(1, _SAMPLES + 1) as sample:
             x = limit * sample.to_real() / _SAMPLES
             earlier = (interpolant.value(i, x) < lowest) & (x < found.value)
             element.value, found.value = select(earlier, i, element.value), select(earlier, x, found.value)

@@ -199,7 +199,7 @@ def _commit(context: StepContext, method: StepMethod, step: Step, accepted: Valu
         arrays[slots.y + i] = select(accepted, new, old)
         arrays[slots.dydt + i] = select(accepted, dydt, arrays[slots.dydt + i])
         arrays[slots.peak + i] = peak = maximum(old, arrays[slots.peak + i])
-        bound = negatives.lower_bound(old, new, curvature) + negatives.relative_allowance(context.rtol) * peak
+        bound = negatives.lower_bound(new, curvature) + negatives.relative_allowance(context.rtol) * peak
         lowest.value = minimum(bound, lowest.value)
     negative = context.reduced(lowest, minimum) < -negatives.absolute_allowance(context.atol)
     frame[slots.maybe_negative] = (negative & frame[slots.has_snapshot].eq(0.0)).to_real()
