@@ -3,7 +3,7 @@ import re
 import pytest
 
 import compartc
-from compartc._native.solvers.stochastic import course
+from compartc._native.solvers.stochastic import exact_method
 
 
 def fault(text, options, **more):
@@ -58,7 +58,7 @@ def test_what_is_not_a_count_is_refused(any_method, text):
 
 
 def test_an_explosion_stops_with_its_time(exact, monkeypatch):
-    monkeypatch.setattr(course, "_SAMPLE", 1e4)
+    monkeypatch.setattr(exact_method, "_STEPS_BETWEEN_CHECKS", 1e4)
     found = fault("compartments X\nflow split: X -> 2 X @ X^2\ninit X = 100", exact)
     assert found.code == "E532" and "`split`" in found.message
     assert time_of(found) == pytest.approx(0.01, rel=0.3)
@@ -72,6 +72,6 @@ def test_a_count_too_large_to_hold_is_a_fault():
 
 @pytest.mark.parametrize("flow", ["X -> @ 1e9 * X", "X -> @ if t < 1e-9 then 1e15 else 0"])
 def test_a_burst_that_ends_is_no_runaway(monkeypatch, flow):
-    monkeypatch.setattr(course, "_SAMPLE", 1e4)
+    monkeypatch.setattr(exact_method, "_STEPS_BETWEEN_CHECKS", 1e4)
     model = compartc.loads(f"compartments X\nflow {flow}\ninit X = 8e5")
     assert model.simulate(method="ssa", until=20, seed=1)["X"][0, -1] == 0

@@ -6,7 +6,7 @@ from laws import assert_alike, assert_follows, assert_mean
 from scipy import linalg, optimize, stats
 
 import compartc
-from compartc._native.solvers.stochastic import simulator, tables
+from compartc._native.solvers.stochastic import graph_arrays, simulator
 
 
 def simulated(text, options, **more):
@@ -125,9 +125,9 @@ def random_model(random):
 @pytest.mark.parametrize("seed", range(2))
 def test_all_methods_agree_on_random_models(engine, seed, monkeypatch):
     # Treat these small sums and nodes as large ones, and widen them a great deal.
-    monkeypatch.setattr(tables, "MANY_TERMS", 2)
-    monkeypatch.setattr(tables, "_HUB", 3)
-    monkeypatch.setattr("compartc._native.solvers.stochastic.graph._SPREAD", 0.3)
+    monkeypatch.setattr(graph_arrays, "MANY_TERMS", 2)
+    monkeypatch.setattr(graph_arrays, "_HUB", 3)
+    monkeypatch.setattr("compartc._native.solvers.stochastic.graph_method._MARGIN", 0.3)
     text, finals = random_model(np.random.default_rng(seed)), []
     for name in "lanes", "graph", "tau":
         runs = simulated(text, engine(name, dt=0.005), until=1, step=1, runs=1500, seed=len(finals))

@@ -13,10 +13,10 @@ from compartc._model.system import Assignment, Flow, Formula, Parameter, System,
 from compartc._model.walk import inlined, names, nodes, nodes_through_formulas, own_subscripts
 from compartc._native.lowering.layout import PLACE, STATUS, TIME, Status
 from compartc._native.runtime.diagnostics import Scene
-from compartc._native.solvers.stochastic.course import MOST_STEPS
+from compartc._native.solvers.stochastic.exact_method import MOST_STEPS
 from compartc._native.solvers.stochastic.firing import is_count, propensity
 from compartc._native.solvers.stochastic.runs import LARGEST_COUNT
-from compartc._native.solvers.stochastic.slots import RUNAWAY, TOO_LARGE, Slots
+from compartc._native.solvers.stochastic.slots import RUNAWAY, TOO_LARGE, StochasticSlots
 
 _SHOWN_ELEMENTS = 6
 
@@ -37,7 +37,10 @@ def require_counts(system: System) -> None:
 
 
 def compounding_events(system: System) -> list[Diagnostic]:
-    """Warnings of `when` events that rescale a parameter, and whose condition reads a count that falls too."""
+    """Warn of each `when` event that rescales a parameter, and whose condition reads a count that can fall.
+
+    Chance can take such a count across its threshold several times, and the event fires at each crossing.
+    """
     changes = [change for flow in system.flows for change in net_changes(flow).items()]
     falling = {compartment.name for compartment, change in changes if change < 0}
     found = []
@@ -58,7 +61,8 @@ def compounding_events(system: System) -> list[Diagnostic]:
     return found
 
 
-def fault(scene: Scene, parameters: dict[str, Floats], slots: Slots) -> SimulationError:
+def fault(scene: Scene, parameters: dict[str, Floats], slots: StochasticSlots) -> SimulationError:
+    """The error for a stochastic run that cannot go on."""
     status = scene.frame[STATUS]
     if status == TOO_LARGE:
         family, name = scene.element_at(int(scene.frame[PLACE]))
@@ -68,8 +72,8 @@ def fault(scene: Scene, parameters: dict[str, Floats], slots: Slots) -> Simulati
         return SimulationError._of("E532", message, family.span or scene.program.system.span, hint)
     if status not in (RUNAWAY, Status.BAD_RATE):
         return scene.fault()
-    rates = _Rates(scene, parameters)
-    return rates.runaway() if status == RUNAWAY else rates.unsound(scene.frame[slots.least_rate])
+    rates = _RatesAtFault(scene, parameters)
+    return rates.runaway() if status == RUNAWAY else rates.invalid_rate(scene.frame[slots.least_rate])
 
 
 def warn_of_coarse_leaps(dt: float) -> None:
@@ -77,8 +81,8 @@ def warn_of_coarse_leaps(dt: float) -> None:
     warn("W530", message, hint="shorten --dt until results stop changing, or use --method ssa")
 
 
-class _Rates:
-    """The rates of a run at its fault. Kernels notice only that something is wrong with their total."""
+class _RatesAtFault:
+    """The rates of a failed run, computed again with NumPy. A kernel notices only that their total is wrong."""
 
     def __init__(self, scene: Scene, parameters: dict[str, Floats]) -> None:
         self._scene, self._system, program = scene, scene.program.system, scene.program
@@ -86,8 +90,8 @@ class _Rates:
         for name, first in program.layout.slots.items():
             if name not in lets:
                 domain = self._system.family[name].domain
-                held = scene.frame[first : first + self._system.size(domain)]
-                values[name] = held.reshape(self._system.shape(domain))
+                contents = scene.frame[first : first + self._system.size(domain)]
+                values[name] = contents.reshape(self._system.shape(domain))
         values = {name: value for name, value in values.items() if name in self._system.family}
         evaluator = Evaluator(self._system, values, scene.frame[TIME])
         self._rates: list[tuple[Flow, Points, Floats]] = []
@@ -95,7 +99,8 @@ class _Rates:
             if (members := evaluator.members(flow.domain, flow.rate)).count:
                 self._rates.append((flow, members, evaluator.at(propensity(self._system, flow), members)))
 
-    def unsound(self, least: float) -> SimulationError:
+    def invalid_rate(self, least: float) -> SimulationError:
+        """The error for the first rate that is below `least` or is not finite."""
         for flow, members, rates in self._rates:
             if (wrong := np.flatnonzero(~((rates >= least) & (rates < np.inf)))).size:
                 at, rate = members.take(wrong[:1]), float(rates[wrong[0]])
@@ -108,6 +113,7 @@ class _Rates:
         return self.runaway()
 
     def runaway(self) -> SimulationError:
+        """The error for a run that would take too many firings. It names the flow with the highest rate."""
         flow, members, rates = max(self._rates, key=lambda found: float(found[2].max()))
         at = members.take(np.array([rates.argmax()]))
         message = (
@@ -122,7 +128,7 @@ class _Rates:
         return self._scene.member_name(flow.name, flow.domain, int(member[0]))
 
     def _state(self, flow: Flow, at: Points) -> str:
-        """`, with S[a] = 1`: the elements that one member of a flow takes or reads, outside any sum."""
+        """Text such as `, with S[a] = 1`, for the elements that one member of a flow takes or reads outside any sum."""
         system, scene, slots = self._system, self._scene, dict[int, None]()
         pending = [*(term.compartment for term in flow.sources), flow.rate]
         for formula in pending:

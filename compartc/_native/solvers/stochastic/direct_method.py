@@ -1,7 +1,8 @@
 """Gillespie's direct method for small models, with one run in each vector lane.
 
-Every step computes all rates and picks a flow by comparisons alone, so lanes never branch apart. A step that
-any lane cannot simply take is left untaken by all; that lane is attended to, and the step is tried again.
+Every step computes all rates and picks a reaction by comparisons alone, so the lanes never branch apart. If any
+lane is blocked, because a row, a breakpoint or an uncertain candidate comes first, no lane takes the step. The
+blocked lane is handled by scalar code, and then the step is tried again.
 """
 
 from __future__ import annotations
@@ -22,88 +23,93 @@ from compartc._native.llvm.values import ADDRESS, INT, REAL, Value, select
 from compartc._native.lowering.layout import STATUS, TIME, Status
 from compartc._native.lowering.program import Program
 from compartc._native.random import streams
-from compartc._native.solvers.stochastic.cells import Cells
-from compartc._native.solvers.stochastic.course import Course, split
-from compartc._native.solvers.stochastic.drift import Drift
+from compartc._native.solvers.stochastic.direct_step import DirectStep, select_changes
+from compartc._native.solvers.stochastic.exact_method import ExactMethod, split_rate
+from compartc._native.solvers.stochastic.rate_code import RateCode
 from compartc._native.solvers.stochastic.runs import stream
 from compartc._native.solvers.stochastic.slots import ExactSlots
 from compartc._native.solvers.stochastic.speculative import BLOCK, take_blocks
-from compartc._native.solvers.stochastic.steps import Stepper, chosen
-from compartc._native.solvers.stochastic.unrolled import Pace, Unrolled
+from compartc._native.solvers.stochastic.time_dependence import TimeDependence
+from compartc._native.solvers.stochastic.unrolled_rates import UnrolledRates, Variability
 
-# Why a lane needs attention, the most urgent last.
-_FREE, _OBSTACLE, _TROUBLE, _ALERT = 0.0, 1.0, 2.0, 3.0
-# What attending to a lane costs, in steps.
-_ATTENTION = 32
+# Why a lane is blocked, with the most urgent cause last. `_NEEDS_CHECK` means that the candidate is past the
+# horizon, or is uncertain.
+_NOT_BLOCKED, _NEEDS_CHECK, _INVALID_RATE, _CONDITION_CHANGED = 0.0, 1.0, 2.0, 3.0
+# The cost of handling a blocked lane, in steps.
+_HANDLING_COST = 32
 
 
-class DirectMethod(Course):
-    """With one lane, steps are taken in blocks, which do not look at conditions."""
+class DirectMethod(ExactMethod):
+    """Generates the kernel. With one lane it takes steps in speculative blocks, which do not test conditions."""
 
-    def __init__(self, module: Module, program: Program, drift: Drift, lanes: int) -> None:
-        super().__init__(module, program, slots := ExactSlots(program), drift, lanes)
-        self.unrolled = Unrolled(program, drift)
-        self.cells = Cells(self.unrolled, slots)
-        self.stepper = Stepper(self.cells, slots)
-        # What the step that was left untaken found.
+    def __init__(self, module: Module, program: Program, time_dependence: TimeDependence, lanes: int) -> None:
+        super().__init__(module, program, slots := ExactSlots(program), time_dependence, lanes)
+        self.unrolled = UnrolledRates(program, time_dependence)
+        self.code = RateCode(self.unrolled, slots)
+        self.stepper = DirectStep(self.code, slots)
+        # What the step that was not taken found: why it was blocked, the total rate, and the certain part of that.
         self.cause, self.total, self.certain = slots.reserve(), slots.reserve(), slots.reserve()
         self._write_kernel(module, lanes)
 
-    def allowance(self, frame: Frame) -> Value:
+    def candidate_budget(self, frame: Frame) -> Value:
         return frame.fn.value(4.0)
 
-    def settle(self, frame: Frame) -> None:
-        self.cells.store_steady(frame, frame[TIME])
+    def recompute(self, frame: Frame) -> None:
+        self.code.store_constants(frame, frame[TIME])
 
-    def sample(self, frame: Frame, time: Value) -> Value:
-        return frame.call(self._sample, time)
+    def uncertainty_at(self, frame: Frame, time: Value) -> Value:
+        return frame.call(self._uncertainty_at, time)
 
-    def bound(self, frame: Frame, first: Value, last: Value) -> Value:
-        self.cells.store_forcings(frame, first, last)
-        doubt = self.stepper.totals(frame, self.cells.rates_in_window(frame, {})).doubt
-        return frame.fn.value(0.0 if doubt is None else doubt)
+    def bound_rates(self, frame: Frame, first: Value, last: Value) -> Value:
+        self.code.store_forcings(frame, first, last)
+        uncertain = self.stepper.totals(frame, self.code.rates_in_window(frame, {})).uncertain
+        return frame.fn.value(0.0 if uncertain is None else uncertain)
 
     def restore_bounds(self, frame: Frame, job: Pointer, first: Value, last: Value) -> None:
-        self.settle(frame)
-        self.cells.store_forcings(frame, first, last)
+        self.recompute(frame)
+        self.code.store_forcings(frame, first, last)
 
     @cached_property
-    def _sample(self) -> Function:
+    def _uncertainty_at(self) -> Function:
+        """A function (time) that gives 0 if all rates are valid then, and otherwise infinity."""
         frame, (time,) = self.new(REAL, result=REAL)
-        frame.fn.ret(select(self.stepper.are_sound(frame, self.cells.rates_at(frame, time)), 0.0, math.inf))
+        frame.fn.ret(select(self.stepper.are_valid(frame, self.code.rates_at(frame, time)), 0.0, math.inf))
         return frame.fn
 
     def _write_kernel(self, module: Module, lanes: int) -> None:
         frame, (job, budget) = routine(module, self.program, ADDRESS, INT, lanes=lanes, name="simulate")
-        fn, spent, race = frame.fn, frame.fn.variable(0), self._race(module, lanes)
+        fn, spent, step_loop = frame.fn, frame.fn.variable(0), self._step_loop(module, lanes)
         with fn.each_lane(has_status(frame, Status.IDLE)) as lane:
             frame.lane(lane).call(self.restart, job)
         with fn.loop() as loop:
             loop.exit_if(~is_busy(frame) | (spent.value >= budget))
             most = budget - spent.value
             if lanes == 1:
-                spent.value += frame.call(self._sprint, most)
-            spent.value += frame.call(race, BLOCK if lanes == 1 else most) + 1
-            with fn.each_lane(frame[self.cause].ne(_FREE)) as lane:
-                frame.lane(lane).call(self._attend, job)
-                spent.value += _ATTENTION
-        self.check_pace(frame)
+                spent.value += frame.call(self._speculate, most)
+            spent.value += frame.call(step_loop, BLOCK if lanes == 1 else most) + 1
+            with fn.each_lane(frame[self.cause].ne(_NOT_BLOCKED)) as lane:
+                frame.lane(lane).call(self._handle_blocked_lane, job)
+                spent.value += _HANDLING_COST
+        self.check_runaway(frame)
 
-    def _race(self, module: Module, lanes: int) -> Function:
-        """(most) -> steps taken before a lane was blocked. With no calls in it, the state stays in registers."""
+    def _step_loop(self, module: Module, lanes: int) -> Function:
+        """A function (most steps) that takes steps in all lanes until one is blocked, and gives their number.
+
+        It makes no calls, so that the state stays in registers.
+        """
         frame, (most,) = routine(module, self.program, INT, result=INT, lanes=lanes)
         fn, slots, going = frame.fn, self.slots, has_status(frame, Status.GOING)
-        state = {slot: fn.variable(frame[slot]) for slot in self.stepper.moving}
-        held = {slot: fn.variable(frame[slot]) for slot in (TIME, *slots.draws)}
-        time, *draws = held.values()
+        state = {slot: fn.variable(frame[slot]) for slot in self.stepper.varying}
+        variables = {slot: fn.variable(frame[slot]) for slot in (TIME, *slots.draws)}
+        time, *draws = variables.values()
         words, steps = [fn.variable(word) for word in stream(frame, slots).words], fn.variable(0)
         with fn.loop() as loop:
             drawn = streams.Draws(*(variable.value for variable in draws))
             step = self.stepper.step(frame, {slot: count.value for slot, count in state.items()}, drawn)
             arrival = time.value + step.gap
             free = step.fires & (arrival <= frame[slots.horizon])
-            alerted = self._alerted(frame, {TIME: time, **state})
-            blocked = going & ~(free if alerted is None else free & ~alerted)
+            condition_changed = self._condition_changed(frame, {TIME: time, **state})
+            blocked = going & ~(free if condition_changed is None else free & ~condition_changed)
             loop.exit_if(blocked.any() | (steps.value >= most))
             for slot, change in step.changes.items():
                 state[slot].value += change
@@ -112,19 +118,23 @@ class DirectMethod(Course):
             after = [*drawn.following(streams.output(before)), *streams.successor(before)]
             for variable, value in zip((*draws, *words), after, strict=True):
                 variable.value = value
-        for slot, variable in (state | held).items():
+        for slot, variable in (state | variables).items():
             frame[slot] = variable.value
         stream(frame, slots).words = [word.value for word in words]
-        cause = select(step.sound, _OBSTACLE, _TROUBLE)
-        frame[self.cause] = select(blocked, cause if alerted is None else select(alerted, _ALERT, cause), _FREE)
+        cause = select(step.valid, _NEEDS_CHECK, _INVALID_RATE)
+        frame[self.cause] = select(
+            blocked,
+            cause if condition_changed is None else select(condition_changed, _CONDITION_CHANGED, cause),
+            _NOT_BLOCKED,
+        )
         frame[self.total], frame[self.certain] = step.total, step.certain
         frame[slots.steps] += (steps.value + 1).to_real()
         fn.ret(steps.value)
         return fn
 
     @cached_property
-    def _sprint(self) -> Function:
-        """(most) -> steps taken in whole blocks, where a few are likely to fit before the horizon."""
+    def _speculate(self) -> Function:
+        """A function (most steps) that takes whole blocks of steps if a few are likely to fit before the horizon."""
         frame, (most,) = self.new(INT, result=INT)
         with frame.fn.when(~(frame[self.total] * (frame[self.slots.horizon] - frame[TIME]) > 2.0 * BLOCK)):
             frame.fn.ret(0)
@@ -133,45 +143,50 @@ class DirectMethod(Course):
         frame.fn.ret(steps)
         return frame.fn
 
-    def _alerted(self, frame: Frame, held: Mapping[int, Variable]) -> Value | None:
+    def _condition_changed(self, frame: Frame, variables: Mapping[int, Variable]) -> Value | None:
+        """In each lane, whether a condition has changed, or None if the model has no conditions."""
         if not self.program.conditions:
             return None
-        for slot, variable in held.items():
+        for slot, variable in variables.items():
             frame[slot] = variable.value
         return alert(frame)
 
     @cached_property
-    def _attend(self) -> Function:
+    def _handle_blocked_lane(self) -> Function:
+        """A function (job) that deals with whatever kept a lane from taking its step."""
         frame, (job,) = self.new(ADDRESS)
         fn, total = frame.fn, frame[self.total]
-        with fn.when(frame[self.cause].ne(_OBSTACLE), rarely=True):
-            with fn.when(frame[self.cause].eq(_ALERT)):
+        with fn.when(frame[self.cause].ne(_NEEDS_CHECK), rarely=True):
+            with fn.when(frame[self.cause].eq(_CONDITION_CHANGED)):
                 frame.call(self.restart, job)
                 fn.ret()
-            frame.call(self.review)
+            frame.call(self.check_rates)
             fn.ret()
-        reached = frame.call(self.approach, job, total)
-        if self.drift.in_rates:
+        reached = frame.call(self.advance_to_candidate, job, total)
+        if self.time_dependence.in_rates:
             excess = frame[self.slots.pick] * total - frame[self.certain]
             with fn.when(reached & (excess >= 0.0)):
                 self._try_candidate(frame, total, excess)
         return fn
 
     def _try_candidate(self, frame: Frame, total: Value, excess: Value) -> None:
-        """The pick fell `excess` into the doubt. Fire the flow whose true rate covers that, if one does."""
-        fn, slots, transitions = frame.fn, self.slots, self.unrolled.transitions
+        """Decide a candidate whose pick fell `excess` into the uncertain parts of the rates.
+
+        The reaction whose true rate covers that point fires, if there is one.
+        """
+        fn, slots, reactions = frame.fn, self.slots, self.unrolled.reactions
         frame[TIME] = now = frame[TIME] + frame[slots.wait] / total
-        bounds, rates = self.cells.rates_in_window(frame, {}), self.cells.rates_at(frame, now)
-        with fn.when(~self.stepper.are_sound(frame, rates), rarely=True):
+        bounds, rates = self.code.rates_in_window(frame, {}), self.code.rates_at(frame, now)
+        with fn.when(~self.stepper.are_valid(frame, rates), rarely=True):
             frame[STATUS] = Status.BAD_RATE
             fn.ret()
-        drifting = [i for i, t in enumerate(transitions) if self.unrolled.pace(t.rate) & Pace.DRIFTS]
-        extras = (maths.maximum(rates[i] - split(bounds[i])[0], 0.0) for i in drifting)
-        outcomes = [*(transitions[i].changes for i in drifting), {}]
-        for slot, change in chosen(outcomes, list(accumulate(extras, add)), excess).items():
+        time_dependent = [i for i, t in enumerate(reactions) if self.unrolled.variability(t.rate) & Variability.TIME]
+        extras = (maths.maximum(rates[i] - split_rate(bounds[i])[0], 0.0) for i in time_dependent)
+        outcomes = [*(reactions[i].changes for i in time_dependent), {}]
+        for slot, change in select_changes(outcomes, list(accumulate(extras, add)), excess).items():
             frame[slot] = frame[slot] + change
         self.draw(frame)
         # The state may have grown since the window was sized.
         expected = (total - frame[self.certain]) * frame[slots.width]
-        with fn.when(expected > 2 * self.allowance(frame)):
+        with fn.when(expected > 2 * self.candidate_budget(frame)):
             frame.call(self.open_window)

@@ -1,4 +1,4 @@
-"""When a flow can fire, and what one firing changes."""
+"""Formulas for when a flow can fire, and for what one firing changes."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from compartc._native.lowering.program import Program
 
 
 def changes(program: Program, flow: Flow) -> dict[Ref, float]:
-    """What a firing adds to compartments, and to the flow's tally if it has one."""
+    """What one firing adds to compartments, and to the flow's cumulative count if it has one."""
     found = {compartment: float(change) for compartment, change in net_changes(flow).items()}
     if program.is_counted(flow.name):
         found[Ref(tally_name(flow.name), own_subscripts(flow.domain))] = 1.0
@@ -23,7 +23,7 @@ def changes(program: Program, flow: Flow) -> dict[Ref, float]:
 
 
 def propensity(system: System, flow: Flow) -> Expr:
-    """The rate, or 0 while a source holds less than the flow takes."""
+    """A flow's rate in the Markov chain, which is 0 while a source holds less than the flow takes."""
     tests = []
     for source in dict.fromkeys(term.compartment for term in flow.sources):
         needed = count_of(system, flow.sources, source)
@@ -35,12 +35,13 @@ def propensity(system: System, flow: Flow) -> Expr:
 
 
 def is_count(system: System, name: str) -> bool:
+    """Whether a name is a compartment that holds whole individuals, as opposed to a signed quantity."""
     family = system.family[name]
     return isinstance(family, Compartment) and not family.signed
 
 
 def count_of(system: System, terms: Iterable[Term], element: Ref) -> Expr:
-    """How many of `element` the terms hold. In `S[a] + S[b]` that is two wherever a is b."""
+    """A formula for how many of `element` the terms have. In `S[a] + S[b]` that is two wherever a is b."""
     indices = system.family[element.name].indices
     parts = []
     for count, other in terms:

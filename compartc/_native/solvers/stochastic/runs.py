@@ -1,4 +1,4 @@
-"""Code that every stochastic method needs to begin a run and to take it on from a stop."""
+"""Generate the code with which every stochastic method starts a run, and resumes it after a breakpoint."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from compartc._native.lowering.layout import END, PLACE, RUN, STATUS, Status
 from compartc._native.lowering.program import Program
 from compartc._native.random.streams import Stream, first_words
 from compartc._native.solvers.stochastic.firing import is_count
-from compartc._native.solvers.stochastic.slots import TOO_LARGE, Slots
+from compartc._native.solvers.stochastic.slots import TOO_LARGE, StochasticSlots
 
 # Doubles hold every whole number up to twice this.
 LARGEST_COUNT = 2.0**52
@@ -21,19 +21,20 @@ LARGEST_COUNT = 2.0**52
 _NEGLIGIBLE = 1e-5
 
 
-def stream(frame: Frame, slots: Slots) -> Stream:
+def stream(frame: Frame, slots: StochasticSlots) -> Stream:
+    """The random streams of a frame's lanes."""
     return Stream(frame.cells + slots.words * frame.stride, frame.lanes, frame.lanes * frame.stride)
 
 
 def stochastic_batch(
     module: Module,
     program: Program,
-    slots: Slots,
+    slots: StochasticSlots,
     lanes: int,
     begin: Callable[[Frame], None],
     save_more: Callable[[Frame, Pointer], None] | None = None,
 ) -> Batch:
-    """`begin` sets the method's own slots, once the run's stream has started."""
+    """A `Batch` that seeds each run's stream, and then calls `begin` to set the method's own slots."""
 
     def seeded(frame: Frame, job: Pointer) -> None:
         stream(frame, slots).words = first_words(job[Job.SEED], job[Job.FIRST] + frame[RUN].to_int())
@@ -44,7 +45,10 @@ def stochastic_batch(
 
 
 def resume(frame: Frame, batch: Batch, job: Pointer) -> None:
-    """Take a lane on from its TIME, and return from the function unless it then has a run that can go on."""
+    """Resume the run in a lane from its current time, and check that no count is too large.
+
+    The generated function returns here unless the lane then has a run that can go on.
+    """
     fn, program = frame.fn, frame.program
     frame.call(batch.resume, job)
     with fn.when(~has_status(frame, Status.GOING)):
@@ -59,6 +63,7 @@ def resume(frame: Frame, batch: Batch, job: Pointer) -> None:
 
 
 def _spans_of_counts(program: Program) -> list[range]:
+    """The ranges of consecutive slots that hold counts."""
     spans: list[range] = []
     for compartment in program.system.compartments:
         if is_count(program.system, compartment.name):

@@ -1,8 +1,8 @@
-"""A lone run, with eight consecutive steps in the lanes of a vector.
+"""Speed up a single run of the direct method by computing eight consecutive steps in the lanes of a vector.
 
-One firing rarely changes which flow a later pick falls on. So all eight flows are guessed from the present
-state, and then picked again from the states that the guesses lead to, until the two agree. Lane k is right
-by the k-th round at the latest, and the path is bit for bit that of one step at a time.
+One firing rarely changes which reaction a later pick falls on. So all eight reactions are guessed from the present
+state, and then picked again from the states that the guesses lead to, until the two agree. Lane k is right by the
+k-th round at the latest, and the path is bit for bit that of one step at a time.
 """
 
 from __future__ import annotations
@@ -16,42 +16,42 @@ from compartc._native.llvm.values import INT, REAL, Value
 from compartc._native.lowering.layout import TIME
 from compartc._native.random import streams
 from compartc._native.random.streams import Draws
+from compartc._native.solvers.stochastic.direct_step import DirectStep, Step
 from compartc._native.solvers.stochastic.runs import stream
 from compartc._native.solvers.stochastic.slots import ExactSlots
-from compartc._native.solvers.stochastic.steps import Step, Stepper
 
 BLOCK = 8
 
 
-def take_blocks(frame: Frame, slots: ExactSlots, stepper: Stepper, most: Value) -> Value:
-    """Take whole blocks of steps, until one holds a step that needs attention. Gives the steps taken."""
+def take_blocks(frame: Frame, slots: ExactSlots, stepper: DirectStep, most: Value) -> Value:
+    """Take whole blocks of steps until one has a step that is blocked, and return the number of steps taken."""
     fn = frame.fn
-    held = {slot: fn.variable(frame[slot]) for slot in (TIME, *slots.draws)}
+    variables = {slot: fn.variable(frame[slot]) for slot in (TIME, *slots.draws)}
     # Every lane holds the counts, so that they need not leave their vectors between blocks.
-    held |= {slot: fn.variable(frame[slot], REAL.wide(BLOCK)) for slot in stepper.moving}
+    variables |= {slot: fn.variable(frame[slot], REAL.wide(BLOCK)) for slot in stepper.varying}
     words, steps = [fn.variable(word) for word in stream(frame, slots).words], fn.variable(0)
     with fn.loop() as loop:
-        now = {slot: variable.value for slot, variable in held.items()}
+        now = {slot: variable.value for slot, variable in variables.items()}
         drawn, next_draws, next_words = _block_of_draws(
             Draws(*map(now.__getitem__, slots.draws)), [w.value for w in words]
         )
-        step, after = _agreed(frame, stepper, {slot: now[slot] for slot in stepper.moving}, drawn)
+        step, after = _iterate_block(frame, stepper, {slot: now[slot] for slot in stepper.varying}, drawn)
         # Adding the gaps in turn rounds the time as single steps would.
         after[TIME] = sum((step.gap.lane(k) for k in range(BLOCK)), now[TIME])
         loop.exit_if(~(step.fires.all() & (after[TIME] <= frame[slots.horizon])) | (steps.value >= most))
         for slot, value in (after | dict(zip(slots.draws, next_draws, strict=True))).items():
-            held[slot].value = value
+            variables[slot].value = value
         for word, value in zip(words, next_words, strict=True):
             word.value = value
         steps.value += BLOCK
-    for slot, variable in held.items():
+    for slot, variable in variables.items():
         frame[slot] = variable.value.lane(0)
     stream(frame, slots).words = [word.value for word in words]
     return steps.value
 
 
 def _block_of_draws(first: Draws, words: list[Value]) -> tuple[Draws, Draws, list[Value]]:
-    """The draws of a block's steps, those of the step after it, and the stream's words then."""
+    """Return the random numbers of a block's steps, those of the step after it, and the generator's state then."""
     bits = words[0].fn.value(0, INT.wide(BLOCK))
     for k in range(BLOCK):
         bits, words = bits.with_lane(k, streams.output(words)), streams.successor(words)
@@ -59,13 +59,15 @@ def _block_of_draws(first: Draws, words: list[Value]) -> tuple[Draws, Draws, lis
     def preceding(later: Draws) -> Draws:
         return Draws(*(vector.shifted(1, start) for vector, start in zip(later, first, strict=True)))
 
-    # A wait is finished from the halves of the draw before, which depend on the bits alone.
+    # Each wait is finished from the two parts that the draw before it began, and those depend only on the bits.
     later = preceding(Draws(*(value.spread(BLOCK) for value in first)).following(bits)).following(bits)
     return preceding(later), Draws(*(vector.lane(BLOCK - 1) for vector in later)), words
 
 
-def _agreed(frame: Frame, stepper: Stepper, state: Mapping[int, Value], drawn: Draws) -> tuple[Step, dict[int, Value]]:
-    """The steps of a block, and the state after it."""
+def _iterate_block(
+    frame: Frame, stepper: DirectStep, state: Mapping[int, Value], drawn: Draws
+) -> tuple[Step, dict[int, Value]]:
+    """Repeat the picks of a block until they no longer change. Return its steps and the state after it."""
     fn, type = frame.fn, REAL.wide(BLOCK)
     guesses = {slot: fn.variable(change, type) for slot, change in stepper.step(frame, state, drawn).changes.items()}
     with fn.loop() as rounds:
@@ -79,6 +81,7 @@ def _agreed(frame: Frame, stepper: Stepper, state: Mapping[int, Value], drawn: D
 
 
 def _running_sum(changes: Value) -> Value:
+    """The inclusive prefix sums over the eight lanes of a vector."""
     for places in 1, 2, 4:
         changes = changes + changes.shifted(places, 0.0)
     return changes

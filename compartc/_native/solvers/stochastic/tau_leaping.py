@@ -1,8 +1,8 @@
-"""Tau-leaping, with one run in each vector lane and families as loops.
+"""Tau-leaping, with one run in each vector lane and with families as loops.
 
-Over a leap each member of a compartment keeps the hazards that it had at the start, with time at the leap's
-middle. So the exits of a compartment are one multinomial draw. A flow that takes nothing is a Poisson count;
-one that takes several things is a Poisson count too, cut to what the exits have left.
+Over a leap, each member of a compartment keeps the hazards that it had at the start, with the time taken at the
+leap's middle. So the exits of a compartment are one multinomial draw. A flow that takes nothing has a Poisson
+count. So has a flow that takes several things, but its count is capped by what the exits have left.
 """
 
 from __future__ import annotations
@@ -34,30 +34,34 @@ from compartc._native.runtime.packing import Packed
 from compartc._native.runtime.state import Group
 from compartc._native.solvers.stochastic.firing import changes, count_of, propensity
 from compartc._native.solvers.stochastic.runs import LARGEST_COUNT, resume, stochastic_batch
-from compartc._native.solvers.stochastic.slots import TOO_LARGE, Slots
+from compartc._native.solvers.stochastic.slots import TOO_LARGE, StochasticSlots
 
-# Times, or shares of a sum, that differ by less than this, relatively, are one rounded two ways.
+# Two times, or two shares of a sum, that differ by less than this, relatively, are taken to be equal.
 _ROUNDING = 1e-12
 # A leap is coarse for a compartment whose hazard over it is above this. Stays there are 27% too long.
 COARSE_HAZARD = 0.5
 
 
-class LeapSlots(Slots):
+class LeapSlots(StochasticSlots):
+    """The slots that tau-leaping adds to a frame."""
+
     def __init__(self, program: Program) -> None:
         super().__init__(program)
-        # All that has left compartments, in any run of the lane, and the part that left in coarse leaps.
+        # The number that have left compartments, over all runs of the lane, and how many of them left in coarse
+        # leaps.
         self.exits, self.coarse_exits = self.reserve(), self.reserve()
         # 1 if the run ends where a leap ends, but not at a breakpoint.
         self.ends_on_grid = self.saved(Group.SOLVER, "ends_on_grid")
-        # For each element of the state, as a shift from its slot: the total rate of the exits that are yet
-        # to be drawn, how many leave by them, and how many arrive.
+        # Adding one of these to the slot of an element of the state gives the slot of, in turn: the total rate of
+        # its exits that are yet to be drawn, how many leave by them, and how many arrive.
         size, first = program.layout.state_size, program.layout.state
         self.exit_rate, self.leaving, self.arriving = (self.reserve(size) - first for _ in range(3))
-        # The rates of all members of flows, in order. `leap_frame_size` allows for them.
+        # The rates of all members of all flows follow, in order. `leap_frame_size` makes room for them.
         self.rates = self.size
 
 
 def leap_frame_size(program: Program, slots: LeapSlots, packed: Packed) -> int:
+    """The number of slots in a frame, with one for the rate of each member of a flow that can fire."""
     size = slots.size
     for flow in program.system.flows:
         if sparse := program.sparse.get(ex.Sum(flow.domain, flow.rate)):
@@ -69,7 +73,7 @@ def leap_frame_size(program: Program, slots: LeapSlots, packed: Packed) -> int:
 
 
 def _exit_of(flow: Flow) -> Ref | None:
-    """The compartment that a flow is an exit of: it needs just one from there, and takes nothing else."""
+    """The compartment that a flow is an exit of, if it needs just one from there and takes nothing else."""
     taken = [compartment for compartment, change in net_changes(flow).items() if change < 0]
     if len(taken) != 1:
         return None
@@ -77,14 +81,17 @@ def _exit_of(flow: Flow) -> Ref | None:
 
 
 def _taken(flow: Flow) -> list[Term]:
+    """What one firing of a flow removes from compartments."""
     return [Term(-change, compartment) for compartment, change in net_changes(flow).items() if change < 0]
 
 
-class Leaping:
+class TauLeaping:
+    """Generates the kernel."""
+
     def __init__(self, module: Module, program: Program, lanes: int) -> None:
         self.module, self.program, self.lanes, self.slots = module, program, lanes, LeapSlots(program)
         self.batch = stochastic_batch(module, program, self.slots, lanes, self._begin)
-        # Those that take several things come last, when it is known what is left for them.
+        # Flows that take several things come last, when it is known what is left for them.
         self.flows = sorted(program.system.flows, key=lambda flow: _exit_of(flow) is None)
         self._write_kernel()
 
@@ -100,7 +107,8 @@ class Leaping:
         with fn.range(0, budget):
             with fn.when(~is_busy(frame), rarely=True):
                 fn.ret()
-            # Leaps end at multiples of dt and at stops, never at rows, so that no grid changes a path.
+            # Leaps end at multiples of dt and at breakpoints. They never end at rows, so the rows cannot change a
+            # path.
             on_grid = start + (maths.floor((frame[TIME] - lowered_start) / dt * (1 + _ROUNDING)) + 1.0) * dt
             end = select(on_grid * (1 + _ROUNDING) < frame[STOP], on_grid, frame[STOP])
             before = maths.minimum(end * (1 - _ROUNDING), frame[ROWS_BEFORE])
@@ -116,7 +124,7 @@ class Leaping:
 
     @cached_property
     def _restart(self) -> Function:
-        """(job). Resumes the lane at TIME, or gives it a new run."""
+        """A function (job) that resumes the lane's run at TIME, or gives the lane a new run."""
         frame, (job,) = self.batch.routines.new(ADDRESS)
         with frame.fn.loop() as loop:
             resume(frame, self.batch, Pointer(job, INT))
@@ -130,10 +138,10 @@ class Leaping:
 
     @cached_property
     def _before_leap(self) -> Function:
-        """(job, time, next time on the grid of leaps) -> whether the lane's run goes on.
+        """A function (job, time, next time on the grid of leaps) that says whether the lane's run goes on.
 
-        It writes the rows before `time`. If END is about to cut the leap short, it also saves the run, so
-        that a continuation can take the whole leap.
+        It writes the rows before `time`. If END is about to cut the leap short, it also saves the run, so that a
+        continuation can take the whole leap.
         """
         frame, (address, before, on_grid) = self.batch.routines.new(ADDRESS, REAL, REAL, result=BOOL)
         fn, job, end = frame.fn, Pointer(address, INT), frame[END]
@@ -150,22 +158,23 @@ class Leaping:
         return fn
 
     def _leap(self, frame: Frame, running: Value, end: Value) -> Value:
-        """Take the running lanes to `end`. Gives those that got there with no fault."""
+        """Advance the running lanes to `end`, and return the mask of those that got there without a fault."""
         now = frame[TIME]
         middle = select(running, (now + end) / 2, now)
-        sound = frame.call(self._gather_rates, middle).ne(0.0)
-        frame[STATUS] = select(running & ~sound, float(Status.BAD_RATE), frame[STATUS])
-        frame[TIME] = select(running & sound, end, middle)
-        frame.call(self._fire, select(running & sound, end - now, 0.0))
+        valid = frame.call(self._gather_rates, middle).ne(0.0)
+        frame[STATUS] = select(running & ~valid, float(Status.BAD_RATE), frame[STATUS])
+        frame[TIME] = select(running & valid, end, middle)
+        frame.call(self._fire, select(running & valid, end - now, 0.0))
         return running & has_status(frame, Status.GOING)
 
     def _elements(self, frame: Frame) -> Iterator[Value]:
+        """Loop over the slots of the state."""
         layout = self.program.layout
         with frame.fn.range(layout.state, layout.state + layout.state_size) as slot:
             yield slot
 
     def _members(self, formulas: Formulas) -> Iterator[tuple[Flow, Positions, Value]]:
-        """Each member of each flow, with the slot of its rate."""
+        """Loop over each member of each flow, with the slot of its rate."""
         place = formulas.fn.variable(self.slots.rates)
         for flow in self.flows:
             with formulas.members(flow.domain, body=flow.rate) as at:
@@ -175,56 +184,56 @@ class Leaping:
 
     @cached_property
     def _gather_rates(self) -> Function:
-        """(time) -> 1 in the lanes whose rates are all sound."""
+        """A function (time) that stores every rate, and gives 1 in the lanes whose rates are all valid."""
         type, program, slots = REAL.wide(self.lanes), self.program, self.slots
         frame, (time,) = routine(self.module, program, type, result=type, lanes=self.lanes)
         for slot in self._elements(frame):
             frame[slot + slots.exit_rate] = frame[slot + slots.arriving] = 0.0
-        formulas, sound = Formulas(frame, time), frame.fn.variable(True, BOOL.wide(self.lanes))
+        formulas, valid = Formulas(frame, time), frame.fn.variable(True, BOOL.wide(self.lanes))
         formulas.compute(program.lets(*(flow.rate for flow in self.flows)))
         for flow, at, slot in self._members(formulas):
             rate = formulas.value(propensity(program.system, flow), at)
-            sound.value &= (rate >= frame[slots.least_rate]) & (rate < math.inf)
+            valid.value &= (rate >= frame[slots.least_rate]) & (rate < math.inf)
             frame[slot] = rate = maths.maximum(rate, 0.0)
             if source := _exit_of(flow):
                 frame[frame.place(source, at) + slots.exit_rate] += rate
-        frame.fn.ret(sound.value.to_real())
+        frame.fn.ret(valid.value.to_real())
         return frame.fn
 
     @cached_property
     def _fire(self) -> Function:
-        """(length). Draws the counts of a leap, and applies them. A lane with length 0 is left as it is."""
+        """A function (length) that draws the counts of a leap and applies them. A lane with length 0 is unchanged."""
         frame, (length,) = routine(self.module, self.program, REAL.wide(self.lanes), lanes=self.lanes)
         slots, words = self.slots, frame.cells + self.slots.words
         for slot in self._elements(frame):
-            held, rate = frame[slot], frame[slot + slots.exit_rate]
-            open = (length > 0.0) & (rate > 0.0)
+            present, rate = frame[slot], frame[slot + slots.exit_rate]
+            has_exits = (length > 0.0) & (rate > 0.0)
             frame[slot + slots.leaving] = 0.0
-            with frame.fn.when(open.any()):
-                hazard = select(open, rate * length / held, 0.0)
-                frame[slot + slots.leaving] = leaving = binomial(words, held, chance(hazard))
-                frame[slot] = held - leaving
+            with frame.fn.when(has_exits.any()):
+                hazard = select(has_exits, rate * length / present, 0.0)
+                frame[slot + slots.leaving] = leaving = binomial(words, present, chance(hazard))
+                frame[slot] = present - leaving
                 frame[slots.exits] += leaving
                 frame[slots.coarse_exits] += select(hazard > COARSE_HAZARD, leaving, 0.0)
         formulas = Formulas(frame)
         for flow, at, slot in self._members(formulas):
             if source := _exit_of(flow):
-                count = frame.call(self._share, frame.place(source, at), frame[slot])
+                count = frame.call(self._draw_exit, frame.place(source, at), frame[slot])
             else:
                 count = self._capped_count(formulas, flow, at, select(length > 0.0, frame[slot] * length, 0.0))
             for element, change in changes(self.program, flow).items():
                 if change > 0:
                     frame[frame.place(element, at) + slots.arriving] += count * change
         for slot in self._elements(frame):
-            frame[slot] = held = frame[slot] + frame[slot + slots.leaving] + frame[slot + slots.arriving]
-            with frame.fn.when((large := (held > LARGEST_COUNT) & (frame[slot + slots.arriving] > 0.0)).any()):
+            frame[slot] = present = frame[slot] + frame[slot + slots.leaving] + frame[slot + slots.arriving]
+            with frame.fn.when((large := (present > LARGEST_COUNT) & (frame[slot + slots.arriving] > 0.0)).any()):
                 frame[STATUS] = select(large, float(TOO_LARGE), frame[STATUS])
                 frame[PLACE] = select(large, slot.to_real(), frame[PLACE])
         return frame.fn
 
     @cached_property
-    def _share(self) -> Function:
-        """(slot, rate) -> how many of those who leave a compartment take its next exit."""
+    def _draw_exit(self) -> Function:
+        """A function (slot, rate) that draws how many of those who leave a compartment take its next exit."""
         type, slots = REAL.wide(self.lanes), self.slots
         frame, (source, rate) = routine(self.module, self.program, INT, type, result=type, lanes=self.lanes)
         leaving, rest = frame[source + slots.leaving], frame[source + slots.exit_rate]
@@ -236,6 +245,7 @@ class Leaping:
         return frame.fn
 
     def _capped_count(self, formulas: Formulas, flow: Flow, at: Positions, mean: Value) -> Value:
+        """Draw the Poisson count of a flow, cap it by what its sources hold, and take that from them."""
         frame, system, taken = formulas.frame, self.program.system, _taken(flow)
         # Past this mean the count is reported as too large, whatever it is.
         count = poisson(frame.cells + self.slots.words, maths.minimum(mean, 2 * LARGEST_COUNT))

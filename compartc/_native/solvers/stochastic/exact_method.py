@@ -1,9 +1,12 @@
-"""What happens in an exact run between two firings: rows, stops, and windows of time.
+"""The part of exact simulation that the direct method and the dependency graph share.
 
-Rates that drift are simulated by thinning (Lewis and Shedler 1979). Over a window, interval arithmetic
-splits each rate into a part that is certain and a part that is in doubt. Candidates come at the sum of both;
-one that falls in doubt fires only if the true rate at its time is high enough. Windows are sized so that
-few do, and they depend on the path alone, never on the rows.
+It covers what happens between two firings: rows, breakpoints, and the windows of time over which rates are bounded.
+
+Rates that change continuously with time are simulated by thinning (Lewis and Shedler 1979). Over a window, interval
+arithmetic gives each rate a lower bound, its certain part, and an uncertain part that reaches up to its upper
+bound. Candidate firings arrive at the sum of both. A candidate that falls in an uncertain part fires only if the
+true rate at its time is high enough. Windows are sized so that few candidates do. They depend on the path alone,
+and never on the rows.
 """
 
 from __future__ import annotations
@@ -27,29 +30,31 @@ from compartc._native.llvm.values import ADDRESS, BOOL, INT, REAL, Value, select
 from compartc._native.lowering.layout import END, ROW_TIME, ROWS_BEFORE, STATUS, STOP, TIME, Status
 from compartc._native.lowering.program import Program
 from compartc._native.random.streams import Draws
-from compartc._native.solvers.stochastic.drift import Drift
 from compartc._native.solvers.stochastic.runs import resume, stochastic_batch, stream
 from compartc._native.solvers.stochastic.slots import RUNAWAY, ExactSlots
+from compartc._native.solvers.stochastic.time_dependence import TimeDependence
 
-# A total rate from here on counts as infinite.
+# A total rate of this or more counts as infinite.
 HUGE_RATE = 1e80
-# Doubt is swollen where a rate may be negative, so that candidates soon find out whether it is.
-_SUSPICION = 1e3
-# Rounding must not use a wait up before its time.
+# Where a rate may be negative, its uncertain part is enlarged by this factor, so that a candidate soon finds out
+# whether it is.
+_NEGATIVE_WEIGHT = 1e3
+# Rounding must not use up what is left of a wait, so at least this much is kept.
 _SHORTEST_WAIT = 1e-17
 # Doubles are dense near 0, and nothing happens in a time as short as this.
 _INSTANT = 1e-40
-# A run is given up if, at the pace of its last `_SAMPLE` steps, it would need over `MOST_STEPS` more.
-MOST_STEPS, _SAMPLE = 1e11, 2.0**24
+# A run is given up if, at its recent number of steps in a unit of time, it would need over `MOST_STEPS` more.
+MOST_STEPS, _STEPS_BETWEEN_CHECKS = 1e11, 2.0**24
 
 
-def split(rate: Interval) -> tuple[Value, Value]:
-    """The certain and the doubtful part of a rate. NaN passes into the second."""
+def split_rate(rate: Interval) -> tuple[Value, Value]:
+    """Split the bounds of a rate into its certain and its uncertain part. NaN passes into the second."""
     certain = maths.maximum(rate.low, 0.0)
-    return certain, (rate.high - rate.low) + _SUSPICION * (certain - rate.low)
+    return certain, (rate.high - rate.low) + _NEGATIVE_WEIGHT * (certain - rate.low)
 
 
 def _next_instant(time: Value) -> Value:
+    """The earliest time after `time` at which a window may end."""
     return maths.maximum(neighbour(time, 1), time + _INSTANT)
 
 
@@ -58,29 +63,31 @@ def _last_instant(first: Value, end: Value) -> Value:
     return select(end > _next_instant(first), neighbour(end, -1), first)
 
 
-class Course(ABC):
-    """Functions on one lane, for a method that says how rates are bounded."""
+class ExactMethod(ABC):
+    """Generates the functions that work on one lane. A subclass says how rates are bounded, and fires them."""
 
-    def __init__(self, module: Module, program: Program, slots: ExactSlots, drift: Drift, lanes: int) -> None:
-        self.program, self.slots, self.drift = program, slots, drift
+    def __init__(
+        self, module: Module, program: Program, slots: ExactSlots, time_dependence: TimeDependence, lanes: int
+    ) -> None:
+        self.program, self.slots, self.time_dependence = program, slots, time_dependence
         self.batch = stochastic_batch(module, program, slots, lanes, self.begin, self.save_more)
         self.new = self.batch.routines.new
 
     @abstractmethod
-    def allowance(self, frame: Frame) -> Value:
-        """The candidates in doubt that a window may expect: more where a new window costs more."""
+    def candidate_budget(self, frame: Frame) -> Value:
+        """The expected number of uncertain candidates that a window may have. It is more where windows cost more."""
 
     @abstractmethod
-    def settle(self, frame: Frame) -> None:
-        """Compute afresh whatever is kept between firings, as anything may have changed."""
+    def recompute(self, frame: Frame) -> None:
+        """Compute again whatever is kept between firings, because the state or the parameters may have changed."""
 
     @abstractmethod
-    def sample(self, frame: Frame, time: Value) -> Value:
-        """The doubt that is left at a single time. It is not finite if a rate is at fault then."""
+    def uncertainty_at(self, frame: Frame, time: Value) -> Value:
+        """The total uncertain rate that remains at a single time. It is not finite if a rate is invalid then."""
 
     @abstractmethod
-    def bound(self, frame: Frame, first: Value, last: Value) -> Value:
-        """Bound the rates over a span of time, and give the total doubt."""
+    def bound_rates(self, frame: Frame, first: Value, last: Value) -> Value:
+        """Bound the rates over the times from `first` to `last`, and return the total of their uncertain parts."""
 
     @abstractmethod
     def restore_bounds(self, frame: Frame, job: Pointer, first: Value, last: Value) -> None:
@@ -90,20 +97,21 @@ class Course(ABC):
         """Save whatever `restore_bounds` needs that does not lie in the frame."""
 
     def draw(self, frame: Frame) -> None:
+        """Draw the random numbers of the next step."""
         draws = Draws(*(frame[slot] for slot in self.slots.draws)).following(stream(frame, self.slots).bits())
         for slot, value in zip(self.slots.draws, draws, strict=True):
             frame[slot] = value
 
     @cached_property
     def restart(self) -> Function:
-        """(job). Resumes the lane at TIME, or gives it a new run."""
+        """A function (job) that resumes the lane's run at TIME, or gives the lane a new run."""
         frame, (job,) = self.new(ADDRESS)
         resume(frame, self.batch, Pointer(job, INT))
         with frame.fn.when(~maths.is_nan(frame[self.slots.wait_from]), rarely=True):
             self._resume_wait(frame, Pointer(job, INT))
             frame.fn.ret()
-        self.settle(frame)
-        frame.call(self.review)
+        self.recompute(frame)
+        frame.call(self.check_rates)
         return frame.fn
 
     def _resume_wait(self, frame: Frame, job: Pointer) -> None:
@@ -116,15 +124,15 @@ class Course(ABC):
         frame[slots.wait_from] = math.nan
         first, end = frame[slots.bounds_from], frame[slots.bounds_until]
         self.restore_bounds(frame, job, first, _last_instant(first, end))
-        frame[slots.window_end] = maths.minimum(end, frame[STOP]) if self.drift.in_rates else frame[STOP]
-        frame[slots.cleared] = frame[TIME]
+        frame[slots.window_end] = maths.minimum(end, frame[STOP]) if self.time_dependence.in_rates else frame[STOP]
+        frame[slots.checked_until] = frame[TIME]
         self._set_horizon(frame)
 
     @cached_property
-    def review(self) -> Function:
-        """(). Looks for a fault in the rates at TIME, and opens a window there."""
+    def check_rates(self) -> Function:
+        """A function that marks the run as failed if a rate is invalid at TIME, and otherwise opens a window."""
         frame, _ = self.new()
-        with frame.fn.when(~maths.is_finite(self.sample(frame, frame[TIME]))):
+        with frame.fn.when(~maths.is_finite(self.uncertainty_at(frame, frame[TIME]))):
             frame[STATUS] = Status.BAD_RATE
             frame.fn.ret()
         frame.call(self.open_window)
@@ -132,20 +140,22 @@ class Course(ABC):
 
     @cached_property
     def open_window(self) -> Function:
+        """A function that bounds the rates over a new window, which begins at TIME."""
         frame, _ = self.new()
-        if self.drift.in_rates:
+        if self.time_dependence.in_rates:
             self._size_window(frame)
         else:
             frame[self.slots.window_end] = frame[STOP]
-        frame[self.slots.cleared] = frame[TIME]
+        frame[self.slots.checked_until] = frame[TIME]
         self._set_horizon(frame)
         return frame.fn
 
     @cached_property
-    def approach(self) -> Function:
-        """(job, total rate) -> whether the next candidate is reached with nothing but rows before it.
+    def advance_to_candidate(self) -> Function:
+        """A function (job, total rate) that writes the rows before the next candidate, and says if it is reached.
 
-        If it is not, the lane has moved on to whatever came first.
+        It is not reached if a breakpoint, a change of a condition or the end of the window comes first. The lane
+        has then been moved on to that time.
         """
         frame, (address, total) = self.new(ADDRESS, REAL, result=BOOL)
         fn, slots, now = frame.fn, self.slots, frame[TIME]
@@ -156,7 +166,7 @@ class Course(ABC):
         self.batch.write_rows(frame, Pointer(address, INT), before, lambda time: None)
         going = has_status(frame, Status.GOING)
         with fn.when(going & (candidate < barrier)):
-            frame[slots.cleared] = candidate
+            frame[slots.checked_until] = candidate
             self._set_horizon(frame)
             fn.ret(True)
         with fn.when(going):
@@ -172,31 +182,36 @@ class Course(ABC):
         fn.ret(False)
         return fn
 
-    def check_pace(self, frame: Frame) -> None:
-        """Give up the runs, in any number of lanes, that would not finish."""
+    def check_runaway(self, frame: Frame) -> None:
+        """Mark as failed the runs, in any number of lanes, that would take too many steps to finish."""
         steps, now = frame[self.slots.steps], frame[TIME]
-        due = (steps >= _SAMPLE) & has_status(frame, Status.GOING)
-        pace = steps / (now - frame[self.slots.counted_from])
-        # A burst that is dying down, or that a switch will end, is no runaway.
-        hopeless = due & (pace >= 0.998 * frame[self.slots.pace]) & (pace * (frame[STOP] - now) > MOST_STEPS)
-        frame[STATUS] = select(hopeless, float(RUNAWAY), frame[STATUS])
-        frame[self.slots.pace] = select(due, pace, frame[self.slots.pace])
+        due = (steps >= _STEPS_BETWEEN_CHECKS) & has_status(frame, Status.GOING)
+        step_rate = steps / (now - frame[self.slots.counted_from])
+        # A burst of firings that is dying down, or that a switch will end, is not a runaway.
+        is_runaway = (
+            due & (step_rate >= 0.998 * frame[self.slots.step_rate]) & (step_rate * (frame[STOP] - now) > MOST_STEPS)
+        )
+        frame[STATUS] = select(is_runaway, float(RUNAWAY), frame[STATUS])
+        frame[self.slots.step_rate] = select(due, step_rate, frame[self.slots.step_rate])
         frame[self.slots.steps] = select(due, 0.0, steps)
         frame[self.slots.counted_from] = select(due, now, frame[self.slots.counted_from])
 
     def begin(self, frame: Frame) -> None:
         """Reset the slots of the exact methods for a new run."""
         slots = self.slots
-        frame[slots.width], frame[slots.pace], frame[slots.counted_from] = 1.0, math.inf, frame[TIME]
+        frame[slots.width], frame[slots.step_rate], frame[slots.counted_from] = 1.0, math.inf, frame[TIME]
         frame[slots.wait_from] = math.nan
         for slot in slots.steps, slots.bounds_from, slots.bounds_until, slots.cut_window, slots.whole_wait:
             frame[slot] = 0.0
-        # The first draw only begins a wait.
+        # Each draw finishes the wait that the one before began, so the first gives no wait.
         self.draw(frame)
         self.draw(frame)
 
     def _size_window(self, frame: Frame) -> None:
-        """Shrink the window until little is in doubt. That closes in on a pulse, a pole or a fault."""
+        """Choose and bound the next window, halving it until few of its candidates are uncertain.
+
+        The halving closes in on a pulse, a pole or an invalid rate.
+        """
         fn, slots, now, stop = frame.fn, self.slots, frame[TIME], frame[STOP]
         nearest, width = _next_instant(now), fn.variable(frame[slots.width])
         # A longer run must begin with the path of a shorter one, so a window takes no notice of END.
@@ -205,36 +220,37 @@ class Course(ABC):
         with fn.loop() as loop:
             end = maths.minimum(maths.maximum(now + width.value, nearest), limit.value)
             last = _last_instant(now, end)
-            inherent = self.sample(frame, last)
-            with fn.when(~maths.is_finite(inherent) & (end > stop)):
+            irreducible = self.uncertainty_at(frame, last)
+            with fn.when(~maths.is_finite(irreducible) & (end > stop)):
                 # The rates need not be valid after the next breakpoint, nor after the end of the run.
                 limit.value = select(end > breakpoint, breakpoint, stop)
                 frame[slots.cut_window] = select(limit.value < breakpoint, 1.0, frame[slots.cut_window])
                 loop.repeat_if(fn.value(True))
-            expected = (self.bound(frame, now, last) - inherent) * (end - now)
-            loop.exit_if((maths.is_finite(inherent) & (expected <= self.allowance(frame))) | (end <= nearest))
+            expected = (self.bound_rates(frame, now, last) - irreducible) * (end - now)
+            loop.exit_if((maths.is_finite(irreducible) & (expected <= self.candidate_budget(frame))) | (end <= nearest))
             width.value = (end - now) / 2
-        roomy = (expected <= self.allowance(frame) / 4) & (end < maths.minimum(breakpoint, limit.value))
-        frame[slots.width] = select(roomy, 2 * (end - now), width.value)
+        can_grow = (expected <= self.candidate_budget(frame) / 4) & (end < maths.minimum(breakpoint, limit.value))
+        frame[slots.width] = select(can_grow, 2 * (end - now), width.value)
         frame[slots.bounds_from], frame[slots.bounds_until] = now, end
         frame[slots.window_end] = maths.minimum(end, stop)
-        with fn.when(~maths.is_finite(inherent)):
+        with fn.when(~maths.is_finite(irreducible)):
             frame[STATUS] = Status.BAD_RATE
 
     def _set_horizon(self, frame: Frame) -> None:
+        """Set the time up to which the kernel may fire without looking at rows, conditions or the window."""
         horizon = neighbour(frame[self.slots.window_end], -1)
         # A row at the time of an event waits for it.
         row = select(frame[ROW_TIME] < frame[ROWS_BEFORE], frame[ROW_TIME], math.inf)
-        if self.drift.conditions:
-            horizon = maths.minimum(horizon, frame[self.slots.cleared])
+        if self.time_dependence.conditions:
+            horizon = maths.minimum(horizon, frame[self.slots.checked_until])
         frame[self.slots.horizon] = maths.minimum(horizon, row)
 
     def _first_crossing(self, frame: Frame, last: Value) -> Value:
-        """When a condition such as `I > 10 + t` first changes with no firing, up to `last`, or infinity."""
+        """The first time up to `last` at which a condition such as `I > 10 + t` changes by itself, or infinity."""
         earliest, now = frame.fn.variable(math.inf), frame[TIME]
-        if self.drift.conditions:
-            Formulas(frame).compute(self.program.lets(*(level for _, level in self.drift.conditions)))
-        for condition in self.drift.conditions:
+        if self.time_dependence.conditions:
+            Formulas(frame).compute(self.program.lets(*(level for _, level in self.time_dependence.conditions)))
+        for condition in self.time_dependence.conditions:
             with Formulas(frame).members(condition.domain) as at:
                 resolution = (last - now) * 1e-15, (last - now) * 1e-4
                 change = first_change(frame, condition, at, Enclosure, (now, last), resolution)

@@ -1,4 +1,4 @@
-"""Exact simulation of large models: a firing updates only what depends on it, and a tree picks the next."""
+"""Exact simulation of large models. A firing updates only what depends on it, and a sum tree picks the next."""
 
 from __future__ import annotations
 
@@ -17,88 +17,99 @@ from compartc._native.llvm.memory import Pointer
 from compartc._native.llvm.values import ADDRESS, INT, REAL, Value, select
 from compartc._native.lowering.layout import STATUS, TIME, Status
 from compartc._native.lowering.program import Program
-from compartc._native.solvers.stochastic.arrays import Graph, GraphSlots
-from compartc._native.solvers.stochastic.course import HUGE_RATE, Course
-from compartc._native.solvers.stochastic.drift import Drift
-from compartc._native.solvers.stochastic.nodes import Nodes
-from compartc._native.solvers.stochastic.tables import Array, Bounds, Size
+from compartc._native.solvers.stochastic.exact_method import HUGE_RATE, ExactMethod
+from compartc._native.solvers.stochastic.graph_arrays import Array, Bounds, Size
+from compartc._native.solvers.stochastic.graph_updates import GraphUpdates
+from compartc._native.solvers.stochastic.graph_view import GraphSlots, GraphView
+from compartc._native.solvers.stochastic.time_dependence import TimeDependence
 
-# How much too wide bounds are shown at first, and the least that is worth it.
-_SPREAD, _LEAST_SPREAD = 0.03, 1e-4
+# The relative margin by which published bounds are widened at first, and the least that is worth having.
+_MARGIN, _LEAST_MARGIN = 0.03, 1e-4
 
 
-class GraphMethod(Course):
-    def __init__(self, module: Module, program: Program, drift: Drift, formulas: Sequence[Expr]) -> None:
+class GraphMethod(ExactMethod):
+    """Generates the kernel, which has one lane. `formulas` are the distinct formulas of the graph's nodes."""
+
+    def __init__(
+        self, module: Module, program: Program, time_dependence: TimeDependence, formulas: Sequence[Expr]
+    ) -> None:
         self.graph_slots = GraphSlots(program)
-        super().__init__(module, program, self.graph_slots, drift, lanes=1)
-        self.nodes = Nodes(self.batch.routines, self.graph_slots, formulas)
+        super().__init__(module, program, self.graph_slots, time_dependence, lanes=1)
+        self.updates = GraphUpdates(self.batch.routines, self.graph_slots, formulas)
         self._write_kernel()
 
-    def allowance(self, frame: Frame) -> Value:
+    def candidate_budget(self, frame: Frame) -> Value:
         return self._graph(frame).size(Size.RATES).to_real() + 8.0
 
     def begin(self, frame: Frame) -> None:
         super().begin(frame)
-        frame[self.graph_slots.spread] = _SPREAD
+        frame[self.graph_slots.margin] = _MARGIN
 
-    def settle(self, frame: Frame) -> None:
+    def recompute(self, frame: Frame) -> None:
         self._set_time(frame, frame[TIME], frame[TIME])
         self._refresh(frame)
 
     def restore_bounds(self, frame: Frame, job: Pointer, first: Value, last: Value) -> None:
         self._set_time(frame, first, last)
-        frame.call(self.nodes.refresh, 1, loaded_record(frame, job) + job[Job.LOAD_COUNT])
+        frame.call(self.updates.refresh, 1, loaded_record(frame, job) + job[Job.LOAD_COUNT])
 
     def save_more(self, frame: Frame, destination: Pointer) -> None:
         # After a stop or a breakpoint the bounds are computed afresh, so then there is nothing to save.
         with frame.fn.when(~maths.is_nan(frame[self.slots.wait_from])):
-            self.nodes.save(frame, destination)
+            self.updates.save(frame, destination)
 
     def _set_time(self, frame: Frame, first: Value, last: Value) -> None:
-        for kind in Bounds.OWN, Bounds.SHOWN:
+        """Set the bounds of node 0, which is the time."""
+        for kind in Bounds.OWN, Bounds.PUBLISHED:
             self._graph(frame).set_bounds(kind, frame.fn.value(0), (first, last))
 
     def _refresh(self, frame: Frame) -> None:
+        """Compute every node again from the frame."""
         # The address is not read.
-        frame.call(self.nodes.refresh, 0, frame.data)
+        frame.call(self.updates.refresh, 0, frame.data)
 
-    def sample(self, frame: Frame, time: Value) -> Value:
-        return frame.call(self._sample, time)
+    def uncertainty_at(self, frame: Frame, time: Value) -> Value:
+        return frame.call(self._uncertainty_at, time)
 
-    def bound(self, frame: Frame, first: Value, last: Value) -> Value:
-        return frame.call(self._bound, first, last)
+    def bound_rates(self, frame: Frame, first: Value, last: Value) -> Value:
+        return frame.call(self._bound_rates, first, last)
 
-    def _graph(self, frame: Frame) -> Graph:
-        return Graph(frame, self.graph_slots)
+    def _graph(self, frame: Frame) -> GraphView:
+        return GraphView(frame, self.graph_slots)
 
     @cached_property
-    def _bound(self) -> Function:
+    def _bound_rates(self) -> Function:
+        """A function (first, last) that does the work of `bound_rates`."""
         frame, (first, last) = self.new(REAL, REAL, result=REAL)
         graph, fn = self._graph(frame), frame.fn
         graph.set_bounds(Bounds.OWN, fn.value(0), Interval(first, last))
-        frame.call(self.nodes.show, 0)
-        frame.call(self.nodes.propagate)
+        frame.call(self.updates.publish, 0)
+        frame.call(self.updates.propagate)
         certain, parts = fn.variable(0.0), graph[Array.CERTAIN]
         with fn.range(0, graph.size(Size.RATES)) as rate:
             certain.value += parts[rate]
         total = graph[Array.TREE][1]
-        frame[self.graph_slots.doubts] = 0.0
+        frame[self.graph_slots.evaluations] = 0.0
         graph.integers[self.graph_slots.work] += graph.size(Size.RATES) >> 4
         fn.ret(select(total < HUGE_RATE, total - certain.value, math.inf))
         return fn
 
     @cached_property
-    def _sample(self) -> Function:
-        """Narrows the spread while it is to blame for much doubt, as in a small difference of large sums."""
+    def _uncertainty_at(self) -> Function:
+        """A function (time) that does the work of `uncertainty_at`.
+
+        It narrows the margin for as long as that makes most of the total rate uncertain, as it does where a rate is
+        a small difference of large sums.
+        """
         frame, (time,) = self.new(REAL, result=REAL)
-        fn, spread = frame.fn, self.graph_slots.spread
+        fn, margin = frame.fn, self.graph_slots.margin
         with fn.loop() as loop:
-            doubt = frame.call(self._bound, time, time)
-            slight = (doubt <= 0.5 * self._graph(frame)[Array.TREE][1]) & maths.is_finite(doubt)
-            loop.exit_if(slight | frame[spread].eq(0.0))
-            frame[spread] = select(frame[spread] > _LEAST_SPREAD, frame[spread] / 4, 0.0)
+            uncertain = frame.call(self._bound_rates, time, time)
+            is_small = (uncertain <= 0.5 * self._graph(frame)[Array.TREE][1]) & maths.is_finite(uncertain)
+            loop.exit_if(is_small | frame[margin].eq(0.0))
+            frame[margin] = select(frame[margin] > _LEAST_MARGIN, frame[margin] / 4, 0.0)
             self._refresh(frame)
-        fn.ret(doubt)
+        fn.ret(uncertain)
         return fn
 
     def _write_kernel(self) -> None:
@@ -112,34 +123,36 @@ class GraphMethod(Course):
             graph.integers[slots.work] += 1
             frame[slots.steps] += 1.0
             if self.program.conditions:
-                watch = graph.bounds(Bounds.OWN, graph.size(Size.WATCH)).high
-                with fn.when(watch.ne(0.0) | bool(self.drift.conditions)):
+                condition_node = graph.bounds(Bounds.OWN, graph.size(Size.CONDITION_NODE)).high
+                with fn.when(condition_node.ne(0.0) | bool(self.time_dependence.conditions)):
                     graph.integers[slots.work] += self.program.layout.state_size >> 4
                     with fn.when(alert(frame)):
                         frame.call(self.restart, job)
                         loop.repeat_if(fn.value(True))
             total = graph[Array.TREE][1]
-            with fn.when(~(total < HUGE_RATE) | (frame[slots.doubts] > 4 * self.allowance(frame)), rarely=True):
-                frame.call(self.review)
+            with fn.when(
+                ~(total < HUGE_RATE) | (frame[slots.evaluations] > 4 * self.candidate_budget(frame)), rarely=True
+            ):
+                frame.call(self.check_rates)
                 loop.repeat_if(fn.value(True))
             arrival = frame[TIME] + frame[slots.wait] / total
             with fn.when(~(arrival <= frame[slots.horizon]), rarely=True):
-                loop.repeat_if(~frame.call(self.approach, job, total))
+                loop.repeat_if(~frame.call(self.advance_to_candidate, job, total))
             frame[TIME] = arrival
-            rate, within = self._picked(graph, frame[slots.pick] * total)
+            rate, within = self._search_tree(graph, frame[slots.pick] * total)
             graph.prefetch_around(graph[Array.RATE_NODES][rate].to_int())
             self.draw(frame)
             with fn.when(within >= graph[Array.CERTAIN][rate]):
                 loop.repeat_if(~(within < self._exact_rate(graph, rate)))
             self._fire(graph, rate)
-        self.check_pace(frame)
+        self.check_runaway(frame)
 
-    def _picked(self, graph: Graph, target: Value) -> tuple[Value, Value]:
-        """The rate in whose share of the total `target` lies, and how far in."""
+    def _search_tree(self, graph: GraphView, target: Value) -> tuple[Value, Value]:
+        """Find the rate in whose share of the total `target` lies. Return its number, and how far into it `target` is."""
         fn, tree, first_leaf = graph.fn, graph[Array.TREE], graph.size(Size.FIRST_LEAF)
         place, rest = fn.variable(1), fn.variable(target)
         with fn.loop() as loop:
-            # The descendants four levels down lie side by side.
+            # The descendants four levels down lie side by side, so they can be fetched ahead.
             for shift in 0, 8, 15:
                 (tree + (place.value * 16 + shift)).prefetch()
             left = tree[place.value * 2]
@@ -151,17 +164,18 @@ class GraphMethod(Course):
         # Rounding may lead past the last rate.
         return maths.minimum(place.value - first_leaf, graph.size(Size.RATES) - 1), rest.value
 
-    def _exact_rate(self, graph: Graph, rate: Value) -> Value:
-        """0 if the rate is at fault, which the status then says."""
+    def _exact_rate(self, graph: GraphView, rate: Value) -> Value:
+        """Compute the true value of a rate at TIME. If it is invalid, set the run's status and return 0."""
         frame, slots = graph.frame, self.graph_slots
         frame[slots.candidates] += 1.0
-        frame[slots.doubts] += 1.0
-        value = frame.call(self.nodes.exact, graph[Array.RATE_NODES][rate].to_int())
-        sound = (value >= frame[slots.least_rate]) & (value < HUGE_RATE)
-        frame[STATUS] = select(sound, frame[STATUS], float(Status.BAD_RATE))
-        return select(sound, value, 0.0)
+        frame[slots.evaluations] += 1.0
+        value = frame.call(self.updates.exact, graph[Array.RATE_NODES][rate].to_int())
+        valid = (value >= frame[slots.least_rate]) & (value < HUGE_RATE)
+        frame[STATUS] = select(valid, frame[STATUS], float(Status.BAD_RATE))
+        return select(valid, value, 0.0)
 
-    def _fire(self, graph: Graph, rate: Value) -> None:
+    def _fire(self, graph: GraphView, rate: Value) -> None:
+        """Apply the changes of one firing, and update the nodes that depend on them."""
         frame, fn, starts = graph.frame, graph.fn, graph[Array.CHANGE_STARTS] + rate
         with fn.range(starts[0].to_int(), starts[1].to_int()) as change:
             triple = graph[Array.CHANGES] + change * 3
@@ -170,5 +184,5 @@ class GraphMethod(Course):
             for copy in range(1, 3):
                 with fn.when((leaf := triple[copy].to_int()).ne(0)):
                     graph.set_bounds(Bounds.OWN, leaf, (count, count))
-                    frame.call(self.nodes.show, leaf)
-        frame.call(self.nodes.propagate)
+                    frame.call(self.updates.publish, leaf)
+        frame.call(self.updates.propagate)

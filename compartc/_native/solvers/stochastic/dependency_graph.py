@@ -1,7 +1,7 @@
-"""The dependency graph of a large model, built with NumPy a whole family at a time.
+"""Build the dependency graph of a large model with NumPy, a whole family at a time.
 
-Every element that a rate reads, through any `let` or sum, is a node. Code is generated only for the few
-shapes that nodes have, so compile time does not grow with the strata.
+Every element that a rate reads, through any `let` or sum, is a node. Code is generated only for the few distinct
+formulas that nodes have, so compile time does not grow with the strata.
 """
 
 from __future__ import annotations
@@ -23,59 +23,59 @@ from compartc._native.codegen.arithmetic import real
 from compartc._native.lowering.layout import TIME
 from compartc._native.lowering.program import Program
 from compartc._native.lowering.reads import Reads
-from compartc._native.solvers.stochastic.drift import Drift
 from compartc._native.solvers.stochastic.firing import changes, propensity
+from compartc._native.solvers.stochastic.time_dependence import TimeDependence
 
 # From this many terms, a sum is updated by differences rather than added up again.
 MANY_TERMS = 16
 
 
-class Shape(IntEnum):
-    """What a node is. Formulas are numbered from `FORMULA`."""
+class NodeKind(IntEnum):
+    """The kinds of node. Each distinct formula is a further kind, numbered from `FORMULA`."""
 
-    # Its value is given: a number, or the drifting time.
+    # A node whose value is given: a number, or the time.
     GIVEN = 0
-    # Its operand is a slot of the frame.
+    # A node whose operand is a slot of the frame.
     SLOT = 1
-    # Its operands are pairs of a steady weight and a term.
+    # A node whose operands are pairs of a constant weight and a term.
     SUM, LONG_SUM = 2, 3
     FORMULA = 4
 
 
-class Group(NamedTuple):
-    """Consecutive nodes of one shape."""
+class NodeBlock(NamedTuple):
+    """Consecutive nodes of one kind."""
 
     shape: int
     # How many operands each node has, and all of them in order.
     arities: Ints
     operands: Ints
-    # Whether they may show wider bounds than they have, to spare their readers.
+    # Whether they may publish wider bounds than their own, so that their readers are computed less often.
     may_widen: bool
 
 
-class Network:
-    """Nodes come after their operands. The rates come last, and node 0 is the drifting time.
+class DependencyGraph:
+    """The nodes of a model's rates. Each comes after its operands, the rates come last, and node 0 is the time.
 
-    Conditions and clocks read a second copy of what they need, which is never widened. So their values are
-    sharp, and a stopping condition does not change a path.
+    Conditions and switches in time read a second, `tight` copy of the nodes that they need, which is never widened.
+    So their values are exact, and a stopping condition does not change a path.
     """
 
-    def __init__(self, program: Program, drift: Drift, parameters: Mapping[str, Floats]) -> None:
-        self.groups: list[Group] = []
+    def __init__(self, program: Program, time_dependence: TimeDependence, parameters: Mapping[str, Floats]) -> None:
+        self.groups: list[NodeBlock] = []
         self.size = 0
-        # The formulas of shapes, in which `Ref("0")` is the first operand.
+        # The kind of node for each distinct formula. In a formula, `Ref("0")` is the first operand.
         self.formulas: dict[Expr, int] = {}
         self.given: list[tuple[Ints, Floats]] = []
-        # The node of each slot, in the copy for rates and in the sharp one. 0 stands for none.
+        # The node of each slot, in the copy for rates and in the tight copy. 0 stands for none.
         self.leaves = np.zeros((2, program.layout.size), np.int64)
-        self._program, self._drift, self._system = program, drift, program.system
+        self._program, self._drift, self._system = program, time_dependence, program.system
         self._parameters, self._evaluator = parameters, Evaluator(program.system, parameters)
         self._lets = {let.name: let for let in program.system.lets if program.reads.of_name[let.name]}
         self._families: dict[tuple[str, bool], Ints] = {}
         self._numbers: dict[float, Ints] = {}
-        self._add(Shape.GIVEN, np.zeros((1, 0), np.int64))
-        # Above 0 when a condition may have changed.
-        self.watch = self._watch()
+        self._add(NodeKind.GIVEN, np.zeros((1, 0), np.int64))
+        # This node is above 0 when a condition may have changed.
+        self.condition_node = self._condition_node()
         self.members = [self._terms(ex.Sum(f.domain, f.rate), SCALAR)[1] for f in self._system.flows]
         flows = zip(self._system.flows, self.members, strict=True)
         rates = [self._parts(propensity(self._system, flow), members, False) for flow, members in flows]
@@ -84,7 +84,7 @@ class Network:
             self._add(shape, operands)
 
     def firings(self) -> tuple[Ints, Ints, Floats]:
-        """For each rate, how many slots its firing changes; then all the slots, and the changes."""
+        """Return how many slots each rate's firing changes, then all those slots, and then the amounts."""
         counts, slots, amounts = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)], [np.zeros(0)]
         for flow, members in zip(self._system.flows, self.members, strict=True):
             added = changes(self._program, flow)
@@ -93,7 +93,8 @@ class Network:
             amounts.append(np.tile(list(added.values()), members.count))
         return np.concatenate(counts), np.concatenate(slots), np.concatenate(amounts)
 
-    def _watch(self) -> int:
+    def _condition_node(self) -> int:
+        """Add a node that counts the conditions that differ from their last known values, and return it."""
         differences = [np.zeros(0, np.int64)]
         shape = self._formula(ex.Compare("!=", Ref("0"), Ref("1")))
         for event, slots in zip(self._system.events, self._program.layout.events, strict=True):
@@ -107,73 +108,76 @@ class Network:
         terms = np.concatenate(differences)
         return int(self._add_sums(np.array([len(terms)]), self._number(1.0, len(terms)), terms, False)[0])
 
-    def _nodes(self, node: Expr, at: Points, sharp: bool) -> Ints:
-        """The node that holds the value of a formula, at each point."""
+    def _nodes(self, node: Expr, at: Points, tight: bool) -> Ints:
+        """Add the nodes that a formula needs, and return the one that holds its value at each point."""
         match node:
             case ex.Number(value):
                 return self._number(real(value), at.count)
             case ex.IndexValue() | ex.Label():
                 return self._given(self._evaluator.at(node, at))
             case ex.Time():
-                return self._leaves(np.full(at.count, TIME), True) if sharp else np.zeros(at.count, np.int64)
+                return self._leaves(np.full(at.count, TIME), True) if tight else np.zeros(at.count, np.int64)
             case Ref(name) if name in self._program.layout.pooled:
                 return self._given(self._evaluator.at(node, at))
             case Ref(name) if name in self._lets:
                 let = self._lets[name]
-                if (name, sharp) not in self._families:
+                if (name, tight) not in self._families:
                     members = grid(self._system, let.domain.bindings)
-                    self._families[name, sharp] = self._nodes(let.value, members, sharp)
-                return self._families[name, sharp][at.offsets(node.subscripts, self._system.shape(let.domain))]
+                    self._families[name, tight] = self._nodes(let.value, members, tight)
+                return self._families[name, tight][at.offsets(node.subscripts, self._system.shape(let.domain))]
             case Ref():
-                return self._leaves(self._slots(node, at), sharp)
-        sharp |= self._drift.is_clock(node)
+                return self._leaves(self._slots(node, at), tight)
+        tight |= self._drift.is_time_switch(node)
         distinct, copies = self._distinct(node, at)
-        may_widen = not sharp and not self._drift(node)
+        may_widen = not tight and not self._drift(node)
         if isinstance(node, ex.Sum):
-            return self._sums(node, distinct, sharp, may_widen)[copies]
+            return self._sums(node, distinct, tight, may_widen)[copies]
         if _is_long(node):
-            terms = np.stack([self._nodes(term, distinct, sharp) for term in children(node)], axis=1)
+            terms = np.stack([self._nodes(term, distinct, tight) for term in children(node)], axis=1)
             counts, ones = np.full(len(terms), terms.shape[1]), self._number(1.0, terms.size)
             return self._add_sums(counts, ones, terms.ravel(), may_widen)[copies]
-        return self._add(*self._parts(node, distinct, sharp), may_widen)[copies]
+        return self._add(*self._parts(node, distinct, tight), may_widen)[copies]
 
-    def _parts(self, root: Expr, at: Points, sharp: bool) -> tuple[int, Ints]:
-        """The shape of a formula, and a row of operands for each point."""
+    def _parts(self, root: Expr, at: Points, tight: bool) -> tuple[int, Ints]:
+        """Return the kind of node for a formula, and a row of operands for each point."""
         operands: dict[Expr, Ref] = {}
 
-        def shaped(node: Expr) -> Expr:
+        def with_operands(node: Expr) -> Expr:
             match node:
                 case ex.Pi():
                     return node
                 case ex.Power(base, ex.Number() as exponent):
-                    return ex.Power(shaped(base), exponent)
-            whole = isinstance(node, ex.Sum) or _is_long(node) or (not sharp and self._drift.is_clock(node))
+                    return ex.Power(with_operands(base), exponent)
+            whole = isinstance(node, ex.Sum) or _is_long(node) or (not tight and self._drift.is_time_switch(node))
             if whole or not children(node):
                 return operands.setdefault(node, Ref(str(len(operands))))
-            return rebuilt(node, shaped)
+            return rebuilt(node, with_operands)
 
-        shape = self._formula(shaped(root))
-        columns = [self._nodes(operand, at, sharp) for operand in operands]
+        shape = self._formula(with_operands(root))
+        columns = [self._nodes(operand, at, tight) for operand in operands]
         return shape, np.array(columns, np.int64).reshape(len(columns), at.count).T
 
-    def _sums(self, total: ex.Sum, at: Points, sharp: bool, may_widen: bool) -> Ints:
-        """In `C[a, b] * I[b] / N[b]`, C is the weight, and one node for each b serves every a."""
+    def _sums(self, total: ex.Sum, at: Points, tight: bool, may_widen: bool) -> Ints:
+        """Add the nodes of a sum. In `C[a, b] * I[b] / N[b]`, C is the weight, and one node for each b serves every a."""
         rows, inner = self._terms(total, at)
         body = total.body if isinstance(total.body, ex.Product) else ex.Product((total.body,))
-        moving = [bool(self._program.reads(factor) & (Reads.STATE | Reads.TIME)) for factor in body.factors]
-        weight = ex.multiply(*(f for f, moves in zip(body.factors, moving, strict=True) if not moves))
-        term = ex.multiply(*compress(body.factors, moving), over=body.divisors)
-        weights, terms = self._nodes(weight, inner, sharp), self._nodes(term, inner, sharp)
+        varying = [bool(self._program.reads(factor) & (Reads.STATE | Reads.TIME)) for factor in body.factors]
+        weight = ex.multiply(*(f for f, moves in zip(body.factors, varying, strict=True) if not moves))
+        term = ex.multiply(*compress(body.factors, varying), over=body.divisors)
+        weights, terms = self._nodes(weight, inner, tight), self._nodes(term, inner, tight)
         return self._add_sums(np.bincount(rows, minlength=at.count), weights, terms, may_widen)
 
     def _terms(self, total: ex.Sum, at: Points) -> tuple[Ints, Points]:
-        """Zeros that differ by run are kept, or a path would depend on the other runs in its batch."""
+        """List the terms of a sum, leaving out those whose weight is 0 in every run.
+
+        A zero that differs by run is kept, or a path would depend on the other runs in its batch.
+        """
         sparse, family = self._program.sparse.get(total), self._system.family
         shared = sparse and all(self._parameters[p].ndim == len(family[p].indices) for p in sparse.parameters)
         return self._evaluator.terms(ex.Sum(total.domain, sparse.weight if sparse and shared else ex.ONE), at)
 
     def _distinct(self, node: Expr, at: Points) -> tuple[Points, Ints]:
-        """The points at which a formula may differ, and the one among them for each point of `at`."""
+        """Return the points at which a formula may have distinct values, and which of them each point of `at` has."""
         read = free_variables(node) if at.bindings else set()
         own = Domain(tuple(binding for binding in at.bindings if binding.variable in read))
         if own.bindings == at.bindings:
@@ -185,11 +189,12 @@ class Network:
         shape = self._system.shape(self._system.family[ref.name].domain)
         return self._program.layout.slots[ref.name] + at.offsets(ref.subscripts, shape)
 
-    def _leaves(self, slots: Ints, sharp: bool) -> Ints:
-        leaves = self.leaves[int(sharp)]
+    def _leaves(self, slots: Ints, tight: bool) -> Ints:
+        """The nodes that read these slots, which are added where they do not exist yet."""
+        leaves = self.leaves[int(tight)]
         if not leaves[slots].all():
             new = np.unique(slots[leaves[slots] == 0])
-            leaves[new] = self._add(Shape.SLOT, new[:, None], may_widen=not sharp)
+            leaves[new] = self._add(NodeKind.SLOT, new[:, None], may_widen=not tight)
         return np.asarray(leaves[slots])
 
     def _number(self, value: float, count: int) -> Ints:
@@ -198,20 +203,21 @@ class Network:
         return self._numbers[value].repeat(count)
 
     def _given(self, values: Floats) -> Ints:
+        """Add nodes for constant values, with one node for each distinct value."""
         distinct, copies = np.unique(values, return_inverse=True) if len(values) > 1 else (values, slice(None))
-        self.given.append((self._add(Shape.GIVEN, np.zeros((len(distinct), 0), np.int64)), distinct))
+        self.given.append((self._add(NodeKind.GIVEN, np.zeros((len(distinct), 0), np.int64)), distinct))
         return self.given[-1][0][copies]
 
     def _formula(self, formula: Expr) -> int:
-        return self.formulas.setdefault(formula, Shape.FORMULA + len(self.formulas))
+        return self.formulas.setdefault(formula, NodeKind.FORMULA + len(self.formulas))
 
     def _add_sums(self, counts: Ints, weights: Ints, terms: Ints, may_widen: bool) -> Ints:
-        return self._append(Group(Shape.SUM, 2 * counts, np.stack([weights, terms], axis=1).ravel(), may_widen))
+        return self._append(NodeBlock(NodeKind.SUM, 2 * counts, np.stack([weights, terms], axis=1).ravel(), may_widen))
 
     def _add(self, shape: int, operands: Ints, may_widen: bool = False) -> Ints:
-        return self._append(Group(shape, np.full(len(operands), operands.shape[1]), operands.ravel(), may_widen))
+        return self._append(NodeBlock(shape, np.full(len(operands), operands.shape[1]), operands.ravel(), may_widen))
 
-    def _append(self, group: Group) -> Ints:
+    def _append(self, group: NodeBlock) -> Ints:
         self.groups.append(group)
         self.size += len(group.arities)
         return np.arange(self.size - len(group.arities), self.size)

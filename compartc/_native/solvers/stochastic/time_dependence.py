@@ -1,4 +1,4 @@
-"""Which formulas change between two firings, with no stop to announce it."""
+"""Find the formulas that change continuously with time, between two firings and between two breakpoints."""
 
 from __future__ import annotations
 
@@ -12,8 +12,12 @@ from compartc._native.lowering.reads import Reads
 from compartc._native.lowering.switches import Switch
 
 
-class Drift:
-    """`drift(formula)` is whether it drifts. `t > 30` does not, as a run stops where that switches."""
+class TimeDependence:
+    """Calling it with a formula says whether that changes continuously with time.
+
+    `t > 30` does not, because a run stops at the breakpoint where it switches. `in_rates` says whether any rate
+    does, and `conditions` lists the conditions of events and of stopping that do.
+    """
 
     def __init__(self, program: Program) -> None:
         self._reads = program.reads
@@ -30,12 +34,12 @@ class Drift:
     def __call__(self, node: Expr) -> bool:
         if isinstance(node, Ref):
             return node.name in self._lets
-        if not self._reads(node) & Reads.TIME or self.is_clock(node):
+        if not self._reads(node) & Reads.TIME or self.is_time_switch(node):
             return False
         return isinstance(node, ex.Time) or any(map(self, children(node)))
 
-    def is_clock(self, node: Expr) -> bool:
-        """Whether `node` is a switch in time alone, which is constant from one stop to the next."""
+    def is_time_switch(self, node: Expr) -> bool:
+        """Whether `node` is a switch that depends on time alone, and so is constant between two breakpoints."""
         match node:
             case ex.Compare():
                 is_switch = True
