@@ -71,6 +71,8 @@ class _Carried(NamedTuple):
     # Whether any of its terms may be above 0, and whether any may be below.
     adds: bool = True
     subtracts: bool = False
+    # Whether it has several terms, so that one stage can be below 0 though the total is not.
+    is_sum: bool = False
 
     def mapped(self, change: Callable[[Expr], Expr]) -> _Carried:
         stages = tuple(ex.ZERO if stage == ex.ZERO else change(stage) for stage in self.stages)
@@ -112,9 +114,9 @@ class StageTracer:
         carried = self._carried(value)
         if not carried or not carried.adds:
             carried = _Carried(tuple(stage_refs(self._system, self._target)), self._target, is_whole=False)
-        carried = carried.clamped()
-        if carried.is_whole:
+        if carried.is_whole and not (carried.is_sum and carried.subtracts):
             return list(carried.stages)
+        carried = carried.clamped()
         first, *others = carried.stages
         return _scaled_down(carried, value, [ex.add(first, ex.Add((value, ex.Negate(carried.total)))), *others])
 
@@ -135,7 +137,7 @@ class StageTracer:
             case ex.Sum(domain, body):
                 self._variables.update(binding.variable for binding in domain.bindings)
                 inner = self._carried(body)
-                return inner and inner.mapped(lambda part: ex.Sum(domain, part))
+                return inner and inner.mapped(lambda part: ex.Sum(domain, part))._replace(is_sum=True)
             case ex.Product(factors) if not any(map(self._is_other_count, factors)):
                 return self._product(node)
             case ex.Call(function, arguments) if function in _SELECTING:
@@ -155,6 +157,7 @@ class StageTracer:
             is_whole=all(p.is_whole if p else o == ex.ZERO for p, o in zip(parts, operands, strict=True)),
             adds=any(part.adds for part in found),
             subtracts=any(part.subtracts for part in found),
+            is_sum=True,
         )
 
     def _product(self, node: ex.Product) -> _Carried | None:
@@ -220,8 +223,14 @@ class StageTracer:
         return None
 
     def _is_non_negative(self, node: Expr) -> bool:
-        if isinstance(node, Ref) and isinstance(parameter := self._system.family[node.name], Parameter):
-            return parameter.lower is not None and parameter.lower >= 0
+        """Whether `node` is plainly 0 or more: a number, a parameter, or `1 - p` for a proportion `p`."""
+        match node:
+            case Ref(name) if isinstance(parameter := self._system.family[name], Parameter):
+                return parameter.lower is not None and parameter.lower >= 0
+            case ex.Add((ex.ONE, ex.Negate(Ref(name)))) if isinstance(
+                parameter := self._system.family[name], Parameter
+            ):
+                return parameter.upper is not None and parameter.upper <= 1
         return isinstance(node, ex.Number) and node.value >= 0
 
     def _note_untraced(self, node: Expr) -> None:
