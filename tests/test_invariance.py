@@ -146,7 +146,8 @@ class Spec:
                 yield f"infected {self.at(part, group) if by_hand else part}"
             yield f"let {self._head('pop', group)} = {' + '.join(self.total(c, group) for c in epidemic.compartments)}"
             terms = [
-                f"{self._entry('mixing', epidemic.mixing, group, other)} * {self._infectious(other)} / {self.at('pop', other)}"
+                f"{self._entry('mixing', epidemic.mixing, group, other)} * {self._infectious(other)}"
+                f" / {self.at('pop', other)}"
                 for other in (epidemic.groups if by_hand else ["b"])
             ]
             summed = f"({' + '.join(terms)})" if by_hand else f"sum({terms[0]} for b in grp)"

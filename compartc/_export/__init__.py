@@ -1,1 +1,1 @@
-"""Models as programs that stand on their own."""
+"""Exports models as standalone programs."""

@@ -1,4 +1,4 @@
-"""Names of single elements of a family: `S[child]`, `C[0-4,5-9]`."""
+"""Writes and parses the names of single elements of a family, such as `S[child]` and `C[0-4,5-9]`."""
 
 from __future__ import annotations
 
@@ -14,16 +14,17 @@ _LABEL = re.compile(r'\s*(?:"((?:[^"\\]|\\.)*)"|([^,"]*?))\s*(?:,|$)')
 
 
 def quoted(text: str) -> str:
-    """A string as a spec writes it."""
+    """Return `text` as a quoted string of a spec."""
     return '"' + text.replace("\\", "\\\\").replace('"', '\\"').replace("\n", " ") + '"'
 
 
 def unescaped(text: str) -> str:
-    """The inside of a quoted string. Any other backslash is itself, as in a Windows path."""
+    """Undo the escapes inside a quoted string. Any other backslash is kept, as a Windows path needs."""
     return re.sub(r'\\(["\\])', r"\1", text)
 
 
 def element_name(name: str, labels: Sequence[str]) -> str:
+    """Return the name of the element with these labels, quoting any label that could be misread."""
     if not labels:
         return name
     written = (quoted(label) if re.search(r'[][,"]|^\s|\s$', label) else label for label in labels)
@@ -31,7 +32,7 @@ def element_name(name: str, labels: Sequence[str]) -> str:
 
 
 def split_element(element: str) -> tuple[str, tuple[str, ...]]:
-    """The family and labels in an element's name; a scalar has no labels."""
+    """Split the name of an element into its family and its labels. A scalar has no labels."""
     name, bracket, rest = element.partition("[")
     if not bracket or not rest.endswith("]"):
         return element, ()
@@ -45,19 +46,19 @@ def split_element(element: str) -> tuple[str, tuple[str, ...]]:
 
 
 def element_names(system: System, name: str, domain: Domain | None = None) -> list[str]:
-    """Every element of a family, last index fastest."""
+    """List the names of all elements of a family, with the last index varying fastest."""
     bindings = (system.family[name].domain if domain is None else domain).bindings
     axes = [system.index[binding.index].labels for binding in bindings]
     return [element_name(name, labels) for labels in itertools.product(*axes)]
 
 
 def state_names(system: System) -> list[str]:
-    """The elements of the state vector."""
+    """List the names of the elements of the state vector."""
     return [name for compartment in system.compartments for name in element_names(system, compartment.name)]
 
 
 def element_positions(system: System, name: str, labels: Sequence[str]) -> tuple[int, ...]:
-    """Where `labels` lie along the indices of the family `name`."""
+    """Return the positions of `labels` along the indices of the family `name`, or raise a `UsageError`."""
     indices = system.family[name].indices
     if len(labels) != len(indices):
         form = element_name(name, indices)

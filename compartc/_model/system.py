@@ -1,4 +1,4 @@
-"""The records of a checked model. Strata stay as families; `expand` writes them out."""
+"""Defines the records of a checked model. Strata stay as families here; `passes.expand` writes them out."""
 
 from __future__ import annotations
 
@@ -17,12 +17,16 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, kw_only=True)
 class Declaration:
+    """Anything that a spec declares, with its description and its place in the source."""
+
     description: str = ""
     span: Span | None = field(default=None, compare=False, repr=False)
 
 
 @dataclass(frozen=True)
 class Index(Declaration):
+    """A set of strata, such as age groups, with a label for each."""
+
     name: str
     labels: tuple[str, ...]
     # The number of the first label. Labels that are consecutive whole numbers count as themselves.
@@ -34,12 +38,13 @@ class Index(Declaration):
 
     @cached_property
     def positions(self) -> dict[str, int]:
+        """The position of each label, by its canonical spelling."""
         return {canonical(label): position for position, label in enumerate(self.labels)}
 
 
 @dataclass(frozen=True)
 class Family(Declaration):
-    """A named value. Its domain has no condition, and no bindings when it is a scalar."""
+    """A named scalar or array. Its domain has no condition, and has no bindings if it is a scalar."""
 
     name: str
     domain: Domain
@@ -51,7 +56,9 @@ class Family(Declaration):
 
 @dataclass(frozen=True)
 class Compartment(Family):
-    # Declared `in [-inf, inf]`: a quantity, not a count, that may be negative.
+    """A part of the state, such as the number who are susceptible."""
+
+    # Whether it was declared `in [-inf, inf]`, which makes it a quantity that may be negative and not a count.
     signed: bool = False
 
 
@@ -68,7 +75,10 @@ class Stage(Compartment):
 
 @dataclass(frozen=True)
 class Parameter(Family):
-    """`value` reads parameters only; None is a parameter that has no value yet. An open bound is None."""
+    """A value that is known before a run.
+
+    `value` reads parameters only, and is None if the parameter has no value yet. A bound is None if there is none.
+    """
 
     value: Expr | None = None
     lower: Fraction | None = Fraction(0)
@@ -86,14 +96,14 @@ class Formula(Family):
 
 
 class Term(NamedTuple):
-    """`count compartment` on one side of a flow."""
+    """One term of a flow's side: `count` individuals of `compartment`."""
 
     count: Fraction  # type: ignore[assignment]
     compartment: Ref
 
 
 class Stay(NamedTuple):
-    """`after mean in stages stages`."""
+    """An Erlang-distributed time in a compartment, written `after mean in stages stages`."""
 
     mean: Expr
     stages: int
@@ -101,11 +111,13 @@ class Stay(NamedTuple):
 
 @dataclass(frozen=True)
 class Flow(Declaration):
-    """`rate` is the total rate, with the source already in it when the spec says `per capita`.
+    """A transition that takes its `sources` and gives its `targets`, for each member of `domain`.
 
-    `name` is unique. `group` is the name that the spec gave (`death` for `death.S`), or None where the
-    name was made up. A flow with a `stay` has one source and the rate of a single stage, until
-    `stages.unstage` writes its stages out.
+    `rate` is the total rate, so it includes the source as a factor where the spec says `per capita`. `name` is
+    unique. `group` is the name that the spec gave (`death` for `death.S`), or None if the name was generated.
+
+    A flow with a `stay` has one source, and the rate that a stay of one stage would have. `stages.unstage` replaces
+    it with a chain of flows.
     """
 
     name: str
@@ -120,7 +132,7 @@ class Flow(Declaration):
 
 @dataclass(frozen=True)
 class Assignment(Declaration):
-    """`target = value` for each member of `domain`."""
+    """Sets `target` to `value`, for each member of `domain`."""
 
     domain: Domain
     target: Ref
@@ -133,7 +145,7 @@ class Assignment(Declaration):
 
 @dataclass(frozen=True)
 class Move(Declaration):
-    """`move amount from source to target` for each member of `domain`."""
+    """Moves `amount` from `source` to `target`, for each member of `domain`."""
 
     domain: Domain
     amount: Expr
@@ -157,14 +169,14 @@ def stage_runs(actions: Iterable[Action]) -> list[list[Action]]:
 
 @dataclass(frozen=True)
 class At:
-    """Times that are formulas of parameters that no event sets."""
+    """A trigger that fires at each of `times`, which are formulas of parameters that no event sets."""
 
     times: tuple[Expr, ...]
 
 
 @dataclass(frozen=True)
 class Every:
-    """`start`, `start + period` and so on, up to and including `end`. Formulas as in `At`."""
+    """A trigger that fires at `start`, `start + period` and so on, up to and including `end`. All are as in `At`."""
 
     period: Expr
     start: Expr
@@ -173,7 +185,7 @@ class Every:
 
 @dataclass(frozen=True)
 class When:
-    """Each time `condition` turns true; at the start too, if it is true then and `at_start` is set."""
+    """A trigger that fires each time `condition` turns true, and at the start if it holds then and `at_start` is set."""
 
     condition: Expr
     at_start: bool = True
@@ -181,10 +193,10 @@ class When:
 
 @dataclass(frozen=True)
 class Event(Declaration):
-    """Actions read the state before the event and are then applied in order.
+    """A sudden change. Its actions all read the state before the event, and are then applied in order.
 
-    Events at one time fire in the order of the spec, each seeing what the last one left. Only a `When`
-    has a domain, and each member then has its own trigger; a timed family is one event whose actions
+    Events at one time fire in the order of the spec, and each sees the state that the last one left. Only an event
+    with a `When` has a domain, and each member then has its own trigger. A timed family is one event whose actions
     carry the domain.
     """
 
@@ -196,7 +208,7 @@ class Event(Declaration):
 
 @dataclass(frozen=True)
 class Scenario(Declaration):
-    """New values of parameters and of initial compartments."""
+    """A named set of new values for parameters and initial compartments."""
 
     name: str
     assignments: tuple[Assignment, ...]
@@ -204,7 +216,7 @@ class Scenario(Declaration):
 
 @dataclass(frozen=True)
 class Reproduction(Declaration):
-    """`reproduction name of compartments by flows`, by the names of whole families and flows."""
+    """A reproduction number that counts what `flows` bring into `compartments`. Both name whole families."""
 
     name: str
     compartments: tuple[str, ...]
@@ -229,12 +241,16 @@ def name_stages(counts: Mapping[str, int], declared: Container[str]) -> dict[str
 
 
 class Memo:
-    """Products of a model's shape, such as machine code, shared by its copies with other values."""
+    """A cache of what depends on a model's structure alone, such as machine code.
+
+    Copies of the model that differ only in their values share it.
+    """
 
     def __init__(self) -> None:
         self._products: dict[Hashable, Any] = {}
 
     def get(self, key: Hashable, make: Callable[[], T]) -> T:
+        """Return what is stored under `key`, calling `make` for it the first time."""
         if key not in self._products:
             self._products[key] = make()
         return cast(T, self._products[key])
@@ -258,15 +274,15 @@ class System(Declaration):
     parameters: tuple[Parameter, ...] = ()
     lets: tuple[Formula, ...] = ()
     outputs: tuple[Formula, ...] = ()
-    # Applied in order, so a later one wins. Values read parameters only.
+    # The initial values are applied in order, so a later one wins. They read parameters only.
     initial: tuple[Assignment, ...] = ()
     infected: tuple[str, ...] = ()
-    # Like `initial`: the part of the disease-free state that the spec states itself.
+    # The part of the disease-free state that the spec states itself, in the same form as `initial`.
     disease_free: tuple[Assignment, ...] = ()
     reproductions: tuple[Reproduction, ...] = ()
     events: tuple[Event, ...] = ()
     scenarios: tuple[Scenario, ...] = ()
-    # What the paths of tables and series are relative to.
+    # The folder that the paths of tables and series are relative to.
     folder: str = field(default=".", compare=False, repr=False)
     warnings: tuple[Diagnostic, ...] = field(default=(), compare=False, repr=False)
     # `dataclasses.replace` starts a new memo; `revalued` keeps it.
@@ -319,7 +335,7 @@ class System(Declaration):
 
     @cached_property
     def slots(self) -> dict[str, slice]:
-        """Where each compartment lies in the state vector: in the spec's order, last index fastest."""
+        """The slice of the state vector that each compartment has, in the spec's order, with the last index fastest."""
         slots, first = {}, 0
         for compartment in self.compartments:
             slots[compartment.name] = slice(first, first := first + self.size(compartment.domain))
@@ -330,9 +346,9 @@ class System(Declaration):
         return int(self.slots[self.compartments[-1].name].stop) if self.compartments else 0
 
     def revalued(self, parameters: tuple[Parameter, ...], initial: tuple[Assignment, ...]) -> System:
-        """A copy with other values and the same shape, which shares the memo.
+        """Return a copy with other values and the same structure, which shares the memo.
 
-        It bypasses `dataclasses.replace` because loops over `with_values` would spend their time there.
+        It bypasses `dataclasses.replace`, because loops over `with_values` would spend most of their time there.
         """
         copy = object.__new__(System)
         vars(copy).update(vars(self), parameters=parameters, initial=initial)
@@ -340,12 +356,14 @@ class System(Declaration):
         return copy
 
     def shape(self, domain: Domain) -> tuple[int, ...]:
+        """Return the number of labels along each index of `domain`."""
         return tuple(len(self.index[binding.index].labels) for binding in domain.bindings)
 
     def size(self, domain: Domain) -> int:
-        """The number of members before the domain's condition removes any."""
+        """Return the number of members of `domain`, including those that its condition excludes."""
         return math.prod(self.shape(domain))
 
     def labels(self, domain: Domain, positions: Iterable[int]) -> tuple[str, ...]:
+        """Return the labels of the member of `domain` at `positions`."""
         pairs = zip(domain.bindings, positions, strict=True)
         return tuple(self.index[binding.index].labels[position] for binding, position in pairs)

@@ -199,3 +199,22 @@ def test_it_runs_as_a_script_with_numpy_and_scipy_alone(load, tmp_path):
     command = [sys.executable, "sir.py", "--method", "ssa", "--until", "2", "--seed", "1"]
     lines = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stdout.split()
     assert lines[0].startswith("time,S,I,R") and lines[1].startswith("0.0,999.0,1.0,0.0") and len(lines) == 4
+
+
+def test_init_sets_stages_as_with_init_does():
+    model = compartc.loads("""
+        index age = young, old
+        compartments E[age]
+        flow [a in age]: E[a] -> after 6 in 3 stages
+        init E = [100, 10], E_3[old] = 4
+    """)
+    exported = module(model)
+    assert exported.initial_state().tolist() == [100, 6, 0, 0, 0, 4]
+    assert exported.initial_state(init={"E_2[young]": 30}).tolist() == [70, 6, 30, 0, 0, 4]
+    for init in ({"E": [5, 5]}, {"E_1[old]": 1}, {"E[old]": 9, "E_2": [200, 2]}):
+        assert exported.initial_state(init=init).tolist() == model.with_init(init).initial_state().tolist()
+
+
+def test_an_equality_in_time_fires_in_every_period_without_a_warning(recwarn):
+    assert module("compartments X\nevent when mod(t, 1) == 0.3: X = X + 1").simulate_ode(10)["X"][-1] == 10
+    assert not recwarn

@@ -1,4 +1,4 @@
-"""A model as a standalone Python module that needs only NumPy and SciPy."""
+"""Exports a model as a standalone Python module that needs only NumPy and SciPy."""
 
 from compartc._export.python.module import python_module
 

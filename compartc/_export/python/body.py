@@ -1,4 +1,4 @@
-"""The body of one generated function: it reads what its formulas need, then computes them."""
+"""Builds the body of a generated function, which reads the values that its formulas need and then computes them."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Iterable, Sequence
 
 from compartc._base.errors import printable
-from compartc._export.python.formulas import Formulas, Names
+from compartc._export.python.formulas import Identifiers, NumPyPrinter
 from compartc._model import expression as ex
 from compartc._model.expression import Binding, Domain, Expr
 from compartc._model.system import Assignment, Move, System
@@ -16,11 +16,12 @@ _WIDTH = 100
 
 
 def comment(words: str) -> str:
+    """Return `words` as a comment for the end of a line, or nothing if there are none."""
     return f"  # {printable(words)}" if words else ""
 
 
 def bracketed(opening: str, items: Iterable[str], closing: str) -> list[str]:
-    """Lines that hold the items: one line if they fit."""
+    """Return lines that list `items` between `opening` and `closing`, on one line if they fit."""
     items = list(items)
     if len(line := f"{opening}{', '.join(items)}{closing}") <= _WIDTH:
         return [line]
@@ -32,16 +33,23 @@ def bracketed(opening: str, items: Iterable[str], closing: str) -> list[str]:
     return [opening, *(f"   {line}" for line in lines), closing]
 
 
-class Body:
-    """`given` are the index variables of an event, whose function is called for one member."""
+class FunctionBody:
+    """The lines of one generated function.
 
-    def __init__(self, system: System, names: Names, data: dict[Expr, str], given: Sequence[Binding] = ()) -> None:
+    `data` is as in `NumPyPrinter`. `given` lists the index variables of an event, whose function is called for one
+    member at a time.
+    """
+
+    def __init__(
+        self, system: System, names: Identifiers, data: dict[Expr, str], given: Sequence[Binding] = ()
+    ) -> None:
         self.system, self.names = system, names
         self._data, self._given = data, given
         self._grid: list[Binding] = []
         self.lines: list[str] = []
 
     def function(self, signature: str, docstring: str) -> str:
+        """Return the source of the finished function."""
         body = textwrap.indent("\n".join([f'"""{docstring}"""', *self.lines]), "    ")
         # NumPy's warnings would be about branches that are not taken; callers check what comes out.
         decorator = '@np.errstate(all="ignore")\n' * (len(self.lines) > 1 or "(" in self.lines[0])
@@ -58,26 +66,33 @@ class Body:
             if let.name in needed:
                 self.define(let.name, let.value, let.domain, let.description)
 
-    def take_member(self) -> None:
-        """Name the given variables. The `let`s come first, as they may use the same names for a grid."""
+    def unpack_member(self) -> None:
+        """Assign the event's variables from `member`. Call it after `read`, which may use their names for grids."""
         if self._given:
             self.lines.append(f"[{', '.join(map(self.names.variable, self._given))}] = member")
             self._grid = []
 
     def define(self, name: str, value: Expr, domain: Domain, description: str) -> None:
+        """Add a line that computes the family `name`."""
         code = self.array(value, domain)
         self.lines.append(f"{self.names.of(name)} = {code}{comment(description)}")
 
     def array(self, node: Expr, domain: Domain, truth: bool = False) -> str:
-        """Code for `node` in the shape of `domain`. It must go on the next line, after its variables."""
+        """Return code for `node` in the shape of `domain`, as True or False if `truth` is set.
+
+        This may add a line that declares index variables, so the code must go on the next line.
+        """
         formulas = self.formulas()
         variables = formulas.enter(domain)
         code = formulas.condition(node) if truth else formulas.value(node)
-        self._declare(formulas)
+        self._declare_grid(formulas)
         return f"over({', '.join([code, *variables])})" if formulas.bindings else code
 
     def action(self, action: Assignment | Move, group: Sequence[str] = ()) -> str:
-        """Code for an action's members, which must go on the next line."""
+        """Return code that lists the members of an action. As with `array`, it must go on the next line.
+
+        `group` is the code of the key under which a stochastic run rounds amounts together.
+        """
         formulas = self.formulas()
         variables = formulas.enter(action.domain)
 
@@ -98,7 +113,7 @@ class Body:
         arguments += [f"each=[{', '.join(variables)}]"] if variables else []
         arguments += [f"where={formulas.condition(action.domain.condition)}"] if action.domain.condition else []
         arguments += [f"group=[{', '.join(group)}]"] if group else []
-        self._declare(formulas)
+        self._declare_grid(formulas)
         return f"{call}({', '.join(arguments)})"
 
     def collect(
@@ -109,9 +124,10 @@ class Body:
         keys: Sequence[str] | None = None,
         result: str = "{}",
     ) -> None:
-        """Return a list or, with `keys`, a dict, inside the template `result`.
+        """Add a return statement for a list of `codes`, or a dict with `keys`, placed in the template `result`.
 
-        `codes` is lazy, since each may first add a line for its variables. Items are then added one by one.
+        `codes` is lazy, because producing one may add a line that declares its variables. In that case the items
+        are added one at a time to a local variable called `name`.
         """
         entries = [(len(self.lines), code) for code in codes]
         opening, closing = "[]" if keys is None else "{}"
@@ -131,11 +147,14 @@ class Body:
             self.lines.insert(entries[0][0], f"{name} = {opening}{closing}")
             self.lines.append(f"return {result.format(name)}")
 
-    def formulas(self) -> Formulas:
-        return Formulas(self.system, self.names, self._data, self._given)
+    def formulas(self) -> NumPyPrinter:
+        return NumPyPrinter(self.system, self.names, self._data, self._given)
 
-    def _declare(self, formulas: Formulas) -> None:
-        """A domain's own variables come first, in its order, which is the order of its axes."""
+    def _declare_grid(self, formulas: NumPyPrinter) -> None:
+        """Declare the index variables that `formulas` used, unless the last declaration covers them.
+
+        A domain's own variables come first and in its order, which is the order of its axes.
+        """
         needed = list(formulas.bindings)
         if needed and self._grid[: len(needed)] != needed:
             self._grid = needed

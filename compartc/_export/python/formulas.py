@@ -1,4 +1,4 @@
-"""Formulas as NumPy code, in which an index variable is an array of positions on an axis of its own."""
+"""Prints formulas as NumPy code. An index variable is an array of positions, on an axis of its own."""
 
 from __future__ import annotations
 
@@ -23,18 +23,19 @@ _LONGEST_CHAIN = 30
 Code = tuple[str, Binds]
 
 
-class Names:
-    """Python identifiers for the model's names, clear of each other and of the module's own."""
+class Identifiers:
+    """Chooses a Python identifier for each name of the model, unlike any other in the module."""
 
     def __init__(self, system: System, reserved: Collection[str]) -> None:
         self._reserved = {*reserved, *keyword.kwlist, "__debug__"}
         self._taken = self._reserved | set(system.family)
-        self._chosen = {name: name for name in system.family if self._is_usable(name)}
+        self._identifiers = {name: name for name in system.family if self._is_usable(name)}
 
     def _is_usable(self, name: str) -> bool:
         return name.isidentifier() and name not in self._reserved and ex.canonical(name) == name
 
     def fresh(self, wanted: str) -> str:
+        """Reserve and return an unused identifier that is as close to `wanted` as Python allows."""
         wanted = ex.canonical(wanted)
         if not wanted.isidentifier():
             wanted = "_" + re.sub(r"\W", "_", wanted, flags=re.ASCII)
@@ -43,32 +44,41 @@ class Names:
         return name
 
     def of(self, name: str) -> str:
-        if name not in self._chosen:
-            self._chosen[name] = self.fresh(name)
-        return self._chosen[name]
+        """Return the identifier of a compartment, parameter, `let` or output."""
+        if name not in self._identifiers:
+            self._identifiers[name] = self.fresh(name)
+        return self._identifiers[name]
 
     def variable(self, binding: Binding) -> str:
+        """Return the identifier of an index variable. One name over two indices has two identifiers."""
         key = " in ".join(binding)
-        if key not in self._chosen:
-            self._chosen[key] = self.fresh(binding.variable)
-        return self._chosen[key]
+        if key not in self._identifiers:
+            self._identifiers[key] = self.fresh(binding.variable)
+        return self._identifiers[key]
 
 
-class Formulas:
-    """Writes the formulas of one statement, and notes in `bindings` the variables that it needs."""
+class NumPyPrinter:
+    """Prints the formulas of one statement, and collects in `bindings` the index variables that they need.
 
-    def __init__(self, system: System, names: Names, data: dict[Expr, str], scope: Iterable[Binding] = ()) -> None:
+    `data` holds the names of the module's array constants, and is added to. `scope` lists the variables that are
+    bound already.
+    """
+
+    def __init__(
+        self, system: System, names: Identifiers, data: dict[Expr, str], scope: Iterable[Binding] = ()
+    ) -> None:
         self._system, self._names, self._data = system, names, data
         self._scope = dict(scope)
         self.bindings: dict[Binding, None] = {}
 
     def enter(self, domain: Domain) -> list[str]:
-        """Bring a domain's variables into reach, and give their identifiers."""
+        """Bring the variables of `domain` into scope, and return their identifiers."""
         self._scope.update(domain.bindings)
         self.bindings.update(dict.fromkeys(domain.bindings))
         return [self._names.variable(binding) for binding in domain.bindings]
 
     def value(self, node: Expr, least: int = Binds.IF) -> str:
+        """Print `node`, in parentheses if its operator has a lower precedence than `least`."""
         code, binds = self._code(node)
         return f"({code})" if binds < least else code
 
@@ -91,6 +101,7 @@ class Formulas:
                 return self._truth_value(ex.Compare("==", operand, ex.ZERO))
 
     def _boolean(self, node: Expr) -> str:
+        """Print a condition that cannot be NaN as code that gives True or False."""
         match node:
             case ex.Compare(operator, left, right):
                 return f"{self.value(left)} {operator} {self.value(right)}"
@@ -104,7 +115,7 @@ class Formulas:
         return f"{self.value(node)} != 0"
 
     def positions(self, subscripts: Sequence[Subscript], sizes: Sequence[int] | None = None) -> list[str]:
-        """With `sizes`, positions are kept in range, as both branches of a choice are computed."""
+        """Print each subscript. With `sizes` it is kept in range, as NumPy computes both branches of a choice."""
         written = []
         for axis, (variable, offset) in enumerate(subscripts):
             if variable is None:
@@ -116,9 +127,11 @@ class Formulas:
         return written
 
     def _at(self, array: str, subscripts: Sequence[Subscript], sizes: Sequence[int]) -> str:
+        """Print the element of `array` at `subscripts`."""
         return f"{array}[{', '.join(self.positions(subscripts, sizes))}]" if subscripts else array
 
     def _code(self, node: Expr) -> Code:
+        """Print `node`, and also return the precedence of its outermost operator."""
         match node:
             case ex.Number(value):
                 written = decimal(value) or f"{value.numerator} / {value.denominator}"
@@ -147,6 +160,7 @@ class Formulas:
         return self._atom(node), Binds.ATOM
 
     def _atom(self, node: Expr) -> str:
+        """Print a node that becomes a name or a call, and so never needs parentheses."""
         match node:
             case ex.Pi():
                 return "np.pi"
@@ -168,15 +182,15 @@ class Formulas:
             case ex.Sum():
                 return self._total(node)
             case ex.Series(kind):
-                return f"{'held' if kind == 'step' else kind}({self.stored(node)}, t)"
+                return f"{'step_function' if kind == 'step' else kind}({self.constant_name(node)}, t)"
             case ex.Table(cells, subscripts):
-                return self._at(self.stored(node), subscripts, cells.shape)
+                return self._at(self.constant_name(node), subscripts, cells.shape)
             case ex.Listed(items, subscript):
                 return f"pick({self.positions([subscript])[0]}, [{', '.join(map(self.value, items))}])"
         raise TypeError(f"{type(node).__name__} is not an atom")
 
-    def stored(self, node: ex.Series | ex.Table) -> str:
-        """The name of the constant that holds a node's numbers."""
+    def constant_name(self, node: ex.Series | ex.Table) -> str:
+        """Return the name of the module's constant that holds the numbers of a table or a data series."""
         if node not in self._data:
             self._data[node] = self._names.fresh(f"{type(node).__name__.upper()}_{len(self._data) + 1}")
         return self._data[node]
@@ -196,6 +210,7 @@ class Formulas:
         return " * ".join(self.value(factor, Binds.POWER) for factor in factors) or "1"
 
     def _quotient(self, factors: Sequence[Expr], divisors: Sequence[Expr]) -> Code:
+        """Print a quotient. It calls `divide`, in which 0/0 is 0, unless the divisors are numbers other than 0."""
         if not divisors:
             return self._product(factors), Binds.PRODUCT
         if all(isinstance(divisor, ex.Number) and float(divisor.value) for divisor in divisors):
@@ -205,6 +220,7 @@ class Formulas:
         return f"divide({above}, {below})", Binds.ATOM
 
     def _total(self, node: ex.Sum) -> str:
+        """Print a sum over index variables."""
         name = whole_family(node)
         if name and self._system.family[name].indices == tuple(index for _, index in node.domain.bindings):
             return f"{self._names.of(name)}.sum()"
@@ -215,6 +231,7 @@ class Formulas:
         return f"total({term}, {', '.join(variables)})"
 
     def _flowed(self, kind: str, flow: ex.FlowRef) -> str:
+        """Print the incidence or the cumulative count of a flow, or of one of its members."""
         counts, sizes = f"{kind}[{flow.name!r}]", self._system.shape(self._system.flow[flow.name].domain)
         return self._at(counts, flow.subscripts, sizes) if flow.subscripts else counts + ".sum()" * bool(sizes)
 
@@ -228,7 +245,7 @@ def function_definitions() -> str:
             arguments = ARGUMENTS[: function.arity]
             local = tuple(Parameter(own, Domain()) for own in (*arguments, *dict(steps)))
             system = System(name, (), (), parameters=local)
-            write = Formulas(system, Names(system, ()), {}).value
+            write = NumPyPrinter(system, Identifiers(system, ()), {}).value
             lines = [f"def {name}({', '.join(arguments)}):", f'"""The function `{name}` as compartc defines it."""']
             lines += [*(f"{step} = {write(formula)}" for step, formula in steps), f"return {write(result)}"]
             sources.append("\n\n" + "\n    ".join(lines) + "\n")

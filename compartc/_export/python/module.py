@@ -1,4 +1,4 @@
-"""The whole module: the helpers that this model needs, the model, and the simulators."""
+"""Assembles the exported module from the helpers that the model needs, the model itself, and the simulators."""
 
 from __future__ import annotations
 
@@ -7,8 +7,9 @@ import builtins
 import re
 from pathlib import Path
 
-from compartc._export.python.formulas import Names, function_definitions
+from compartc._export.python.formulas import Identifiers, function_definitions
 from compartc._export.python.model import ModelSource
+from compartc._export.python.switches import warn_of_hidden_pulses
 from compartc._model.passes.following import follow_events
 from compartc._model.passes.stages import unstage
 from compartc._model.passes.sums import factor_sums
@@ -17,11 +18,14 @@ from compartc._native.lowering.equalities import locate_equalities, warn_of_unre
 
 _HEAD = '''"""A compartmental model, written by compartc. It needs only NumPy and SciPy.
 
-    p = parameters({name: value})           every parameter, with some replaced
-    rhs(t, y, p), initial_state(p)          for scipy.integrate.solve_ivp; STATE names the elements of y
-    TRANSITIONS, rates(t, y, p)             the Markov chain
-    simulate_ode(until, step)               a dict of arrays: the time, compartments and outputs
-    simulate_exact(until, step, seed=1)     the same for one exact stochastic run
+    simulate_ode(until, step)            solves the ODEs, and gives a dict of arrays
+    simulate_exact(until, step, seed=1)  gives one exact stochastic run in the same form
+    parameters({name: value})            gives every parameter as a dict p, with some replaced
+    rhs(t, y, p), initial_state(p)       suit scipy.integrate.solve_ivp; STATE names the elements of y
+    TRANSITIONS, rates(t, y, p)          describe the Markov chain
+
+The equations are under the heading "The model". A family is a name with indices, such as S[age], and is
+held as an array. Its elements are addressed by their positions from 0 in LABELS.
 
 As a script it prints a CSV table; see --help.
 """
@@ -37,7 +41,7 @@ import warnings
 import numpy as np
 import scipy
 '''
-# What the model's functions use besides the helpers, and what they define.
+# The names that the model's functions use or define, besides the helpers. No name of a model may hide one.
 _OWN_NAMES = """
     argparse csv functools itertools math sys warnings np scipy
     parameters initial_values rates outputs event_times triggers switches guards
@@ -46,8 +50,11 @@ _OWN_NAMES = """
 
 
 def python_module(system: System) -> str:
+    """Return the source of a standalone Python module that simulates `system`."""
     warn_of_unreliable_equality(system)
-    lowered = factor_sums(locate_equalities(follow_events(unstage(system)))[0])
+    lowered = follow_events(unstage(system))
+    warn_of_hidden_pulses(lowered)
+    lowered = factor_sums(locate_equalities(lowered)[0])
     helpers, simulators = _template("helpers") + function_definitions() + _template("events"), _template("simulators")
     trees = [ast.parse(helpers), ast.parse(simulators)]
     reserved = {
@@ -55,9 +62,9 @@ def python_module(system: System) -> str:
         *dir(builtins),
         *(name for tree in trees for name in _global_names(tree)),
     }
-    model = "\n\n\n".join(ModelSource(lowered, Names(lowered, reserved), system).sections())
+    model = "\n\n\n".join(ModelSource(lowered, Identifiers(lowered, reserved), system).sections())
     parts = {
-        "Helpers": "\n\n\n".join(_needed(helpers, trees[0], model + simulators)),
+        "Helpers": "\n\n\n".join(_called_definitions(helpers, trees[0], model + simulators)),
         "The model": model,
         "Simulators": simulators,
     }
@@ -70,20 +77,20 @@ def _template(name: str) -> str:
 
 
 def _global_names(tree: ast.Module) -> set[str]:
-    """What a template defines at its top level, and the capitalised constants that it reads."""
+    """Return the names that a template defines at its top level, and the upper-case constants that it reads."""
     defined = {node.name for node in tree.body if isinstance(node, ast.FunctionDef | ast.ClassDef)}
     return defined | {node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and node.id.isupper()}
 
 
-def _needed(source: str, tree: ast.Module, user: str) -> list[str]:
-    """The definitions in `source` that `user` calls, directly or not."""
+def _called_definitions(source: str, tree: ast.Module, caller: str) -> list[str]:
+    """Return the definitions in `source` that the code `caller` calls, directly or not. `tree` is `source` parsed."""
     lines = source.split("\n")
     definitions = {
         node.name: "\n".join(lines[node.lineno - 1 : node.end_lineno])
         for node in tree.body
         if isinstance(node, ast.FunctionDef | ast.ClassDef)
     }
-    needed, pending = set[str](), [user]
+    needed, pending = set[str](), [caller]
     while pending:
         called = set(re.findall(r"(?<![\w.])(\w+)\(", pending.pop())) & definitions.keys() - needed
         needed |= called

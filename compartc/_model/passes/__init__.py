@@ -1,1 +1,1 @@
-"""Rewritings that take a feature out of a model, so that no back end has to know it."""
+"""Passes that rewrite a model without one of its features, so that no back end has to handle that feature."""

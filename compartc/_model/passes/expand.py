@@ -1,4 +1,4 @@
-"""A model with its strata and stages written out as scalars, for algebra, tables and export."""
+"""Writes out the strata and stages of a model as scalars, for algebra, tables and export."""
 
 from __future__ import annotations
 
@@ -29,11 +29,12 @@ from compartc._model.system import (
 )
 from compartc._model.walk import children, event_formulas, free_variables, is_static, rebound, rebuilt
 
+# The position of each index variable along its index.
 Positions = dict[str, int]
 
 
 def expand(system: System) -> System:
-    """An equal model of scalars, named as `S[child]`, with no domains, sums, tables or stays."""
+    """Return an equal model of scalars, with names such as `S[child]` and no domains, sums, tables or stays."""
     system = unstage(system)
     if not system.indices:
         return system
@@ -45,17 +46,17 @@ def expand(system: System) -> System:
             "use the compact form, or fewer groups; simulation and numeric analyses do not need scalars",
         )
     expander = _Expander(system)
-    shape = system.memo.get("expanded", expander.shape)
-    return shape.revalued(expander.valued(system.parameters), expander.assignments(system.initial))
+    shape = system.memo.get("expanded", expander.scalar_system)
+    return shape.revalued(expander.families(system.parameters), expander.assignments(system.initial))
 
 
 def expand_formula(system: System, node: Expr) -> Expr:
-    """A formula with no free index variables, in the names of `expand(system)`."""
+    """Rewrite a formula that has no free index variables in the names of `expand(system)`."""
     return _Expander(unstage(system)).formula(node, {})
 
 
 def expanded_size(system: System) -> int:
-    """About how many nodes `expand` would make, found without making them."""
+    """Estimate how many nodes `expand` would make, without making them."""
     evaluator = Evaluator(system, {})
 
     def members(domain: Domain, scope: tuple[ex.Binding, ...]) -> float:
@@ -83,15 +84,19 @@ def expanded_size(system: System) -> int:
 
 
 class _Expander:
+    """Rewrites each part of a model once for each member of its family. `at` fixes the index variables."""
+
     def __init__(self, system: System) -> None:
         self.system = system
         self.evaluator = Evaluator(system, {})
+        # The names of each flow's members, as an ordered set.
         self.flow_members: dict[str, dict[str, None]] = {}
-        # The index of each variable in reach.
+        # The index of each variable in scope.
         self.scope: dict[str, str] = {}
+        # Which members of a domain meet its condition, for each position of the outer variables that it reads.
         self.patterns: dict[tuple[Domain, tuple[ex.Binding, ...]], Pattern | None] = {}
 
-    def shape(self) -> System:
+    def scalar_system(self) -> System:
         system = self.system
         return replace(
             system,
@@ -101,9 +106,9 @@ class _Expander:
                 for compartment in system.compartments
                 for name in element_names(system, compartment.name)
             ),
-            parameters=self.valued(system.parameters),
-            lets=self.valued(system.lets),
-            outputs=self.valued(system.outputs),
+            parameters=self.families(system.parameters),
+            lets=self.families(system.lets),
+            outputs=self.families(system.outputs),
             flows=tuple(member for flow in system.flows for member in self._flows(flow)),
             infected=self._elements(system.infected),
             disease_free=self.assignments(system.disease_free),
@@ -111,7 +116,7 @@ class _Expander:
                 replace(
                     number,
                     compartments=self._elements(number.compartments),
-                    flows=tuple(member for name in number.flows for member in self._members_of(name)),
+                    flows=tuple(member for name in number.flows for member in self._flow_members(name)),
                 )
                 for number in system.reproductions
             ),
@@ -119,11 +124,12 @@ class _Expander:
             scenarios=tuple(replace(s, assignments=self.assignments(s.assignments)) for s in system.scenarios),
         )
 
-    def valued(self, families: tuple[Valued, ...]) -> tuple[Valued, ...]:
+    def families(self, families: tuple[Valued, ...]) -> tuple[Valued, ...]:
+        """Return a scalar parameter or formula for each element of these families."""
         return tuple(
             replace(
                 family,
-                name=self._named(family.name, family.domain, at),
+                name=self._member_name(family.name, family.domain, at),
                 domain=Domain(),
                 value=family.value and self.formula(family.value, at),
             )
@@ -135,6 +141,7 @@ class _Expander:
         return tuple(self._assignment(given, at) for given in assignments for at in self._members(given.domain, {}))
 
     def formula(self, node: Expr, at: Positions) -> Expr:
+        """Rewrite `node` for the positions `at`, with its sums written out and its static choices made."""
         match node:
             case Ref():
                 return self._ref(node, at)
@@ -149,35 +156,35 @@ class _Expander:
             case ex.Sum(domain, body):
                 return ex.add(*(self.formula(body, inner) for inner in self._members(domain, at)))
             case ex.Flowed(kind, flows):
-                members = tuple(ex.FlowRef(name) for flow in flows for name in self._counted(flow, at))
+                members = tuple(ex.FlowRef(name) for flow in flows for name in self._counted_members(flow, at))
                 return ex.Flowed(kind, members) if members else ex.ZERO
             case ex.If(condition, then, otherwise) if free_variables(condition):
                 # The other branch may hold a subscript that is out of range here.
-                decided = self._decided(condition, at)
-                if decided is not None:
-                    return self.formula(then if decided else otherwise, at)
+                truth = self._static_truth(condition, at)
+                if truth is not None:
+                    return self.formula(then if truth else otherwise, at)
             case ex.Compare() | ex.Logic() | ex.Not() if free_variables(node):
-                if (decided := self._decided(node, at)) is not None:
-                    return ex.Number(Fraction(decided))
+                if (truth := self._static_truth(node, at)) is not None:
+                    return ex.Number(Fraction(truth))
         return rebuilt(node, lambda child: self.formula(child, at))
 
-    def _decided(self, condition: Expr, at: Positions) -> bool | None:
-        """The truth of a condition, where the index variables settle it."""
+    def _static_truth(self, condition: Expr, at: Positions) -> bool | None:
+        """Return the truth of a condition if the index variables alone decide it, and otherwise None."""
         if isinstance(condition, ex.Logic):
-            deciding, parts = (
+            short_circuit, parts = (
                 condition.operator == "or",
-                [self._decided(part, at) for part in condition.operands],
+                [self._static_truth(part, at) for part in condition.operands],
             )
-            return deciding if deciding in parts else None if None in parts else not deciding
+            return short_circuit if short_circuit in parts else None if None in parts else not short_circuit
         if isinstance(condition, ex.Not):
-            return None if (inner := self._decided(condition.operand, at)) is None else not inner
+            return None if (inner := self._static_truth(condition.operand, at)) is None else not inner
         if not is_static(condition):
             return None
         fixed = rebound(condition, {variable: Subscript(None, position) for variable, position in at.items()})
         return bool(self.evaluator.number(fixed))
 
     def _members(self, domain: Domain, at: Positions) -> Iterator[Positions]:
-        """`at` with the variables of each member of `domain` added."""
+        """Yield `at`, extended with the positions of each member of `domain` in turn."""
         self.scope.update(domain.bindings)
         own = [binding.variable for binding in domain.bindings]
         read = sorted(free_variables(domain.condition) - set(own)) if domain.condition else []
@@ -194,7 +201,7 @@ class _Expander:
         for row in range(members.count):
             yield at | dict(zip(own, members.member(row), strict=True))
 
-    def _named(self, name: str, domain: Domain, at: Positions) -> str:
+    def _member_name(self, name: str, domain: Domain, at: Positions) -> str:
         return element_name(name, self.system.labels(domain, (at[binding.variable] for binding in domain.bindings)))
 
     def _ref(self, ref: Ref, at: Positions) -> Ref:
@@ -204,25 +211,27 @@ class _Expander:
     def _elements(self, families: tuple[str, ...]) -> tuple[str, ...]:
         return tuple(element for name in families for element in element_names(self.system, name))
 
-    def _members_of(self, flow: str) -> dict[str, None]:
+    def _flow_members(self, flow: str) -> dict[str, None]:
+        """Return the names of the members of a flow, in order."""
         if flow not in self.flow_members:
             domain, scope = self.system.flow[flow].domain, dict(self.scope)
-            self.flow_members[flow] = {self._named(flow, domain, at): None for at in self._members(domain, {})}
+            self.flow_members[flow] = {self._member_name(flow, domain, at): None for at in self._members(domain, {})}
             self.scope = scope
         return self.flow_members[flow]
 
-    def _counted(self, flow: ex.FlowRef, at: Positions) -> list[str]:
+    def _counted_members(self, flow: ex.FlowRef, at: Positions) -> list[str]:
+        """Return the names of the members that `incidence` or `cumulative` counts of a flow."""
         if not flow.subscripts:
-            return list(self._members_of(flow.name))
+            return list(self._flow_members(flow.name))
         labels = self.system.labels(self.system.flow[flow.name].domain, _positions(flow.subscripts, at))
         member = element_name(flow.name, labels)
-        return [member] if member in self._members_of(flow.name) else []
+        return [member] if member in self._flow_members(flow.name) else []
 
     def _flows(self, flow: Flow) -> Iterator[Flow]:
         for at in self._members(flow.domain, {}):
             yield replace(
                 flow,
-                name=self._named(flow.name, flow.domain, at),
+                name=self._member_name(flow.name, flow.domain, at),
                 domain=Domain(),
                 sources=tuple(Term(count, self._ref(ref, at)) for count, ref in flow.sources),
                 targets=tuple(Term(count, self._ref(ref, at)) for count, ref in flow.targets),
@@ -245,7 +254,7 @@ class _Expander:
             actions = [
                 self._action(a, inner) for run in runs for inner in self._members(run[0].domain, at) for a in run
             ]
-            name = self._named(event.name, event.domain, at)
+            name = self._member_name(event.name, event.domain, at)
             yield replace(event, name=name, domain=Domain(), trigger=self._trigger(event, at), actions=tuple(actions))
 
     def _trigger(self, event: Event, at: Positions) -> At | Every | When:

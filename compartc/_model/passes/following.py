@@ -1,4 +1,4 @@
-"""Parameters that follow one which an event sets, rewritten so that they follow it during a run."""
+"""Makes a parameter whose formula reads one that an event sets follow that change during a run."""
 
 from __future__ import annotations
 
@@ -12,15 +12,15 @@ from compartc._model.walk import names, own_subscripts, rebuilt, set_by_events, 
 
 
 def follow_events(system: System) -> System:
-    """The same model, in which only the parameters that events name change during a run.
+    """Return the same model, in which only the parameters that events assign change during a run.
 
-    A follower becomes a `let`. If an event sets it too, two hidden parameters hold whether that has
-    happened and the value set.
+    A parameter that depends on those (a follower) becomes a `let`. If an event assigns the follower too, two hidden
+    parameters record whether that has happened, and the value that was assigned.
     """
     followers = system.memo.get("followers", lambda: _followers(system))
     if not followers:
         return system
-    shape = system.memo.get("followed", lambda: _rewritten(system, followers))
+    shape = system.memo.get("followed", lambda: _with_followers_as_lets(system, followers))
     parameters = tuple(
         own if isinstance(own := system.family.get(parameter.name), Parameter) else parameter
         for parameter in shape.parameters
@@ -29,6 +29,7 @@ def follow_events(system: System) -> System:
 
 
 def _followers(system: System) -> list[Parameter]:
+    """List the parameters that read, directly or not, a parameter that an event assigns."""
     changing, followers = set_by_events(system), []
     for parameter in system.parameters if changing else ():
         if parameter.value is not None and names(parameter.value) & changing:
@@ -37,36 +38,39 @@ def _followers(system: System) -> list[Parameter]:
     return followers
 
 
-def _rewritten(system: System, followers: list[Parameter]) -> System:
+def _with_followers_as_lets(system: System, followers: list[Parameter]) -> System:
     assigned, lets = set_by_events(system), []
-    hidden: dict[str, tuple[Parameter, Parameter]] = {}
+    overrides: dict[str, tuple[Parameter, Parameter]] = {}
     for follower in followers:
         assert follower.value is not None
-        value = _without_lists(system, follower.value, dict(follower.domain.bindings))
+        value = _lists_as_choices(system, follower.value, dict(follower.domain.bindings))
         if follower.name in assigned:
-            flag, held = (unused_name(follower.name + end, system.family.__contains__) for end in ("_is_set", "_set"))
+            flag, override = (
+                unused_name(follower.name + end, system.family.__contains__) for end in ("_is_set", "_set")
+            )
             start = ex.number(follower.lower if follower.lower is not None else min(follower.upper or 0, 0))
-            hidden[follower.name] = (
+            overrides[follower.name] = (
                 Parameter(flag, follower.domain, ex.ZERO),
-                replace(follower, name=held, value=start),
+                replace(follower, name=override, value=start),
             )
             here = own_subscripts(follower.domain)
-            value = ex.If(Ref(flag, here), Ref(held, here), value)
+            value = ex.If(Ref(flag, here), Ref(override, here), value)
         lets.append(
             Formula(follower.name, follower.domain, value, description=follower.description, span=follower.span)
         )
 
     def redirected(action: Assignment | Move) -> list[Assignment | Move]:
-        if isinstance(action, Move) or action.target.name not in hidden:
+        """Turn an assignment to a follower into assignments to its two hidden parameters."""
+        if isinstance(action, Move) or action.target.name not in overrides:
             return [action]
-        flag, held = (replace(action.target, name=p.name) for p in hidden[action.target.name])
-        return [replace(action, target=held), replace(action, target=flag, value=ex.ONE)]
+        flag, override = (replace(action.target, name=p.name) for p in overrides[action.target.name])
+        return [replace(action, target=override), replace(action, target=flag, value=ex.ONE)]
 
-    moved = {follower.name for follower in followers}
-    kept = (parameter for parameter in system.parameters if parameter.name not in moved)
+    follower_names = {follower.name for follower in followers}
+    kept = (parameter for parameter in system.parameters if parameter.name not in follower_names)
     return replace(
         system,
-        parameters=(*kept, *(parameter for pair in hidden.values() for parameter in pair)),
+        parameters=(*kept, *(parameter for pair in overrides.values() for parameter in pair)),
         lets=(*lets, *system.lets),
         events=tuple(
             replace(event, actions=tuple(new for action in event.actions for new in redirected(action)))
@@ -75,11 +79,14 @@ def _rewritten(system: System, followers: list[Parameter]) -> System:
     )
 
 
-def _without_lists(system: System, node: Expr, indices: dict[str, str]) -> Expr:
-    """A `let` holds no list, so each becomes a choice on its subscript."""
+def _lists_as_choices(system: System, node: Expr, indices: dict[str, str]) -> Expr:
+    """Rewrite each list or table in `node` as a choice on its subscript, because a `let` cannot hold one.
+
+    `indices` gives the index of each variable.
+    """
     if isinstance(node, ex.Table):
         node = listed(node)
-    node = rebuilt(node, lambda child: _without_lists(system, child, indices))
+    node = rebuilt(node, lambda child: _lists_as_choices(system, child, indices))
     if not isinstance(node, ex.Listed):
         return node
     variable, offset = node.subscript

@@ -1,4 +1,4 @@
-"""Sums rearranged so that each part is computed once, in the smallest loop that it needs."""
+"""Rearranges sums so that each part is computed once, in the smallest loop that it needs."""
 
 from __future__ import annotations
 
@@ -24,10 +24,10 @@ Scope = tuple[Binding, ...]
 
 
 def factor_sums(system: System) -> System:
-    """An equal model with further `let`s for the parts of sums that several members or terms share.
+    """Return an equal model with a new `let` for each part of a sum that several members or terms share.
 
-    A sum over ages and patches becomes a sum over ages of sums over patches (variable elimination), which
-    for 16 by 100 is 116 terms a member in place of 1,600.
+    A sum over ages and patches becomes a sum over ages of sums over patches (variable elimination). For 16 ages and
+    100 patches, that is 116 terms for each member in place of 1,600.
     """
     if not system.indices:
         return system
@@ -36,9 +36,12 @@ def factor_sums(system: System) -> System:
 
 
 class _Factoring:
+    """Rewrites the formulas of one model, and collects the `let`s that this makes."""
+
     def __init__(self, system: System) -> None:
         self.system = system
         self.lets: list[Formula] = []
+        # The name of the `let` that was made for each formula, so that equal ones are computed once.
         self.shared: dict[tuple[Domain, Expr], str] = {}
         self.taken = set(system.family)
 
@@ -57,6 +60,7 @@ class _Factoring:
         return replace(self.system, lets=tuple(self.lets), flows=flows, outputs=outputs)
 
     def _rewritten(self, node: Expr, scope: Scope) -> Expr:
+        """Return `node` with its sums factored. `scope` lists the index variables that are bound around it."""
         if not isinstance(node, ex.Sum):
             return rebuilt(node, lambda child: self._rewritten(child, scope))
         # A `let` cannot read an output or count a flow.
@@ -64,40 +68,52 @@ class _Factoring:
         if any(isinstance(n, ex.Flowed) or (isinstance(n, Ref) and n.name in outputs) for n in nodes(node)):
             return node
         inside = scope + node.domain.bindings
-        factors, divisors = self._parts(node.body, inside)
+        factors, divisors = self._factors_and_divisors(node.body, inside)
         bindings, tests = node.domain.bindings, tuple(conjuncts(node.domain.condition))
         while len(bindings) > 1:
-            first = min(bindings, key=lambda binding: self._work(binding, factors + divisors + tests, inside))
-            (near, factors), (under, divisors), (own, tests) = (_parted(p, first) for p in (factors, divisors, tests))
+            first = min(bindings, key=lambda binding: self._loop_size(binding, factors + divisors + tests, inside))
+            (inner_factors, factors), (inner_divisors, divisors), (inner_tests, tests) = (
+                _split_on(p, first) for p in (factors, divisors, tests)
+            )
             bindings = tuple(binding for binding in bindings if binding != first)
-            inner = ex.Sum(Domain((first,), conjunction(list(own))), ex.multiply(*near, over=under))
-            factors += (self._shared(inner, scope + bindings),)
+            inner = ex.Sum(
+                Domain((first,), conjunction(list(inner_tests))), ex.multiply(*inner_factors, over=inner_divisors)
+            )
+            factors += (self._as_let(inner, scope + bindings),)
         domain = Domain(bindings, conjunction(list(tests)))
-        return self._shared(ex.Sum(domain, ex.multiply(*factors, over=divisors)), scope)
+        return self._as_let(ex.Sum(domain, ex.multiply(*factors, over=divisors)), scope)
 
-    def _work(self, binding: Binding, parts: tuple[Expr, ...], scope: Scope) -> int:
-        read = {binding.variable}.union(*map(free_variables, _parted(parts, binding)[0]))
+    def _loop_size(self, binding: Binding, parts: tuple[Expr, ...], scope: Scope) -> int:
+        """Return how many terms it takes to sum over `binding` first, given the `parts` of the product."""
+        read = {binding.variable}.union(*map(free_variables, _split_on(parts, binding)[0]))
         return self.system.size(Domain(tuple(b for b in scope if b.variable in read)))
 
-    def _parts(self, body: Expr, scope: Scope) -> tuple[tuple[Expr, ...], tuple[Expr, ...]]:
-        """A term's factors and divisors, with `I[b] / N[b]` shared: a division costs as much as the rest."""
+    def _factors_and_divisors(self, body: Expr, scope: Scope) -> tuple[tuple[Expr, ...], tuple[Expr, ...]]:
+        """Return the factors and the divisors of a sum's term.
+
+        A quotient such as `I[b] / N[b]` becomes a shared `let`, because a division costs as much as all the rest.
+        """
         written = body if isinstance(body, ex.Product) else ex.Product((body,))
         factors, divisors = (
             tuple(self._rewritten(part, scope) for part in side) for side in (written.factors, written.divisors)
         )
         read = set[str]().union(*map(free_variables, divisors))
-        near = [free_variables(factor) <= read for factor in factors]
+        in_quotient = [free_variables(factor) <= read for factor in factors]
         varying = [not is_constant(self.system, factor) for factor in written.factors]
-        # 0/0 is 0 only if the factor that empties with the divisor goes with it.
-        if not read or not any(varying) or any(moves and not goes for moves, goes in zip(varying, near, strict=True)):
+        # 0/0 is 0 only within one quotient, so every factor that could be 0 with the divisor must be shared with it.
+        if (
+            not read
+            or not any(varying)
+            or any(varies and not is_inside for varies, is_inside in zip(varying, in_quotient, strict=True))
+        ):
             return factors, divisors
-        quotient = ex.Product(tuple(compress(factors, near)), divisors)
-        if (shared := self._shared(quotient, scope)) is quotient:
+        quotient = ex.Product(tuple(compress(factors, in_quotient)), divisors)
+        if (shared := self._as_let(quotient, scope)) is quotient:
             return factors, divisors
-        return (*compress(factors, (not goes for goes in near)), shared), ()
+        return (*compress(factors, (not is_inside for is_inside in in_quotient)), shared), ()
 
-    def _shared(self, node: Expr, scope: Scope) -> Expr:
-        """`node` as a `let`, if that saves computing it again for a variable that it does not read."""
+    def _as_let(self, node: Expr, scope: Scope) -> Expr:
+        """Return a reference to a `let` for `node` if it does not read every variable in `scope`, and else `node`."""
         read = free_variables(node)
         own = Domain(tuple(binding for binding in scope if binding.variable in read))
         if len(own.bindings) == len(scope):
@@ -112,7 +128,7 @@ class _Factoring:
         return Ref(self.shared[key], own_subscripts(own))
 
 
-def _parted(parts: tuple[Expr, ...], binding: Binding) -> tuple[tuple[Expr, ...], tuple[Expr, ...]]:
-    """The parts that read a variable, and the others."""
+def _split_on(parts: tuple[Expr, ...], binding: Binding) -> tuple[tuple[Expr, ...], tuple[Expr, ...]]:
+    """Split `parts` into those that read the variable of `binding` and those that do not."""
     reads = [binding.variable in free_variables(part) for part in parts]
     return tuple(compress(parts, reads)), tuple(compress(parts, (not does for does in reads)))

@@ -1,4 +1,4 @@
-"""Code that tests the conditions of events and carries out their actions."""
+"""Generates the code that tests the conditions of events and carries out their actions."""
 
 from __future__ import annotations
 
@@ -20,16 +20,16 @@ from compartc._native.llvm import maths
 from compartc._native.llvm.values import BOOL, Operand, Value, select
 from compartc._native.lowering.layout import AMOUNT, CULPRIT, PLACE, TIME, Status
 
-# The number that stands for the stopping condition, where others stand for events.
+# Stands in place of an event's number when a fault lies in the stopping condition.
 STOP_CONDITION = -1
 # An ODE's empty compartment may lie this far below 0, and an action may pass that on.
-_SLACK = 1e-6
-# Between two firings of one condition, as a fraction of the time.
+_RANGE_TOLERANCE = 1e-6
+# The least time between two firings of one condition, as a fraction of the present time.
 _SHORTEST_GAP = 1e-12
 
 
 def arm_triggers(frame: Frame) -> None:
-    """Keep a condition that holds from the start from firing, where its event says so."""
+    """Mark each `not at start` condition as true already, so that it must turn false before it can fire."""
     for event, slots in zip(frame.program.system.events, frame.program.layout.events, strict=True):
         if isinstance(event.trigger, When) and not event.trigger.at_start:
             for member in frame.each(frame.program.system.size(event.domain)):
@@ -37,19 +37,19 @@ def arm_triggers(frame: Frame) -> None:
 
 
 def alert(frame: Frame) -> Value:
-    """In each lane, whether the condition of an event has changed or the stopping condition holds."""
+    """Return, for each lane, whether the condition of an event has changed or the stopping condition holds."""
     program, formulas = frame.program, Formulas(frame)
     formulas.compute(program.lets(*program.conditions))
-    raised = frame.fn.variable(False, BOOL.wide(frame.lanes))
+    changed = frame.fn.variable(False, BOOL.wide(frame.lanes))
     for number, member, truth in _conditions(formulas):
-        raised.value = raised.value | truth.ne(frame[program.layout.events[number].memory + member])
+        changed.value = changed.value | truth.ne(frame[program.layout.events[number].memory + member])
     if program.stop_when:
-        raised.value = raised.value | formulas.value(program.stop_when).ne(0.0)
-    return raised.value
+        changed.value = changed.value | formulas.value(program.stop_when).ne(0.0)
+    return changed.value
 
 
 def note_triggers(formulas: Formulas) -> None:
-    """Mark the members whose conditions have turned true as pending, or return a fault."""
+    """Mark as pending the members whose conditions have turned true. A condition that is NaN is a fault."""
     frame = formulas.frame
     for number, member, truth in _conditions(formulas):
         pending, memory = (first + member for first in frame.program.layout.events[number])
@@ -59,6 +59,7 @@ def note_triggers(formulas: Formulas) -> None:
 
 
 def stop_holds(formulas: Formulas) -> Value:
+    """Return whether the stopping condition holds. One that is NaN is a fault."""
     frame = formulas.frame
     if frame.program.stop_when is None:
         return frame.fn.value(False)
@@ -88,11 +89,13 @@ def fire(frame: Frame, number: int, at: Positions, uniform: Uniform | None) -> N
 
 
 def sets_parameters(frame: Frame, event: Event) -> bool:
+    """Return whether the event assigns a parameter, so that constants must be computed again after it."""
     targets = (frame.program.system.family[action.target.name] for action in event.actions)
     return not all(isinstance(target, Compartment) for target in targets)
 
 
 def _conditions(formulas: Formulas) -> Iterator[tuple[int, Operand, Value]]:
+    """Loop over the members of `when` events, and yield the event's number, the member's offset and its truth."""
     for number, event in enumerate(formulas.frame.program.system.events):
         if isinstance(event.trigger, When):
             with formulas.members(event.domain) as at:
@@ -104,7 +107,10 @@ def _conditions(formulas: Formulas) -> Iterator[tuple[int, Operand, Value]]:
 
 
 def _check_gap(frame: Frame, number: int, at: Positions) -> None:
-    """Firings that crowd toward one time, like a ball's bounces, would end only because rounding loses one."""
+    """Return a fault if a member fires again almost at once.
+
+    Firings that converge on one time, like the bounces of a ball, would end only because rounding loses one.
+    """
     domain = frame.program.system.events[number].domain
     last = frame.offset(domain, at) + (frame.program.layout.events[number].memory + frame.program.system.size(domain))
     gap = frame[TIME] - frame[last]
@@ -117,16 +123,18 @@ def _check_amount(frame: Frame, event: int, action: Action, at: Positions, amoun
     valid = maths.is_finite(amount)
     if isinstance(action, Move):
         if not _is_signed(frame, action.source):
-            valid &= amount >= -_SLACK
+            valid &= amount >= -_RANGE_TOLERANCE
         _require(frame, valid, Status.BAD_ACTION, event, -1 - frame.place(action.source, at), amount)
         return
     slot, family = frame.place(action.target, at), frame.program.system.family[action.target.name]
     lower, upper = bounds(family)
-    least = frame.fn.value(lower - _SLACK)
+    least = frame.fn.value(lower - _RANGE_TOLERANCE)
     if isinstance(family, Compartment):
         # A rate that does not vanish with its source may have taken it below 0 already.
         least = least + maths.minimum(frame[slot], 0.0)
-    _require(frame, valid & (amount >= least) & (amount <= upper + _SLACK), Status.BAD_ACTION, event, slot, amount)
+    _require(
+        frame, valid & (amount >= least) & (amount <= upper + _RANGE_TOLERANCE), Status.BAD_ACTION, event, slot, amount
+    )
 
 
 def _apply(amounts: Amounts, is_stochastic: bool) -> None:
@@ -195,7 +203,8 @@ def _is_signed(frame: Frame, compartment: Ref) -> bool:
     return isinstance(family, Compartment) and family.signed
 
 
-def _require(frame: Frame, sound: Value, status: Status, event: int, place: Operand, amount: Value) -> None:
-    with frame.fn.when(~sound, rarely=True):
+def _require(frame: Frame, valid: Value, status: Status, event: int, place: Operand, amount: Value) -> None:
+    """Unless `valid` holds, record the event, the place and the amount in the frame, and return `status`."""
+    with frame.fn.when(~valid, rarely=True):
         frame[CULPRIT], frame[PLACE], frame[AMOUNT] = event, frame.fn.value(place).to_real(), amount
         frame.fn.ret(status)
