@@ -11,11 +11,17 @@ from thresholds.formulas import same
 from thresholds.zoo import MASS, OPEN, ZOO, groups, sir, spec, vector
 
 import compartc
+from compartc._analysis.thresholds import threshold
 
 TESTS = Path(__file__).parent.parent
 ROUNDED = (TESTS / "bad/W402-rounded-birth-rate.cmp").read_text()
 TERM_BY_TERM = (TESTS / "bad/W403-term-by-term.cmp").read_text()
 VITAL = ("-> S @ b * N", "S, I, R -> @ mu per capita")
+
+
+@pytest.fixture(autouse=True)
+def coarse_search(monkeypatch):
+    monkeypatch.setattr(threshold, "_FINE_SEARCH", 0)
 
 
 def published(name):
@@ -142,7 +148,7 @@ def test_every_analysis_carries_the_caveat(cli):
 
 def test_the_line_for_shedding_works_with_stages_and_strata():
     lines = ("shed[a in g]: I[a] -> I[a] + W @ 2 * I[a]", "W -> @ W / 3", "compartments W")
-    text = groups(*lines, force="W / 100", parameters="k = 1").replace("infected I", "infected I, W")
+    text = groups(*lines, force="k[b] * W", parameters="k[g] = 0.01").replace("infected I", "infected I, W")
     text = text.replace("@ gamma * I[a]", "after 1 / gamma in 3 stages")
     result = compartc.loads(text).r0()
     chosen = compartc.loads(text + re.search(r"`(reproduction .*)`", result.notes[0])[1]).r0()

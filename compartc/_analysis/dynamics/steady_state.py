@@ -112,11 +112,22 @@ def settle(dynamics: Dynamics, start: Floats, free: Ints) -> Settled:
     first = Point(dynamics, start, free)
     if not first.finite:
         raise Unsettled("undefined", int(free[np.argmin(np.isfinite(first.turnover))]))
+    _refuse_linear_growth(first)
     last = _linear_shortcut(first) or _Continuation(first).run()
     counters = np.zeros(len(start), dtype=bool)
     counters[free[last.moving]] = True
     linear = last is not first and last.same_jacobian(first)
     return Settled(np.where(counters, start, last.state), linear, counters)
+
+
+def _refuse_linear_growth(first: Point) -> None:
+    """Raise `Unsettled` at once for an unstable system that stays linear as it grows, to save following it."""
+    if first.balanced or not (unstable := (first.growth > 0) & (first.values > 0)).any():
+        return
+    if all(first.at(factor * first.values).same_jacobian(first) for factor in (3, 100, 1e6, _UNBOUNDED)):
+        # A constant outflow can still win against growth.
+        if (first.change >= first.jacobian @ first.values - _BALANCED * first.turnover).all():
+            raise Unsettled("grows", int(first.free[np.argmax(unstable)]))
 
 
 def _linear_shortcut(first: Point) -> Point | None:
