@@ -56,8 +56,8 @@ class Writer:
             system, lambda path: _relative_path(Path(system.folder, path.replace("\\", "/")), folder)
         )
 
-    def sections(self) -> list[list[Statement]]:
-        """Return all the statements, in the groups that blank lines separate."""
+    def sections(self, flows: list[Statement] | None = None) -> list[list[Statement]]:
+        """Return all the statements, in the groups that blank lines separate. `flows` replaces the model's own."""
         system = self._system
         sections = [
             [*self._heading()],
@@ -65,7 +65,7 @@ class Writer:
             [*self._compartments(), *self.infected()],
             [self._parameter(parameter) for parameter in system.parameters],
             [self._definition("let", formula) for formula in system.lets if not flow_of_rate(formula.name)],
-            [*self._flows()],
+            flows or [*self._flows()],
             [_statement(event, self._printer.event(event)) for event in system.events],
             [_statement(given, f"init {self._printer.assignment(given)}") for given in self._initial()],
             [*self.outputs(), *self.analyses()],

@@ -1,0 +1,1 @@
+"""Specs made from differential equations, as a paper prints them."""
