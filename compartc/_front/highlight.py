@@ -12,7 +12,7 @@ from compartc._front.syntax.tokens import STATEMENTS
 from compartc._model.functions import FUNCTIONS
 from compartc._model.notation import RESERVED
 
-_CLAUSES = "after|at|by|every|from|move|of|to|until|when"
+_CLAUSES = "after|at|by|every|from|move|of|to|until|when|with"
 _INDENTED_KEYWORD = bygroups(Whitespace, Keyword)  # type: ignore[no-untyped-call]
 
 
@@ -28,7 +28,7 @@ class CmpLexer(RegexLexer):
             (r"#.*", Comment.Single),
             (rf"^([^\S\n]*)({'|'.join(STATEMENTS)})\b(?![^\S\n]*[+*/,)=])", _INDENTED_KEYWORD),
             (r'"([^"\\\n]|\\.)*"|[“„”][^“”"\n]*[“”"]', String),
-            (r"per\s+capita\b|stages?\b(?=\s*($|[\"#]))", Keyword),
+            (r"per\s+capita\b|otherwise(?=\s*(@|after\b))|stages?\b(?=\s*($|[\"#]))", Keyword),
             (r"t\b", Name.Builtin),
             (words(RESERVED, suffix=r"\b"), Keyword),
             # These are also ordinary names, but a name is not followed by a value.

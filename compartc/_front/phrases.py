@@ -10,7 +10,7 @@ from compartc._model.expression import ZERO, Binding, Domain, Expr, Ref, Subscri
 from compartc._model.lists import listed
 from compartc._model.notation import label_text, text
 from compartc._model.passes.expand import expand_formula
-from compartc._model.system import Assignment, At, Event, Every, Flow, Move, System, Term, When
+from compartc._model.system import Assignment, At, Event, Every, Flow, Fork, Move, System, Term, When
 from compartc._model.walk import (
     conjunction,
     conjuncts,
@@ -55,14 +55,30 @@ class StatementPrinter:
     def flow(self, name: str, flows: Sequence[Flow]) -> str:
         """Return one statement for `flows`, which differ only in their sources. An empty `name` is left out."""
         flow = flows[0]
-        heading = self.heading(name, flow.domain)
+        law = self._law(flow, flow.per_capita or flow.rate, flow.per_capita is not None)
         sources = ", ".join(self._side(each.sources) for each in flows)
+        return _join_words(self._opening(name, flow), sources, "->", self._side(flow.targets), law)
+
+    def fork(self, fork: Fork, branches: Sequence[Flow]) -> str:
+        """Return the statement of a flow with branches."""
+        flow = branches[0]
+        endings = [*(f"with {self.formula(share)}" for share in fork.shares), *["otherwise"] * fork.has_rest]
+        targets = (_join_words(self._side(b.targets), ending) for b, ending in zip(branches, endings, strict=True))
+        opening, law = (
+            self._opening(fork.name if flow.group else "", flow),
+            self._law(flow, fork.rate, fork.is_per_capita),
+        )
+        return _join_words(opening, self._side(flow.sources), "->", ", ".join(targets), law)
+
+    def _opening(self, name: str, flow: Flow) -> str:
+        heading = self.heading(name, flow.domain)
+        return _join_words("flow", heading and f"{heading}:")
+
+    def _law(self, flow: Flow, rate: Expr, is_per_capita: bool) -> str:
+        """Return the end of a flow's statement: its stay if it has one, and otherwise `rate`."""
         if flow.stay:
-            mean, stages = flow.stay
-            law = f"after {self.formula(mean)} in {stages} stage{'s' * (stages > 1)}"
-        else:
-            law = f"@ {self.formula(flow.per_capita)} per capita" if flow.per_capita else f"@ {self.formula(flow.rate)}"
-        return _join_words("flow", heading and f"{heading}:", sources, "->", self._side(flow.targets), law)
+            return f"after {self.formula(flow.stay.mean)} in {flow.stay.stages} stage{'s' * (flow.stay.stages > 1)}"
+        return f"@ {self.formula(rate)}" + " per capita" * is_per_capita
 
     def event(self, event: Event) -> str:
         outer, actions = event.domain, event.actions

@@ -142,8 +142,12 @@ class Writer:
         return _statement(formula, f"{keyword} {declared} = {self._printer.formula(formula.value)}")
 
     def _flows(self) -> Iterator[Statement]:
+        forks = {fork.name: fork for fork in self._system.forks}
         for _, group in itertools.groupby(self._system.flows, _statement_key):
             flows = list(group)
+            if fork := forks.get(flows[0].fork or ""):
+                yield _statement(flows[0], self._printer.fork(fork, flows))
+                continue
             name = flows[0].group if len(flows) > 1 or not flows[0].group else flows[0].name
             yield _statement(flows[0], self._printer.flow(name or "", flows))
 
@@ -176,7 +180,9 @@ def _by_element(system: System, given: Assignment) -> Iterator[Assignment]:
 
 
 def _statement_key(flow: Flow) -> object:
-    """Return a key that is equal for flows that can be written as one statement with several sources."""
+    """Return a key that is equal for flows that can be written as one statement, with several sources or branches."""
+    if flow.fork:
+        return flow.fork
     sources = "_".join(term.compartment.name for term in flow.sources)
     if flow.name != f"{flow.group}.{sources}":
         return object()

@@ -35,7 +35,9 @@ def rate_let(system: System, flow: Flow) -> Formula:
     if flow.stay:
         source = flow.sources[0].compartment
         stages = system.stages[source.name]
-        rate = ex.multiply(ex.number(len(stages)), replace(source, name=stages[-1]), over=(flow.stay.mean,))
+        rate = ex.multiply(
+            flow.stay.share, ex.number(len(stages)), replace(source, name=stages[-1]), over=(flow.stay.mean,)
+        )
     if flow.domain.condition is not None:
         rate = ex.If(flow.domain.condition, rate, ex.ZERO)
     return Formula(rate_name(flow.name), Domain(flow.domain.bindings), with_spans(rate, flow.span), span=flow.span)

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, cast
 from compartc._base.errors import Span
 from compartc._model.expression import Domain, Expr, Ref
 from compartc._model.ordering import Valued
-from compartc._model.system import Assignment, At, Event, Every, Flow, Move, Stay, System, Term, When
+from compartc._model.system import Assignment, At, Event, Every, Flow, Fork, Move, Stay, System, Term, When
 from compartc._model.walk import conjunction, conjuncts
 
 # A "setting" is a parameter's value or an initial value. A "dynamic" formula is a rate, a `let`, or an event's
@@ -45,6 +45,7 @@ def rewritten(system: System, change: Change) -> System:
         lets=valued(system.lets, "dynamic"),
         outputs=valued(system.outputs, "output"),
         flows=tuple(_flow(flow, change) for flow in system.flows),
+        forks=tuple(_fork(fork, change) for fork in system.forks),
         initial=settings(system.initial),
         disease_free=settings(system.disease_free),
         events=tuple(rewritten_event(event, change) for event in system.events),
@@ -98,5 +99,10 @@ def _flow(flow: Flow, change: Change) -> Flow:
         targets=tuple(Term(count, _target(ref, change, site)) for count, ref in flow.targets),
         rate=change(flow.rate, site),
         per_capita=flow.per_capita and change(flow.per_capita, site),
-        stay=flow.stay and Stay(change(flow.stay.mean, site), flow.stay.stages),
+        stay=flow.stay and Stay(change(flow.stay.mean, site), flow.stay.stages, change(flow.stay.share, site)),
     )
+
+
+def _fork(fork: Fork, change: Change) -> Fork:
+    site = Site("dynamic", fork.domain, fork.span)
+    return replace(fork, shares=tuple(change(share, site) for share in fork.shares), rate=change(fork.rate, site))

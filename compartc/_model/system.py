@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, TypeVar, cast
 
 from compartc._base.errors import Diagnostic, Span
-from compartc._model.expression import Domain, Expr, Ref, canonical
+from compartc._model.expression import ONE, Domain, Expr, Ref, canonical
 
 T = TypeVar("T")
 
@@ -103,10 +103,14 @@ class Term(NamedTuple):
 
 
 class Stay(NamedTuple):
-    """An Erlang-distributed time in a compartment, written `after mean in stages stages`."""
+    """An Erlang-distributed time in a compartment, written `after mean in stages stages`.
+
+    For a branch, `share` is the fraction of those who leave that it takes.
+    """
 
     mean: Expr
     stages: int
+    share: Expr = ONE
 
 
 @dataclass(frozen=True)
@@ -128,6 +132,33 @@ class Flow(Declaration):
     group: str | None = None
     per_capita: Expr | None = None
     stay: Stay | None = None
+    # The name of the `Fork` that this flow is a branch of. Its share is already a factor of `rate`.
+    fork: str | None = None
+
+
+@dataclass(frozen=True)
+class Fork(Declaration):
+    """A flow that divides into branches, as the spec wrote it. The branches are flows of their own.
+
+    `shares` has one formula for each branch but an `otherwise`. `rate` is that of all the branches together,
+    for each member of the source if `is_per_capita`.
+    """
+
+    name: str
+    domain: Domain
+    shares: tuple[Expr, ...]
+    has_rest: bool
+    rate: Expr
+    is_per_capita: bool
+
+
+@dataclass(frozen=True)
+class UserFunction(Declaration):
+    """A `function` of the spec. Its calls are already written out; it is kept for formulas that are given later."""
+
+    name: str
+    arguments: tuple[str, ...]
+    body: Expr
 
 
 @dataclass(frozen=True)
@@ -282,6 +313,8 @@ class System(Declaration):
     reproductions: tuple[Reproduction, ...] = ()
     events: tuple[Event, ...] = ()
     scenarios: tuple[Scenario, ...] = ()
+    forks: tuple[Fork, ...] = ()
+    functions: tuple[UserFunction, ...] = field(default=(), compare=False, repr=False)
     # The folder that the paths of tables and series are relative to.
     folder: str = field(default=".", compare=False, repr=False)
     warnings: tuple[Diagnostic, ...] = field(default=(), compare=False, repr=False)

@@ -17,6 +17,7 @@ from compartc._model.expression import Expr, Floats
 from compartc._model.notation import text
 from compartc._model.passes.stage_values import stage_totals, unstage_initial
 from compartc._model.passes.stages import unstage
+from compartc._model.shares import share_errors
 from compartc._model.system import Assignment, Compartment, Family, Parameter, Stage, System
 from compartc._model.walk import names, nodes, nodes_through_formulas
 
@@ -65,6 +66,8 @@ def parameter_values(
             found += outside if not (found and computed.inputs) else []
             if not outside and not given:
                 cache[name] = computed
+    if system.forks and not found:
+        found += share_errors(system, values)
     if found and faults is None:
         raise SpecError(*found)
     if not found and not given:

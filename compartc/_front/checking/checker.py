@@ -16,6 +16,7 @@ from compartc._front.checking.literals import date
 from compartc._front.checking.names import Names, description, fault
 from compartc._front.checking.scope_check import ScopeChecker, check_scopes
 from compartc._front.checking.stage_lints import doubtful_stages
+from compartc._front.checking.user_functions import declare_functions
 from compartc._front.checking.validation import FormulaValidator, validate
 from compartc._front.syntax.grammar import Syntax
 from compartc._front.syntax.parser import parse, parse_formula
@@ -103,7 +104,13 @@ def _checked_as_a_whole(system: System, names: Names) -> System:
         validate(scoped, diagnostics)
         # The lints evaluate formulas, which a subscript out of range or a huge number would prevent.
         if not any(found.code in ("E217", "E232", "E233") for found in diagnostics[before:]):
-            for lint in (lints.suspicious_flows, lints.overwritten_actions, lints.empty_domains, doubtful_stages):
+            for lint in (
+                lints.suspicious_flows,
+                lints.overwritten_actions,
+                lints.empty_domains,
+                lints.incomplete_forks,
+                doubtful_stages,
+            ):
                 diagnostics += lint(scoped)
     if complete:
         diagnostics += lints.unused(system, names.used)
@@ -162,6 +169,9 @@ class _ModelBuilder:
         named_flows = list(flows.declare_flows(names, self.statements["flow"]))
         numbered_events = [(statement, number) for number, statement in enumerate(self.statements["event"], 1)]
         self._note_valueless_names()
+        declare_functions(names, self.statements["function"])
+        functions = self._check_each(formulas.user_function, self._function_names())
+        checked_flows = self._check_each(lambda _, named: flows.flows(names, *named), named_flows)
         system = System(
             name=title.text if title else Path(self.source.name).stem.strip("<>"),
             description=description(text),
@@ -174,7 +184,9 @@ class _ModelBuilder:
             parameters=self._check_each(declarations.parameter, items["param"]),
             lets=self._check_each(declarations.definition, items["let"]),
             outputs=self._check_each(declarations.definition, items["output"]),
-            flows=_flatten(self._check_each(lambda _, named: flows.flows(names, *named), named_flows)),
+            flows=_flatten(checked.flows for checked in checked_flows),
+            forks=_flatten(checked.forks for checked in checked_flows),
+            functions=functions,
             events=_flatten(self._check_each(lambda _, pair: events.events(names, *pair), numbered_events)),
             initial=self._assignments(self._entries("init"), "compartment", "stage"),
             disease_free=self._assignments(self._entries("disease_free"), "compartment", "stage"),
@@ -186,6 +198,10 @@ class _ModelBuilder:
         listed = (replace(n, flows=tuple(f for f in n.flows if f in system.flow)) for n in system.reproductions)
         rates = tuple(rate_let(system, flow) for flow in system.flows if rate_name(flow.name) in names.used)
         return replace(system, lets=system.lets + rates, reproductions=tuple(listed))
+
+    def _function_names(self) -> list[Syntax]:
+        declared = (statement.parts[0] for statement in self.statements["function"])
+        return list({name.text: name for name in declared if name.text in self.names.functions}.values())
 
     def _note_valueless_names(self) -> None:
         nouns = {"reproduction": "a reproduction number", "scenario": "a scenario"}

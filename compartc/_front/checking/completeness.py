@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from compartc._base.errors import Diagnostic
-from compartc._front.checking.flows import heading
+from compartc._front.checking.flows import count_flows, heading
 from compartc._front.syntax.grammar import Syntax
 from compartc._model.flow_rates import flow_of_rate
 from compartc._model.system import Declaration, System
@@ -32,6 +32,7 @@ class _Contents:
         self._reproductions = {number.name: number for number in system.reproductions}
         records: dict[str, Sequence[Declaration]] = {
             "index": system.indices,
+            "function": system.functions,
             "compartments": system.compartments,
             "params": system.parameters,
             "lets": [let for let in system.lets if not flow_of_rate(let.name)],
@@ -58,14 +59,14 @@ class _Contents:
                 yield from (
                     [statement] if parts[0].text != system.time_unit or (parts[1] and not system.start_date) else []
                 )
-            case "index":
+            case "index" | "function":
                 yield from self._without_record(kind, parts[:1])
             case "compartments" | "params" | "lets" | "outputs":
                 yield from self._without_record(kind, parts)
             case "init" | "disease_free":
                 yield from self._without_record(kind, parts[0].parts)
             case "flow":
-                yield from self._without_record(kind, [heading(parts[0])[0] or statement], len(parts[1].parts))
+                yield from self._without_record(kind, [heading(parts[0])[0] or statement], count_flows(statement))
             case "event":
                 yield from self._without_record(kind, [heading(parts[0])[0] or statement])
                 yield from self._without_record("action", parts[2].parts)

@@ -183,7 +183,7 @@ def assignment(names: Names, node: Syntax, *kinds: str) -> Assignment:
     reference, written = node.parts
     name, scope = reference.parts[0], dict[str, Binding]()
     # One number may set every element of a parameter. For a compartment it is refused, as it could mean the total.
-    whole = names.kinds.get(name.text) == "param" or written.kind == "list" or formulas.is_table(written)
+    whole = names.kinds.get(name.text) == "param" or written.kind == "list" or formulas.is_table(names, written)
     if whole and reference.parts[1] is None and require_kind(names, name, *kinds):
         domain = names.families[name.text]
         assigned = Ref(name.text, own_subscripts(domain), name.span)

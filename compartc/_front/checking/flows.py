@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from fractions import Fraction
+from typing import NamedTuple
 
 from compartc._base.limits import STAGES
 from compartc._front.checking import formulas, subscripts
@@ -14,7 +15,7 @@ from compartc._front.checking.subscripts import Scope
 from compartc._front.syntax.grammar import Syntax
 from compartc._model import expression as ex
 from compartc._model.expression import Binding, Domain, Expr
-from compartc._model.system import Flow, Stay, Term, name_stages
+from compartc._model.system import Flow, Fork, Stay, Term, name_stages
 from compartc._model.walk import free_variables, unused_name, with_spans
 
 
@@ -28,7 +29,7 @@ def heading(node: Syntax | None) -> tuple[Syntax | None, Syntax | None]:
 def declare_flows(names: Names, statements: list[Syntax]) -> Iterator[tuple[Syntax, list[str]]]:
     """Declare the flows of each statement, and yield the statement with their names.
 
-    A statement has one flow for each of its comma-separated sources, and one without a name is named after its
+    A statement has one flow for each of its sources and branches, and one without a name is named after its
     sides. A statement whose heading has an error is left out.
     """
     named = [(statement, heading(statement.parts[0])[0]) for statement in statements]
@@ -43,17 +44,15 @@ def declare_flows(names: Names, statements: list[Syntax]) -> Iterator[tuple[Synt
         return name
 
     for statement, name in named:
-        sources, targets = statement.parts[1].parts, _side_name(statement.parts[3])
+        sources = [_side_name(side) for side in statement.parts[1].parts]
+        targets = [_side_name(side) for side in _target_sides(statement)]
         if name is None:
-            sides = [_side_name(side) for side in sources]
-            wanted = [
-                f"{s}_to_{targets}" if s and targets else f"out_of_{s}" if s else f"into_{targets}" for s in sides
-            ]
-            flow_names = [new_name(each) for each in wanted]
+            pairs = ((s, t) for s in sources for t in targets)
+            flow_names = [new_name(f"{s}_to_{t}" if s and t else f"out_of_{s}" if s else f"into_{t}") for s, t in pairs]
         else:
-            flow_names = (
-                [new_name(f"{name.text}.{_side_name(s)}") for s in sources] if len(sources) > 1 else [name.text]
-            )
+            stems = [new_name(f"{name.text}.{source}") for source in sources] if sources[1:] else [name.text]
+            is_fork = statement.parts[3].kind == "branches"
+            flow_names = [new_name(f"{s}.{end}") for s in stems for end in _branch_names(targets)] if is_fork else stems
         group = name.text.partition(".")[0] if name else None
         with names.declaring("flow", [*flow_names, group] if group else flow_names):
             if name:
@@ -62,6 +61,26 @@ def declare_flows(names: Names, statements: list[Syntax]) -> Iterator[tuple[Synt
             for each in flow_names:
                 names.add_flow(each, group, domain)
             yield statement, flow_names
+
+
+def _target_sides(statement: Syntax) -> list[Syntax]:
+    """Return the right side of a flow statement, or that of each of its branches."""
+    targets = statement.parts[3]
+    return [branch.parts[0] for branch in targets.parts if branch] if targets.kind == "branches" else [targets]
+
+
+def count_flows(statement: Syntax) -> int:
+    """Return the number of flows that a flow statement makes."""
+    return len(statement.parts[1].parts) * len(_target_sides(statement))
+
+
+def _branch_names(targets: list[str]) -> list[str]:
+    """Name each branch after its target. Several branches into one family are a group under its name."""
+    names = [target or "out" for target in targets]
+    return [
+        f"{name}.branch_{names[: at + 1].count(name)}" if names.count(name) > 1 else name
+        for at, name in enumerate(names)
+    ]
 
 
 def declare_stages(names: Names, statements: list[Syntax]) -> None:
@@ -92,52 +111,82 @@ def _side_name(side: Syntax) -> str:
     return "_".join(term.parts[-1].parts[0].text for term in side.parts)
 
 
-def flows(names: Names, statement: Syntax, flow_names: list[str]) -> list[Flow]:
+class CheckedFlows(NamedTuple):
+    """The flows of one statement. If it has branches, there is a fork for each of its sources."""
+
+    flows: list[Flow]
+    forks: list[Fork]
+
+
+def flows(names: Names, statement: Syntax, flow_names: list[str]) -> CheckedFlows:
     """Check a flow statement, and return its flows under the names that `declare_flows` gave them."""
     head, sources, arrow, targets, law, text = statement.parts
     (name, brackets), scope = heading(head), dict[str, Binding]()
     bindings = subscripts.bind_all(names, brackets, scope)
     static, varying = formulas.split_condition(names, brackets and brackets.parts[1], scope)
-    sides = [_side(names, side, scope) for side in (*sources.parts, targets)]
+    sides = [_side(names, side, scope) for side in (*sources.parts, *_target_sides(statement))]
     names.current_flow = name and name.text
     try:
         written = formulas.formula(names, law.parts[0], scope)
+        stated, shares = _shares(names, targets, scope)
     finally:
         names.current_flow = None
     if None in sides:
         raise CascadingError
-    *source_sides, target_side = (side for side in sides if side is not None)
-    if not all(source_sides) and (len(source_sides) > 1 or not target_side):
-        raise fault(
-            "E215",
-            "a flow needs a compartment on at least one side",
-            arrow,
-            "write `S -> I`, `-> S` or `S ->`",
-        )
+    checked = [side for side in sides if side is not None]
+    source_sides, target_sides = checked[: len(sources.parts)], checked[len(sources.parts) :]
+    if not all(source_sides) and (len(source_sides) > 1 or not all(target_sides)):
+        hint = "write `S -> I`, `-> S` or `S ->`"
+        raise fault("E215", "a flow needs a compartment on at least one side", arrow, hint)
     stay = _stay(law, written, varying) if law.kind == "stay" else None
-    per_capita = ex.multiply(ex.ONE, over=(written,)) if stay else written if law.parts[1] else None
-    result = []
-    for flow_name, side in zip(flow_names, source_sides, strict=True):
-        if per_capita and (len(side) != 1 or (stay and side[0].count != 1)):
+    is_per_capita = bool(stay or law.parts[1])
+    whole = ex.multiply(ex.ONE, over=(written,)) if stay else written
+    whole = with_spans(ex.If(varying, whole, ex.ZERO) if varying else whole, law.span)
+    domain, span, unused = Domain(bindings, static), (name or statement).span, iter(flow_names)
+    result = CheckedFlows([], [])
+    for side in source_sides:
+        if is_per_capita and (len(side) != 1 or (stay and side[0].count != 1)):
             what = "a stay" if stay else "`per capita`"
             raise fault("E215", f"{what} needs exactly one source", law, "write the total rate after `@`")
-        rate = per_capita or written
-        rate = with_spans(ex.If(varying, rate, ex.ZERO) if varying else rate, law.span)
-        flow = Flow(
-            flow_name,
-            Domain(bindings, static),
-            side,
-            target_side,
-            with_spans(ex.multiply(rate, side[0].compartment), law.span) if per_capita else rate,
-            name and name.text.partition(".")[0],
-            rate if per_capita and not stay else None,
-            stay,
-            description=description(text),
-            span=(name or statement).span,
-        )
-        _check_variables_used(flow, brackets)
-        result.append(flow)
+        own = [next(unused) for _ in target_sides]
+        fork = _fork_name(name, own, len(source_sides)) if stated else None
+        for flow_name, target_side, share in zip(own, target_sides, shares, strict=True):
+            rate = with_spans(ex.multiply(share, whole), law.span) if stated else whole
+            flow = Flow(
+                flow_name,
+                domain,
+                side,
+                target_side,
+                with_spans(ex.multiply(rate, side[0].compartment), law.span) if is_per_capita else rate,
+                name and name.text.partition(".")[0],
+                rate if is_per_capita and not stay else None,
+                stay and stay._replace(share=share),
+                fork,
+                description=description(text),
+                span=span,
+            )
+            result.flows.append(flow)
+        if fork:
+            result.forks.append(Fork(fork, domain, stated, len(shares) > len(stated), whole, is_per_capita, span=span))
+        _check_variables_used(result.flows[-len(own) :], brackets)
     return result
+
+
+def _shares(names: Names, targets: Syntax, scope: Scope) -> tuple[tuple[Expr, ...], tuple[Expr, ...]]:
+    """Return the shares that a flow states, and the share of each of its targets, with that of `otherwise`."""
+    if targets.kind != "branches":
+        return (), (ex.ONE,)
+    *branches, rest = targets.parts
+    stated = tuple(formulas.formula(names, branch.parts[1], scope) for branch in branches)
+    remainder = [with_spans(ex.Add((ex.ONE, *map(ex.Negate, stated))), targets.span)] if rest else []
+    return stated, (*stated, *remainder)
+
+
+def _fork_name(name: Syntax | None, branches: list[str], sources: int) -> str:
+    """Name a fork after its statement, and after its source too if the statement has several."""
+    if name is None:
+        return ", ".join(branches)
+    return ".".join(branches[0].split(".")[: name.text.count(".") + 1 + (sources > 1)])
 
 
 def _side(names: Names, side: Syntax, scope: Scope) -> tuple[Term, ...] | None:
@@ -167,11 +216,12 @@ def _stay(law: Syntax, mean: Expr, varying: Expr | None) -> Stay:
     return Stay(mean, stages)
 
 
-def _check_variables_used(flow: Flow, brackets: Syntax | None) -> None:
+def _check_variables_used(branches: list[Flow], brackets: Syntax | None) -> None:
     """Refuse an index variable that the flow does not use, since it would repeat the flow and multiply its rate."""
     if not brackets:
         return
-    read = free_variables(flow.rate).union(*(free_variables(ref) for _, ref in flow.sources + flow.targets))
+    flow, terms = branches[0], [term for branch in branches for term in branch.sources + branch.targets]
+    read = set[str]().union(*map(free_variables, [*(b.rate for b in branches), *(ref for _, ref in terms)]))
     read |= free_variables(flow.domain.condition) if flow.domain.condition else set()
     for entry, binding in zip(subscripts.entries(brackets), flow.domain.bindings, strict=True):
         if binding.variable not in read:

@@ -6,11 +6,14 @@ from collections.abc import Iterable
 from itertools import pairwise
 from typing import Any
 
+from compartc._base.errors import suggestion
 from compartc._base.limits import SUM_TERMS
 from compartc._front.checking import data, subscripts
 from compartc._front.checking.literals import date, exact_number
 from compartc._front.checking.names import CascadingError, Names, fault
+from compartc._front.checking.reductions import NEUTRAL, reduce_over
 from compartc._front.checking.subscripts import Scope, bare_name, entries
+from compartc._front.checking.user_functions import argument_name, checked_function, inline_call
 from compartc._front.dates import elapsed
 from compartc._front.syntax.grammar import Syntax
 from compartc._model import expression as ex
@@ -18,11 +21,17 @@ from compartc._model.expression import Binding, Domain, Expr, Ref, Subscript
 from compartc._model.flow_rates import rate_name
 from compartc._model.functions import FUNCTIONS
 from compartc._model.lists import gathered
-from compartc._model.system import Index
+from compartc._model.system import Index, UserFunction
 from compartc._model.walk import conjunction, conjuncts, free_variables, is_static, own_subscripts, with_spans
 
-SPECIAL_FUNCTIONS = ("sum", "rate", "incidence", "cumulative", "interpolate", "step", "read")
-_OTHER_SPELLINGS = {"ln": "log(x)", "pow": "a^b", "ceiling": "ceil(x)", "ifelse": "if c then a else b"}
+SPECIAL_FUNCTIONS = ("sum", "product", "rate", "incidence", "cumulative", "interpolate", "step", "read")
+_OTHER_SPELLINGS = {
+    "prod": "product(x[a] for a in age)",
+    "ln": "log(x)",
+    "pow": "a^b",
+    "ceiling": "ceil(x)",
+    "ifelse": "if c then a else b",
+}
 
 
 def formula(names: Names, node: Syntax, scope: Scope) -> Expr:
@@ -36,7 +45,7 @@ def formula(names: Names, node: Syntax, scope: Scope) -> Expr:
 
 def value(names: Names, node: Syntax, scope: Scope, bindings: tuple[Binding, ...]) -> Expr:
     """Resolve the value of a parameter or an initial state, which may also be a list or a table over `bindings`."""
-    if is_table(node):
+    if is_table(names, node):
         return with_spans(data.table(names, node, bindings), node.span)
     if node.kind != "list":
         return formula(names, node, scope)
@@ -53,8 +62,13 @@ def value(names: Names, node: Syntax, scope: Scope, bindings: tuple[Binding, ...
     return with_spans(gathered(items, bindings), node.span)
 
 
-def is_table(node: Syntax) -> bool:
-    return node.kind == "call" and bool(node.parts[0].text == "read")
+def user_function(names: Names, name: Syntax) -> UserFunction:
+    """Return one of the spec's own functions, whose body sees no index variable of its caller."""
+    return checked_function(names, name, lambda body: formula(names, body, {}))
+
+
+def is_table(names: Names, node: Syntax) -> bool:
+    return node.kind == "call" and bool(node.parts[0].text == "read") and "read" not in names.functions
 
 
 def split_condition(names: Names, node: Syntax | None, scope: Scope) -> tuple[Expr | None, Expr | None]:
@@ -150,7 +164,7 @@ class _Resolver:
         raise fault("E204", "text cannot stand in a formula", node, "quotes are for descriptions, labels and files")
 
     def _name(self, node: Syntax, scope: Scope) -> Expr:
-        """Resolve a name as an index variable, `t`, `pi` or a declared name, in that order."""
+        """Resolve a name as an index variable, a function's argument, `t`, `pi` or a declared name, in that order."""
         name = bare_name(node)
         if name and name.text in scope:
             binding = scope[name.text]
@@ -161,6 +175,11 @@ class _Resolver:
                 message = f"`{name.text}` runs over the labels of `{binding.index}`, which are not numbers in a row"
                 raise fault("E206", message, name, f"use a `param` with one number for each `{binding.index}`")
             return ex.IndexValue(*binding)
+        if node.parts[0].text in next(reversed(self.names.open_functions.values()), ()):
+            if not name:
+                hint = "pass the element itself, as in `f(I[a])`"
+                raise fault("E205", "an argument is one number, so it takes no subscript", node, hint)
+            return Ref(argument_name(name.text))
         if name and name.text == "t":
             return ex.Time()
         if name and name.text == "pi" and "pi" not in self.names.kinds:
@@ -220,8 +239,12 @@ class _Resolver:
         name: Syntax = call.parts[0]
         arguments: tuple[Syntax, ...] = call.parts[1].parts if call.parts[1] else ()
         function: Any = name.text
-        if function == "sum":
-            return self._sum_of_family(name, arguments, scope)
+        if function in self.names.functions:
+            self.names.used.add(f"{function}()")
+            values = self._resolve_all(arguments, scope)
+            return inline_call(self.names, user_function(self.names, name), call, values, scope)
+        if function in ("sum", "product") or (function in NEUTRAL and self._is_whole_family(arguments)):
+            return self._reduce_family(name, arguments, scope)
         if function in ("incidence", "cumulative"):
             return ex.Flowed(function, self._flow_arguments(name, arguments, scope))
         if function == "rate" and not self._is_missing_times(name, arguments):
@@ -239,7 +262,7 @@ class _Resolver:
                 raise fault("E107", f"`{function}` is not a function", name, hint)
             if function in _OTHER_SPELLINGS:
                 raise fault("E201", f"unknown function `{function}`", name, f"write `{_OTHER_SPELLINGS[function]}`")
-            raise self.names.unknown("function", name, (*FUNCTIONS, *SPECIAL_FUNCTIONS))
+            raise self.names.unknown("function", name, (*self.names.functions, *FUNCTIONS, *SPECIAL_FUNCTIONS))
         if not (record := FUNCTIONS[function]).accepts(len(arguments)):
             wanted = f"{record.arity} argument{'s' * (record.arity > 1)}" + " or more" * record.variadic
             raise fault("E204", f"`{function}` takes {wanted}, not {len(arguments)}", name)
@@ -283,13 +306,24 @@ class _Resolver:
             )
         return counted
 
-    def _sum_of_family(self, function: Syntax, arguments: tuple[Syntax, ...], scope: Scope) -> Expr:
-        """Resolve `sum(I)`."""
+    def _is_whole_family(self, arguments: tuple[Syntax, ...]) -> bool:
+        name = bare_name(arguments[0]) if len(arguments) == 1 else None
+        return bool(name and self.names.families.get(name.text, Domain()).bindings)
+
+    def _reduce_family(self, function: Syntax, arguments: tuple[Syntax, ...], scope: Scope) -> Expr:
+        """Resolve `sum(I)`, `max(I)` and the like."""
+        own = function.text
         if len(arguments) != 1 or not (name := bare_name(arguments[0])):
-            hint = "write `sum(I)` for a whole family, or `sum(I[a] for a in age)`"
-            raise fault("E204", "`sum` takes one name, or a formula with `for`", function, hint)
+            hint = f"write `{own}(I)` for a whole family, or `{own}(I[a] for a in age)`"
+            raise fault("E204", f"`{own}` takes one name, or a formula with `for`", function, hint)
+        if name.text in next(reversed(self.names.open_functions.values()), ()):
+            hint = f"pass `{own}({name.text})` itself as the argument"
+            raise fault("E205", "an argument is one number, not a family", name, hint)
         self.names.used.add(name.text)
-        return self._total(name.text, declared_indices(self.names, name), name, scope)
+        total = self._total(name.text, declared_indices(self.names, name), name, scope)
+        if own != "sum" and isinstance(total, ex.Sum):
+            return reduce_over(self.names, function, total.domain, total.body)
+        return total
 
     def _total(self, name: str, indices: Iterable[str], place: Syntax, scope: Scope) -> Expr:
         """Sum the family `name` over all its indices, with variables that are named after them."""
@@ -302,23 +336,31 @@ class _Resolver:
         return ex.Sum(domain, element) if domain.bindings else element
 
     def _sum(self, node: Syntax, scope: Scope) -> Expr:
-        """Resolve `sum(term for a in age if condition)`."""
+        """Resolve `sum(term for a in age if condition)`, or `min`, `max` or `product` in that form."""
         function, term, loops, condition = node.parts
-        if function.text != "sum":
-            raise fault("E204", f"only `sum` takes `for`, not `{function.text}`", function)
+        if function.text in self.names.functions:
+            message = f"the spec's own `{function.text}` hides the built-in one, and does not take `for`"
+            raise fault("E204", message, function, "rename the function")
+        if function.text not in ("sum", *NEUTRAL):
+            hint = suggestion(function.text, ("sum", *NEUTRAL))
+            raise fault(
+                "E204", f"only `sum`, `product`, `min` and `max` take `for`, not `{function.text}`", function, hint
+            )
         inner = dict(scope)
         bindings = tuple(subscripts.bind(self.names, loop, inner) for loop in loops.parts)
         self.names.size(Domain(bindings), loops)
         self.names.size(Domain(tuple(inner.values())), loops, SUM_TERMS)
         static, varying = split_condition(self.names, condition, inner)
         body = formula(self.names, term, inner)
-        body = ex.If(varying, body, ex.ZERO) if varying else body
-        read = free_variables(body) | (free_variables(static) if static else set())
+        read = set[str]().union(*map(free_variables, filter(None, (body, static, varying))))
         for loop, binding in zip(loops.parts, bindings, strict=True):
             if binding.variable not in read:
-                message = f"the sum runs over `{loop.parts[0].text}`, but its term does not use it"
+                message = f"the {function.text} runs over `{loop.parts[0].text}`, but its term does not use it"
                 raise fault("E207", message, loop, "check the subscripts in the term")
-        return ex.Sum(Domain(bindings, static), body)
+        if function.text != "sum":
+            everything = conjunction([*conjuncts(static), *conjuncts(varying)])
+            return reduce_over(self.names, function, Domain(bindings, everything), body)
+        return ex.Sum(Domain(bindings, static), ex.If(varying, body, ex.ZERO) if varying else body)
 
 
 def _irregular_numbers(index: Index) -> list[float]:

@@ -16,9 +16,12 @@ from compartc._model.expression import Expr, Floats, Ref
 from compartc._model.flow_rates import flow_of_rate
 from compartc._model.notation import text
 from compartc._model.passes.sums import factor_sums
+from compartc._model.polynomials import NormalForm
 from compartc._model.rewriting import nested
+from compartc._model.shares import SHARE_TOLERANCE, is_known
 from compartc._model.stoichiometry import net_changes
 from compartc._model.system import Compartment, Flow, Formula, Move, System
+from compartc._model.values import parameter_values
 from compartc._model.walk import free_variables, inlined, nodes, set_by_events
 
 # Each probe evaluates a rate. Thousands of them would be slow, and would add nothing to the first warnings.
@@ -38,6 +41,8 @@ def unused(system: System, used: set[str]) -> Iterator[Diagnostic]:
             if declaration.name not in used and not _is_population_total(system, declaration):
                 hint = "use it, or remove it" + ("; declare it with `output` to report it" if kind == "`let`" else "")
                 yield Diagnostic("W101", f"the {kind} `{declaration.name}` is never used", declaration.span, hint)
+    for function in (function for function in system.functions if f"{function.name}()" not in used):
+        yield Diagnostic("W101", f"the function `{function.name}` is never used", function.span, "use it, or remove it")
     for formula in (*system.lets, *system.outputs):
         if (
             formula.indices
@@ -68,7 +73,7 @@ def _is_population_total(system: System, declaration: object) -> bool:
 def suspicious_flows(system: System) -> Iterator[Diagnostic]:
     """Warn of flows that change nothing, are counted twice, or go on when their source is empty."""
     for flow in system.flows:
-        if not net_changes(flow) and not flow.stay:
+        if not net_changes(flow) and not flow.stay and not flow.fork:
             yield Diagnostic("W103", f"the flow `{flow.name}` changes nothing", flow.span, "check its two sides")
     yield from _double_counting(system)
     for flow, source in itertools.islice(_sources_to_probe(system), _MOST_PROBES):
@@ -91,7 +96,7 @@ def _double_counting(system: System) -> Iterator[Diagnostic]:
     first: dict[object, Flow] = {}
     for flow in system.flows:
         same = first.setdefault((flow.group, flow.domain, flow.sources, flow.targets, flow.rate), flow)
-        if same is not flow and same.span and not flow.stay:
+        if same is not flow and same.span and not flow.stay and not flow.fork:
             message = f"this repeats a flow on line {same.span.line}, so its rate counts twice"
             yield Diagnostic("W108", message, flow.span, "remove one, or give each a name of its own")
         if (
@@ -100,6 +105,23 @@ def _double_counting(system: System) -> Iterator[Diagnostic]:
         ):
             message = f"the rate has `{text(source, system)}` as a factor, and `per capita` multiplies by it again"
             yield Diagnostic("W108", message, flow.span, "remove `per capita`, and write the total rate")
+
+
+def incomplete_forks(system: System) -> Iterator[Diagnostic]:
+    """Warn of branches that have no `otherwise`, unless their shares are sure to add up to 1."""
+    values = parameter_values(system, faults=[])
+    evaluator = Evaluator(system, values)
+    for fork in (fork for fork in system.forks if not fork.has_rest):
+        total = ex.add(*fork.shares)
+        if is_known(system, total, values):
+            is_complete = bool((evaluator.at(total, evaluator.members(fork.domain)) > 1 - SHARE_TOLERANCE).all())
+        else:
+            normal = NormalForm({let.name: let.value for let in system.lets if not let.indices})
+            is_complete = normal(total) == normal(ex.ONE)
+        if not is_complete:
+            message = f"the shares of `{fork.name}` may add up to less than 1, and the rest then stay where they are"
+            hint = "end the branches with `, R otherwise`, or with `, otherwise` if the rest leave the model"
+            yield Diagnostic("W110", message, fork.span, hint)
 
 
 def empty_domains(system: System) -> Iterator[Diagnostic]:

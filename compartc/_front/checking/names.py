@@ -11,9 +11,9 @@ from compartc._base.errors import Diagnostic, Span, SpecError, suggestion
 from compartc._base.limits import ELEMENTS, VARIABLES
 from compartc._front.syntax.grammar import Syntax
 from compartc._front.syntax.syntax_errors import reserved_word
-from compartc._model.expression import Domain
+from compartc._model.expression import Domain, Expr, Ref
 from compartc._model.flow_rates import flow_of_rate
-from compartc._model.system import Index, System
+from compartc._model.system import Index, System, UserFunction
 
 # Comparing a misspelt name with every known one is slow, so a large spec gets suggestions for its first errors only.
 _MOST_COMPARISONS = 20_000
@@ -41,6 +41,12 @@ class Names:
     valueless: dict[str, str] = field(default_factory=dict)
     # The name of the flow statement that is being checked, for hints.
     current_flow: str | None = None
+    # The spec's functions: the statement until it has been checked, and None if it has an error.
+    functions: dict[str, Syntax | UserFunction | None] = field(default_factory=dict)
+    # The arguments of the functions whose bodies are being checked, with the innermost function last.
+    open_functions: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    # The size of the formulas that the checker has written out, for calls and for `max` and the like over an index.
+    generated_nodes: int = 0
     diagnostics: list[Diagnostic] = field(default_factory=list)
     # The names in statements with a syntax error, any of which may be declared there.
     unparsed: set[str] = field(default_factory=set)
@@ -59,13 +65,21 @@ class Names:
         names.kinds = {f.name: kind for kind, families in (*groups, ("output", system.outputs)) for f in families}
         names.valueless = {event.name: "an event" for event in system.events}
         names.kinds.update((stage, "stage") for stages in system.stages.values() for stage in stages)
+        names.functions.update((function.name, function) for function in system.functions)
         for flow in system.flows:
             names.add_flow(flow.name, flow.group, flow.domain)
         return names
 
     def add_flow(self, name: str, group: str | None, domain: Domain) -> None:
-        for key in {name, group or name}:
+        """Declare a flow under its own name and those of its groups, such as `leave` and `leave.I` for `leave.I.R`."""
+        pieces = name.split(".")
+        for key in {name, group or name, *(".".join(pieces[:count]) for count in range(1, len(pieces)) if group)}:
             self.flows.setdefault(key, []).append((name, domain))
+
+    def domain_of(self, name: str, reader: Expr) -> Domain:
+        """Return the domain of a family that `reader` reads, or of a flow that it counts or reads the rate of."""
+        flow = flow_of_rate(name) if isinstance(reader, Ref) else name
+        return dict(self.flows[flow])[flow] if flow else self.families.get(name, Domain())
 
     def report(self, code: str, message: str, place: Syntax, hint: str | None = None) -> None:
         self.diagnostics.append(Diagnostic(code, message, place.span, hint))
@@ -128,6 +142,8 @@ class Names:
                 f"`{name}` is a flow: write `rate({name})` for its present rate, "
                 f"or `incidence({name})` to count it in an output; or {declare}"
             )
+        if name in self.functions:
+            return f"`{name}` is a function: write `{name}(...)` with its arguments"
         if name in self.indices:
             return f"`{name}` is an index; bind a variable to it, as in `[a in {name}]`"
         if self.valueless.get(name) == "an event":

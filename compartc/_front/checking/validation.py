@@ -149,16 +149,18 @@ def _stay_errors(system: System) -> Iterator[Diagnostic]:
     """Yield the errors of stays that conflict with each other, or with other flows out of their compartment."""
     evaluator = Evaluator(system, {})
     first: dict[str, Flow] = {}
+    forks: dict[str, Flow] = {}
     covered: dict[str, set[int]] = {}
     for flow in system.flows:
-        if not flow.stay:
+        # The branches of a fork share one stay.
+        if not flow.stay or (flow.fork and forks.setdefault(flow.fork, flow) is not flow):
             continue
         source = flow.sources[0].compartment
         shape = system.shape(system.family[source.name].domain)
         elements = evaluator.members(flow.domain).offsets(source.subscripts, shape).tolist()
         seen, other = covered.setdefault(source.name, set()), first.setdefault(source.name, flow)
         if seen.intersection(elements) or len(set(elements)) < len(elements):
-            hint = "to branch after a stay, choose the branch on the way in, with a compartment for each"
+            hint = f"to branch after a stay, write `{source.name} -> A with p, B otherwise after 5 in 3 stages`"
             yield Diagnostic("E216", f"`{source.name}` has two stays, and only one can set its length", flow.span, hint)
         elif other.stay and other.stay.stages != flow.stay.stages:
             yield Diagnostic("E216", f"every element of `{source.name}` needs the same number of stages", flow.span)

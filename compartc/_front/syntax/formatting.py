@@ -24,7 +24,7 @@ def formatted(source: Source) -> str:
     for found in parsed.diagnostics:
         announce(found)
     # Whether a word is a keyword depends on its place, and the syntax tree keeps only the names.
-    names = {span_of(name)[1:3] for tree in parsed.statements for name in _name_tokens(tree)}
+    names = {span_of(name)[1:3] for tree in parsed.written for name in _name_tokens(tree)}
     lines = [""] * len(source.lines)
     for statement in statements(source):
         _lay_out(statement, names, lines)

@@ -7,22 +7,27 @@ from typing import NamedTuple
 
 from lark import Token, UnexpectedToken
 
-from compartc._base.errors import Diagnostic, Source, Span, announce
+from compartc._base.errors import Diagnostic, Source, Span, SpecError, announce
 from compartc._base.limits import NESTING
 from compartc._front.syntax.ambiguous_numbers import ambiguous_numbers
 from compartc._front.syntax.grammar import Syntax, keywords, lark
+from compartc._front.syntax.repetition import expand_repeats
 from compartc._front.syntax.syntax_errors import diagnose
 from compartc._front.syntax.tokens import lines, statements
 from compartc._model.notation import RESERVED
 
 # The most ways to parse one statement that are tried, when some of its words could be keywords or names.
 _MOST_ATTEMPTS = 20
+# Keywords that the first release lacked. They are tried as names first, so that its specs keep their meaning.
+_LATER_KEYWORDS = frozenset({"with", "otherwise"})
 
 
 @dataclass
 class ParseResult:
     """The statements of a spec that parse, and the diagnostics for its syntax."""
 
+    # The statements as they are written, and with each `for X in` written out.
+    written: list[Syntax] = field(default_factory=list)
     statements: list[Syntax] = field(default_factory=list)
     diagnostics: list[Diagnostic] = field(default_factory=list)
     # Names in statements that did not parse. They may be declared there, so they are not called unknown.
@@ -45,8 +50,13 @@ def parse(source: Source) -> ParseResult:
             parsed.diagnostics.append(result)
             parsed.unparsed_names.update(token.text for token in tokens if token.kind == "NAME")
         else:
-            parsed.statements.append(result._replace(span=tokens[0].span))
             parsed.diagnostics += ambiguous_numbers(tokens)
+            parsed.written.append(statement := result._replace(span=tokens[0].span))
+            try:
+                parsed.statements += expand_repeats(statement)
+            except SpecError as error:
+                parsed.diagnostics += error.diagnostics
+                parsed.unparsed_names.update(token.text for token in tokens if token.kind == "NAME")
     return parsed
 
 
@@ -66,9 +76,9 @@ def parse_formula(source: Source) -> Syntax | Diagnostic:
 def _parse_with_backtracking(tokens: list[Syntax], start: str) -> Syntax | Diagnostic:
     """Parse `tokens` as the grammar rule `start`, or diagnose the attempt that got furthest.
 
-    Most keywords are also valid names. Each such word is tried first as a keyword, and then as a name.
+    Most keywords are also valid names. Each such word is tried in its usual role first, and then in the other.
     """
-    # For the position of each word that could be a keyword or a name, this holds whether it is read as a keyword.
+    # For the position of each word that could be a keyword or a name, this holds whether it has its usual role.
     choices: dict[int, bool] = {}
     furthest = _ParseFailure(-1, frozenset())
     for _ in range(_MOST_ATTEMPTS):
@@ -92,7 +102,7 @@ def too_deep(span: Span | None) -> Diagnostic:
 
 
 def _parse_once(tokens: list[Syntax], start: str, choices: dict[int, bool]) -> Syntax | _ParseFailure:
-    """Parse with the given `choices`. An ambiguous word that is not in them yet is added as a keyword."""
+    """Parse with the given `choices`. An ambiguous word that is not in them yet is added in its usual role."""
     parser, words = lark().parse_interactive(start=start), keywords()
     position = 0
     try:
@@ -101,7 +111,11 @@ def _parse_once(tokens: list[Syntax], start: str, choices: dict[int, bool]) -> S
             if terminal == "NAME" and (keyword := words.get(token.text)):
                 acceptable = parser.choices()  # type: ignore[no-untyped-call]
                 if token.text in RESERVED or (
-                    keyword in acceptable and ("NAME" not in acceptable or choices.setdefault(position, True))
+                    keyword in acceptable
+                    and (
+                        "NAME" not in acceptable
+                        or choices.setdefault(position, True) != (token.text in _LATER_KEYWORDS)
+                    )
                 ):
                     terminal = keyword
             lark_token = Token(terminal, "")

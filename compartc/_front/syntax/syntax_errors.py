@@ -32,12 +32,14 @@ _FORMS = {
     "event": "event campaign at 30: move 0.4 * S from S to V",
     "scenario": "scenario vaccine: coverage = 0.8",
     "disease_free": "disease_free S = N0, V = 0",
+    "function": "function hill(x, k) = x / (x + k)",
     "reproduction": "reproduction R0 of I, W by infection",
 }
 _SYNONYMS = {
     **dict.fromkeys(("parameter", "parameters", "const", "constant"), "param"),
     **dict.fromkeys(("state", "states", "species", "var"), "compartments"),
     **dict.fromkeys(("reaction", "transition"), "flow"),
+    **dict.fromkeys(("def", "fn", "func", "define"), "function"),
     "initial": "init",
 }
 _SYMBOLS = {"&&": " and ", "&": " and ", "||": " or ", "|": " or ", "{": "(", "}": ")"}
@@ -135,6 +137,8 @@ def _missing_keyword(context: _ErrorContext) -> Diagnostic | None:
             return context.error("E102", f"`{first.text}` is not a statement", context.replace_tokens((first, keyword)))
     if context.has("ARROW") or (context.has("AT") and first.kind != "AT"):
         return context.error("E102", "a flow starts with `flow`", f"flow {context.line}")
+    if first.kind == "NAME" and second.kind == "LPAR" and context.token(2).kind == "NAME" and context.has("EQUAL"):
+        return context.error("E102", "a function starts with `function`", f"function {context.line}")
     if first.kind == "NAME" and second.kind in ("EQUAL", "LSQB"):
         keyword = "let" if any(token.kind == "NAME" for token in context.tokens[1:]) else "param"
         return context.error("E102", "a declaration starts with `param`, `let` or `init`", f"{keyword} {context.line}")
@@ -163,6 +167,49 @@ def _wrong_arrow(context: _ErrorContext) -> Diagnostic | None:
             "E104", "a flow's arrow is `->`", f"{context.line[:start]} -> {context.line[start + found.end() :]}"
         )
     return None
+
+
+def _malformed_branch(context: _ErrorContext) -> Diagnostic | None:
+    """Recognise a mistake among the branches of a flow, between its arrow and its rate."""
+    texts = [token.text for token in context.tokens]
+    if context.keyword != "flow" or "->" not in texts:
+        return None
+    start = texts.index("->")
+    end = next((at for at in range(start, len(texts)) if texts[at] in ("@", "after")), len(texts))
+    if "with" not in texts[start + 1 : end] and "otherwise" not in texts[start + 2 : end]:
+        return None
+    if not start < context.position <= end or end == len(texts):
+        return None
+    if context.token(-1).kind == "NAME" and context.token(-2).text == "," and context.position == end:
+        corrected = context.replace_tokens((context.token(-1), "{} otherwise"))
+        return context.error("E101", "each branch needs `with` and a share, or `otherwise`", corrected)
+    if context.token().kind == "NAME" and context.token(1).text in ("with", "otherwise"):
+        return context.error("E101", "branches need commas", context.replace_tokens((context.token(-1), "{},")))
+    if context.token().text == "else":
+        corrected = context.replace_tokens((context.token(), "otherwise"))
+        return (
+            context.error("E101", "the last branch ends with `otherwise`", corrected)
+            if context.position + 1 == end
+            else None
+        )
+    message = "each branch needs `with` and a share, and only the last may have `otherwise`"
+    hint = "the form is `flow I -> H with p, D with q, R otherwise @ gamma * I`"
+    return Diagnostic("E101", message, context.span, hint) if context.token().kind != "STRAY" else None
+
+
+def _malformed_repeat(context: _ErrorContext) -> Diagnostic | None:
+    """Recognise a mistake in the `for X in S, E, I` at the end of a flow or an action."""
+    depth, start = 0, None
+    for position, token in enumerate(context.tokens[: context.position + 1]):
+        depth += (token.kind in OPENING) - (token.kind in CLOSING)
+        start = position if token.text == "for" and token.kind == "NAME" and not depth else start
+    if context.keyword not in ("flow", "event") or start is None:
+        return None
+    if context.token(-1).kind == context.token().kind == "NAME" and context.position > start + 3:
+        return context.error("E101", "a list needs commas", context.replace_tokens((context.token(-1), "{},")))
+    message = "`for` ends a flow or an action, and lists whole compartments without brackets"
+    example = "flow death: X -> @ mu * X" if context.keyword == "flow" else "event cull at 10: X = X / 2"
+    return Diagnostic("E101", message, context.span, f"the form is `{example} for X in S, E, I`")
 
 
 def _decimal_comma(context: _ErrorContext) -> Diagnostic | None:
@@ -223,7 +270,7 @@ def _missing_operator(context: _ErrorContext) -> Diagnostic | None:
     """Recognise two operands side by side, which lack a `*`, a comma, a colon or an equals sign between them."""
 
     def adjacent(left: Syntax, right: Syntax) -> bool:
-        words = RESERVED - {"t"} | {"capita", "after", "stages", "from", "to", "until", "move"}
+        words = RESERVED - {"t"} | {"capita", "with", "otherwise", "after", "stages", "from", "to", "until", "move"}
         opens = right.kind in ("NAME", "NUMBER") or (right.kind == "LPAR" and left.kind != "NAME")
         return left.kind in _OPERANDS and opens and not {left.text, right.text} & words
 
@@ -317,6 +364,8 @@ _COMMON_MISTAKES: tuple[Callable[[_ErrorContext], Diagnostic | None], ...] = (
     _wrong_arrow,
     _fix_it,
     _decimal_comma,
+    _malformed_branch,
+    _malformed_repeat,
     _missing_rate,
     _wrong_character,
     _reserved_as_name,

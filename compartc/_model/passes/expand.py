@@ -101,6 +101,7 @@ class _Expander:
         return replace(
             system,
             indices=(),
+            forks=(),
             compartments=tuple(
                 replace(compartment, name=name, domain=Domain())
                 for compartment in system.compartments
@@ -237,6 +238,7 @@ class _Expander:
                 targets=tuple(Term(count, self._ref(ref, at)) for count, ref in flow.targets),
                 rate=self.formula(flow.rate, at),
                 per_capita=flow.per_capita and self.formula(flow.per_capita, at),
+                fork=flow.fork and self._named(flow.fork, flow.domain, at),
             )
 
     def _assignment(self, given: Assignment, at: Positions) -> Assignment:

@@ -51,6 +51,8 @@ class _StageExpansion:
         # For each flow of the spec, the new flows that add up to it. Steps between stages are not among them.
         self._parts: dict[str, list[str]] = {}
         self._flow_names = set(staged.flow)
+        # The forks whose branches already have their common chain of stages.
+        self._chained: set[str | None] = set()
         for flow in staged.flows if staged.stages else ():
             self._add_flow(flow)
 
@@ -117,10 +119,13 @@ class _StageExpansion:
             replace(flow, sources=_side(stage), rate=ex.multiply(rate, stage), per_capita=rate, stay=None)
             for stage in stages
         ]
-        for step, following in zip(leaving, stages[1:], strict=False):
-            name = self._new_flow_name(flow, step.sources[0].compartment)
-            self._flows.append(replace(step, name=name, targets=_side(following)))
-        return leaving[-1]
+        if flow.fork is None or flow.fork not in self._chained:
+            for step, following in zip(leaving, stages[1:], strict=False):
+                name = self._new_flow_name(flow, step.sources[0].compartment)
+                self._flows.append(replace(step, name=name, targets=_side(following), fork=None))
+        self._chained.add(flow.fork)
+        leaving_rate = ex.multiply(flow.stay.share, rate)
+        return replace(leaving[-1], rate=ex.multiply(leaving_rate, stages[-1]), per_capita=leaving_rate)
 
     def _split_by_stage(self, flow: Flow, position: int) -> Iterator[Flow]:
         """Yield one flow for each stage of the source at `position`. Whoever stays in it keeps their stage."""
