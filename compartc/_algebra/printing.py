@@ -76,7 +76,7 @@ class _Printer:
 
     def _application(self, formula: Symbolic) -> Expr:
         function, arguments = formula.func, formula.args
-        if isinstance(node := getattr(function, "node", None), ex.Series | ex.Flowed):
+        if isinstance(node := getattr(function, "node", None), ex.Series | ex.FlowCount):
             return node
         if function is sympy.Piecewise:
             chosen = self.tree(arguments[-1].expr)

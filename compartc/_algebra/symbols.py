@@ -64,7 +64,7 @@ class Symbols:
         """
         return Translation(self, {**{name: self[name] for name in keep}, **(values or {})})
 
-    def opaque(self, node: ex.Series | ex.Flowed) -> Symbolic:
+    def opaque(self, node: ex.Series | ex.FlowCount) -> Symbolic:
         """Return an undefined SymPy function of time for `node`. `from_sympy` finds the node in it again."""
         if node not in self._opaque:
             detail = str(node.origin[2]) if isinstance(node, ex.Series) else node.flows[0].name
@@ -96,8 +96,6 @@ class Translation:
                 return sympy.Integer(self._symbols.system.index[index].first + position)
             case ex.Negate(operand):
                 return -self.formula(operand)
-            case ex.Rounded(operand):
-                return self.formula(operand)
             case ex.Add(terms):
                 return sympy.Add(*map(self.formula, terms))
             case ex.Product(factors, divisors):
@@ -115,7 +113,7 @@ class Translation:
                 return self._choice(self.condition(node), ex.ONE, ex.ZERO)
             case ex.Series() if (time := self._values[TIME]).is_number:
                 return rational(float(_Lookup(node)(float(time))))
-            case ex.Series() | ex.Flowed():
+            case ex.Series() | ex.FlowCount():
                 return self._symbols.opaque(node)(self._values[TIME])
         raise TypeError(f"{type(node).__name__} must be expanded before algebra")
 

@@ -160,7 +160,7 @@ def handling_warnings(handler: Callable[[Diagnostic], None]) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def diverted() -> Iterator[list[Diagnostic]]:
+def captured_warnings() -> Iterator[list[Diagnostic]]:
     """Collect the warnings of the block in a list, so that the caller can report or drop them."""
     collected: list[Diagnostic] = []
     with handling_warnings(collected.append):
@@ -169,10 +169,10 @@ def diverted() -> Iterator[list[Diagnostic]]:
 
 def warn(code: str, message: str, span: Span | None = None, hint: str | None = None) -> None:
     """Issue a warning with this code."""
-    announce(Diagnostic(code, message, span, hint))
+    issue_warning(Diagnostic(code, message, span, hint))
 
 
-def announce(diagnostic: Diagnostic) -> None:
+def issue_warning(diagnostic: Diagnostic) -> None:
     """Issue a diagnostic as a warning, to the current handler or else through Python's `warnings`."""
     if (handler := _HANDLER.get()) is not None:
         handler(diagnostic)

@@ -12,7 +12,7 @@ from compartc._document.blocks import Block, Cell, Math, Matrix, Table, grouped
 from compartc._document.cells import is_number, plain
 
 
-def harmless(text: str) -> str:
+def escape_cell(text: str) -> str:
     """Escape text for a CSV cell, since a spreadsheet takes a leading `=`, `+`, `-` or `@` for a formula."""
     text = printable(text)
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
@@ -45,7 +45,7 @@ def _field(cell: Cell) -> str:
     if isinstance(cell, Math):
         # Brackets hide a leading minus from the spreadsheet and, unlike a quote, leave valid `.cmp` syntax.
         formula = plain(cell)
-        return harmless(f"({formula})" if formula.startswith("-") else formula)
+        return escape_cell(f"({formula})" if formula.startswith("-") else formula)
     if is_number(cell) and isinstance(cell, float | complex) and not isinstance(cell, Integral):
         return repr(complex(cell)) if cell.imag else repr(float(cell.real))
-    return plain(cell) if is_number(cell) else harmless(plain(cell))
+    return plain(cell) if is_number(cell) else escape_cell(plain(cell))

@@ -152,8 +152,6 @@ class Typesetter:
                 return _with_exponent(self.value(base), self.value(exponent))
             case ex.Call(function, arguments):
                 return self._call(function, arguments)
-            case ex.Rounded(operand):
-                return self.value(operand)
             case ex.Compare() | ex.Logic() | ex.Not():
                 return Fenced(self.condition(node), "[", "]")
             case ex.If(condition, then) if _is_indicator(node):

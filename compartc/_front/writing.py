@@ -13,8 +13,8 @@ from typing import NamedTuple, cast
 from compartc._base.errors import Span
 from compartc._base.files import StrPath
 from compartc._front.checking.declarations import sort_assignments
-from compartc._front.checking.names import Names
-from compartc._front.phrases import StatementPrinter
+from compartc._front.checking.symbol_table import SymbolTable
+from compartc._front.statement_printer import StatementPrinter
 from compartc._model.elements import quoted
 from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Domain, Ref, Subscript
@@ -22,7 +22,7 @@ from compartc._model.flow_rates import flow_of_rate
 from compartc._model.notation import RESERVED, label_text
 from compartc._model.system import Assignment, Declaration, Flow, Formula, Index, Parameter, System
 from compartc._model.values import range_text
-from compartc._model.walk import rebound
+from compartc._model.walk import substitute_variables
 
 _WIDTH = 100
 # A long line may be broken after these, which are listed from the lowest precedence to the highest.
@@ -166,7 +166,7 @@ def as_name(text: str) -> str:
 def _survives_sorting(system: System, assignments: list[Assignment]) -> bool:
     """Tell whether the checker would accept these assignments to one compartment and leave them in this order."""
     stages = system.stages.get(system.compartment_of(assignments[0].target.name), ())
-    names = Names(Path(), kinds=dict.fromkeys(stages, "stage"))
+    names = SymbolTable(Path(), kinds=dict.fromkeys(stages, "stage"))
     return list(sort_assignments(names, assignments)) == assignments and not names.diagnostics
 
 
@@ -176,7 +176,9 @@ def _by_element(system: System, given: Assignment) -> Iterator[Assignment]:
     for row in range(members.count):
         pairs = zip(given.domain.bindings, members.member(row), strict=True)
         fixed = {binding.variable: Subscript(None, position) for binding, position in pairs}
-        yield Assignment(Domain(), cast(Ref, rebound(given.target, fixed)), rebound(given.value, fixed))
+        yield Assignment(
+            Domain(), cast(Ref, substitute_variables(given.target, fixed)), substitute_variables(given.value, fixed)
+        )
 
 
 def _statement_key(flow: Flow) -> object:

@@ -24,7 +24,7 @@ from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Expr, Ref
 from compartc._model.settings import condition_and_value, is_relative, with_parameters
 from compartc._model.system import Assignment, Parameter, System
-from compartc._model.walk import names, nodes, own_subscripts, rebuilt, unused_name
+from compartc._model.walk import map_children, names, nodes, own_subscripts, unused_name
 
 # A flag for each element of a family, in the family's shape.
 Mask = NDArray[np.bool_]
@@ -114,7 +114,7 @@ def _chain(system: System, parameter: Parameter, varied: Mask, taken: set[str]) 
 def _renamed(node: Expr, old: str, new: str) -> Expr:
     if isinstance(node, Ref) and node.name == old:
         return replace(node, name=new)
-    return rebuilt(node, lambda child: _renamed(child, old, new))
+    return map_children(node, lambda child: _renamed(child, old, new))
 
 
 def _discarded(system: System, given: Assignment) -> Mask:

@@ -18,7 +18,7 @@ from compartc._model.templates import UNDEFINED
 from compartc._model.walk import conjunction, conjuncts
 
 # What a formula can be differentiated by.
-Variable = ex.Ref | ex.Time | ex.Flowed
+Variable = ex.Ref | ex.Time | ex.FlowCount
 
 
 class Partial(NamedTuple):
@@ -39,7 +39,7 @@ def derivative(node: Expr, tangent: Callable[[Variable], Expr]) -> Expr:
     itself if every tangent that matters is.
     """
     match node:
-        case ex.Ref() | ex.Time() | ex.Flowed():
+        case ex.Ref() | ex.Time() | ex.FlowCount():
             return tangent(node)
         case ex.Sum(domain, body):
             return ZERO if (term := derivative(body, tangent)) == ZERO else ex.Sum(domain, term)
@@ -98,8 +98,6 @@ def _chain_rule(node: Expr) -> list[_Link]:
             return [_Link(term) for term in terms]
         case ex.Negate(operand):
             return [_Link(operand, lambda: ex.Negate(ONE))]
-        case ex.Rounded(operand):
-            return [_Link(operand)]
         case ex.Product(factors, divisors):
             return [_product_link(node, position) for position in range(len(factors) + len(divisors))]
         case ex.Power(base, exponent):
@@ -118,7 +116,7 @@ def _chain_rule(node: Expr) -> list[_Link]:
             return [_Link(ex.Time(), lambda: _slopes(node))] if kind == "interpolate" else []
         case ex.Number() | ex.Pi() | ex.IndexValue() | ex.Label() | ex.Table() | ex.Compare() | ex.Logic() | ex.Not():
             return []
-        case ex.Ref() | ex.Time() | ex.Flowed() | ex.Sum():
+        case ex.Ref() | ex.Time() | ex.FlowCount() | ex.Sum():
             raise TypeError("the chain rule ends at a variable or a sum")
     assert_never(node)
 

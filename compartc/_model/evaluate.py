@@ -189,8 +189,6 @@ class Evaluator:
             case ex.If(condition, then, otherwise):
                 test = self._condition(condition, points)
                 return np.where(np.isnan(test), np.nan, np.where(test != 0, value(then), value(otherwise)))
-            case ex.Rounded(operand):
-                return value(operand)
             case ex.Sum():
                 return self._sum(node, points)
             case ex.Pi():
@@ -210,7 +208,7 @@ class Evaluator:
                 return result
             case ex.Series():
                 return series_value(node, self.time)
-            case ex.Flowed(kind):
+            case ex.FlowCount(kind):
                 message = f"`{kind}` counts what flows during a run, so it has no value at a single state"
                 raise AnalysisError._of("E221", message, self.system.span)
         assert_never(node)

@@ -134,17 +134,6 @@ class Call(Node):
 
 
 @dataclass(frozen=True)
-class Rounded(Node):
-    """Its operand in an ODE, and a whole number in a stochastic run. Only lowered events hold it.
-
-    It is floor(x + 1/2), or floor(x + u) when `dithered`, with one uniform u in [0, 1) for each firing.
-    """
-
-    operand: Expr
-    dithered: bool = False
-
-
-@dataclass(frozen=True)
 class Compare(Node):
     operator: Literal["<", "<=", ">", ">=", "==", "!="]
     left: Expr
@@ -201,7 +190,7 @@ class FlowRef(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Flowed(Node):
+class FlowCount(Node):
     """A count of flows, `incidence(...)` or `cumulative(...)`. Only outputs and stopping conditions hold it."""
 
     kind: Literal["incidence", "cumulative"]
@@ -235,8 +224,8 @@ class Listed(Node):
 
 
 Expr = (
-    Number | Pi | Time | Ref | IndexValue | Label | Negate | Add | Product | Power | Call | Rounded
-    | Compare | Logic | Not | If | Sum | Series | Flowed | Table | Listed
+    Number | Pi | Time | Ref | IndexValue | Label | Negate | Add | Product | Power | Call
+    | Compare | Logic | Not | If | Sum | Series | FlowCount | Table | Listed
 )  # fmt: skip
 
 ZERO = Number(Fraction(0))

@@ -14,7 +14,7 @@ from compartc._model import expression as ex
 from compartc._model.expression import Expr
 from compartc._model.notation import bindings_text, text
 from compartc._model.system import Assignment, At, Event, Every, Flow, Move, System, Term
-from compartc._model.walk import event_formulas, names, nodes_through_formulas, rebuilt
+from compartc._model.walk import event_formulas, map_children, names, nodes_through_formulas
 
 
 def fingerprint(system: System) -> dict[str, str]:
@@ -73,6 +73,6 @@ def _event(system: System, event: Event) -> list[object]:
 
 def _text(system: System, node: Expr) -> str:
     def without_paths(part: Expr) -> Expr:
-        return ex.Ref(f"{part.kind}()") if isinstance(part, ex.Series) else rebuilt(part, without_paths)
+        return ex.Ref(f"{part.kind}()") if isinstance(part, ex.Series) else map_children(part, without_paths)
 
     return text(without_paths(node), system)

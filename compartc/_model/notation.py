@@ -20,7 +20,7 @@ RESERVED = frozenset({"t", "if", "then", "else", "and", "or", "not", "for", "in"
 _EXACT, _ROUNDED = (Context(digits, Emin=MIN_EMIN, Emax=MAX_EMAX) for digits in (MAX_PREC, 17))
 
 
-class Binds(IntEnum):
+class Precedence(IntEnum):
     """The precedence of each form of expression, from the lowest to the highest."""
 
     IF = 0
@@ -35,30 +35,30 @@ class Binds(IntEnum):
     ATOM = 9
 
 
-def binds(node: Expr) -> Binds:
+def precedence(node: Expr) -> Precedence:
     """Return the precedence of `node` as it is printed."""
     match node:
         case ex.If():
-            return Binds.IF
+            return Precedence.IF
         case ex.Logic(operator):
-            return Binds.OR if operator == "or" else Binds.AND
+            return Precedence.OR if operator == "or" else Precedence.AND
         case ex.Not():
-            return Binds.NOT
+            return Precedence.NOT
         case ex.Compare():
-            return Binds.COMPARE
+            return Precedence.COMPARE
         case ex.Add():
-            return Binds.ADD
+            return Precedence.ADD
         case ex.Product():
-            return Binds.PRODUCT
+            return Precedence.PRODUCT
         case ex.Number(value) if decimal(value) is None:
-            return Binds.PRODUCT
+            return Precedence.PRODUCT
         case ex.Number(value) if value < 0:
-            return Binds.NEGATE
+            return Precedence.NEGATE
         case ex.Negate(operand):
-            return Binds.PRODUCT if binds(operand) == Binds.PRODUCT else Binds.NEGATE
+            return Precedence.PRODUCT if precedence(operand) == Precedence.PRODUCT else Precedence.NEGATE
         case ex.Power():
-            return Binds.POWER
-    return Binds.ATOM
+            return Precedence.POWER
+    return Precedence.ATOM
 
 
 def decimal(value: Fraction) -> str | None:
@@ -107,13 +107,13 @@ class _FormulaPrinter:
     def __init__(self, system: System) -> None:
         self.system = system
 
-    def write(self, node: Expr, least: int = Binds.IF) -> str:
+    def write(self, node: Expr, least: int = Precedence.IF) -> str:
         """Return the text of `node`, in brackets if its precedence is below `least`."""
         written = self._unbracketed(node)
-        return f"({written})" if binds(node) < least else written
+        return f"({written})" if precedence(node) < least else written
 
     def condition(self, domain: Domain) -> str:
-        return "" if domain.condition is None else f" if {self.write(domain.condition, Binds.OR)}"
+        return "" if domain.condition is None else f" if {self.write(domain.condition, Precedence.OR)}"
 
     def _unbracketed(self, node: Expr) -> str:
         write = self.write
@@ -136,33 +136,31 @@ class _FormulaPrinter:
                 known = self.system.index[index]
                 return quoted(known.labels[position]) if known.is_numeric else self._label(index, position)
             case ex.Negate(operand):
-                return "-" + write(operand, Binds.POWER if isinstance(operand, ex.Negate) else Binds.PRODUCT)
+                return "-" + write(operand, Precedence.POWER if isinstance(operand, ex.Negate) else Precedence.PRODUCT)
             case ex.Add(terms):
-                return write(terms[0], Binds.PRODUCT) + "".join(map(self._term, terms[1:]))
+                return write(terms[0], Precedence.PRODUCT) + "".join(map(self._term, terms[1:]))
             case ex.Product(factors, divisors):
                 return self._product(factors, divisors)
             case ex.Power(base, exponent):
-                return f"{write(base, Binds.ATOM)}^{write(exponent, Binds.POWER)}"
+                return f"{write(base, Precedence.ATOM)}^{write(exponent, Precedence.POWER)}"
             case ex.Call(function, arguments):
                 return f"{function}({', '.join(map(write, arguments))})"
-            case ex.Rounded(operand):
-                return write(operand, Binds.ATOM)
             case ex.Compare(operator, left, right):
-                return f"{write(left, Binds.ADD)} {operator} {write(right, Binds.ADD)}"
+                return f"{write(left, Precedence.ADD)} {operator} {write(right, Precedence.ADD)}"
             case ex.Logic(connective, operands):
-                return f" {connective} ".join(write(operand, binds(node) + 1) for operand in operands)
+                return f" {connective} ".join(write(operand, precedence(node) + 1) for operand in operands)
             case ex.Not(operand):
-                return f"not {write(operand, Binds.NOT)}"
+                return f"not {write(operand, Precedence.NOT)}"
             case ex.If(condition, then, otherwise):
-                return f"if {write(condition, Binds.OR)} then {write(then, Binds.OR)} else {write(otherwise)}"
+                return f"if {write(condition, Precedence.OR)} then {write(then, Precedence.OR)} else {write(otherwise)}"
             case ex.Sum() if flow := flow_of_rate(_shorthand(node) or ""):
                 return f"rate({flow})"
             case ex.Sum(domain, body):
                 loops = "".join(f" for {variable} in {index}" for variable, index in domain.bindings)
-                return f"sum({_shorthand(node) or write(body, Binds.OR) + loops + self.condition(domain)})"
+                return f"sum({_shorthand(node) or write(body, Precedence.OR) + loops + self.condition(domain)})"
             case ex.Series(kind, origin=origin):
                 return f"{kind}({_arguments(origin)})"
-            case ex.Flowed(kind, flows):
+            case ex.FlowCount(kind, flows):
                 return f"{kind}({', '.join(map(self._flow, flows))})"
             case ex.Table(cells, _, source):
                 return f"read({_arguments(source)})" if source else _nested_list(cells)
@@ -172,14 +170,14 @@ class _FormulaPrinter:
 
     def _term(self, term: Expr) -> str:
         if isinstance(term, ex.Negate):
-            return f" - {self.write(term.operand, Binds.PRODUCT)}"
-        return f" + {self.write(term, Binds.PRODUCT)}"
+            return f" - {self.write(term.operand, Precedence.PRODUCT)}"
+        return f" + {self.write(term, Precedence.PRODUCT)}"
 
     def _product(self, factors: tuple[Expr, ...], divisors: tuple[Expr, ...]) -> str:
         if all(isinstance(part, ex.Number) for part in factors + divisors) and len(factors) == len(divisors) == 1:
-            return "/".join(self.write(part, Binds.POWER) for part in factors + divisors)
-        above = " * ".join(self.write(factor, Binds.POWER) for factor in factors) or "1"
-        below = " * ".join(self.write(divisor, Binds.POWER) for divisor in divisors)
+            return "/".join(self.write(part, Precedence.POWER) for part in factors + divisors)
+        above = " * ".join(self.write(factor, Precedence.POWER) for factor in factors) or "1"
+        below = " * ".join(self.write(divisor, Precedence.POWER) for divisor in divisors)
         return above if not divisors else f"{above} / {below if len(divisors) == 1 else f'({below})'}"
 
     def _flow(self, flow: ex.FlowRef) -> str:

@@ -12,7 +12,7 @@ from compartc._model.walk import names
 Valued = TypeVar("Valued", Parameter, Formula)
 
 
-def ordered(formulas: Sequence[Valued], errors: list[Diagnostic]) -> tuple[Valued, ...]:
+def topological_order(formulas: Sequence[Valued], errors: list[Diagnostic]) -> tuple[Valued, ...]:
     """Sort formulas by dependency, and add an error to `errors` for every cycle.
 
     The spec's own order is kept, except that a formula moves up when an earlier one reads it. `graphlib` would

@@ -28,7 +28,7 @@ class Site(NamedTuple):
 Change = Callable[[Expr, Site], Expr]
 
 
-def rewritten(system: System, change: Change) -> System:
+def map_formulas(system: System, change: Change) -> System:
     """Return the model with each formula replaced by `change(formula, site)`."""
 
     def valued(families: tuple[Valued, ...], role: Role) -> tuple[Valued, ...]:
@@ -48,12 +48,12 @@ def rewritten(system: System, change: Change) -> System:
         forks=tuple(_fork(fork, change) for fork in system.forks),
         initial=settings(system.initial),
         disease_free=settings(system.disease_free),
-        events=tuple(rewritten_event(event, change) for event in system.events),
+        events=tuple(map_event_formulas(event, change) for event in system.events),
         scenarios=tuple(replace(s, assignments=settings(s.assignments)) for s in system.scenarios),
     )
 
 
-def rewritten_event(event: Event, change: Change) -> Event:
+def map_event_formulas(event: Event, change: Change) -> Event:
     """Return the event with each formula replaced by `change(formula, site)`."""
     timing = Site("event time", event.domain, event.span)
     trigger: At | Every | When
@@ -66,7 +66,7 @@ def rewritten_event(event: Event, change: Change) -> Event:
             trigger = When(change(condition, timing._replace(role="dynamic")), at_start)
     actions: list[Assignment | Move] = []
     for action in event.actions:
-        site = Site("dynamic", nested(event.domain, action.domain), action.span)
+        site = Site("dynamic", nested_domain(event.domain, action.domain), action.span)
         if condition_of_action := action.domain.condition:
             every = site._replace(domain=Domain(site.domain.bindings))
             action = replace(action, domain=Domain(action.domain.bindings, change(condition_of_action, every)))
@@ -78,7 +78,7 @@ def rewritten_event(event: Event, change: Change) -> Event:
     return replace(event, trigger=trigger, actions=tuple(actions))
 
 
-def nested(outer: Domain, inner: Domain) -> Domain:
+def nested_domain(outer: Domain, inner: Domain) -> Domain:
     """Return the domain that has the variables and the conditions of both."""
     return Domain(outer.bindings + inner.bindings, conjunction(conjuncts(outer.condition) + conjuncts(inner.condition)))
 

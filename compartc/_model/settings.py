@@ -15,11 +15,20 @@ from compartc._model import expression as ex
 from compartc._model.elements import element_name, element_positions, split_element
 from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Binding, Domain, Expr, Ref, Subscript
-from compartc._model.lists import gathered
-from compartc._model.ordering import ordered
+from compartc._model.lists import from_items
+from compartc._model.ordering import topological_order
 from compartc._model.system import Assignment, Compartment, Family, Parameter, Stage, System
 from compartc._model.values import initial_state, parameter_values
-from compartc._model.walk import conjunction, free_variables, inlined, names, nodes, own_subscripts, rebound, rebuilt
+from compartc._model.walk import (
+    conjunction,
+    free_variables,
+    inline_formulas,
+    map_children,
+    names,
+    nodes,
+    own_subscripts,
+    substitute_variables,
+)
 
 
 def with_values(system: System, values: Mapping[str, object]) -> System:
@@ -177,7 +186,7 @@ def with_parameters(system: System, parameters: Sequence[Parameter], initial: tu
     set parameters, on their formulas too.
     """
     cycles: list[Diagnostic] = []
-    in_order = ordered(parameters, cycles)
+    in_order = topological_order(parameters, cycles)
     if cycles:
         raise SpecError(*cycles)
     shape = system
@@ -240,11 +249,11 @@ def _formula_after(system: System, old: Parameter, given: Assignment) -> Expr:
     def with_earlier_value(node: Expr) -> Expr:
         # `beta = 2 * beta` doubles the value that it had.
         if not isinstance(node, Ref) or node.name != old.name:
-            return rebuilt(node, with_earlier_value)
+            return map_children(node, with_earlier_value)
         if old.value is None:
             hint = f"give `{old.name}` a value in the spec; sampled or swept values will replace it"
             raise SpecError._of("E220", f"`{old.name}` has no value to start from", given.span or old.span, hint)
-        return inlined(node, old)
+        return inline_formulas(node, old)
 
     own = old.domain.bindings
     condition, value = condition_and_value(old, given, with_earlier_value(given.value))
@@ -283,11 +292,11 @@ def condition_and_value(parameter: Parameter, given: Assignment, value: Expr) ->
         if variable is None:
             tests.append(ex.Compare("==", here, ex.Label(index, offset)))
         elif variable in renamed:
-            tests.append(ex.Compare("==", here, rebound(ex.IndexValue(variable, index), renamed)))
+            tests.append(ex.Compare("==", here, substitute_variables(ex.IndexValue(variable, index), renamed)))
         else:
             renamed[variable] = Subscript(own_variable)
-    tests += [rebound(given.domain.condition, renamed)] if given.domain.condition else []
-    return conjunction(tests), rebound(value, renamed)
+    tests += [substitute_variables(given.domain.condition, renamed)] if given.domain.condition else []
+    return conjunction(tests), substitute_variables(value, renamed)
 
 
 def _tabulated(system: System, node: Expr, domain: Domain) -> ex.Table:
@@ -301,11 +310,11 @@ def _as_list(system: System, merged: ex.If, bindings: tuple[Binding, ...], at: d
     `bindings` has the index variables that are still free, and `at` the positions of the others.
     """
     if not bindings:
-        chosen = Evaluator(system, {}).number(rebound(merged.condition, at))
-        return _without_lists(system, rebound(merged.then if chosen else merged.otherwise, at))
+        chosen = Evaluator(system, {}).number(substitute_variables(merged.condition, at))
+        return _without_lists(system, substitute_variables(merged.then if chosen else merged.otherwise, at))
     variable, index = bindings[0]
     positions = (Subscript(None, position) for position in range(len(system.index[index].labels)))
-    return gathered(tuple(_as_list(system, merged, bindings[1:], at | {variable: p}) for p in positions), bindings)
+    return from_items(tuple(_as_list(system, merged, bindings[1:], at | {variable: p}) for p in positions), bindings)
 
 
 def _without_lists(system: System, node: Expr) -> Expr:
@@ -330,6 +339,6 @@ def _without_lists(system: System, node: Expr) -> Expr:
             # Each term selects another item, so the sum has to be written out.
             members, variables = evaluator.members(domain), [binding.variable for binding in domain.bindings]
             places = ([Subscript(None, at) for at in members.member(row)] for row in range(members.count))
-            terms = (rebound(body, dict(zip(variables, place, strict=True))) for place in places)
+            terms = (substitute_variables(body, dict(zip(variables, place, strict=True))) for place in places)
             return ex.add(*(_without_lists(system, term) for term in terms))
-    return rebuilt(node, lambda child: _without_lists(system, child))
+    return map_children(node, lambda child: _without_lists(system, child))

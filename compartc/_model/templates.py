@@ -14,7 +14,7 @@ from typing import Literal, NamedTuple, TypeVar
 
 from compartc._model import expression as ex
 from compartc._model.expression import Expr
-from compartc._model.walk import rebuilt
+from compartc._model.walk import map_children
 
 T = TypeVar("T")
 
@@ -54,7 +54,7 @@ def template(text: str) -> Template:
 
 
 def _substitute(node: Expr, names: Mapping[str, Expr]) -> Expr:
-    return names[node.name] if isinstance(node, ex.Ref) else rebuilt(node, lambda child: _substitute(child, names))
+    return names[node.name] if isinstance(node, ex.Ref) else map_children(node, lambda child: _substitute(child, names))
 
 
 def _translate(node: ast.expr) -> Expr:

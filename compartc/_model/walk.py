@@ -19,7 +19,7 @@ sys.setrecursionlimit(max(sys.getrecursionlimit(), 20 * NESTING))
 def children(node: Expr) -> tuple[Expr, ...]:
     """Return the direct subexpressions of `node`, including the condition of a sum."""
     match node:
-        case ex.Negate(operand) | ex.Not(operand) | ex.Rounded(operand):
+        case ex.Negate(operand) | ex.Not(operand):
             return (operand,)
         case ex.Add(parts) | ex.Call(_, parts) | ex.Logic(_, parts) | ex.Listed(parts):
             return parts
@@ -34,14 +34,12 @@ def children(node: Expr) -> tuple[Expr, ...]:
     return ()
 
 
-def rebuilt(node: Expr, change: Callable[[Expr], Expr]) -> Expr:
+def map_children(node: Expr, change: Callable[[Expr], Expr]) -> Expr:
     """Return a copy of `node`, with the same span, in which `change` has been applied to each child."""
     parts, span = tuple([change(child) for child in children(node)]), node.span
     match node:
         case ex.Negate() | ex.Not() | ex.Power() | ex.If():
             return type(node)(*parts, span=span)
-        case ex.Rounded(_, dithered):
-            return ex.Rounded(parts[0], dithered, span=span)
         case ex.Add():
             return ex.Add(parts, span=span)
         case ex.Call(function):
@@ -61,7 +59,7 @@ def rebuilt(node: Expr, change: Callable[[Expr], Expr]) -> Expr:
 
 def with_spans(node: Expr, span: Span | None) -> Expr:
     """Give `span` to a generated node, and to those of its descendants that were generated with it."""
-    return node if node.span else replace(rebuilt(node, lambda child: with_spans(child, span)), span=span)
+    return node if node.span else replace(map_children(node, lambda child: with_spans(child, span)), span=span)
 
 
 def nodes(*roots: Expr) -> Iterator[Expr]:
@@ -118,7 +116,7 @@ def _constant_names(system: System) -> set[str]:
 
 def _reads_only(root: Expr, allowed: set[str]) -> bool:
     return all(
-        node.name in allowed if isinstance(node, Ref) else not isinstance(node, ex.Time | ex.Series | ex.Flowed)
+        node.name in allowed if isinstance(node, Ref) else not isinstance(node, ex.Time | ex.Series | ex.FlowCount)
         for node in nodes(root)
     )
 
@@ -144,7 +142,7 @@ def subscripts_of(node: Expr) -> tuple[Subscript, ...]:
             return (subscript,)
         case ex.IndexValue(variable):
             return (Subscript(variable),)
-        case ex.Flowed(_, flows):
+        case ex.FlowCount(_, flows):
             return tuple(subscript for flow in flows for subscript in flow.subscripts)
     return ()
 
@@ -164,7 +162,7 @@ def own_subscripts(domain: Domain) -> tuple[Subscript, ...]:
     return tuple(Subscript(binding.variable) for binding in domain.bindings)
 
 
-def rebound(node: Expr, variables: Mapping[str, Subscript], outer: Set[str] = frozenset()) -> Expr:
+def substitute_variables(node: Expr, variables: Mapping[str, Subscript], outer: Set[str] = frozenset()) -> Expr:
     """Return `node` with its free index variables replaced as `variables` says.
 
     A sum's variable is renamed if it would capture a replacement, or hide one of `outer`, which are the variables
@@ -182,8 +180,10 @@ def rebound(node: Expr, variables: Mapping[str, Subscript], outer: Set[str] = fr
     match node:
         case Ref(_, subscripts) | ex.Table(_, subscripts):
             return replace(node, subscripts=substitute(subscripts)) if subscripts else node
-        case ex.Flowed(kind, flows):
-            return ex.Flowed(kind, tuple(ex.FlowRef(f.name, substitute(f.subscripts)) for f in flows), span=node.span)
+        case ex.FlowCount(kind, flows):
+            return ex.FlowCount(
+                kind, tuple(ex.FlowRef(f.name, substitute(f.subscripts)) for f in flows), span=node.span
+            )
         case ex.Listed(items, subscript):
             node = ex.Listed(items, substitute((subscript,))[0], span=node.span)
         case ex.IndexValue(variable, index) if variable in variables:
@@ -197,14 +197,14 @@ def rebound(node: Expr, variables: Mapping[str, Subscript], outer: Set[str] = fr
                 inner[variable] = Subscript(fresh)
                 bindings.append(ex.Binding(fresh, index))
             node, variables = ex.Sum(Domain(tuple(bindings), domain.condition), body, span=node.span), inner
-    return rebuilt(node, lambda child: rebound(child, variables, outer))
+    return map_children(node, lambda child: substitute_variables(child, variables, outer))
 
 
-def inlined(ref: Ref, formula: Formula | Parameter, outer: Set[str] = frozenset()) -> Expr:
+def inline_formulas(ref: Ref, formula: Formula | Parameter, outer: Set[str] = frozenset()) -> Expr:
     """Return the value of `formula` at the subscripts of `ref`, for a place where the variables `outer` are bound."""
     assert formula.value is not None
     variables = (binding.variable for binding in formula.domain.bindings)
-    return rebound(formula.value, dict(zip(variables, ref.subscripts, strict=True)), outer)
+    return substitute_variables(formula.value, dict(zip(variables, ref.subscripts, strict=True)), outer)
 
 
 def unused_name(wanted: str, taken: Callable[[str], bool]) -> str:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc._base.errors import SimulationError, diverted
+from compartc._base.errors import SimulationError, captured_warnings
 from compartc._model import expression as ex
 from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Expr, Floats
@@ -77,7 +77,7 @@ def horizon(system: System) -> Horizon:
 def _trial_solution(system: System, until: float) -> Floats:
     """Solve the ODEs, and give a row for each compartment. A family is represented by its total."""
     columns = [f"sum({each.name})" if each.indices else each.name for each in system.compartments]
-    with diverted(), np.errstate(all="ignore"):
+    with captured_warnings(), np.errstate(all="ignore"):
         run = simulate(system, Options(until=until, step=until / _ROWS, rtol=1e-6, columns=columns))
     return np.array([run[column][: _ROWS + 1] for column in columns])
 

@@ -15,7 +15,7 @@ from compartc._analysis.equilibria.finding import equilibria
 from compartc._analysis.extinction.probability import extinction
 from compartc._analysis.sensitivity.indices import sensitivity
 from compartc._analysis.thresholds.reproduction import reproduction
-from compartc._base.errors import CompartcError, Diagnostic, diverted, warn
+from compartc._base.errors import CompartcError, Diagnostic, captured_warnings, warn
 from compartc._diagram.arrows import Arrow
 from compartc._diagram.diagram import diagram
 from compartc._document import html
@@ -62,7 +62,7 @@ def sections(system: System, at: float, runs: ReportSimulations, numbers: dict[s
 def section_html(write: Callable[[], str]) -> str:
     """Call `write`, and give its HTML followed by its warnings, or else the reason why it failed."""
     bug = None
-    with diverted() as found:
+    with captured_warnings() as found:
         try:
             body = write()
         except CompartcError as error:

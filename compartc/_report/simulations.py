@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from compartc._analysis.dynamics.jacobian import Dynamics
 from compartc._document.cells import digits
-from compartc._model.expression import Flowed
+from compartc._model.expression import FlowCount
 from compartc._model.passes.expand import expanded_size
 from compartc._model.passes.stages import unstage
 from compartc._model.passes.sums import factor_sums
@@ -105,7 +105,7 @@ class ReportSimulations:
         if (count := len(system.compartments) + len(system.outputs)) > _MAX_PANELS:
             remarks += f" It shows {_MAX_PANELS} of the {count:,} compartments and outputs."
         counted = nodes(*(output.value for output in system.outputs))
-        if any(isinstance(node, Flowed) and node.kind == "incidence" for node in counted):
+        if any(isinstance(node, FlowCount) and node.kind == "incidence" for node in counted):
             remarks += f" Incidence is counted over steps of {digits(self._step)}."
         return remarks
 

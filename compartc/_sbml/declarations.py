@@ -11,7 +11,7 @@ from compartc._model.expression import ONE, ZERO, Domain, Expr, Ref
 from compartc._model.stoichiometry import net_changes
 from compartc._model.system import Assignment, Compartment, Flow, Formula, Parameter
 from compartc._model.templates import UNDEFINED
-from compartc._model.walk import names, nodes, rebuilt
+from compartc._model.walk import map_children, names, nodes
 from compartc._sbml import annotation
 from compartc._sbml.arithmetic import time_between
 from compartc._sbml.rate_rules import inferred_flows
@@ -137,7 +137,7 @@ class DeclarationReader:
         if isinstance(node, ex.Time):
             return ZERO
         if not isinstance(node, Ref) or node.name not in self._changing:
-            return rebuilt(node, self._at_start)
+            return map_children(node, self._at_start)
         if node.name not in self._initial_names:
             self._initial_names[node.name] = self._symbols.fresh_name(f"{node.name}_0")
         return Ref(self._initial_names[node.name])

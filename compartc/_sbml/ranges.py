@@ -10,7 +10,7 @@ from compartc._base.errors import Diagnostic, SpecError
 from compartc._model import expression as ex
 from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Expr
-from compartc._model.ordering import ordered
+from compartc._model.ordering import topological_order
 from compartc._model.system import Assignment, Formula, Parameter, System
 from compartc._model.values import parameter_values
 from compartc._model.walk import names, nodes
@@ -21,7 +21,7 @@ Range = tuple[Fraction | None, Fraction | None]
 def with_ranges(draft: System, stated: Mapping[str, Range]) -> System:
     """Return `draft` with a range for each parameter and compartment. `stated` has those that annotations give."""
     faults: list[Diagnostic] = []
-    parameters = ordered([replace(p, lower=None) for p in draft.parameters], faults)
+    parameters = topological_order([replace(p, lower=None) for p in draft.parameters], faults)
     if faults:
         raise SpecError(*faults)
     draft = replace(draft, parameters=parameters)

@@ -12,10 +12,10 @@ from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any, TypeVar
 
-from compartc._base.errors import CompartcError, Diagnostic, SimulationError, announce, diverted, warn
+from compartc._base.errors import CompartcError, Diagnostic, SimulationError, captured_warnings, issue_warning, warn
 from compartc._base.extras import require
 from compartc._base.locks import ForkSafeLock
-from compartc._simulation.options import wrong
+from compartc._simulation.options import option_error
 from compartc._simulation.version import Version, installed_version
 
 Shared = TypeVar("Shared")
@@ -88,7 +88,7 @@ def cluster_map(
 def cluster_threads(client: Any) -> int:
     """Count the threads of all current workers. The result is 1 while there are none."""
     if not isinstance(client, require("distributed", "cluster", "a cluster").Client):
-        raise wrong(f"`client` must be a dask.distributed Client, not {type(client).__name__}")
+        raise option_error(f"`client` must be a dask.distributed Client, not {type(client).__name__}")
     with _coded_errors():
         return max(1, sum(client.nthreads().values()))
 
@@ -138,7 +138,7 @@ def _attempt(call: bytes, version: bytes, shared: bytes) -> tuple[Any, list[Diag
     function, item = pickle.loads(call)
     with _UNPICKLING_LOCK:
         loaded = _unpickled(shared)
-    with diverted() as warnings:
+    with captured_warnings() as warnings:
         try:
             return function(loaded, item), warnings
         except CompartcError as error:
@@ -166,7 +166,7 @@ def _wait_for_result(client: Any, future: Any) -> Any:
             )
     result, warnings = future.result()
     for warning in warnings:
-        announce(warning)
+        issue_warning(warning)
     if isinstance(result, CompartcError):
         raise result
     return result

@@ -16,12 +16,12 @@ from numpy.typing import NDArray
 
 from compartc._base.errors import UsageError, suggestion
 from compartc._model.elements import element_name, element_positions, split_element
-from compartc._model.expression import ZERO, Domain, Expr, Floats, Flowed, Ref, Subscript, add, canonical
+from compartc._model.expression import ZERO, Domain, Expr, Floats, FlowCount, Ref, Subscript, add, canonical
 from compartc._model.flow_rates import rate_let
 from compartc._model.passes.stages import unstage
 from compartc._model.system import Compartment, Family, Formula, Index, System
-from compartc._model.walk import inlined, nodes_through_formulas
-from compartc._simulation.options import wrong
+from compartc._model.walk import inline_formulas, nodes_through_formulas
+from compartc._simulation.options import option_error
 
 _QUOTED = re.compile(r'"(?:[^"\\]|\\.)*"')
 
@@ -45,7 +45,7 @@ class Column(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class ResultLayout:
     """All that a result needs to know of its model."""
 
     model: str
@@ -67,7 +67,7 @@ class Layout:
     def find(self, name: str) -> Column:
         """A column, or one element of a family as a scalar column."""
         if not isinstance(name, str):
-            raise wrong(f"a column is named by a string, not by {name!r}")
+            raise option_error(f"a column is named by a string, not by {name!r}")
         if column := self.columns.get(name) or self.columns.get(canonical(name)):
             return column
         family, labels = split_element(name)
@@ -85,17 +85,17 @@ class Layout:
         from compartc._front.dates import elapsed
 
         if self.start_date is None:
-            raise wrong("the model has no calendar for `dates`", "give it one, as in `time day from 2024-01-01`")
+            raise option_error("the model has no calendar for `dates`", "give it one, as in `time day from 2024-01-01`")
         start, second = datetime.datetime.fromisoformat(self.start_date), datetime.timedelta(seconds=1)
         seconds = np.round(time * float(1 / elapsed(start + second, self.start_date, self.time_unit, None)))
         if seconds[-1] > (datetime.datetime.max - start) / second:
-            raise wrong("`dates` end with the year 9999, and the run goes on past it")
+            raise option_error("`dates` end with the year 9999, and the run goes on past it")
         dates: NDArray[np.datetime64] = np.datetime64(start, "s") + seconds.astype("timedelta64[s]")
         days = dates.astype("datetime64[D]")
         return days if (days == dates).all() else dates
 
 
-def recording(system: System, wanted: str | Sequence[str] | None) -> tuple[System, Layout]:
+def recording(system: System, wanted: str | Sequence[str] | None) -> tuple[System, ResultLayout]:
     """The layout of the wanted columns, and the model with an output for each that is a formula."""
     names = None if wanted is None else column_names(wanted)
     shape, layout = system.memo.get(("recording", names), lambda: _recording(system, names))
@@ -107,7 +107,7 @@ def column_names(wanted: str | Iterable[str]) -> tuple[str, ...]:
     if not isinstance(wanted, str):
         names = tuple(wanted) if isinstance(wanted, Iterable) else (wanted,)
         if not all(isinstance(name, str) for name in names):
-            raise wrong(f"`columns` must be names, not {wanted!r}")
+            raise option_error(f"`columns` must be names, not {wanted!r}")
         return names
     found, depth, quoted = [""], 0, False
     for character in wanted:
@@ -118,11 +118,11 @@ def column_names(wanted: str | Iterable[str]) -> tuple[str, ...]:
         else:
             found[-1] += character
     if not all(map(str.strip, found)):
-        raise wrong(f"`columns` has an empty name: `{wanted}`")
+        raise option_error(f"`columns` has an empty name: `{wanted}`")
     return tuple(map(str.strip, found))
 
 
-def _recording(system: System, names: tuple[str, ...] | None) -> tuple[System | None, Layout]:
+def _recording(system: System, names: tuple[str, ...] | None) -> tuple[System | None, ResultLayout]:
     families = [*system.compartments, *system.outputs] if names is None else [_family(system, name) for name in names]
     columns: dict[str, Column] = {}
     width = 0
@@ -138,8 +138,8 @@ def _recording(system: System, names: tuple[str, ...] | None) -> tuple[System | 
     added = {f.name: f for f in families if isinstance(f, Formula) and f.name not in system.family}
     shape = replace(system, outputs=(*system.outputs, *added.values())) if added else None
     read = nodes_through_formulas(system, *(f.value for f in families if isinstance(f, Formula)))
-    has_incidence = any(isinstance(node, Flowed) and node.kind == "incidence" for node in read)
-    return shape, Layout(system.name, system.time_unit, system.start_date, columns, width, has_incidence)
+    has_incidence = any(isinstance(node, FlowCount) and node.kind == "incidence" for node in read)
+    return shape, ResultLayout(system.name, system.time_unit, system.start_date, columns, width, has_incidence)
 
 
 def _family(system: System, text: str) -> Family:
@@ -165,7 +165,7 @@ def _output(system: System, text: str) -> Formula:
         at = tuple(Subscript(None, position) for position in element_positions(known, name, labels))
         value: Expr = Ref(name, at)
         if isinstance(family, Formula) and name not in system.family:
-            value = inlined(Ref(name, at), family)
+            value = inline_formulas(Ref(name, at), family)
         return Formula(element_name(name, labels), Domain(), value, description=family.description)
     if text.isidentifier() and name not in ("t", "pi"):
         message = f"there is no compartment, output, `let`, parameter or flow `{name}` to record"

@@ -25,7 +25,7 @@ from compartc._model.walk import event_formulas, names, nodes_through_formulas
 from compartc._native.runtime.records import is_overridden
 from compartc._native.runtime.request import Outcome
 from compartc._native.runtime.state import Group, RunStates, concatenate
-from compartc._simulation.options import LOG, Options, wrong
+from compartc._simulation.options import LOG, Options, option_error
 from compartc._simulation.state import History, State, read_state, unusable_state
 from compartc._simulation.threads import spans
 
@@ -41,9 +41,13 @@ def inherit_options(system: System, given: Options) -> Options:
     """`given` with its state loaded and checked, and with the saved runs' options where it has none."""
     state = read_state(given.state) if isinstance(given.state, str | os.PathLike) else given.state
     if not isinstance(state, State):
-        raise wrong(f"`state` must be the `state` of a result, or a file that it saved, not {type(state).__name__}")
+        raise option_error(
+            f"`state` must be the `state` of a result, or a file that it saved, not {type(state).__name__}"
+        )
     if given.start is not None:
-        raise wrong("a saved state has its own time, so it cannot be given a start", "leave out --from, or `start`")
+        raise option_error(
+            "a saved state has its own time, so it cannot be given a start", "leave out --from, or `start`"
+        )
     history = state._history
     _require_same_model(system, state)
     if given.method not in (None, history.method):
@@ -182,8 +186,8 @@ def _check_counters(plan: Plan, state: State) -> None:
     totals, previous = state._runs.group(Group.CUMULATIVE), state._runs.group(Group.PREVIOUS_ROW)
     uncounted: dict[str, None] = {}
     for node in nodes_through_formulas(plan.inputs.unstaged, *roots):
-        for name, _ in node.flows if isinstance(node, ex.Flowed) else ():
-            assert isinstance(node, ex.Flowed)
+        for name, _ in node.flows if isinstance(node, ex.FlowCount) else ():
+            assert isinstance(node, ex.FlowCount)
             shown = name.partition(".")[0]
             if node.kind == "cumulative" and (name not in totals or name in state._history.counted_from):
                 message = f"the saved runs did not count the flow `{shown}` from their start, so it has no `cumulative`"

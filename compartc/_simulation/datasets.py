@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from compartc._base.extras import require
 from compartc._model.expression import Floats
 from compartc._model.walk import unused_name
-from compartc._simulation.recorded import Recorded, apart
+from compartc._simulation.recorded import Recorded, distinct_names
 
 if TYPE_CHECKING:
     import xarray
@@ -24,7 +24,7 @@ def dataset(
     if setting.dated:
         coordinates["date"] = ("time", result.dates)
     ours, theirs = [*coordinates, *["run"] * ("stop_time" in coordinates)], [*result.columns, *sampled]
-    names = dict(zip(theirs, apart(theirs, ours), strict=True))
+    names = dict(zip(theirs, distinct_names(theirs, ours), strict=True))
     coordinates |= {names[name]: ("run", values) for name, values in sampled.items()}
     taken = {*ours, *names.values()}
     variables = {}

@@ -14,7 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from compartc._base.errors import diverted
+from compartc._base.errors import captured_warnings
 from compartc._native.runtime.request import Outcome, Rows
 from compartc._native.simulators import simulator
 from compartc._simulation.capacity import require_memory
@@ -71,7 +71,7 @@ def repeat_for_states(plan: Plan) -> Outcomes:
     """Make the runs again for the sake of their final states. Their warnings have been given already."""
     require_room_for_states(plan)
     outcomes: Outcomes = []
-    with diverted():
+    with captured_warnings():
         for _ in batches(plan._replace(request=replace(plan.request, keep_states=True)), None, outcomes):
             pass
     return outcomes

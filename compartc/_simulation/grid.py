@@ -13,7 +13,7 @@ from compartc._model.expression import Floats
 from compartc._model.system import System
 from compartc._model.walk import event_formulas, nodes_through_formulas
 from compartc._simulation.capacity import require_memory
-from compartc._simulation.options import wrong
+from compartc._simulation.options import option_error
 
 # The default length of a run is a year, where the unit of time says how long that is.
 _DURATIONS = {"day": 365.0, "week": 52.0}
@@ -67,7 +67,7 @@ def output_times(until: float, step: float, start: float = 0.0, first: float = 0
 
 def _times(until: float, step: float, start: float, first: float) -> Floats:
     if step < until * 1e-12:
-        raise wrong(f"a `step` of {step:g} is too short to tell times near {until:g} apart")
+        raise option_error(f"a `step` of {step:g} is too short to tell times near {until:g} apart")
     before, within = (first - start) / step, (until - start) / step
     passed = math.floor(before + TOLERANCE * min(before, 1000))
     last = max(passed + 1, math.ceil(within - TOLERANCE * min(within, 1000)))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc._base.errors import SpecError, UsageError, announce, suggestion
+from compartc._base.errors import SpecError, UsageError, issue_warning, suggestion
 from compartc._model.baselines import with_baselines
 from compartc._model.elements import element_name, element_positions, split_element
 from compartc._model.expression import Domain, Floats, Ref, Subscript, canonical
@@ -125,7 +125,7 @@ class Inputs:
                 raise samples_error(f"the samples give both `{sampled.family.name}` and `{sampled.column}`")
         baselines = with_baselines(self.system, self.samples)
         for warning in baselines.warnings:
-            announce(warning)
+            issue_warning(warning)
         self.system = baselines.system
         self._columns = [
             sampled._replace(family=self.system.family[baselines.names.get(sampled.family.name, sampled.family.name)])

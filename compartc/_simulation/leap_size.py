@@ -21,7 +21,7 @@ from compartc._model.walk import depends_on_time, nodes_through_formulas, set_by
 from compartc._simulation.forcing import Accuracy, Forcings
 from compartc._simulation.grid import TOLERANCE, round_down
 from compartc._simulation.inputs import Inputs
-from compartc._simulation.options import wrong
+from compartc._simulation.options import option_error
 
 # The share of a compartment that may leave or arise in one default leap. Stays are too long by half of it.
 _MOST_TURNOVER = 0.01
@@ -63,7 +63,7 @@ def choose_dt(
             warn("W566", message, hint="give --dt when you save the state, or give another one now")
         dt = dt or default
     if (leaps := (until - start) / dt) > _MOST_LEAPS:
-        raise wrong(f"a `dt` of {dt:g} makes {leaps:.3g} leaps in each run", "choose a longer `--dt`")
+        raise option_error(f"a `dt` of {dt:g} makes {leaps:.3g} leaps in each run", "choose a longer `--dt`")
     if step is None and not _divides(dt, times[:-1] - start):
         message = f"some of the `times` are not at the end of a leap of {dt:g}, so their rows show an earlier leap"
         warn("W560", message, hint="choose a --dt that divides the time from the start to each row")

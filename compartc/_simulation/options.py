@@ -58,7 +58,7 @@ class Options:
     state: Any = None
 
 
-def wrong(message: str, hint: str | None = None) -> UsageError:
+def option_error(message: str, hint: str | None = None) -> UsageError:
     return UsageError._of("E560", message, hint=hint)
 
 
@@ -89,9 +89,9 @@ def checked(given: Options) -> Options:
         given.state,
     )
     if options.rtol is not None and not LEAST_RTOL <= options.rtol < 1:
-        raise wrong(f"`rtol` must be at least {LEAST_RTOL:g} and below 1, not {options.rtol:g}")
+        raise option_error(f"`rtol` must be at least {LEAST_RTOL:g} and below 1, not {options.rtol:g}")
     if method == "ode" and options.runs > 1:
-        raise wrong(
+        raise option_error(
             f"an ODE gives the same path in each of {options.runs:,} `runs`",
             "choose the method `ssa` or `tau` for random runs, or give `samples` to vary the parameters",
         )
@@ -100,7 +100,7 @@ def checked(given: Options) -> Options:
 
 def choice(name: str, value: Any, known: Sequence[str]) -> Any:
     if not isinstance(value, str) or value not in known:
-        raise wrong(f"unknown {name} `{value}`", suggestion(str(value), known))
+        raise option_error(f"unknown {name} `{value}`", suggestion(str(value), known))
     return value
 
 
@@ -113,7 +113,7 @@ def whole(name: str, value: Any, least: int, most: int) -> int:
     except TypeError:
         number = None
     if number is None or isinstance(value, bool) or not least <= number <= most:
-        raise wrong(f"`{name}` must be a whole number from {least} to {most:,}, not {value!r}")
+        raise option_error(f"`{name}` must be a whole number from {least} to {most:,}, not {value!r}")
     return number
 
 
@@ -132,7 +132,7 @@ def probabilities(given: Any) -> tuple[float, ...]:
     except TypeError:
         levels = [real(given)]
     if not levels or not all(0 <= level <= 1 for level in levels):
-        raise wrong(f"`quantiles` must be numbers from 0 to 1, such as 0.05 and 0.95, not {given!r}")
+        raise option_error(f"`quantiles` must be numbers from 0 to 1, such as 0.05 and 0.95, not {given!r}")
     return tuple(sorted(set(levels)))
 
 
@@ -144,9 +144,9 @@ def row_times(given: Any) -> Floats:
     except (TypeError, ValueError, OverflowError):
         times = np.array([math.nan])
     if not len(times) or not (np.isfinite(times) & (times >= 0)).all():
-        raise wrong("`times` must be one or more finite numbers that are not below 0, such as 1, 2.5 and 7")
+        raise option_error("`times` must be one or more finite numbers that are not below 0, such as 1, 2.5 and 7")
     for earlier in np.flatnonzero(np.diff(times) <= 0)[:1]:
-        raise wrong(f"`times` must increase, but {times[earlier + 1]:.12g} comes after {times[earlier]:.12g}")
+        raise option_error(f"`times` must increase, but {times[earlier + 1]:.12g} comes after {times[earlier]:.12g}")
     times.flags.writeable = False
     return times
 
@@ -154,14 +154,14 @@ def row_times(given: Any) -> Floats:
 def _start(value: Any) -> float:
     number = real(value)
     if not 0 <= number < math.inf:
-        raise wrong(f"the start (--from) must be a finite number that is not below 0, not {value!r}")
+        raise option_error(f"the start (--from) must be a finite number that is not below 0, not {value!r}")
     return number + 0.0
 
 
 def _positive(name: str, value: Any) -> float:
     number = real(value)
     if not 0 < number < math.inf:
-        raise wrong(f"`{name}` must be a finite number above 0, not {value!r}")
+        raise option_error(f"`{name}` must be a finite number above 0, not {value!r}")
     return number
 
 

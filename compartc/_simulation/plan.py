@@ -10,10 +10,10 @@ from compartc._model.expression import Expr, Floats
 from compartc._model.system import System
 from compartc._native.runtime.request import ATOL, RTOL, Request, Runs
 from compartc._simulation import grid
-from compartc._simulation.columns import Layout, parsed, recording
+from compartc._simulation.columns import ResultLayout, parsed, recording
 from compartc._simulation.inputs import Inputs
 from compartc._simulation.leap_size import choose_dt
-from compartc._simulation.options import MOST_RUNS, QUANTILES, Options, checked, wrong
+from compartc._simulation.options import MOST_RUNS, QUANTILES, Options, checked, option_error
 from compartc._simulation.samples import sample_columns
 from compartc._simulation.threads import cores
 
@@ -40,7 +40,7 @@ class Plan(NamedTuple):
 
     inputs: Inputs
     request: Request
-    layout: Layout
+    layout: ResultLayout
     seed: int | None
     threads: int
     client: Any
@@ -111,7 +111,9 @@ def _plan(model: System, options: Options, dt_is_default: bool) -> Plan:
     inputs = Inputs(system, samples, options.runs, whole=method != "ode")
     runs = inputs.sets * inputs.repeats
     if runs > MOST_RUNS:
-        raise wrong(f"{inputs.sets:,} samples with {inputs.repeats:,} `runs` each make more than {MOST_RUNS:,} runs")
+        raise option_error(
+            f"{inputs.sets:,} samples with {inputs.repeats:,} `runs` each make more than {MOST_RUNS:,} runs"
+        )
     start, dt = options.start or 0.0, None
     if method == "tau":
         dt = choose_dt(inputs, options.dt, dt_is_default, start, times, step)
@@ -131,12 +133,14 @@ def _output_times(system: System, options: Options, has_incidence: bool) -> tupl
     first = start if options.state is None else options.state.time
     if options.times is not None:
         if options.times[0] < first:
-            raise wrong(f"`times` begin at {options.times[0]:.12g}, which is before {_beginning(options, first)}")
+            raise option_error(
+                f"`times` begin at {options.times[0]:.12g}, which is before {_beginning(options, first)}"
+            )
         return options.times, None
     until = options.until or grid.default_until(system, options.step, start, first)
     if until <= first:
         subject = "`until`" if options.until else "the end of the model's data"
-        raise wrong(f"{subject} is {until:.12g}, which is not after {_beginning(options, first)}")
+        raise option_error(f"{subject} is {until:.12g}, which is not after {_beginning(options, first)}")
     step = options.step or grid.default_step(until - start, has_incidence)
     return grid.output_times(until, step, start, first), step
 
@@ -150,4 +154,4 @@ def _condition(system: System, given: object) -> Expr | None:
         return parsed(system, given, "--stop-when")
     if given is None or isinstance(given, Expr):
         return given
-    raise wrong(f'`stop_when` must be a condition as text, such as "I == 0", not {given!r}')
+    raise option_error(f'`stop_when` must be a condition as text, such as "I == 0", not {given!r}')

@@ -12,8 +12,8 @@ from compartc._model.expression import Floats
 from compartc._plots.figure import COLOURS, Figure, save
 from compartc._plots.runs import Panel, plot_runs
 from compartc._simulation.columns import Column, column_names
-from compartc._simulation.options import wrong
-from compartc._simulation.recorded import Setting
+from compartc._simulation.options import option_error
+from compartc._simulation.recorded import RunSettings
 
 _MAX_PANELS = 20
 _MAX_IN_ONE_PANEL = 4
@@ -22,7 +22,7 @@ _MIN_PEAK_RATIO = 0.05
 
 
 def plot(
-    setting: Setting,
+    setting: RunSettings,
     paths: Floats,
     bands: Sequence[tuple[Floats, Floats]],
     caption: str,
@@ -39,7 +39,7 @@ def plot(
     layout = setting.layout
     columns = [layout.find(name) for name in (layout.columns if wanted is None else column_names(wanted))]
     if not columns:
-        raise wrong("there are no `columns` to plot")
+        raise option_error("there are no `columns` to plot")
     groups = _groups(columns, paths, log)
     if len(groups) > _MAX_PANELS:
         omitted = listing((group[0].name for group in groups[_MAX_PANELS:]), 4)
@@ -81,7 +81,7 @@ def _panel(group: list[Column], paths: Floats, bands: Sequence[tuple[Floats, Flo
     return Panel(first.name, first.description, [", ".join(labels) for labels in first.labels], *data, index)
 
 
-def _time_label(setting: Setting) -> str:
+def _time_label(setting: RunSettings) -> str:
     unit, start = setting.layout.time_unit, setting.layout.start_date
     if unit is None:
         return "Time"

@@ -19,7 +19,7 @@ from compartc._document.result import FORMATS, Result
 from compartc._model.expression import Floats
 from compartc._native.runtime.request import Method
 from compartc._simulation.capacity import require_memory
-from compartc._simulation.columns import Layout
+from compartc._simulation.columns import ResultLayout
 from compartc._simulation.documents import json_pieces, plain
 from compartc._simulation.sheets import (
     STREAMED,
@@ -45,10 +45,10 @@ _METHODS = {"ode": "ODE solution", "ssa": "exact run", "tau": "tau-leap run"}
 _BYTES_AS_TEXT = 200
 
 
-class Setting(NamedTuple):
+class RunSettings(NamedTuple):
     """How an ensemble was made."""
 
-    layout: Layout
+    layout: ResultLayout
     time: Floats
     method: Method
     seed: int | None
@@ -97,7 +97,7 @@ class Ending:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Recorded(Result):
-    _setting: Setting
+    _setting: RunSettings
     stop_times: Floats
     """For each run, when `stop_when` first held, or NaN if it never did."""
     # (runs or statistics, time, width)
@@ -243,7 +243,7 @@ def _require_text(numbers: float) -> None:
     require_memory(_BYTES_AS_TEXT * numbers, f"{numbers:,.0f} numbers as text", "write a .csv or .parquet file")
 
 
-def apart(names: Iterable[str], reserved: Sequence[str]) -> list[str]:
+def distinct_names(names: Iterable[str], reserved: Sequence[str]) -> list[str]:
     """The names, with an underscore after any that a column of ours has, such as a compartment `time`."""
     given = list(names)
     taken = {*given, *reserved}

@@ -15,7 +15,7 @@ from compartc._model.expression import Floats
 from compartc._model.headings import settable_headings
 from compartc._model.system import System
 from compartc._simulation.capacity import require_memory
-from compartc._simulation.options import DESIGNS, MOST_RUNS, Options, choice, real, whole, wrong
+from compartc._simulation.options import DESIGNS, MOST_RUNS, Options, choice, option_error, real, whole
 
 
 def sample_columns(options: Options, seed: int, system: System) -> dict[str, Floats]:
@@ -31,7 +31,7 @@ def sample_columns(options: Options, seed: int, system: System) -> dict[str, Flo
     if options.vary is not None or options.design is not None or isinstance(given, Real):
         if not (isinstance(given, Real) and isinstance(options.vary, Mapping) and options.vary):
             hint = "as in --samples 1000 --vary beta=0.2:0.5; a table of samples needs no --vary or --design"
-            raise wrong("a design needs the number of `samples`, and `vary` to give each range", hint)
+            raise option_error("a design needs the number of `samples`, and `vary` to give each range", hint)
         count = whole("samples", given, 1, MOST_RUNS)
         return _arrays(_design(choice("design", options.design or "lhs", DESIGNS), options.vary, count, seed), list)
     if isinstance(given, str | os.PathLike):

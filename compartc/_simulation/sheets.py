@@ -125,7 +125,7 @@ def _whole_texts(numbers: NDArray[np.int64]) -> Texts:
 
 
 def _quoted(text: str) -> bytes:
-    from compartc._document.spreadsheet import harmless
+    from compartc._document.spreadsheet import escape_cell
 
-    text = harmless(text)
+    text = escape_cell(text)
     return ('"' + text.replace('"', '""') + '"' if "," in text or '"' in text else text).encode()

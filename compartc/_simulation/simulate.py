@@ -31,10 +31,10 @@ from compartc._simulation.execution import (
     require_room_for_states,
     run_task,
 )
-from compartc._simulation.options import LOG, Options, row_times, wrong
+from compartc._simulation.options import LOG, Options, option_error, row_times
 from compartc._simulation.plan import Plan, plan
 from compartc._simulation.progress import Progress
-from compartc._simulation.recorded import TABLE_FORMATS, Ending, Setting
+from compartc._simulation.recorded import TABLE_FORMATS, Ending, RunSettings
 from compartc._simulation.sheets import STREAMED, csv_pieces, write_sheets
 from compartc._simulation.summary import Summary
 from compartc._simulation.trajectories import FEWEST_FOR_BANDS, Trajectories
@@ -96,20 +96,22 @@ def _check_arguments(options: Options, summary: bool | None, output: Output | No
     if options.times is not None:
         options.times = row_times(options.times)
         if options.step is not None or options.until not in (None, options.times[-1]):
-            raise wrong("`times` gives every row, and the runs end at the last", "leave out --step and --until")
+            raise option_error("`times` gives every row, and the runs end at the last", "leave out --step and --until")
         options.until = None
     if output is None:
         if options.quantiles is not None and not summary:
-            raise wrong("`quantiles` belong to a summary", "add `summary=True`")
+            raise option_error("`quantiles` belong to a summary", "add `summary=True`")
     elif isinstance(output, str | os.PathLike):
         check_writable(output, TABLE_FORMATS if summary else STREAMED)
     elif isinstance(output, io.TextIOBase) or not hasattr(output, "writelines"):
-        raise wrong(f"`output` must be a path, or a file that is open in binary mode, not {type(output).__name__}")
+        raise option_error(
+            f"`output` must be a path, or a file that is open in binary mode, not {type(output).__name__}"
+        )
     if save_state is not None:
         if not isinstance(save_state, str | os.PathLike):
-            raise wrong(f"`save_state` must be the path of a file, not {save_state!r}")
+            raise option_error(f"`save_state` must be the path of a file, not {save_state!r}")
         if isinstance(output, str | os.PathLike) and Path(output).resolve() == Path(save_state).resolve():
-            raise wrong(f"the state and the rows cannot both be written to `{output}`")
+            raise option_error(f"the state and the rows cannot both be written to `{output}`")
         check_writable(save_state)
 
 
@@ -165,10 +167,10 @@ def _stream(plan: Plan, output: Output, outcomes: Outcomes) -> None:
         _write(plan, output, made)
 
 
-def _setting(plan: Plan) -> Setting:
+def _setting(plan: Plan) -> RunSettings:
     request, inputs = plan.request, plan.inputs
     stops = request.stop_when is not None or (plan.states is not None and Status.STOPPED in plan.states.status)
-    return Setting(
+    return RunSettings(
         plan.layout, request.times, request.method, plan.seed, request.dt, plan.runs,
         inputs.samples, inputs.repeats, stops, bool(plan.options.dates),
     )  # fmt: skip

@@ -13,8 +13,8 @@ from compartc._base.files import StrPath
 from compartc._document.blocks import Note
 from compartc._model.expression import Floats
 from compartc._simulation.datasets import dataset
-from compartc._simulation.options import real, wrong
-from compartc._simulation.recorded import Recorded, Setting
+from compartc._simulation.options import option_error, real
+from compartc._simulation.recorded import Recorded, RunSettings
 from compartc._simulation.sheets import Part, Positions, Sheet, repeated
 from compartc._simulation.statistics import Statistics
 
@@ -40,7 +40,7 @@ class Summary(Recorded):
     _paths: Trajectories | None = field(default=None, kw_only=True)
 
     @classmethod
-    def _of(cls, setting: Setting, stop_times: Floats, found: Statistics, levels: tuple[float, ...]) -> Summary:
+    def _of(cls, setting: RunSettings, stop_times: Floats, found: Statistics, levels: tuple[float, ...]) -> Summary:
         values = found.values.reshape(len(found.values), len(setting.time), setting.layout.width)
         return cls(setting, stop_times, values, levels, found.rank_error)
 
@@ -54,7 +54,7 @@ class Summary(Recorded):
     def quantile(self, name: str, level: float) -> Floats:
         if (position := self._position(real(level))) is None:
             hint = f"it has {', '.join(map(str, self.quantiles))}; ask for others with `quantiles`"
-            raise wrong(f"this summary has no quantile at {level!r}", hint)
+            raise option_error(f"this summary has no quantile at {level!r}", hint)
         return self._shaped(name)[position, ...]
 
     @property

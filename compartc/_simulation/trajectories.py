@@ -13,7 +13,7 @@ from compartc._model.expression import Floats
 from compartc._simulation import statistics
 from compartc._simulation.datasets import dataset
 from compartc._simulation.options import QUANTILES, probabilities
-from compartc._simulation.recorded import Recorded, apart
+from compartc._simulation.recorded import Recorded, distinct_names
 from compartc._simulation.sheets import Part, Positions, Sheet, repeated
 from compartc._simulation.summary import Summary
 from compartc._simulation.threads import cores
@@ -93,7 +93,7 @@ class Trajectories(Recorded):
         sampled = self._sampled(self._first, self._first + runs)
         before = ["run"] * setting.has_runs + ["time"]
         after = ["stop_time"] * setting.stops + ["date"] * setting.dated
-        names = apart([*setting.layout.elements, *sampled], before + after)
+        names = distinct_names([*setting.layout.elements, *sampled], before + after)
         table = self._values.reshape(runs * rows, width)
 
         def parts(chosen: Positions) -> list[Part]:

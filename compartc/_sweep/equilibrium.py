@@ -10,11 +10,11 @@ import numpy as np
 from compartc._algebra.budget import Budget
 from compartc._algebra.steady import OutOfReach
 from compartc._algebra.symbols import from_sympy
-from compartc._analysis.equilibria.balance import Balance, Rest
-from compartc._analysis.equilibria.exact_rests import ExactBalance
 from compartc._analysis.equilibria.finding import locate
+from compartc._analysis.equilibria.problem import SteadyState, SteadyStateProblem
 from compartc._analysis.equilibria.search import search
 from compartc._analysis.equilibria.stability import stability
+from compartc._analysis.equilibria.symbolic_problem import SymbolicProblem
 from compartc._analysis.invasion.derivation import element_values
 from compartc._base.errors import CompartcError
 from compartc._model.evaluate import Evaluator
@@ -33,16 +33,16 @@ def choose_strategy(system: System, time: float, with_forms: bool) -> Equilibriu
     `with_forms` asks for their closed forms too.
     """
     with contextlib.suppress(CompartcError, OutOfReach):
-        problem, budget = Balance(system, time), Budget()
+        problem, budget = SteadyStateProblem(system, time), Budget()
         located = locate(problem, budget)
         forms = (
-            budget.attempt(lambda: _closed_forms(ExactBalance(problem))) if with_forms and located.solvable else None
+            budget.attempt(lambda: _closed_forms(SymbolicProblem(problem))) if with_forms and located.solvable else None
         )
         return EquilibriumStrategy(located.search_reason is not None, forms or ())
     return EquilibriumStrategy()
 
 
-def _closed_forms(exact: ExactBalance) -> tuple[tuple[Expr, ...], ...]:
+def _closed_forms(exact: SymbolicProblem) -> tuple[tuple[Expr, ...], ...]:
     """Return the formulas of every equilibrium, or nothing unless all are isolated and have a closed form."""
     forms = exact.forms({}, ())
     if exact.without_closed_form or any(form.free for form in forms):
@@ -58,7 +58,7 @@ def at_equilibrium(
     system: System, subject: str, time: float, strategy: EquilibriumStrategy
 ) -> tuple[float, str | None]:
     """Return `subject` at the stable equilibrium with the most infection, and a remark if the value needs one."""
-    problem, searched = Balance(system, time), strategy.search_only
+    problem, searched = SteadyStateProblem(system, time), strategy.search_only
     equilibria = stable = _stable_closed_forms(problem, strategy)
     if not stable:
         located = None if searched else locate(problem, Budget())
@@ -84,7 +84,7 @@ def at_equilibrium(
     return value, "; ".join(remarks) or None
 
 
-def _stable_closed_forms(problem: Balance, strategy: EquilibriumStrategy) -> list[Rest]:
+def _stable_closed_forms(problem: SteadyStateProblem, strategy: EquilibriumStrategy) -> list[SteadyState]:
     """Return the stable equilibria among the closed forms.
 
     The list is empty if a form fails or its stability is undecided at these values, so that the caller solves the
@@ -100,7 +100,7 @@ def _stable_closed_forms(problem: Balance, strategy: EquilibriumStrategy) -> lis
     real = [state for state in candidates if not np.isnan(state).any()]
     if not all(map(problem.holds, real)):
         return []
-    equilibria = problem.distinct(Rest(state, (), state) for state in real)
+    equilibria = problem.distinct(SteadyState(state, (), state) for state in real)
     stabilities = [stability(problem, equilibrium).stable for equilibrium in equilibria]
     return (
         []

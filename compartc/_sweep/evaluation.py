@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from compartc._analysis.dynamics.jacobian import Dynamics
 from compartc._analysis.dynamics.targets import caveats, frozen_time
 from compartc._analysis.invasion.caveats import sweep_notes
-from compartc._base.errors import CompartcError, announce, listing, warn
+from compartc._base.errors import CompartcError, issue_warning, listing, warn
 from compartc._model.baselines import with_baselines
 from compartc._model.expression import Floats
 from compartc._model.system import Compartment, System
@@ -61,7 +61,7 @@ def evaluate(
     varied, wanted = axes(system, vary), quantities(system, of)
     job = SweepJob(with_baselines(system, varied), varied, wanted, frozen_time(at), replace(options, client=None))
     for warning in job.baselines.warnings:
-        announce(warning)
+        issue_warning(warning)
     kinds = {quantity.kind for quantity in job.quantities}
     if kinds & {"peak", "peak_time"}:
         job = job._replace(rows=_peak_rows(job, options.until))

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from compartc._base.errors import CompartcError, diverted
+from compartc._base.errors import CompartcError, captured_warnings
 from compartc._base.files import StrPath
 from compartc._document.tex import literal_label, plot_label
 from compartc._model.expression import Floats
@@ -61,7 +61,7 @@ def _r0_for_line(result: Evaluation) -> Evaluation | None:
         job.baselines.target(name): np.sort(axis)[np.linspace(0, len(axis) - 1, min(len(axis), most)).astype(int)]
         for name, axis in job.axes.items()
     }
-    with diverted():
+    with captured_warnings():
         try:
             return evaluate(job.system, coarse, "R0", job.at)
         except CompartcError:

@@ -182,4 +182,4 @@ def _run_summaries(job: SweepJob, subject: str, points: Ints, with_peaks: bool) 
 def _counts_between_rows(system: System, subject: str) -> bool:
     """Say whether the subject reads `incidence`, which has values only on the output grid."""
     used = nodes_through_formulas(recording(system, [subject])[0], Ref(subject))
-    return any(isinstance(node, ex.Flowed) and node.kind == "incidence" for node in used)
+    return any(isinstance(node, ex.FlowCount) and node.kind == "incidence" for node in used)

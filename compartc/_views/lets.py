@@ -9,7 +9,7 @@ from compartc._document.blocks import Block, Equation, Math, Paragraph, Table
 from compartc._model.expression import Expr, Ref
 from compartc._model.notation import text
 from compartc._model.system import Family, Formula, System
-from compartc._model.walk import inlined, nodes, nodes_through_formulas, own_subscripts, rebuilt
+from compartc._model.walk import inline_formulas, map_children, nodes, nodes_through_formulas, own_subscripts
 
 
 def general_element(family: Family) -> Ref:
@@ -46,8 +46,8 @@ def substitute_lets(system: System, formulas: Sequence[Expr]) -> tuple[list[Expr
 
     def substitute(node: Expr) -> Expr:
         if isinstance(node, Ref) and isinstance(let := system.family[node.name], Formula):
-            return substitute(inlined(node, let) if node.subscripts else let.value)
-        return rebuilt(node, substitute)
+            return substitute(inline_formulas(node, let) if node.subscripts else let.value)
+        return map_children(node, substitute)
 
     for let in lets:
         sizes[let.name] = size(let.value)

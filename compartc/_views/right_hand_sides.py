@@ -14,7 +14,15 @@ from compartc._model.exact import exact_value
 from compartc._model.expression import Binding, Domain, Expr, Ref, Subscript
 from compartc._model.stoichiometry import net_changes
 from compartc._model.system import Compartment, Flow, System
-from compartc._model.walk import conjunction, conjuncts, free_variables, own_subscripts, rebound, rebuilt, unused_name
+from compartc._model.walk import (
+    conjunction,
+    conjuncts,
+    free_variables,
+    map_children,
+    own_subscripts,
+    substitute_variables,
+    unused_name,
+)
 
 
 class CompartmentEquation(NamedTuple):
@@ -79,10 +87,10 @@ def _term(system: System, domain: Domain, contribution: _Contribution) -> Expr:
     inner: list[Expr] = []
     for condition in conjuncts(contribution.flow.domain.condition):
         if free_variables(condition) <= solved.keys():
-            conditions.append(rebound(condition, solved))
+            conditions.append(substitute_variables(condition, solved))
         else:
-            inner.append(rebound(condition, renamed))
-    term = rebound(rate, renamed)
+            inner.append(substitute_variables(condition, renamed))
+    term = substitute_variables(rate, renamed)
     if summed:
         term = ex.Sum(Domain(tuple(summed.values()), conjunction(inner)), term)
     when = conjunction(_simplify_conditions(system, domain, conditions))
@@ -95,7 +103,7 @@ def _fold_shifts(node: Expr) -> Expr:
         case ex.Add((ex.Add((ex.IndexValue() as variable, first)), second)):
             if (steps := exact_value(ex.Add((first, second)), {})) is not None:
                 return ex.add(variable, ex.number(steps))
-    return rebuilt(node, _fold_shifts)
+    return map_children(node, _fold_shifts)
 
 
 def _summation_variables(flow: Domain, equation: Domain, solved: dict[str, Subscript]) -> dict[str, Binding]:
@@ -131,7 +139,7 @@ def _match_subscripts(system: System, domain: Domain, at: Ref) -> tuple[dict[str
             conditions.append(ex.Compare("==", here, ex.Label(index, offset)))
         elif variable in solved:
             same = Subscript(solved[variable].variable, solved[variable].offset + offset)
-            conditions.append(ex.Compare("==", here, rebound(here, {own: same})))
+            conditions.append(ex.Compare("==", here, substitute_variables(here, {own: same})))
         else:
             solved[variable] = Subscript(own, -offset)
             last = len(system.index[index].labels) - 1

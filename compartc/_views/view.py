@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from compartc._document.blocks import Block, Paragraph, Table
 from compartc._document.result import Result
-from compartc._front.phrases import StatementPrinter
+from compartc._front.statement_printer import StatementPrinter
 from compartc._model.expression import Expr
 from compartc._model.passes.expand import expand
 from compartc._model.passes.stages import stage_names, unstage

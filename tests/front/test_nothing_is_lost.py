@@ -11,7 +11,7 @@ import pytest
 import compartc
 from compartc._base.errors import Source
 from compartc._front.checking import checker, declarations, events, flows
-from compartc._front.checking.names import CascadingError
+from compartc._front.checking.symbol_table import CascadingError
 
 EXAMPLES = int(os.environ.get("COMPARTC_FUZZ", "0")) or 150
 

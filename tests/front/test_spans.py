@@ -6,8 +6,8 @@ from compartc._base.errors import Source
 from compartc._front.checking.checker import check
 from compartc._front.loading import shipped_specs
 from compartc._model.expression import Subscript
-from compartc._model.rewriting import rewritten
-from compartc._model.walk import nodes, rebound, rebuilt
+from compartc._model.rewriting import map_formulas
+from compartc._model.walk import map_children, nodes, substitute_variables
 
 SPEC = """
 index age = 1..2
@@ -30,8 +30,8 @@ def test_a_span_covers_the_text_of_its_node_and_survives_rewriting():
         *("sum(S[b]^a for b in age) - rate(f[a])", "sum(S[b]^a for b in age)", "S[b]^a", "S[b]", "a"),
         *("rate(f[a])", "rate(f[a])"),
     ]
-    assert excerpts(rebuilt(value, lambda child: child)) == excerpts(value)
-    assert excerpts(rebound(value, {"a": Subscript(None, 1)})) == excerpts(value)
+    assert excerpts(map_children(value, lambda child: child)) == excerpts(value)
+    assert excerpts(substitute_variables(value, {"a": Subscript(None, 1)})) == excerpts(value)
     moved = check(Source("", "\n" + SPEC), Path()).outputs[0].value
     assert (moved, hash(moved)) == (value, hash(value))
 
@@ -46,6 +46,6 @@ def test_every_node_of_a_checked_model_has_a_span():
     sources = [(path.read_text(encoding="utf-8"), path.parent) for path in shipped_specs().values()]
     seen = []
     for text, folder in [(SPEC + extra, Path()), *sources]:
-        rewritten(check(Source("", text), folder), lambda node, _: seen.extend(nodes(node)) or node)
+        map_formulas(check(Source("", text), folder), lambda node, _: seen.extend(nodes(node)) or node)
     assert len(seen) > 500
     assert [node for node in seen if node.span is None] == []

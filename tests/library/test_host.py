@@ -13,7 +13,7 @@ import pytest
 from library import workload
 
 import compartc
-from compartc._base.errors import diverted, warn
+from compartc._base.errors import captured_warnings, warn
 from compartc._plots.figure import image
 from compartc._plots.style import figure_style
 from compartc._report import sections
@@ -105,7 +105,7 @@ def test_a_report_shows_its_own_warnings_and_no_other_threads():
         for_each(lambda number: warn("W101", f"from our worker {number}"), [1, 2], threads=2)
         return ""
 
-    with pytest.warns(compartc.CompartcWarning) as caught, diverted():
+    with pytest.warns(compartc.CompartcWarning) as caught, captured_warnings():
         page = sections.section_html(section)
     assert [each.message.diagnostic.message for each in caught] == ["from the host's thread"]
     assert "worker 1" in page and "worker 2" in page and "host" not in page

@@ -21,8 +21,8 @@ from compartc._model.functions import FUNCTIONS, BuiltIn, apply_all
 from compartc._model.notation import text
 from compartc._model.system import System
 from compartc._model.walk import nodes
-from compartc._native.codegen.arithmetic import evaluated
-from compartc._native.codegen.intervals import Interval, enclosed
+from compartc._native.codegen.arithmetic import compile_expression
+from compartc._native.codegen.intervals import Interval, compile_bounds
 from compartc._native.llvm import jit
 from compartc._native.llvm.function import Module
 from compartc._native.llvm.memory import Pointer
@@ -97,9 +97,9 @@ def compiled(formulas):
         fn = module.function(f"g{number}", [REAL, REAL, REAL, ADDRESS])
         first, last, y, out = fn.arguments
         out, spans = Pointer(out, REAL), {T: Interval(first, last), ex.Ref("y"): Interval(y, y + 0.0)}
-        out[0] = evaluated(fn, node, lambda leaf, spans=spans: spans[leaf].low)
-        out[1], out[2] = enclosed(fn, node, spans.__getitem__)
-    code, cells = jit.Program(module), np.empty(3)
+        out[0] = compile_expression(fn, node, lambda leaf, spans=spans: spans[leaf].low)
+        out[1], out[2] = compile_bounds(fn, node, spans.__getitem__)
+    code, cells = jit.CompiledModule(module), np.empty(3)
 
     def at(number, first, last, y=0.0):
         code[f"g{number}"](first, last, y, cells.ctypes.data)

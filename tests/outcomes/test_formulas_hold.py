@@ -14,7 +14,7 @@ import pytest
 import sympy
 
 import compartc
-from compartc._analysis.equilibria.balance import Balance, Rest
+from compartc._analysis.equilibria.problem import SteadyState, SteadyStateProblem
 from compartc._analysis.equilibria.proportions import proportions
 from compartc._analysis.equilibria.search import refined_by_newton
 from compartc._analysis.equilibria.stability import stability
@@ -115,7 +115,7 @@ def check_equilibria(model, found, random):
     for note in found.notes:
         if note.startswith("The formulas hold for"):
             other = other.with_values(dict(re.findall(r"`(\S+) = ([^`]+)`", note)))
-    problem = Balance(other._system, 0.0)
+    problem = SteadyStateProblem(other._system, 0.0)
     if found and found[0].proportions:
         problem = proportions(problem).problem
     at = numbers(other)
@@ -147,7 +147,7 @@ def check_equilibrium(equilibrium, problem, at, random):
     if not equilibrium.factors or equilibrium.factors[0].coefficients is None:
         return bool(form)
     at |= dict(zip(symbols, state.tolist(), strict=True))
-    verdict, whole = stability(problem, Rest(state, free, state)), np.ones(1)
+    verdict, whole = stability(problem, SteadyState(state, free, state)), np.ones(1)
     for factor in equilibrium.factors:
         for _ in range(factor.multiplicity):
             whole = np.convolve(whole, [1, *(value(a, at) for a in factor.coefficients)])

@@ -5,7 +5,7 @@ import pytest
 import sympy
 
 import compartc
-from compartc._analysis.equilibria.balance import Balance
+from compartc._analysis.equilibria.problem import SteadyStateProblem
 from compartc._analysis.equilibria.search import search
 
 INCIDENCE = ["{} * {} / N", "{} * {} / 1000", "{} * {} / (1000 + 5 * I)"]
@@ -40,7 +40,7 @@ def check(seed):
     assert (r0 > 1) == (max(np.linalg.eigvals(chances.expectation).real) > 1)
     assert len(found) % 2 == (r0 < 1)
 
-    searched = search(Balance(model._system, 0.0))
+    searched = search(SteadyStateProblem(model._system, 0.0))
     assert [list(rest.state) for rest in searched] == [pytest.approx(list(e.values.values())) for e in found]
 
     values = {sympy.Symbol(name): sympy.Rational(repr(value)) for name, value in model.parameters.items()}

@@ -32,7 +32,7 @@ def test_every_width_and_processor_computes_what_python_does(processor, lanes):
     random = np.random.default_rng(1)
     source, order, result = random.normal(size=64), random.permutation(64), np.empty(64)
     with jit.targeting(RUNNABLE[processor]):
-        run = jit.Program(shuffled_formula(lanes))["run"]
+        run = jit.CompiledModule(shuffled_formula(lanes))["run"]
     positive = run(source.ctypes.data, order.ctypes.data, result.ctypes.data, 64)
     xs = source[order]
     expected = [x * 0.1 + math.exp(x) if x > 0 else math.floor(-x) / 3 for x in xs]
@@ -52,5 +52,5 @@ def test_a_switch_runs_one_case():
     for case in fn.switch(fn.arguments[0], 3):
         fn.ret(case * 1.5)
     fn.ret(-1)
-    run = jit.Program(module)["run"]
+    run = jit.CompiledModule(module)["run"]
     assert [run(i) for i in range(4)] == [0, 1.5, 3, -1]

@@ -24,7 +24,7 @@ FORMULAS = {
     "log": lambda words, stream, a, b: elementary.log(a),
     "log1p": lambda words, stream, a, b: elementary.log1p(a),
     "exp": lambda words, stream, a, b: elementary.exp(a),
-    "chance": lambda words, stream, a, b: elementary.chance(a),
+    "chance": lambda words, stream, a, b: elementary.hazard_probability(a),
     "coarse": lambda words, stream, a, b: elementary.end_negative_log(*elementary.begin_negative_log(a)),
 }
 
@@ -43,7 +43,7 @@ def compiled(name, lanes, processor):
         with fn.range(0, 2):
             result[i] = FORMULAS[name](words, stream, a[i], b[i])
     with jit.targeting(RUNNABLE[processor]):
-        return jit.Program(module)["run"]
+        return jit.CompiledModule(module)["run"]
 
 
 def computed(name, a=0.0, b=0.0, count=DRAWS, lanes=8, processor="host", seed=1):

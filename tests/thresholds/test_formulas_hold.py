@@ -56,7 +56,8 @@ def generated(seed):
     size, beta, mu = parameter(200, 900), parameter(0.3, 1), parameter(0.01, 0.05)
     births = draw.choice([
         None, None, f"{mu} * N", parameter(5, 20), f"{parameter(0.01, 0.05)} * N",
-        f"{parameter(0.03, 0.2)} * N * max(0, 1 - N / {parameter(500, 900)})", f"{parameter(5, 9)} + {parameter(0.001, 0.02)} * N",
+        f"{parameter(0.03, 0.2)} * N * max(0, 1 - N / {parameter(500, 900)})",
+        f"{parameter(5, 9)} + {parameter(0.001, 0.02)} * N",
     ])  # fmt: skip
     if births:
         flow("-> S", births)
@@ -201,12 +202,13 @@ def check_threshold(shown, point, name):
         return
     # Without values there are only candidates, which need not be thresholds.
     for formula in shown.expressions if shown.values else ():
-        if formula is not None and (
-            critical := attempt(point.model.with_values, {shown.parameter: point.value(formula)})
+        if (
+            formula is not None
+            and (critical := attempt(point.model.with_values, {shown.parameter: point.value(formula)}))
+            and (result := attempt(critical.r0, name))
         ):
-            if result := attempt(critical.r0, name):
-                point.counts["threshold"] += 1
-                assert result.value == pytest.approx(1, rel=1e-7), formula
+            point.counts["threshold"] += 1
+            assert result.value == pytest.approx(1, rel=1e-7), formula
 
 
 def check_model(text, seed, points):

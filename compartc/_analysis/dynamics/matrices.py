@@ -28,12 +28,12 @@ def _is_small(dynamics: Dynamics) -> bool:
     return bool(size <= DENSE and flows <= 8 * DENSE)
 
 
-def changes(dynamics: Dynamics) -> Matrix:
+def stoichiometry_matrix(dynamics: Dynamics) -> Matrix:
     """Compartments by flows: what one firing changes."""
     return dynamics.dense_stoichiometry if _is_small(dynamics) else dynamics.stoichiometry
 
 
-def slopes(dynamics: Dynamics, state: Floats, columns: Ints) -> Matrix:
+def rate_jacobian_matrix(dynamics: Dynamics, state: Floats, columns: Ints) -> Matrix:
     """Flows by the compartments at `columns`: the derivatives of the rates."""
     return (dynamics.dense_rate_jacobian if _is_small(dynamics) else dynamics.rate_jacobian)(state, columns)
 

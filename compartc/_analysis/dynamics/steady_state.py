@@ -16,12 +16,12 @@ from compartc._analysis.dynamics.jacobian import Dynamics
 from compartc._analysis.dynamics.matrices import (
     Mask,
     Matrix,
-    changes,
     connected_labels,
     entries,
     identity,
-    slopes,
+    rate_jacobian_matrix,
     solver,
+    stoichiometry_matrix,
 )
 from compartc._analysis.dynamics.spectra import instabilities
 from compartc._analysis.dynamics.targets import state_mask
@@ -70,8 +70,8 @@ class Point:
     def __init__(self, dynamics: Dynamics, state: Floats, free: Ints) -> None:
         self.dynamics, self.state, self.free = dynamics, state, free
         self.values = state[free]
-        moved, rates = changes(dynamics)[free], dynamics.rates(state)
-        local = slopes(dynamics, state, free)
+        moved, rates = stoichiometry_matrix(dynamics)[free], dynamics.rates(state)
+        local = rate_jacobian_matrix(dynamics, state, free)
         with np.errstate(all="ignore"):
             self.change: Floats = moved @ rates
             self.jacobian: Matrix = moved @ local

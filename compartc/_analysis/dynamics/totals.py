@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from compartc._analysis.dynamics.jacobian import Dynamics
-from compartc._analysis.dynamics.matrices import DENSE, changes, dense, slopes
+from compartc._analysis.dynamics.matrices import DENSE, dense, rate_jacobian_matrix, stoichiometry_matrix
 from compartc._model.expression import Floats
 from compartc._model.points import Ints
 
@@ -43,13 +43,13 @@ def sample_states(size: int, count: int) -> Floats:
 
 def conserved_totals(dynamics: Dynamics) -> Totals:
     """The left null space that the right-hand side and its Jacobian share at scattered states."""
-    size, moved = dynamics.system.state_size, changes(dynamics)
+    size, moved = dynamics.system.state_size, stoichiometry_matrix(dynamics)
     if size <= DENSE:
         states = sample_states(size, 16)
         local = list(dynamics.dense_rate_jacobian(states))
     else:
         states = sample_states(size, 8 if size <= 4 * DENSE else 2)
-        local = [slopes(dynamics, state, np.arange(size)) for state in states]
+        local = [rate_jacobian_matrix(dynamics, state, np.arange(size)) for state in states]
     with np.errstate(all="ignore"):
         parts = [dynamics.rates(states).T, *(part * state for part, state in zip(local, states, strict=True))]
         net = np.hstack([dense(moved @ part) for part in parts])

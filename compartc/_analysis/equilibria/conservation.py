@@ -14,7 +14,7 @@ from compartc._algebra.forms import is_zero
 from compartc._algebra.steady import is_linear, terms
 from compartc._algebra.symbols import Symbolic, Symbols, rational
 from compartc._analysis.dynamics.jacobian import Dynamics
-from compartc._analysis.dynamics.matrices import changes, dense
+from compartc._analysis.dynamics.matrices import dense, stoichiometry_matrix
 from compartc._analysis.dynamics.targets import state_mask
 from compartc._analysis.dynamics.totals import Totals, conserved_totals, echelon
 from compartc._model.expression import Floats
@@ -39,7 +39,7 @@ def binding_totals(dynamics: Dynamics) -> Totals:
     final = ~state_mask(system, sources)
     if not found.weights[:, final].any():
         return found
-    stoichiometry = dense(changes(dynamics))
+    stoichiometry = dense(stoichiometry_matrix(dynamics))
     moves = stoichiometry[:, (stoichiometry > 0).any(axis=0) & (stoichiometry < 0).any(axis=0)]
     if not (found.weights @ moves).any():
         return found

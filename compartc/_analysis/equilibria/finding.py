@@ -15,8 +15,6 @@ from compartc._algebra.existence import ClosedForm
 from compartc._algebra.steady import OutOfReach
 from compartc._algebra.symbols import Symbolic, plain
 from compartc._analysis.dynamics.targets import caveats, find_target, state_mask
-from compartc._analysis.equilibria.balance import Balance, Rest
-from compartc._analysis.equilibria.exact_rests import ExactBalance
 from compartc._analysis.equilibria.formulas import (
     MatchedForms,
     have_roots,
@@ -25,10 +23,12 @@ from compartc._analysis.equilibria.formulas import (
     numeric_factors,
     symbolic_factors,
 )
+from compartc._analysis.equilibria.problem import SteadyState, SteadyStateProblem
 from compartc._analysis.equilibria.proportions import Proportions, proportions
 from compartc._analysis.equilibria.result import Equilibria, Equilibrium, Factor
 from compartc._analysis.equilibria.search import refined_by_newton, search
 from compartc._analysis.equilibria.stability import Stability, stability
+from compartc._analysis.equilibria.symbolic_problem import SymbolicProblem
 from compartc._analysis.formatting import Notation, compartment_parts
 from compartc._analysis.invasion.disease_free import disease_free
 from compartc._analysis.invasion.placeholders import draws
@@ -53,17 +53,17 @@ _ELSEWHERE_ON_CONTINUUM = " They may also end at another point of a continuum."
 class NumericEquilibria(NamedTuple):
     """The equilibria as numbers, and how they were found."""
 
-    steady_states: list[Rest]
+    steady_states: list[SteadyState]
     # Why a numeric search was needed, as a clause. It is None if elimination found them all.
     search_reason: str | None
     # Whether closed forms are worth looking for.
     solvable: bool
 
 
-def locate(problem: Balance, budget: Budget) -> NumericEquilibria:
+def locate(problem: SteadyStateProblem, budget: Budget) -> NumericEquilibria:
     """Find the equilibria as numbers, by exact elimination if that works in time, and otherwise by a search."""
     try:
-        solved = budget.attempt(lambda: ExactBalance(problem).steady_states(), share=0.4)
+        solved = budget.attempt(lambda: SymbolicProblem(problem).steady_states(), share=0.4)
     except OutOfReach as reason:
         return NumericEquilibria(search(problem), str(reason), False)
     if solved is None:
@@ -103,7 +103,7 @@ def endemic(system: System, time: float = 0.0) -> Equilibrium:
 def continued(system: System, equilibrium: Equilibrium, time: float = 0.0) -> dict[str, float]:
     """Return the values of the same equilibrium in `system`, which has slightly different parameters."""
     assert equilibrium._state is not None
-    if (state := refined_by_newton(problem := Balance(system, time), equilibrium._state)) is None:
+    if (state := refined_by_newton(problem := SteadyStateProblem(system, time), equilibrium._state)) is None:
         message = "the endemic equilibrium does not survive a small change in the parameters"
         hint = "it lies at a bifurcation, or needs parameters to be equal; tie those with a formula"
         raise AnalysisError._of("E452", message, system.span, hint)
@@ -126,7 +126,7 @@ class _EquilibriumAnalysis:
     def __init__(
         self,
         system: System,
-        counts: Balance,
+        counts: SteadyStateProblem,
         missing: SpecError | None = None,
         shares: Proportions | None = None,
         polynomials: bool = True,
@@ -137,7 +137,7 @@ class _EquilibriumAnalysis:
         self.problem = shares.problem if shares else counts
         self.notation = Notation(self.problem.system)
         self.parts = compartment_parts(system)
-        self.symbolic = self._attempt(lambda: ExactBalance(self.problem))
+        self.symbolic = self._attempt(lambda: SymbolicProblem(self.problem))
 
     def _attempt(self, work: Callable[[], T], share: float = 1.0) -> T | None:
         """Run some algebra within `share` of the time that is left. Return None if it fails or takes too long."""
@@ -164,7 +164,7 @@ class _EquilibriumAnalysis:
         complete = all_forms if self.missing else located.search_reason is None
         return Equilibria(tuple(found), tuple(others), complete, totals, tuple(notes))
 
-    def _match_forms(self, steady_states: list[Rest], solvable: bool) -> tuple[MatchedForms, bool]:
+    def _match_forms(self, steady_states: list[SteadyState], solvable: bool) -> tuple[MatchedForms, bool]:
         """Pair the equilibria with closed forms, and return whether every solution has one.
 
         The states without infection are derived first, in case time runs out.
@@ -183,7 +183,7 @@ class _EquilibriumAnalysis:
                 best = self._attempt(partial(match_boundary_forms, symbolic, steady_states, best, empty), 0.3) or best
         return best, False
 
-    def _representative_point(self, steady: Rest) -> Rest:
+    def _representative_point(self, steady: SteadyState) -> SteadyState:
         """Represent a continuum by the disease-free state that R0 is about, if that lies on it."""
         if steady.free and self.problem.infected.any():
             with contextlib.suppress(AnalysisError):
@@ -192,7 +192,9 @@ class _EquilibriumAnalysis:
                     return steady._replace(state=state)
         return steady
 
-    def _equilibrium(self, steady: Rest | None, form: ClosedForm | None, given: Mapping[str, Symbolic]) -> Equilibrium:
+    def _equilibrium(
+        self, steady: SteadyState | None, form: ClosedForm | None, given: Mapping[str, Symbolic]
+    ) -> Equilibrium:
         """Build the public record of an equilibrium from its numbers, its closed form, or both."""
         names = self.problem.names
         linear = stability(self.problem, steady) if steady else Stability(None, (), True)
@@ -214,14 +216,14 @@ class _EquilibriumAnalysis:
             proportions=self.shares is not None,
         )
 
-    def _growth_notes(self, steady: Rest) -> list[str]:
+    def _growth_notes(self, steady: SteadyState) -> list[str]:
         if self.shares is None:
             return []
         rate, unit = self.shares.growth_rate(steady.state), self.system.time_unit or "unit of time"
         direction = "shrinks" if rate < 0 else "grows"
         return [f"With these shares, the population {direction} at the rate {digits(abs(rate))} per {unit}."]
 
-    def _kind(self, steady: Rest | None, form: ClosedForm | None) -> Literal["disease-free", "endemic"] | None:
+    def _kind(self, steady: SteadyState | None, form: ClosedForm | None) -> Literal["disease-free", "endemic"] | None:
         if not self.problem.infected.any():
             return None
         occupied = (
@@ -239,7 +241,7 @@ class _EquilibriumAnalysis:
         return plain(form.closed(total))
 
     def _factors(
-        self, steady: Rest | None, form: ClosedForm | None, given: Mapping[str, Symbolic], linear: Stability
+        self, steady: SteadyState | None, form: ClosedForm | None, given: Mapping[str, Symbolic], linear: Stability
     ) -> tuple[Factor, ...]:
         """Return the factors of the characteristic polynomial, as formulas if those give the eigenvalues."""
         if not self.polynomials or not linear.smooth or not (steady or self.missing):
@@ -306,7 +308,7 @@ def _has_switch(system: System) -> bool:
     return any(isinstance(node, ex.Ref) and node.name in system.slots for node in read)
 
 
-def _stability_notes(steady: Rest, linear: Stability) -> list[str]:
+def _stability_notes(steady: SteadyState, linear: Stability) -> list[str]:
     if not linear.smooth:
         outcome = "" if linear.stable is None else ", but a trace in an empty compartment grows"
         return [f"A rate has no derivative here, so there are no eigenvalues{outcome}."]
@@ -322,7 +324,7 @@ def _stability_notes(steady: Rest, linear: Stability) -> list[str]:
     return []
 
 
-def _problem(system: System, time: float) -> tuple[SpecError | None, Balance]:
+def _problem(system: System, time: float) -> tuple[SpecError | None, SteadyStateProblem]:
     """Return the missing-value error, if any, and the problem. Placeholders then show the model's structure."""
     values = parameter_values(system)
     try:
@@ -331,8 +333,8 @@ def _problem(system: System, time: float) -> tuple[SpecError | None, Balance]:
         failure: CompartcError = missing
         for placeholders in draws(system):
             try:
-                return missing, Balance(system, time, parameter_values(system, placeholders))
+                return missing, SteadyStateProblem(system, time, parameter_values(system, placeholders))
             except AnalysisError as error:
                 failure = error
         raise failure from None
-    return None, Balance(system, time, values)
+    return None, SteadyStateProblem(system, time, values)

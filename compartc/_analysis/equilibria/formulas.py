@@ -18,9 +18,9 @@ from compartc._algebra.steady import as_piecewise
 from compartc._algebra.symbols import Symbolic, plain, substituted
 from compartc._analysis.dynamics.jacobian import TRACE
 from compartc._analysis.dynamics.matrices import Mask
-from compartc._analysis.equilibria.balance import Rest
-from compartc._analysis.equilibria.exact_rests import ExactBalance
+from compartc._analysis.equilibria.problem import SteadyState
 from compartc._analysis.equilibria.result import Factor
+from compartc._analysis.equilibria.symbolic_problem import SymbolicProblem
 from compartc._analysis.formatting import public
 from compartc._model.elements import split_element
 from compartc._model.expression import Expr
@@ -45,7 +45,7 @@ class MatchedForms(NamedTuple):
     given: Mapping[str, Symbolic]
 
 
-def match_forms(symbolic: ExactBalance, steady_states: Sequence[Rest], empty: Mask) -> MatchedForms:
+def match_forms(symbolic: SymbolicProblem, steady_states: Sequence[SteadyState], empty: Mask) -> MatchedForms:
     """Derive the closed forms in which the compartments `empty` are 0, and pair them with `steady_states`.
 
     The forms hold for all values, unless values such as `mu = 0`, or births that equal deaths, change the problem.
@@ -80,7 +80,7 @@ def match_forms(symbolic: ExactBalance, steady_states: Sequence[Rest], empty: Ma
 
 
 def match_boundary_forms(
-    symbolic: ExactBalance, steady_states: Sequence[Rest], known: MatchedForms, empty: Mask
+    symbolic: SymbolicProblem, steady_states: Sequence[SteadyState], known: MatchedForms, empty: Mask
 ) -> MatchedForms:
     """Return `known` with the forms added in which `empty` is 0, as when one strain is alone."""
     if symbolic.steady_states(list(compress(symbolic.problem.names, empty)))[1] > 2:
@@ -90,7 +90,7 @@ def match_boundary_forms(
     return MatchedForms(forms, known.others, {**known.given, **found.given})
 
 
-def _special_values(symbolic: ExactBalance, candidates: Sequence[str]) -> dict[str, Symbolic]:
+def _special_values(symbolic: SymbolicProblem, candidates: Sequence[str]) -> dict[str, Symbolic]:
     """Return the value of each of `candidates` that follows a formula, is 0 or 1, or equals an earlier parameter."""
     given: dict[str, Symbolic] = {}
     first_with_value: dict[Symbolic, Symbolic] = {sympy.S.Zero: sympy.S.Zero, sympy.S.One: sympy.S.One}
@@ -106,7 +106,7 @@ def _special_values(symbolic: ExactBalance, candidates: Sequence[str]) -> dict[s
 
 
 def symbolic_factors(
-    symbolic: ExactBalance, given: Mapping[str, Symbolic], form: ClosedForm | None, steady: Rest | None
+    symbolic: SymbolicProblem, given: Mapping[str, Symbolic], form: ClosedForm | None, steady: SteadyState | None
 ) -> tuple[Factor, ...] | None:
     """Return the factors of the characteristic polynomial at an equilibrium, or None if they have no formulas.
 
@@ -143,7 +143,9 @@ def symbolic_factors(
     return tuple(sorted(factors, key=lambda factor: (factor.degree, sympy.default_sort_key(factor.coefficients))))
 
 
-def _substitution(symbolic: ExactBalance, form: ClosedForm | None, steady: Rest | None) -> dict[Symbolic, Symbolic]:
+def _substitution(
+    symbolic: SymbolicProblem, form: ClosedForm | None, steady: SteadyState | None
+) -> dict[Symbolic, Symbolic]:
     """Return the values to put in for the compartments before the determinant is taken.
 
     Zeros are always put in, because they split the determinant. A state without infection is put in whole.
@@ -158,7 +160,10 @@ def _substitution(symbolic: ExactBalance, form: ClosedForm | None, steady: Rest 
 
 
 def _translation_near(
-    symbolic: ExactBalance, given: Mapping[str, Symbolic], steady: Rest | None, totals: Mapping[Symbolic, Symbolic]
+    symbolic: SymbolicProblem,
+    given: Mapping[str, Symbolic],
+    steady: SteadyState | None,
+    totals: Mapping[Symbolic, Symbolic],
 ) -> Callable[[Expr], Symbolic]:
     """Return a conversion to SymPy that takes the branches that apply at the equilibrium, and names the totals."""
     translation = symbolic.symbols.at({**given, **symbolic.time})
@@ -174,7 +179,7 @@ def _translation_near(
     return translate
 
 
-def _shortened(formula: Symbolic, symbolic: ExactBalance, values: Mapping[Symbolic, Symbolic]) -> Symbolic:
+def _shortened(formula: Symbolic, symbolic: SymbolicProblem, values: Mapping[Symbolic, Symbolic]) -> Symbolic:
     """Return `formula` in parameters alone, unless it is much shorter with the equilibrium's compartments."""
     if formula.count_ops() > _MOST_OPERATIONS:
         return formula

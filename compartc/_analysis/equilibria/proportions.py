@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from compartc._analysis.dynamics.totals import sample_states
-from compartc._analysis.equilibria.balance import Balance
+from compartc._analysis.equilibria.problem import SteadyStateProblem
 from compartc._analysis.hosts import compartment_total, host_populations
 from compartc._model import expression as ex
 from compartc._model.expression import Domain, Expr, Floats, Ref
@@ -27,7 +27,7 @@ from compartc._model.walk import own_subscripts, unused_name
 class Proportions(NamedTuple):
     """The steady-state problem for the shares, and the name of the `let` in it that holds the growth rate."""
 
-    problem: Balance
+    problem: SteadyStateProblem
     growth_name: str
 
     def growth_rate(self, state: Floats) -> float:
@@ -35,7 +35,7 @@ class Proportions(NamedTuple):
         return float(self.problem.dynamics.evaluator(state).family(self.growth_name))
 
 
-def proportions(counts: Balance) -> Proportions | None:
+def proportions(counts: SteadyStateProblem) -> Proportions | None:
     """Return the problem for the shares, or None unless the model has births and no scale of its own.
 
     A reservoir such as water is not part of the population, and is measured per head.
@@ -48,10 +48,10 @@ def proportions(counts: Balance) -> Proportions | None:
     growth_name = unused_name("growth_rate", system.family.__contains__)
     scaled = _with_dilution(system, members, counts.counters, growth_name)
     dynamics = counts.dynamics
-    return Proportions(Balance(scaled, dynamics.time, dynamics.parameters, in_proportions=True), growth_name)
+    return Proportions(SteadyStateProblem(scaled, dynamics.time, dynamics.parameters, in_proportions=True), growth_name)
 
 
-def _is_homogeneous(problem: Balance) -> bool:
+def _is_homogeneous(problem: SteadyStateProblem) -> bool:
     """Return whether scaling the state by a factor scales every rate by the same factor."""
     states, factor = sample_states(len(problem.initial), 8), 37.0
     rates, scaled = problem.dynamics.rates(states), problem.dynamics.rates(factor * states)

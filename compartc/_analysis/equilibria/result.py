@@ -18,7 +18,7 @@ from compartc._document.result import Result
 from compartc._model import expression as ex
 from compartc._model.expression import Expr, Floats
 from compartc._model.notation import text
-from compartc._model.walk import rebuilt
+from compartc._model.walk import map_children
 
 _EIGENVALUES_SHOWN = 12
 # A Hurwitz determinant of a higher order than this does not fit on a line.
@@ -199,7 +199,7 @@ def _routh_hurwitz_trees(coefficients: Sequence[Expr]) -> list[Expr]:
     meanings = {letter.name: tree for letter, tree in zip(letters, coefficients, strict=True)}
 
     def substituted(node: Expr) -> Expr:
-        return meanings[node.name] if isinstance(node, ex.Ref) else rebuilt(node, substituted)
+        return meanings[node.name] if isinstance(node, ex.Ref) else map_children(node, substituted)
 
     return [ex.Compare(">", substituted(from_sympy(test)), ex.ZERO) for test in tests]
 

@@ -16,7 +16,7 @@ import numpy as np
 from compartc._analysis.dynamics.matrices import DENSE, Mask, block_labels
 from compartc._analysis.dynamics.steady_state import Unsettled, settle
 from compartc._analysis.dynamics.totals import echelon, sample_states
-from compartc._analysis.equilibria.balance import Balance, Rest
+from compartc._analysis.equilibria.problem import SteadyState, SteadyStateProblem
 from compartc._analysis.equilibria.stability import stability
 from compartc._model.expression import Floats
 
@@ -28,7 +28,7 @@ _WIDEST_RANGE = 70.0
 _TRACE = 1e-9
 
 
-def search(problem: Balance) -> list[Rest]:
+def search(problem: SteadyStateProblem) -> list[SteadyState]:
     """Return the equilibria that the search finds, those with less infection first."""
     size = len(problem.initial)
     faces, starts = (64, 32) if size <= DENSE // 2 else (16, 8) if size <= 3 * DENSE else (4, 2)
@@ -43,7 +43,7 @@ def search(problem: Balance) -> list[Rest]:
     return problem.distinct(found)
 
 
-def refined_by_newton(problem: Balance, near: Floats) -> Floats | None:
+def refined_by_newton(problem: SteadyStateProblem, near: Floats) -> Floats | None:
     """Return the equilibrium that Newton's method reaches from `near` with the same compartments empty, or None."""
     with np.errstate(all="ignore"):
         states = _FaceSearch(problem).newton(near[None].copy(), near != 0)
@@ -51,7 +51,7 @@ def refined_by_newton(problem: Balance, near: Floats) -> Floats | None:
 
 
 class _FaceSearch:
-    def __init__(self, problem: Balance) -> None:
+    def __init__(self, problem: SteadyStateProblem) -> None:
         self.problem, self.dynamics = problem, problem.dynamics
         self.size = len(problem.initial)
         self.scale = max(float(np.abs(problem.initial).max()), 1.0)
@@ -113,25 +113,25 @@ class _FaceSearch:
         groups = [np.isin(np.arange(self.size), empty[labels == label]) for label in np.unique(labels)]
         return [face | group for group in sorted(groups, key=lambda group: -group[self.problem.infected].sum())]
 
-    def on_face(self, face: Mask, count: int) -> Iterator[Rest]:
+    def on_face(self, face: Mask, count: int) -> Iterator[SteadyState]:
         """Yield the equilibria on `face` that Newton's method reaches from `count` starts."""
         gaining, losing = self._gaining_and_losing(face)
         if (face & (gaining != losing)).any():
             return
         states = self.newton(self._starts(face, count), face) if face.any() else np.zeros((1, self.size))
-        found: list[Rest] = []
+        found: list[SteadyState] = []
         for state in states:
             if sum(bool(steady.free) for steady in found) > 2:
                 break
             repeated = any(np.allclose(state, steady.state, rtol=1e-7, atol=0) for steady in found)
             if not repeated and self.problem.holds(state):
                 free = self._free_compartments(state, face)
-                found += [] if self._is_trace(state, free) else [Rest(state, free, state)]
+                found += [] if self._is_trace(state, free) else [SteadyState(state, free, state)]
         yield from (steady for steady in found if not steady.free)
         # Points of one curved continuum could not be recognised as such later, so only one is kept.
         yield from [self._confirmed_continuum(steady, face) for steady in found if steady.free][:1]
 
-    def end_of_run(self) -> list[Rest]:
+    def end_of_run(self) -> list[SteadyState]:
         """Return the isolated equilibrium that the dynamics approach from the initial state, if there is one."""
         initial = self.problem.initial
         face = self._with_reachable((initial != 0) | self.problem.signed)
@@ -148,7 +148,7 @@ class _FaceSearch:
             refined = self.newton(state[None].copy(), state != 0)
             if not len(refined) or not self.problem.holds(state := refined[0]):
                 return []
-        return [] if self._free_compartments(state, state != 0) else [Rest(state, (), state)]
+        return [] if self._free_compartments(state, state != 0) else [SteadyState(state, (), state)]
 
     def _is_trace(self, state: Floats, free: tuple[int, ...]) -> bool:
         """Return whether `state` is really an equilibrium of a smaller face, with a negligible amount added.
@@ -158,7 +158,7 @@ class _FaceSearch:
         negligible = np.abs(state) < _TRACE * np.abs(state).max()
         return bool(negligible[list(free)].any()) and self.problem.holds(np.where(negligible, 0.0, state))
 
-    def _confirmed_continuum(self, steady: Rest, face: Mask) -> Rest:
+    def _confirmed_continuum(self, steady: SteadyState, face: Mask) -> SteadyState:
         """Return `steady` as a continuum if a push along it leads to another equilibrium, and otherwise as a point."""
         pushed = steady.state.copy()
         pushed[list(steady.free)] *= 0.9

@@ -8,7 +8,7 @@ import numpy as np
 
 from compartc._analysis.dynamics.matrices import block_labels
 from compartc._analysis.dynamics.totals import sample_states, without_rounding
-from compartc._analysis.equilibria.balance import Balance, Rest
+from compartc._analysis.equilibria.problem import SteadyState, SteadyStateProblem
 from compartc._model.expression import Floats
 
 
@@ -21,7 +21,7 @@ class Stability(NamedTuple):
     smooth: bool
 
 
-def stability(problem: Balance, steady: Rest) -> Stability:
+def stability(problem: SteadyStateProblem, steady: SteadyState) -> Stability:
     """Return the stability of an equilibrium, from the eigenvalues of the Jacobian there."""
     if (linearised := _jacobian(problem, steady.state)) is None:
         return Stability(False if _can_be_invaded(problem, steady.state) else None, (), False)
@@ -49,7 +49,7 @@ def _trace(state: Floats) -> float:
     return 1e-40 * max(float(np.abs(state).max()), 1.0)
 
 
-def _jacobian(problem: Balance, state: Floats) -> tuple[Floats, Floats] | None:
+def _jacobian(problem: SteadyStateProblem, state: Floats) -> tuple[Floats, Floats] | None:
     """Return the Jacobian that the states close by share, with the summed sizes of the terms in its cells.
 
     There is none at a jump, or for S I / N at N = 0. Where a rate such as min(I, beds) / I is 0/0, it is a limit.
@@ -72,7 +72,7 @@ def _jacobian(problem: Balance, state: Floats) -> tuple[Floats, Floats] | None:
     return None
 
 
-def _can_be_invaded(problem: Balance, state: Floats) -> bool:
+def _can_be_invaded(problem: SteadyStateProblem, state: Floats) -> bool:
     """Return whether a negligible amount in one empty compartment grows."""
     empty = np.flatnonzero(state == 0)
     traces = np.tile(state, (len(empty), 1))

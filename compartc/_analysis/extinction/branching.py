@@ -17,13 +17,13 @@ from compartc._analysis.dynamics.matrices import (
     Mask,
     Matrix,
     block_labels,
-    changes,
     dense,
     entries,
     identity,
     part,
     scaled_rows,
     solver,
+    stoichiometry_matrix,
 )
 from compartc._analysis.dynamics.targets import state_mask
 from compartc._analysis.hosts import host_populations
@@ -56,7 +56,7 @@ class Branching:
         if has_values:
             disease_free = linear.state if isinstance(linear, Linearisation) else None
             require_counts(linear.dynamics.system, self.initial, linear.infected, disease_free)
-        stoichiometry = changes(linear.dynamics)[linear.infected]
+        stoichiometry = stoichiometry_matrix(linear.dynamics)[linear.infected]
         # These have a row for each type and a column for each flow: the rate per member, and the members added.
         self._rates = scaled_rows(linear.rate_jacobian, abs(stoichiometry).sum(axis=0) > 0).T
         self._offspring = (abs(stoichiometry) + stoichiometry) / 2

@@ -17,7 +17,7 @@ from compartc._model import expression as ex
 from compartc._model.expression import Expr, Floats, Ref, Subscript
 from compartc._model.passes.stages import stage_names
 from compartc._model.system import System
-from compartc._simulation.options import MOST_RUNS, Options, whole, wrong
+from compartc._simulation.options import MOST_RUNS, Options, option_error, whole
 
 # A run is a major outbreak once the branching process gives extinction no more chance than this.
 _NEGLIGIBLE_CHANCE = 1e-5
@@ -37,7 +37,7 @@ class RunRequest(NamedTuple):
 def trial(runs: int | None, until: float | None, seed: int | None, threads: int | None) -> RunRequest | None:
     """Check the options of the exact runs. Return None if no runs are asked for."""
     if runs is None and (until, seed, threads) != (None, None, None):
-        raise wrong("`until`, `seed` and `threads` belong to exact runs", "ask for those with `--simulate N`")
+        raise option_error("`until`, `seed` and `threads` belong to exact runs", "ask for those with `--simulate N`")
     return None if runs is None else RunRequest(whole("simulate", runs, 1, MOST_RUNS), until, seed, threads)
 
 

@@ -24,7 +24,7 @@ from compartc._analysis.invasion.linearisation import Linearisation
 from compartc._analysis.invasion.placeholders import instance
 from compartc._analysis.invasion.populations import NOWHERE
 from compartc._analysis.invasion.variation import following
-from compartc._base.errors import CompartcError, announce
+from compartc._base.errors import CompartcError, issue_warning
 from compartc._model.elements import element_names, split_element, state_names
 from compartc._model.expression import Floats, Ref
 from compartc._model.passes.expand import expand, expanded_size
@@ -55,7 +55,7 @@ def derive(system: System, name: str | None, time: float, budget: Budget | None 
     # Numbers -> the other numbers that the user may have meant.
     found = find_caveats(system, numbers, has_values=not numeric.open)
     for warning in (caveat.warning for caveat in found if caveat.warning):
-        announce(warning)
+        issue_warning(warning)
     notes = [*(caveat.note for caveat in found), *caveats(system, time), *numbers.disease_free.notes]
     return Derivation(numbers, formulas, small, numeric.open, numeric.lack, found, notes, budget)
 

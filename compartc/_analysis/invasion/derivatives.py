@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from compartc._analysis.dynamics.jacobian import TRACE, Dynamics
-from compartc._analysis.dynamics.matrices import Mask, Matrix, changes, scaled_rows, slopes
+from compartc._analysis.dynamics.matrices import Mask, Matrix, rate_jacobian_matrix, scaled_rows, stoichiometry_matrix
 from compartc._analysis.dynamics.targets import Target
 from compartc._analysis.invasion.inflows import refuse_feeding
 from compartc._analysis.invasion.populations import Transfers, scattered
@@ -33,7 +33,7 @@ def rate_jacobian(
     """
     spread = 10 ** (4 * scattered(len(infected)) - 2)
     directions = np.array([spread, 1 / spread]) * transfers.can_be_occupied(state)[infected]
-    jacobian = slopes(dynamics, state, infected)
+    jacobian = rate_jacobian_matrix(dynamics, state, infected)
     wrong = _mispredicted(dynamics, state, infected, jacobian, directions)
     jacobian = finite_slopes(jacobian)
     if not wrong.any():
@@ -66,7 +66,7 @@ def _limit(dynamics: Dynamics, state: Floats, columns: Ints, directions: Floats)
     """The derivatives that are the same along two directions of approach. The others are rounding, or tend to 0."""
     near = np.tile(state, (2, 1))
     near[:, columns] = TRACE * directions
-    first, second = (finite_slopes(slopes(dynamics, point, columns)) for point in near)
+    first, second = (finite_slopes(rate_jacobian_matrix(dynamics, point, columns)) for point in near)
     return first * (1e-9 * abs(first) - abs(first - second) > 0)
 
 
@@ -77,7 +77,7 @@ def _mispredicted(
 
     An error of up to `rounding` times the largest rate is allowed.
     """
-    relevant = np.asarray(abs(changes(dynamics)[infected]).sum(axis=0) > 0)
+    relevant = np.asarray(abs(stoichiometry_matrix(dynamics)[infected]).sum(axis=0) > 0)
 
     def quotients(size: float) -> Floats:
         states = np.tile(state, (2, 1))

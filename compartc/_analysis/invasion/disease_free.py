@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from compartc._analysis.dynamics.jacobian import Dynamics
-from compartc._analysis.dynamics.matrices import Mask, changes
+from compartc._analysis.dynamics.matrices import Mask, stoichiometry_matrix
 from compartc._analysis.dynamics.steady_state import Point, Unsettled, settle, unread
 from compartc._analysis.dynamics.targets import Target, state_mask
 from compartc._analysis.invasion.exponential import (
@@ -274,7 +274,7 @@ def _check_someone_is_left(problem: _Problem, start: Floats, state: Floats) -> l
     system = problem.dynamics.system
     if not (empty := problem.groups.primary & ~(problem.stated == 0) & (state == 0)).any():
         return []
-    untouched = abs(changes(problem.dynamics)) @ np.abs(problem.groups.probe_rates) == 0
+    untouched = abs(stoichiometry_matrix(problem.dynamics)) @ np.abs(problem.groups.probe_rates) == 0
     unknown = empty & untouched if state.any() else empty
     never = [name for name, slot in system.slots.items() if unknown[slot].any()]
     if never and not start.any() and not (system.initial and state.any()):
@@ -346,7 +346,7 @@ def _lost_immunity_notes(problem: _Problem, state: Floats) -> list[str]:
     if not returned.any() or not problem.target.of_infection:
         return []
     flowing = dynamics.rates(np.where(returned, problem.initial, state)) != 0
-    lasting = returned & (abs(changes(dynamics)) @ flowing.astype(np.float64) == 0)
+    lasting = returned & (abs(stoichiometry_matrix(dynamics)) @ flowing.astype(np.float64) == 0)
     if not lasting.any():
         return []
     return [

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from compartc._analysis.dynamics.jacobian import Dynamics
-from compartc._analysis.dynamics.matrices import changes, connected_labels, identity, scaled_rows, solver
+from compartc._analysis.dynamics.matrices import connected_labels, identity, scaled_rows, solver, stoichiometry_matrix
 from compartc._analysis.dynamics.steady_state import Point, unread
 from compartc._model.expression import Floats
 from compartc._model.points import Ints
@@ -77,7 +77,7 @@ def vital_rates(dynamics: Dynamics, state: Floats, population: ExponentialPopula
     """What each flow adds to a shrinking population per head: births are positive, and deaths negative."""
     small = state.copy()
     small[population.members] = population.shares / _SCALE
-    return np.asarray(changes(dynamics)[population.members].sum(axis=0) * dynamics.rates(small) * _SCALE)
+    return np.asarray(stoichiometry_matrix(dynamics)[population.members].sum(axis=0) * dynamics.rates(small) * _SCALE)
 
 
 def _stable_compositions(

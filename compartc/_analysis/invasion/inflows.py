@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from compartc._analysis.dynamics.jacobian import Dynamics
-from compartc._analysis.dynamics.matrices import Mask, changes, dense, slopes
+from compartc._analysis.dynamics.matrices import Mask, dense, rate_jacobian_matrix, stoichiometry_matrix
 from compartc._analysis.dynamics.targets import Target, state_mask
 from compartc._analysis.invasion.populations import Populations, Transfers, scattered
 from compartc._base.errors import AnalysisError, listing
@@ -26,7 +26,7 @@ def refuse_feeding(dynamics: Dynamics, target: Target, state: Floats, rates: Flo
     if (found := _first_touching(dynamics, watched, rates != 0)) is None:
         return
     row = found
-    change = dense(changes(dynamics)[watched][:, [row]])[:, 0] * rates[row]
+    change = dense(stoichiometry_matrix(dynamics)[watched][:, [row]])[:, 0] * rates[row]
     flow, name = dynamics.member_name(row), state_names(dynamics.system)[watched[np.argmax(np.abs(change))]]
     absent = state_mask(dynamics.system, target.absent)
     if change.max() <= 0:
@@ -58,9 +58,9 @@ def refuse_relapse(dynamics: Dynamics, target: Target, groups: Populations) -> N
 
 def _exposed(dynamics: Dynamics, absent: Mask) -> Mask:
     """Where contact with the infected takes people, as it does to a latent class that was left off the list."""
-    moved, infected = changes(dynamics), np.flatnonzero(absent)
+    moved, infected = stoichiometry_matrix(dynamics), np.flatnonzero(absent)
     state = np.where(absent, 0.0, scattered(len(absent)))
-    driven = slopes(dynamics, state, infected) @ np.ones(len(infected)) > 0
+    driven = rate_jacobian_matrix(dynamics, state, infected) @ np.ones(len(infected)) > 0
     contact = driven & (abs(moved[infected]).sum(axis=0) == 0)
     return np.asarray((abs(moved) + moved) @ contact.astype(np.float64) > 0)
 
@@ -72,12 +72,12 @@ def _watched(dynamics: Dynamics, target: Target) -> Ints:
 
 
 def _first_touching(dynamics: Dynamics, watched: Ints, among: Mask) -> int | None:
-    found = np.flatnonzero((abs(changes(dynamics)[watched]).sum(axis=0) > 0) & among)
+    found = np.flatnonzero((abs(stoichiometry_matrix(dynamics)[watched]).sum(axis=0) > 0) & among)
     return int(found[0]) if len(found) else None
 
 
 def _drivers(dynamics: Dynamics, row: int, state: Floats, among: Mask) -> list[str]:
     """The compartments that raise a flow's rate."""
     columns, names = np.flatnonzero(among), state_names(dynamics.system)
-    raising = columns[dense(slopes(dynamics, state, columns)[[row]])[0] > 0]
+    raising = columns[dense(rate_jacobian_matrix(dynamics, state, columns)[[row]])[0] > 0]
     return list(dict.fromkeys(split_element(names[at])[0] for at in raising))

@@ -20,13 +20,13 @@ from compartc._analysis.dynamics.matrices import (
     Mask,
     Matrix,
     block_labels,
-    changes,
     entries,
     identity,
     part,
+    rate_jacobian_matrix,
     scaled_rows,
-    slopes,
     solver,
+    stoichiometry_matrix,
 )
 from compartc._analysis.dynamics.targets import R0, Target, find_target, state_mask
 from compartc._analysis.invasion.derivatives import finite_slopes, rate_jacobian
@@ -69,7 +69,7 @@ class Splitting:
 
     @cached_property
     def _changes(self) -> tuple[Matrix, Matrix]:
-        moved = changes(self.dynamics)[self.infected]
+        moved = stoichiometry_matrix(self.dynamics)[self.infected]
         arrivals = scaled_rows(((moved + abs(moved)) / 2).T, self.new).T
         return arrivals, arrivals - moved
 
@@ -181,7 +181,7 @@ class Linearisation(Splitting):
     @property
     def drained(self) -> str | None:
         """A susceptible compartment that starts with members and loses them all, as when a model lacks births."""
-        dynamics, moved = self.dynamics, changes(self.dynamics)
+        dynamics, moved = self.dynamics, stoichiometry_matrix(self.dynamics)
         rates = np.abs(self.disease_free.populations.probe_rates)
         drained = self.disease_free.emptied & ((abs(moved) + moved) @ rates == 0) & (abs(moved) @ rates > 0)
         drained &= initial_state(dynamics.system, dynamics.parameters) > 0
@@ -200,7 +200,7 @@ class Linearisation(Splitting):
         home = found.populations.home[self.infected]
         placed = home != NOWHERE
         hosts = np.where(placed, population[home], np.argmax([p.rate for p in found.exponential]))
-        rows, columns, _ = entries(changes(self.dynamics)[self.infected] @ self.rate_jacobian)
+        rows, columns, _ = entries(stoichiometry_matrix(self.dynamics)[self.infected] @ self.rate_jacobian)
         while (fed := placed[columns] & ~placed[rows]).any():
             hosts[rows[fed]], placed[rows[fed]] = hosts[columns[fed]], True
         return hosts
@@ -297,7 +297,7 @@ def selection(name: str) -> str:
 def new_infections(dynamics: Dynamics, target: Target) -> Mask:
     """The flow members that were chosen, or else raise the infected total at a rate that depends on it."""
     system = dynamics.system
-    moved = changes(dynamics)[np.flatnonzero(state_mask(system, target.compartments))]
+    moved = stoichiometry_matrix(dynamics)[np.flatnonzero(state_mask(system, target.compartments))]
     chosen = np.zeros(moved.shape[1], dtype=bool)
     driven = system.memo.get(("driven flows", target.name), lambda: _driven(system, target))
     for name in target.flows or driven:
@@ -342,7 +342,9 @@ def _check_routes_outside(result: Linearisation) -> None:
     """A number that lists only part of a cycle of transmission is no threshold."""
     dynamics, target = result.dynamics, result.target
     absent = np.flatnonzero(state_mask(dynamics.system, target.absent))
-    labels = block_labels(changes(dynamics)[absent] @ finite_slopes(slopes(dynamics, result.state, absent)))
+    labels = block_labels(
+        stoichiometry_matrix(dynamics)[absent] @ finite_slopes(rate_jacobian_matrix(dynamics, result.state, absent))
+    )
     inside = np.isin(absent, result.infected)
     if not (outside := absent[~inside & np.isin(labels, labels[inside])]).size:
         return

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from compartc._analysis.dynamics.jacobian import Dynamics
-from compartc._analysis.dynamics.matrices import Mask, block_labels, changes, entries
+from compartc._analysis.dynamics.matrices import Mask, block_labels, entries, stoichiometry_matrix
 from compartc._model.expression import Floats
 from compartc._model.points import Ints
 
@@ -22,7 +22,7 @@ class Transfers:
 
     def __init__(self, dynamics: Dynamics, absent: Mask) -> None:
         size, count = dynamics.stoichiometry.shape
-        rows, flows, counts = entries(changes(dynamics))
+        rows, flows, counts = entries(stoichiometry_matrix(dynamics))
         # Of several sources or targets, as in `S + W -> I + C`, the one that is the individual is written last.
         source, taken = np.full(count, NOWHERE), np.zeros(count)
         order = np.lexsort((-rows, ~absent[rows]))
@@ -97,7 +97,7 @@ def populations(dynamics: Dynamics, absent: Mask, initial: Floats) -> Population
     while True:
         probe = np.where(kept, everywhere, 0.0)
         rates = dynamics.rates(probe)
-        touched = (abs(changes(dynamics)) @ (rates != 0).astype(np.float64) > 0) & ~absent
+        touched = (abs(stoichiometry_matrix(dynamics)) @ (rates != 0).astype(np.float64) > 0) & ~absent
         if not (touched & ~kept).any():
             break
         kept |= touched

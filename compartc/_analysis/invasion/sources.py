@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc._analysis.dynamics.matrices import Mask, changes, entries, scaled_rows
+from compartc._analysis.dynamics.matrices import Mask, entries, scaled_rows, stoichiometry_matrix
 from compartc._analysis.invasion.linearisation import Linearisation
 from compartc._model import expression as ex
 from compartc._model.system import Flow, Parameter, System
@@ -37,7 +37,7 @@ class Sources(NamedTuple):
 
 def classify_sources(numbers: Linearisation) -> Sources:
     """Find the new-infection flows that are really progression or shedding."""
-    moved = changes(numbers.dynamics)
+    moved = stoichiometry_matrix(numbers.dynamics)
     uninfected = np.delete(np.arange(moved.shape[0]), numbers.infected)
     takes_uninfected = np.asarray((abs(moved) - moved)[uninfected].sum(axis=0) > 0)
     active = np.asarray(abs(numbers.rate_jacobian).sum(axis=1) > 0)
@@ -108,7 +108,7 @@ def _progression(numbers: Linearisation, candidates: Mask, sinks: Mask) -> tuple
     A source that feeds its own driver, directly or through transfers, is a birth of infected offspring.
     """
     dynamics, infected, jacobian = numbers.dynamics, numbers.infected, numbers.rate_jacobian
-    system, moved = dynamics.system, changes(dynamics)[infected]
+    system, moved = dynamics.system, stoichiometry_matrix(dynamics)[infected]
     transfers = numbers.disease_free.populations.transfers
     parameters = {
         flow.name: {n for n in _read(system, flow) if isinstance(system.family[n], Parameter)} for flow in system.flows

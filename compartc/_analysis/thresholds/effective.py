@@ -15,14 +15,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from compartc._analysis.dynamics.jacobian import Dynamics
-from compartc._analysis.dynamics.matrices import Matrix, changes, scaled_rows, slopes
+from compartc._analysis.dynamics.matrices import Matrix, rate_jacobian_matrix, scaled_rows, stoichiometry_matrix
 from compartc._analysis.dynamics.targets import Target, find_target, state_mask
 from compartc._analysis.invasion.caveats import run_caveats
 from compartc._analysis.invasion.derivatives import finite_slopes
 from compartc._analysis.invasion.inflows import refuse_relapse
 from compartc._analysis.invasion.linearisation import Splitting, new_infections
 from compartc._analysis.invasion.populations import Transfers, populations
-from compartc._base.errors import AnalysisError, UsageError, announce
+from compartc._base.errors import AnalysisError, UsageError, issue_warning
 from compartc._document.blocks import Block, Note, Paragraph, Table
 from compartc._document.cells import digits
 from compartc._document.result import Result
@@ -32,7 +32,7 @@ from compartc._model.passes.stages import unstage
 from compartc._model.points import Ints
 from compartc._model.system import System
 from compartc._model.values import initial_state, parameter_values
-from compartc._model.walk import is_constant, names, rebuilt, unused_name
+from compartc._model.walk import is_constant, map_children, names, unused_name
 from compartc._simulation.options import Options
 from compartc._simulation.simulate import simulate
 
@@ -135,7 +135,7 @@ def _notes(system: System, target: Target) -> tuple[str, ...]:
     """The caveats of the threshold number that apply along a run too. Those about its equilibrium do not."""
     found = [caveat for caveat in run_caveats(system, target) if caveat.kind != "initial"]
     for warning in (caveat.warning for caveat in found if caveat.warning):
-        announce(warning)
+        issue_warning(warning)
     lead = f"The effective number is counted in the same way as `{target.name}`."
     return (lead, *(caveat.note for caveat in found)) if found else ()
 
@@ -150,7 +150,9 @@ def _shadowed(system: System, target: Target) -> System:
             shadows[name] = unused_name(f"{name} held", system.family.__contains__)
 
     def held(node: Expr) -> Expr:
-        return replace(node, name=shadows.get(node.name, node.name)) if isinstance(node, Ref) else rebuilt(node, held)
+        return (
+            replace(node, name=shadows.get(node.name, node.name)) if isinstance(node, Ref) else map_children(node, held)
+        )
 
     def live(node: Expr) -> Expr:
         match node:
@@ -158,7 +160,7 @@ def _shadowed(system: System, target: Target) -> System:
                 return ex.Product(tuple(map(live, factors)), tuple(map(held, divisors)))
             case ex.Power(_, ex.Negate()) | ex.Compare():
                 return held(node)
-        return rebuilt(node, live)
+        return map_children(node, live)
 
     copies = [replace(c, name=shadows[c.name]) for c in system.compartments if c.name in shadows]
     lets = []
@@ -194,12 +196,12 @@ def _splitting(dynamics: Dynamics, target: Target, state: Floats, transfers: Tra
 
 def _weights(dynamics: Dynamics, infected: Ints, present: Floats, without: Floats, driven: Floats) -> Matrix:
     """How each rate is shared among the infected compartments."""
-    weights = finite_slopes(slopes(dynamics, without, infected))
+    weights = finite_slopes(rate_jacobian_matrix(dynamics, without, infected))
     if not (unshared := (weights @ present[infected] == 0) & (driven != 0)).any():
         return weights
     # A rate with no linear part, such as superinfection, falls to the compartment that it empties, if any.
-    moved = changes(dynamics)[infected].T
+    moved = stoichiometry_matrix(dynamics)[infected].T
     leaving = (abs(moved) - moved) / 2
     sourceless = np.asarray(leaving.sum(axis=1) == 0)
-    local = abs(finite_slopes(slopes(dynamics, present, infected)))
+    local = abs(finite_slopes(rate_jacobian_matrix(dynamics, present, infected)))
     return weights + scaled_rows(leaving, unshared) + scaled_rows(local, unshared & sourceless)

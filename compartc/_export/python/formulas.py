@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterable, Sequence
 from compartc._model import expression as ex
 from compartc._model.expression import Binding, Domain, Expr, Subscript
 from compartc._model.functions import FUNCTIONS, built_in
-from compartc._model.notation import Binds, decimal, whole_family
+from compartc._model.notation import Precedence, decimal, whole_family
 from compartc._model.system import Parameter, System
 from compartc._model.templates import ARGUMENTS, UNDEFINED, template
 from compartc._model.walk import nodes_through_formulas, unused_name
@@ -20,7 +20,7 @@ _COMPARISONS = {
 }  # fmt: skip
 # Python's compiler recurses on a chain of operators.
 _LONGEST_CHAIN = 30
-Code = tuple[str, Binds]
+Code = tuple[str, Precedence]
 
 
 class Identifiers:
@@ -77,7 +77,7 @@ class NumPyPrinter:
         self.bindings.update(dict.fromkeys(domain.bindings))
         return [self._names.variable(binding) for binding in domain.bindings]
 
-    def value(self, node: Expr, least: int = Binds.IF) -> str:
+    def value(self, node: Expr, least: int = Precedence.IF) -> str:
         """Print `node`, in parentheses if its operator has a lower precedence than `least`."""
         code, binds = self._code(node)
         return f"({code})" if binds < least else code
@@ -137,27 +137,27 @@ class NumPyPrinter:
                 written = decimal(value) or f"{value.numerator} / {value.denominator}"
                 # Products of Python's integers can outgrow NumPy's.
                 written += ".0" * (written.isdigit() and len(written) > 4)
-                return written, Binds.PRODUCT if "/" in written or value < 0 else Binds.ATOM
+                return written, Precedence.PRODUCT if "/" in written or value < 0 else Precedence.ATOM
             case ex.Negate(operand):
-                return f"-{self.value(operand, Binds.PRODUCT)}", Binds.PRODUCT
+                return f"-{self.value(operand, Precedence.PRODUCT)}", Precedence.PRODUCT
             case ex.Add(terms):
                 return self._sum(terms)
             case ex.Product(factors, divisors):
                 return self._quotient(factors, divisors)
             case ex.Power(ex.Ref() | ex.Time() as base, ex.Number(value) as exponent) if value in (2, 3, 4):
-                return f"{self.value(base)} ** {self.value(exponent, Binds.ATOM)}", Binds.POWER
+                return f"{self.value(base)} ** {self.value(exponent, Precedence.ATOM)}", Precedence.POWER
             case ex.Compare() | ex.Logic() | ex.Not():
                 if self._may_be_nan(node):
-                    return self._truth_value(node), Binds.ATOM
-                return f"1.0 * ({self._boolean(node)})", Binds.PRODUCT
+                    return self._truth_value(node), Precedence.ATOM
+                return f"1.0 * ({self._boolean(node)})", Precedence.PRODUCT
             case ex.IndexValue(variable, index):
                 name, first = self._names.variable(Binding(variable, index)), self._system.index[index].first
-                return (f"{name} + {first}", Binds.ADD) if first else (name, Binds.ATOM)
+                return (f"{name} + {first}", Precedence.ADD) if first else (name, Precedence.ATOM)
             case ex.Label(index, position):
                 return self._code(ex.number(self._system.index[index].first + position))
-            case ex.Flowed(kind, flows):
-                return " + ".join(self._flowed(kind, flow) for flow in flows), Binds.ADD
-        return self._atom(node), Binds.ATOM
+            case ex.FlowCount(kind, flows):
+                return " + ".join(self._flowed(kind, flow) for flow in flows), Precedence.ADD
+        return self._atom(node), Precedence.ATOM
 
     def _atom(self, node: Expr) -> str:
         """Print a node that becomes a name or a call, and so never needs parentheses."""
@@ -197,27 +197,27 @@ class NumPyPrinter:
 
     def _sum(self, terms: Sequence[Expr]) -> Code:
         if len(terms) > _LONGEST_CHAIN:
-            return f"sum([{', '.join(map(self.value, terms))}])", Binds.ATOM
+            return f"sum([{', '.join(map(self.value, terms))}])", Precedence.ATOM
         code = self.value(terms[0])
         for term in terms[1:]:
             sign, size = ("-", term.operand) if isinstance(term, ex.Negate) else ("+", term)
-            code += f" {sign} {self.value(size, Binds.PRODUCT)}"
-        return code, Binds.ADD
+            code += f" {sign} {self.value(size, Precedence.PRODUCT)}"
+        return code, Precedence.ADD
 
     def _product(self, factors: Sequence[Expr]) -> str:
         if len(factors) > _LONGEST_CHAIN:
             return f"math.prod([{', '.join(map(self.value, factors))}])"
-        return " * ".join(self.value(factor, Binds.POWER) for factor in factors) or "1"
+        return " * ".join(self.value(factor, Precedence.POWER) for factor in factors) or "1"
 
     def _quotient(self, factors: Sequence[Expr], divisors: Sequence[Expr]) -> Code:
         """Print a quotient. It calls `divide`, in which 0/0 is 0, unless the divisors are numbers other than 0."""
         if not divisors:
-            return self._product(factors), Binds.PRODUCT
+            return self._product(factors), Precedence.PRODUCT
         if all(isinstance(divisor, ex.Number) and float(divisor.value) for divisor in divisors):
             below = self._product(divisors)
-            return f"{self._product(factors)} / {below if len(divisors) == 1 else f'({below})'}", Binds.PRODUCT
+            return f"{self._product(factors)} / {below if len(divisors) == 1 else f'({below})'}", Precedence.PRODUCT
         above, below = (self.value(side[0]) if len(side) == 1 else self._product(side) for side in (factors, divisors))
-        return f"divide({above}, {below})", Binds.ATOM
+        return f"divide({above}, {below})", Precedence.ATOM
 
     def _total(self, node: ex.Sum) -> str:
         """Print a sum over index variables."""

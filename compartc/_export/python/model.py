@@ -140,7 +140,7 @@ class ModelSource:
 
     def _outputs(self) -> Iterator[str]:
         system, body = self._system, self._body()
-        counts = [node for output in system.outputs for node in nodes(output.value) if isinstance(node, ex.Flowed)]
+        counts = [node for output in system.outputs for node in nodes(output.value) if isinstance(node, ex.FlowCount)]
         counted = {flow.name for node in counts for flow in node.flows}
         shapes = (f"{f.name!r}: {system.shape(f.domain)!r}" for f in system.flows if f.name in counted)
         yield "\n".join([

@@ -13,9 +13,9 @@ from compartc._base.limits import ELEMENTS, HELD_NUMBERS, MODEL_LABELS
 from compartc._front.checking import declarations, events, flows, formulas, lints
 from compartc._front.checking.completeness import lost_entries
 from compartc._front.checking.literals import date
-from compartc._front.checking.names import Names, description, fault
 from compartc._front.checking.scope_check import ScopeChecker, check_scopes
 from compartc._front.checking.stage_lints import doubtful_stages
+from compartc._front.checking.symbol_table import SymbolTable, description, error_at
 from compartc._front.checking.user_functions import declare_functions
 from compartc._front.checking.validation import FormulaValidator, validate
 from compartc._front.syntax.grammar import Syntax
@@ -59,7 +59,7 @@ def check_partial(source: Source, folder: Path, warnings: Iterable[Diagnostic] =
     Data paths are relative to `folder`. `warnings` are those already found in decoding the file.
     """
     parsed = parse(source)
-    names = Names(folder, diagnostics=[*warnings, *parsed.diagnostics], unparsed=parsed.unparsed_names)
+    names = SymbolTable(folder, diagnostics=[*warnings, *parsed.diagnostics], unparsed=parsed.unparsed_names)
     system = System(Path(source.name).stem, (), ())
     # An error that gets this far means that the model exceeds a limit on its size, so checking stops.
     with names.collecting():
@@ -79,7 +79,7 @@ def check_formula(system: System, source: Source, role: Role, domain: Domain) ->
     syntax = parse_formula(source)
     if isinstance(syntax, Diagnostic):
         raise UsageError(syntax)
-    names, site = Names.of(system), Site(role, domain, Span(source, 1))
+    names, site = SymbolTable.of(system), Site(role, domain, Span(source, 1))
     names.folder = Path().absolute()
     with names.collecting():
         scope = {binding.variable: binding for binding in domain.bindings}
@@ -93,7 +93,7 @@ def check_formula(system: System, source: Source, role: Role, domain: Domain) ->
     raise UsageError(*names.diagnostics)
 
 
-def _checked_as_a_whole(system: System, names: Names) -> System:
+def _checked_as_a_whole(system: System, names: SymbolTable) -> System:
     """Run the checks that need the whole model, and return it with its formulas in order if they can be."""
     diagnostics = names.diagnostics
     complete = not _has_errors(diagnostics)
@@ -137,7 +137,7 @@ def _empty_model_errors(system: System) -> list[Diagnostic]:
     return [Diagnostic("E218", f"the model has no {missing}", system.span, f"add a line such as `{example}`")]
 
 
-def _with_placeholders(system: System, names: Names) -> System:
+def _with_placeholders(system: System, names: SymbolTable) -> System:
     """Add a parameter without a value for each name whose definition has an error, so that its readers resolve."""
     domains = dict(names.families)
     for flow, domain in (member for members in names.flows.values() for member in members):
@@ -150,7 +150,7 @@ def _with_placeholders(system: System, names: Names) -> System:
 class _ModelBuilder:
     """Builds a `System` from the statements that have no errors, and records the errors of the others in `names`."""
 
-    def __init__(self, source: Source, names: Names, statements: list[Syntax]) -> None:
+    def __init__(self, source: Source, names: SymbolTable, statements: list[Syntax]) -> None:
         self.source = source
         self.names = names
         self.in_order = statements
@@ -210,7 +210,7 @@ class _ModelBuilder:
             if name := flows.heading(statement.parts[0])[0]:
                 self.names.valueless[name.text] = "an event"
 
-    def _check_each(self, check_item: Callable[[Names, U], T], items: Iterable[U]) -> tuple[T, ...]:
+    def _check_each(self, check_item: Callable[[SymbolTable, U], T], items: Iterable[U]) -> tuple[T, ...]:
         """Return the result of `check_item` for each item, leaving out the items that have an error."""
         checked = []
         for item in items:
@@ -242,7 +242,7 @@ class _ModelBuilder:
                 self.names.indices[self.names.declare(name)] = index = declarations.index(self.names, statement)
                 labels += len(index.labels)
             if labels > MODEL_LABELS:
-                raise fault("E232", f"the indices have more than the limit of {MODEL_LABELS:,} labels in all", name)
+                raise error_at("E232", f"the indices have more than the limit of {MODEL_LABELS:,} labels in all", name)
 
     def _declare_families(self) -> dict[str, list[Syntax]]:
         """Declare the compartments, parameters, `let`s and outputs, and return their entries by kind."""
@@ -262,7 +262,7 @@ class _ModelBuilder:
         elements = sum(names.size(names.families[item.parts[0].parts[0].text], item) for item in items["param"])
         if elements > HELD_NUMBERS:
             message = f"the parameters have {elements:,} elements in all; the limit is {HELD_NUMBERS:,}"
-            raise fault("E232", message, items["param"][-1].parts[0].parts[0], "use fewer groups")
+            raise error_at("E232", message, items["param"][-1].parts[0].parts[0], "use fewer groups")
         return items
 
     def _compartments(self, items: list[Syntax]) -> tuple[Compartment, ...]:
@@ -275,7 +275,7 @@ class _ModelBuilder:
         checked = self._check_each(lambda names, item: declarations.compartment(names, item, texts[id(item)]), items)
         if (size := sum(self.names.size(c.domain, items[0]) for c in checked)) > ELEMENTS:
             message = f"the model has {size:,} compartments; the limit is {ELEMENTS:,}"
-            raise fault("E232", message, items[0], "use fewer groups")
+            raise error_at("E232", message, items[0], "use fewer groups")
         return checked
 
     def _assignments(self, items: Iterable[Syntax], *kinds: str) -> tuple[Assignment, ...]:
@@ -287,7 +287,7 @@ class _ModelBuilder:
         lists = (declarations.listed_compartments(self.names, s.parts[0]) for s in self.statements["infected"])
         return tuple(dict.fromkeys(_flatten(lists)))
 
-    def _reproduction(self, names: Names, statement: Syntax) -> Reproduction:
+    def _reproduction(self, names: SymbolTable, statement: Syntax) -> Reproduction:
         name, compartments, counted, text = statement.parts
         chosen = _flatten(self._check_each(flows.listed_flows, counted.parts))
         return Reproduction(
@@ -298,7 +298,7 @@ class _ModelBuilder:
             span=name.span,
         )
 
-    def _scenario(self, names: Names, statement: Syntax) -> Scenario:
+    def _scenario(self, names: SymbolTable, statement: Syntax) -> Scenario:
         name, listed, text = statement.parts
         assignments = self._assignments(listed.parts, "param", "compartment", "stage")
         return Scenario(names.declare(name, "scenario"), assignments, description=description(text), span=name.span)

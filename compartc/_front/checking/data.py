@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from compartc._front.checking.literals import exact_number, whole_number
-from compartc._front.checking.names import Names, fault
+from compartc._front.checking.symbol_table import SymbolTable, error_at
 from compartc._front.syntax.grammar import Syntax
 from compartc._front.tables import arrays, time_series
 from compartc._front.tables.text_table import Conventions, TextTable, read_table
@@ -23,14 +23,14 @@ _OPTIONS: dict[str, tuple[str, Any]] = {
 _OPTIONS_HINT = "after that may come " + ", ".join(f'"{option}"' for option in _OPTIONS)
 
 
-def table(names: Names, call: Syntax, bindings: tuple[Binding, ...]) -> Expr:
+def table(names: SymbolTable, call: Syntax, bindings: tuple[Binding, ...]) -> Expr:
     """Return the numbers of a `read` call, as an array over `bindings`."""
     arguments: tuple[Syntax, ...] = call.parts[1].parts if call.parts[1] else ()
     arguments, options = _split_options(arguments)
     form = 'read("pop.csv", "count")'
     sheet, columns = _open_table(names, call.parts[0], arguments[:2], form, 0, 1, options)
     if len(arguments) > 3 or any(argument.kind != "NUMBER" for argument in arguments[2:]):
-        raise fault(
+        raise error_at(
             "E204",
             "`read` takes a file, a column and a number for absent rows",
             call,
@@ -43,14 +43,14 @@ def table(names: Names, call: Syntax, bindings: tuple[Binding, ...]) -> Expr:
     return ex.Table(cells, own_subscripts(Domain(bindings)), (str(arguments[0].text), *given))
 
 
-def labels(names: Names, call: Syntax, index: str) -> tuple[str, ...]:
+def labels(names: SymbolTable, call: Syntax, index: str) -> tuple[str, ...]:
     """Return the labels that a `labels` call gives to `index`."""
     sheet, columns = _open_table(names, call, call.parts[0].parts, 'labels("pop.csv", "group")', 0, 1)
     return arrays.labels(sheet, next(iter(columns), 1), index)
 
 
 def series(
-    names: Names, kind: Literal["interpolate", "step"], function: Syntax, arguments: tuple[Syntax, ...]
+    names: SymbolTable, kind: Literal["interpolate", "step"], function: Syntax, arguments: tuple[Syntax, ...]
 ) -> ex.Series:
     """Return the time series of an `interpolate` or `step` call."""
     arguments, options = _split_options(arguments)
@@ -67,13 +67,13 @@ def _split_options(arguments: tuple[Syntax, ...]) -> tuple[tuple[Syntax, ...], t
     while len(arguments) > 1 and arguments[-1].kind == "STRING" and arguments[-1].text in _OPTIONS:
         *rest, last = arguments
         if (other := options.setdefault(_OPTIONS[last.text][0], last.text)) != last.text:
-            raise fault("E204", f'"{last.text}" and "{other}" contradict each other', last, "keep one of them")
+            raise error_at("E204", f'"{last.text}" and "{other}" contradict each other', last, "keep one of them")
         arguments = tuple(rest)
     return arguments, tuple(reversed(options.values()))
 
 
 def _open_table(
-    names: Names,
+    names: SymbolTable,
     function: Syntax,
     arguments: tuple[Syntax, ...],
     form: str,
@@ -87,12 +87,12 @@ def _open_table(
     """
     if not fewest < len(arguments) <= most + 1 or arguments[0].kind != "STRING":
         hint = f"write `{form}`" + f"; {_OPTIONS_HINT}" * (len(arguments) > 3)
-        raise fault("E204", "a file's name in quotes, then its columns, are expected", function, hint)
+        raise error_at("E204", "a file's name in quotes, then its columns, are expected", function, hint)
     columns: list[str | int] = []
     for argument in arguments[1:]:
         column = argument.text if argument.kind == "STRING" else whole_number(argument)
         if column is None or (isinstance(column, int) and column < 1):
-            raise fault("E204", "a column is a heading in quotes, or a number from 1", argument, f"write `{form}`")
+            raise error_at("E204", "a column is a heading in quotes, or a number from 1", argument, f"write `{form}`")
         columns.append(column)
     conventions = Conventions(**dict(_OPTIONS[option] for option in options))
     return read_table(

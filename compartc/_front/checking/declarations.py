@@ -9,8 +9,8 @@ from compartc._base.errors import Diagnostic
 from compartc._base.limits import INDEX_LABELS
 from compartc._front.checking import data, formulas, subscripts
 from compartc._front.checking.literals import too_many_digits, whole_number
-from compartc._front.checking.names import Names, description, fault
 from compartc._front.checking.subscripts import Scope, bare_name, entries
+from compartc._front.checking.symbol_table import SymbolTable, description, error_at
 from compartc._front.syntax.grammar import Syntax
 from compartc._model.exact import exact_value
 from compartc._model.expression import Binding, Domain, Expr, Ref, Subscript, canonical
@@ -27,25 +27,25 @@ _NOUNS = {
 }
 
 
-def index(names: Names, statement: Syntax) -> Index:
+def index(names: SymbolTable, statement: Syntax) -> Index:
     """Check an `index` statement, whose labels are a range, a list or a column of a table."""
     name, written, text = statement.parts
     if written.kind == "span":
         first, last = map(whole_number, written.parts)
         if first is None or last is None or last < first or max(-first, last) > 10**15:
-            raise fault("E213", "a range runs from one whole number up to another", written, "write `1..100`")
+            raise error_at("E213", "a range runs from one whole number up to another", written, "write `1..100`")
         labels = tuple(map(str, range(first, min(last, first + INDEX_LABELS) + 1)))
     elif written.kind == "labels":
         labels = tuple(token.text for token in written.parts)
     else:
         labels = data.labels(names, written, name.text)
     if len(labels) > INDEX_LABELS:
-        raise fault("E232", f"`{name.text}` has more than the limit of {INDEX_LABELS:,} labels", name)
+        raise error_at("E232", f"`{name.text}` has more than the limit of {INDEX_LABELS:,} labels", name)
     if "" in labels:
-        raise fault("E213", "a label cannot be empty", written)
+        raise error_at("E213", "a label cannot be empty", written)
     label, count = Counter(map(canonical, labels)).most_common(1)[0]
     if count > 1:
-        raise fault("E202", f"`{name.text}` has the label `{label}` twice", written, "remove one of them")
+        raise error_at("E202", f"`{name.text}` has the label `{label}` twice", written, "remove one of them")
     return Index(name.text, labels, _first_number(labels), description=description(text), span=name.span)
 
 
@@ -56,28 +56,28 @@ def _first_number(labels: tuple[str, ...]) -> int:
     return first if Index("", labels, first).is_numeric else 0
 
 
-def family_scope(names: Names, reference: Syntax) -> tuple[Domain, Scope]:
+def family_scope(names: SymbolTable, reference: Syntax) -> tuple[Domain, Scope]:
     """Return the domain of a declaration such as `N[a in age]`, and the variables that its value may read."""
     brackets, scope = reference.parts[1], dict[str, Binding]()
     if brackets and brackets.parts[1]:
         hint = "a family has every element; use `if c then a else b` in its value"
-        raise fault("E205", "only flows, events, sums and assignments take a condition", brackets.parts[1], hint)
+        raise error_at("E205", "only flows, events, sums and assignments take a condition", brackets.parts[1], hint)
     return Domain(subscripts.bind_all(names, brackets, scope)), scope
 
 
-def compartment(names: Names, item: Syntax, text: Syntax | None) -> Compartment:
+def compartment(names: SymbolTable, item: Syntax, text: Syntax | None) -> Compartment:
     """Check one entry of a `compartments` statement. `text` is the description that covers it."""
     name, bounds = item.parts[0].parts[0], item.parts[1]
     lower, upper = _range(names, bounds)
     if upper is not None or lower not in (0, None):
         hint = "leave the range out for a count, or write `in [-inf, inf]` for a quantity that may be negative"
-        raise fault("E213", "a compartment cannot be kept inside a range", bounds, hint)
+        raise error_at("E213", "a compartment cannot be kept inside a range", bounds, hint)
     return Compartment(
         name.text, names.families[name.text], lower is None, description=description(text), span=name.span
     )
 
 
-def parameter(names: Names, item: Syntax) -> Parameter:
+def parameter(names: SymbolTable, item: Syntax) -> Parameter:
     """Check one entry of a `param` statement."""
     reference, written, bounds, text = item.parts
     name, (domain, scope) = reference.parts[0], family_scope(names, reference)
@@ -86,7 +86,7 @@ def parameter(names: Names, item: Syntax) -> Parameter:
     return Parameter(name.text, domain, value, lower, upper, description=description(text), span=name.span)
 
 
-def definition(names: Names, item: Syntax) -> Formula:
+def definition(names: SymbolTable, item: Syntax) -> Formula:
     """Check one entry of a `let` or `output` statement."""
     reference, written, text = item.parts
     name, (domain, scope) = reference.parts[0], family_scope(names, reference)
@@ -94,17 +94,17 @@ def definition(names: Names, item: Syntax) -> Formula:
     return Formula(name.text, domain, value, description=description(text), span=name.span)
 
 
-def _range(names: Names, bounds: Syntax | None) -> tuple[Fraction | None, Fraction | None]:
+def _range(names: SymbolTable, bounds: Syntax | None) -> tuple[Fraction | None, Fraction | None]:
     """Return the lower and upper bounds, with None for an infinite one. Without a range, values are non-negative."""
     if bounds is None:
         return Fraction(0), None
     lower, upper = (_bound(names, end, is_lower) for end, is_lower in zip(bounds.parts, (True, False), strict=True))
     if lower is not None and upper is not None and lower > upper:
-        raise fault("E213", "this range is empty", bounds, "write the lower bound first")
+        raise error_at("E213", "this range is empty", bounds, "write the lower bound first")
     return lower, upper
 
 
-def _bound(names: Names, end: Syntax, is_lower: bool) -> Fraction | None:
+def _bound(names: SymbolTable, end: Syntax, is_lower: bool) -> Fraction | None:
     negated = end.kind == "minus"
     name = bare_name(end.parts[1] if negated else end)
     if name and name.text == "inf" and negated == is_lower:
@@ -114,11 +114,11 @@ def _bound(names: Names, end: Syntax, is_lower: bool) -> Fraction | None:
     except OverflowError:
         raise too_many_digits(end.span) from None
     if value is None or abs(value) > 1e308:
-        raise fault("E213", "a bound is a plain number, `-inf` below or `inf` above", end, "write `in [0, 1]`")
+        raise error_at("E213", "a bound is a plain number, `-inf` below or `inf` above", end, "write `in [0, 1]`")
     return value
 
 
-def require_kind(names: Names, name: Syntax, *kinds: str) -> tuple[str, ...]:
+def require_kind(names: SymbolTable, name: Syntax, *kinds: str) -> tuple[str, ...]:
     """Check that `name` is declared as one of `kinds`, and return the names of its indices."""
     if name.text not in names.families:
         known = [known for known, kind in names.kinds.items() if kind in kinds]
@@ -128,11 +128,11 @@ def require_kind(names: Names, name: Syntax, *kinds: str) -> tuple[str, ...]:
         hint = "declare it with `param` to make it something that can be set" if "param" in kinds else None
         if kind == "stage":
             hint = f"name its compartment; a flow whose rate has `{name.text}` as a factor takes from that stage"
-        raise fault("E208", f"`{name.text}` is {_NOUNS[kind]}, but {wanted} is expected here", name, hint)
+        raise error_at("E208", f"`{name.text}` is {_NOUNS[kind]}, but {wanted} is expected here", name, hint)
     return formulas.declared_indices(names, name)
 
 
-def listed_compartments(names: Names, references: Syntax) -> tuple[str, ...]:
+def listed_compartments(names: SymbolTable, references: Syntax) -> tuple[str, ...]:
     """Return the compartments that `infected` or `reproduction` lists, each once. Families are listed whole."""
     listed = []
     for reference in references.parts:
@@ -140,12 +140,12 @@ def listed_compartments(names: Names, references: Syntax) -> tuple[str, ...]:
         with names.collecting():
             indices = require_kind(names, name, "compartment")
             if brackets and [(bare_name(e) or e).text for e in entries(brackets)] != list(indices):
-                raise fault("E205", "whole families are listed here, not elements", brackets, f"write `{name.text}`")
+                raise error_at("E205", "whole families are listed here, not elements", brackets, f"write `{name.text}`")
             listed.append(name.text)
     return tuple(dict.fromkeys(listed))
 
 
-def target(names: Names, reference: Syntax, scope: dict[str, Binding], *kinds: str) -> tuple[Domain, Ref]:
+def target(names: SymbolTable, reference: Syntax, scope: dict[str, Binding], *kinds: str) -> tuple[Domain, Ref]:
     """Return the members that an assignment or a move acts on, and the reference to each.
 
     The name must be of one of `kinds`. Variables that its brackets bind are added to `scope`.
@@ -160,7 +160,7 @@ def target(names: Names, reference: Syntax, scope: dict[str, Binding], *kinds: s
             bindings.append(binding := subscripts.bind(names, entry, scope))
             if binding.index != index_name:
                 message = f"`{binding.index}` stands where `{name.text}` has `{index_name}`"
-                raise fault("E206", message, entry, "check the order of the subscripts")
+                raise error_at("E206", message, entry, "check the order of the subscripts")
             positions.append(Subscript(binding.variable))
         else:
             positions.append(subscripts.subscript(names, entry, along, scope))
@@ -169,16 +169,16 @@ def target(names: Names, reference: Syntax, scope: dict[str, Binding], *kinds: s
     )
 
 
-def static_condition(names: Names, brackets: Syntax | None, scope: Scope) -> Expr | None:
+def static_condition(names: SymbolTable, brackets: Syntax | None, scope: Scope) -> Expr | None:
     """Return the condition in `brackets`, which may read only index variables and labels."""
     static, varying = formulas.split_condition(names, brackets and brackets.parts[1], scope)
     if brackets and varying:
         hint = "move the rest into the value, as `if c then a else b`"
-        raise fault("E209", "this condition may read index variables and labels only", brackets.parts[1], hint)
+        raise error_at("E209", "this condition may read index variables and labels only", brackets.parts[1], hint)
     return static
 
 
-def assignment(names: Names, node: Syntax, *kinds: str) -> Assignment:
+def assignment(names: SymbolTable, node: Syntax, *kinds: str) -> Assignment:
     """Check an entry of `init`, `disease_free` or a scenario, whose value may be a list or a table."""
     reference, written = node.parts
     name, scope = reference.parts[0], dict[str, Binding]()
@@ -192,7 +192,7 @@ def assignment(names: Names, node: Syntax, *kinds: str) -> Assignment:
     return Assignment(domain, assigned, formulas.value(names, written, scope, domain.bindings), span=name.span)
 
 
-def sort_assignments(names: Names, assignments: list[Assignment]) -> tuple[Assignment, ...]:
+def sort_assignments(names: SymbolTable, assignments: list[Assignment]) -> tuple[Assignment, ...]:
     """Sort assignments so that an element's value comes after its family's, and report any target given twice."""
     seen: dict[object, Assignment] = {}
     for given in assignments:

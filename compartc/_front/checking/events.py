@@ -8,17 +8,17 @@ from compartc._base.limits import INDEX_LABELS
 from compartc._front.checking import formulas, subscripts
 from compartc._front.checking.declarations import require_kind, static_condition, target
 from compartc._front.checking.flows import heading
-from compartc._front.checking.names import CascadingError, Names, description, fault
 from compartc._front.checking.subscripts import Scope
+from compartc._front.checking.symbol_table import CascadingError, SymbolTable, description, error_at
 from compartc._front.syntax.grammar import Syntax
 from compartc._model.evaluate import Evaluator
 from compartc._model.expression import ZERO, Binding, Domain, Subscript
-from compartc._model.rewriting import nested, rewritten_event
+from compartc._model.rewriting import map_event_formulas, nested_domain
 from compartc._model.system import Assignment, At, Event, Every, Move, System, When
-from compartc._model.walk import event_formulas, free_variables, rebound, unused_name, with_spans
+from compartc._model.walk import event_formulas, free_variables, substitute_variables, unused_name, with_spans
 
 
-def events(names: Names, statement: Syntax, number: int) -> list[Event]:
+def events(names: SymbolTable, statement: Syntax, number: int) -> list[Event]:
     """Check the spec's `number`-th event statement. It gives several events if its members have times of their own."""
     head, written, listed, text = statement.parts
     (name, brackets), scope = heading(head), dict[str, Binding]()
@@ -42,19 +42,19 @@ def events(names: Names, statement: Syntax, number: int) -> list[Event]:
         names.size(domain, brackets, INDEX_LABELS)
         if members := _split_into_members(names, event):
             return members
-        raise fault(
+        raise error_at(
             "E219", "the condition excludes every member, so the event is lost", brackets, "check the condition"
         )
     return [
         replace(
             event,
             domain=Domain(),
-            actions=tuple(replace(a, domain=nested(domain, a.domain)) for a in actions),
+            actions=tuple(replace(a, domain=nested_domain(domain, a.domain)) for a in actions),
         )
     ]
 
 
-def _new_name(names: Names, wanted: str) -> str:
+def _new_name(names: SymbolTable, wanted: str) -> str:
     """Make up a name that no other event has, since results and exports tell events apart by name."""
     name = unused_name(wanted, lambda name: names.valueless.get(name) == "an event")
     names.valueless[name] = "an event"
@@ -77,20 +77,20 @@ def _check_repeats(event: Event, brackets: Syntax) -> None:
                 continue
             if idempotent and variable in rest:
                 message = f"the event gives `{action.target.name}` another value for each `{index}`"
-                raise fault("E207", message, entry, f"to add them up, write `sum(... for {variable} in {index})`")
+                raise error_at("E207", message, entry, f"to add them up, write `sum(... for {variable} in {index})`")
             if not idempotent and variable not in rest:
                 message = f"the event runs over `{index}`, but its action on `{action.target.name}` does not use it"
-                raise fault("E207", message, entry, "check the subscripts, or give that action an event of its own")
+                raise error_at("E207", message, entry, "check the subscripts, or give that action an event of its own")
 
 
-def _trigger(names: Names, node: Syntax, scope: Scope) -> At | Every | When:
+def _trigger(names: SymbolTable, node: Syntax, scope: Scope) -> At | Every | When:
     if node.kind == "when":
         return When(formulas.formula(names, node.parts[0], scope), at_start=node.parts[1] is None)
     parts = [part and formulas.formula(names, part, scope) for part in node.parts]
     return At(tuple(parts)) if node.kind == "at" else Every(parts[0], parts[1] or with_spans(ZERO, node.span), parts[2])
 
 
-def _action(names: Names, node: Syntax, scope: dict[str, Binding]) -> Assignment | Move:
+def _action(names: SymbolTable, node: Syntax, scope: dict[str, Binding]) -> Assignment | Move:
     if node.kind == "assignment":
         domain, assigned = target(names, node.parts[0], scope, "compartment", "stage", "param")
         return Assignment(domain, assigned, formulas.formula(names, node.parts[1], scope), span=node.span)
@@ -99,11 +99,11 @@ def _action(names: Names, node: Syntax, scope: dict[str, Binding]) -> Assignment
     require_kind(names, destination.parts[0], "compartment", "stage")
     arriving = formulas.reference(names, destination, scope)
     if leaving == arriving:
-        raise fault("E215", "a move needs two different compartments", destination)
+        raise error_at("E215", "a move needs two different compartments", destination)
     return Move(domain, formulas.formula(names, amount, scope), leaving, arriving, span=node.span)
 
 
-def _split_into_members(names: Names, event: Event) -> list[Event]:
+def _split_into_members(names: SymbolTable, event: Event) -> list[Event]:
     """Return one event for each member of a family whose times depend on its index variables."""
     members = Evaluator(System("", (), (), indices=tuple(names.indices.values())), {}).members(event.domain)
 
@@ -111,6 +111,6 @@ def _split_into_members(names: Names, event: Event) -> list[Event]:
         pairs = zip(event.domain.bindings, members.member(row), strict=True)
         fixed = {binding.variable: Subscript(None, position) for binding, position in pairs}
         single = replace(event, name=_new_name(names, f"{event.name}_{row + 1}"), domain=Domain())
-        return rewritten_event(single, lambda node, _: rebound(node, fixed))
+        return map_event_formulas(single, lambda node, _: substitute_variables(node, fixed))
 
     return [member(row) for row in range(members.count)]

@@ -10,8 +10,8 @@ from compartc._base.limits import STAGES
 from compartc._front.checking import formulas, subscripts
 from compartc._front.checking.declarations import require_kind
 from compartc._front.checking.literals import exact_number, whole_number
-from compartc._front.checking.names import CascadingError, Names, description, fault
 from compartc._front.checking.subscripts import Scope
+from compartc._front.checking.symbol_table import CascadingError, SymbolTable, description, error_at
 from compartc._front.syntax.grammar import Syntax
 from compartc._model import expression as ex
 from compartc._model.expression import Binding, Domain, Expr
@@ -26,7 +26,7 @@ def heading(node: Syntax | None) -> tuple[Syntax | None, Syntax | None]:
     return node.parts[0], node.parts[1]
 
 
-def declare_flows(names: Names, statements: list[Syntax]) -> Iterator[tuple[Syntax, list[str]]]:
+def declare_flows(names: SymbolTable, statements: list[Syntax]) -> Iterator[tuple[Syntax, list[str]]]:
     """Declare the flows of each statement, and yield the statement with their names.
 
     A statement has one flow for each of its sources and branches, and one without a name is named after its
@@ -83,7 +83,7 @@ def _branch_names(targets: list[str]) -> list[str]:
     ]
 
 
-def declare_stages(names: Names, statements: list[Syntax]) -> None:
+def declare_stages(names: SymbolTable, statements: list[Syntax]) -> None:
     """Declare `E_1`, `E_2` and so on for each compartment with a stay. An invalid stay is reported with its flow."""
     counts: dict[str, int] = {}
     for _, sources, _, _, law, _ in (statement.parts for statement in statements):
@@ -96,13 +96,13 @@ def declare_stages(names: Names, statements: list[Syntax]) -> None:
         names.kinds.update(dict.fromkeys(stages, "stage"))
 
 
-def listed_flows(names: Names, reference: Syntax) -> list[str]:
+def listed_flows(names: SymbolTable, reference: Syntax) -> list[str]:
     """Return the flows that one name in a `reproduction` statement refers to."""
     name, brackets = reference.parts
     if name.text not in names.flows:
         raise names.unknown("flow", name, names.flows)
     if brackets:
-        raise fault("E205", "whole flows are listed here, not their members", brackets, f"write `{name.text}`")
+        raise error_at("E205", "whole flows are listed here, not their members", brackets, f"write `{name.text}`")
     return [flow for flow, _ in names.flows[name.text]]
 
 
@@ -118,7 +118,7 @@ class CheckedFlows(NamedTuple):
     forks: list[Fork]
 
 
-def flows(names: Names, statement: Syntax, flow_names: list[str]) -> CheckedFlows:
+def flows(names: SymbolTable, statement: Syntax, flow_names: list[str]) -> CheckedFlows:
     """Check a flow statement, and return its flows under the names that `declare_flows` gave them."""
     head, sources, arrow, targets, law, text = statement.parts
     (name, brackets), scope = heading(head), dict[str, Binding]()
@@ -137,7 +137,7 @@ def flows(names: Names, statement: Syntax, flow_names: list[str]) -> CheckedFlow
     source_sides, target_sides = checked[: len(sources.parts)], checked[len(sources.parts) :]
     if not all(source_sides) and (len(source_sides) > 1 or not all(target_sides)):
         hint = "write `S -> I`, `-> S` or `S ->`"
-        raise fault("E215", "a flow needs a compartment on at least one side", arrow, hint)
+        raise error_at("E215", "a flow needs a compartment on at least one side", arrow, hint)
     stay = _stay(law, written, varying) if law.kind == "stay" else None
     is_per_capita = bool(stay or law.parts[1])
     whole = ex.multiply(ex.ONE, over=(written,)) if stay else written
@@ -147,7 +147,7 @@ def flows(names: Names, statement: Syntax, flow_names: list[str]) -> CheckedFlow
     for side in source_sides:
         if is_per_capita and (len(side) != 1 or (stay and side[0].count != 1)):
             what = "a stay" if stay else "`per capita`"
-            raise fault("E215", f"{what} needs exactly one source", law, "write the total rate after `@`")
+            raise error_at("E215", f"{what} needs exactly one source", law, "write the total rate after `@`")
         own = [next(unused) for _ in target_sides]
         fork = _fork_name(name, own, len(source_sides)) if stated else None
         for flow_name, target_side, share in zip(own, target_sides, shares, strict=True):
@@ -172,7 +172,7 @@ def flows(names: Names, statement: Syntax, flow_names: list[str]) -> CheckedFlow
     return result
 
 
-def _shares(names: Names, targets: Syntax, scope: Scope) -> tuple[tuple[Expr, ...], tuple[Expr, ...]]:
+def _shares(names: SymbolTable, targets: Syntax, scope: Scope) -> tuple[tuple[Expr, ...], tuple[Expr, ...]]:
     """Return the shares that a flow states, and the share of each of its targets, with that of `otherwise`."""
     if targets.kind != "branches":
         return (), (ex.ONE,)
@@ -189,7 +189,7 @@ def _fork_name(name: Syntax | None, branches: list[str], sources: int) -> str:
     return ".".join(branches[0].split(".")[: name.text.count(".") + 1 + (sources > 1)])
 
 
-def _side(names: Names, side: Syntax, scope: Scope) -> tuple[Term, ...] | None:
+def _side(names: SymbolTable, side: Syntax, scope: Scope) -> tuple[Term, ...] | None:
     """Return the terms on one side of a flow, with repeated compartments merged, or None if a term has an error."""
     counts: dict[ex.Ref, Fraction] = {}
     resolved = 0
@@ -198,7 +198,7 @@ def _side(names: Names, side: Syntax, scope: Scope) -> tuple[Term, ...] | None:
         with names.collecting():
             require_kind(names, reference.parts[0], "compartment")
             if count and not exact_number(count):
-                raise fault("E215", "a count cannot be 0", count, "leave a side empty for the outside world")
+                raise error_at("E215", "a count cannot be 0", count, "leave a side empty for the outside world")
             compartment = formulas.reference(names, reference, scope)
             counts[compartment] = counts.get(compartment, 0) + (exact_number(count) if count else Fraction(1))
             resolved += 1
@@ -210,9 +210,9 @@ def _stay(law: Syntax, mean: Expr, varying: Expr | None) -> Stay:
     stages = whole_number(law.parts[1])
     if stages is None or not 1 <= stages <= STAGES:
         message = f"the number of stages is a whole number from 1 to {STAGES}, written out"
-        raise fault("E216", message, law.parts[1], "it fixes the model's shape, so it cannot be a parameter")
+        raise error_at("E216", message, law.parts[1], "it fixes the model's shape, so it cannot be a parameter")
     if varying:
-        raise fault("E209", "the condition of a flow with a stay may read index variables and labels only", law)
+        raise error_at("E209", "the condition of a flow with a stay may read index variables and labels only", law)
     return Stay(mean, stages)
 
 
@@ -226,4 +226,4 @@ def _check_variables_used(branches: list[Flow], brackets: Syntax | None) -> None
     for entry, binding in zip(subscripts.entries(brackets), flow.domain.bindings, strict=True):
         if binding.variable not in read:
             message = f"the flow runs over `{binding.index}`, but does not use its variable"
-            raise fault("E207", message, entry, "check the subscripts, or remove the variable")
+            raise error_at("E207", message, entry, "check the subscripts, or remove the variable")

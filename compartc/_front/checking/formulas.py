@@ -10,9 +10,9 @@ from compartc._base.errors import suggestion
 from compartc._base.limits import SUM_TERMS
 from compartc._front.checking import data, subscripts
 from compartc._front.checking.literals import date, exact_number
-from compartc._front.checking.names import CascadingError, Names, fault
 from compartc._front.checking.reductions import NEUTRAL, reduce_over
 from compartc._front.checking.subscripts import Scope, bare_name, entries
+from compartc._front.checking.symbol_table import CascadingError, SymbolTable, error_at
 from compartc._front.checking.user_functions import argument_name, checked_function, inline_call
 from compartc._front.dates import elapsed
 from compartc._front.syntax.grammar import Syntax
@@ -20,7 +20,7 @@ from compartc._model import expression as ex
 from compartc._model.expression import Binding, Domain, Expr, Ref, Subscript
 from compartc._model.flow_rates import rate_name
 from compartc._model.functions import FUNCTIONS
-from compartc._model.lists import gathered
+from compartc._model.lists import from_items
 from compartc._model.system import Index, UserFunction
 from compartc._model.walk import conjunction, conjuncts, free_variables, is_static, own_subscripts, with_spans
 
@@ -34,7 +34,7 @@ _OTHER_SPELLINGS = {
 }
 
 
-def formula(names: Names, node: Syntax, scope: Scope) -> Expr:
+def formula(names: SymbolTable, node: Syntax, scope: Scope) -> Expr:
     """Resolve a formula. If it has errors, all of them are recorded before a `CascadingError` is raised."""
     resolver = _Resolver(names)
     result = resolver.resolve(node, scope)
@@ -43,35 +43,35 @@ def formula(names: Names, node: Syntax, scope: Scope) -> Expr:
     return result
 
 
-def value(names: Names, node: Syntax, scope: Scope, bindings: tuple[Binding, ...]) -> Expr:
+def value(names: SymbolTable, node: Syntax, scope: Scope, bindings: tuple[Binding, ...]) -> Expr:
     """Resolve the value of a parameter or an initial state, which may also be a list or a table over `bindings`."""
     if is_table(names, node):
         return with_spans(data.table(names, node, bindings), node.span)
     if node.kind != "list":
         return formula(names, node, scope)
     if not bindings:
-        raise fault("E212", "a list is given where one number is expected", node, "give the name an index")
+        raise error_at("E212", "a list is given where one number is expected", node, "give the name an index")
     index = names.indices[bindings[0].index]
     if len(node.parts) != len(index.labels):
         message = f"this list has {len(node.parts)} items, but `{index.name}` has {len(index.labels)} labels"
-        raise fault("E212", message, node, "give one item for each label; decimals take a point, not a comma")
+        raise error_at("E212", message, node, "give one item for each label; decimals take a point, not a comma")
     if len(bindings) > 1 and (flat := next((item for item in node.parts if item.kind != "list"), None)):
         hint = "give a list of rows, such as `[[1, 2], [3, 4]]`"
-        raise fault("E212", f"a list over `{bindings[1].index}` is expected here", flat, hint)
+        raise error_at("E212", f"a list over `{bindings[1].index}` is expected here", flat, hint)
     items = tuple(value(names, item, scope, bindings[1:]) for item in node.parts)
-    return with_spans(gathered(items, bindings), node.span)
+    return with_spans(from_items(items, bindings), node.span)
 
 
-def user_function(names: Names, name: Syntax) -> UserFunction:
+def user_function(names: SymbolTable, name: Syntax) -> UserFunction:
     """Return one of the spec's own functions, whose body sees no index variable of its caller."""
     return checked_function(names, name, lambda body: formula(names, body, {}))
 
 
-def is_table(names: Names, node: Syntax) -> bool:
+def is_table(names: SymbolTable, node: Syntax) -> bool:
     return node.kind == "call" and bool(node.parts[0].text == "read") and "read" not in names.functions
 
 
-def split_condition(names: Names, node: Syntax | None, scope: Scope) -> tuple[Expr | None, Expr | None]:
+def split_condition(names: SymbolTable, node: Syntax | None, scope: Scope) -> tuple[Expr | None, Expr | None]:
     """Split a domain's condition into the part that reads only index variables and the part that reads values."""
     if node is None:
         return None, None
@@ -81,7 +81,7 @@ def split_condition(names: Names, node: Syntax | None, scope: Scope) -> tuple[Ex
     return static and with_spans(static, node.span), varying and with_spans(varying, node.span)
 
 
-def reference(names: Names, node: Syntax, scope: Scope) -> Ref:
+def reference(names: SymbolTable, node: Syntax, scope: Scope) -> Ref:
     """Resolve a declared name with its subscripts, and mark the name as used."""
     name, brackets = node.parts
     indices = declared_indices(names, name)
@@ -89,7 +89,7 @@ def reference(names: Names, node: Syntax, scope: Scope) -> Ref:
     return Ref(name.text, _subscripts(names, name, brackets, indices, scope), node.span)
 
 
-def declared_indices(names: Names, name: Syntax) -> tuple[str, ...]:
+def declared_indices(names: SymbolTable, name: Syntax) -> tuple[str, ...]:
     """Return the names of the indices of a declared name, or raise if it is unknown."""
     if name.text not in names.families:
         hint = f"declare it, as in `param {name.text} = 1`"
@@ -100,10 +100,10 @@ def declared_indices(names: Names, name: Syntax) -> tuple[str, ...]:
 
 
 def _subscripts(
-    names: Names, name: Syntax, brackets: Syntax | None, indices: tuple[str, ...], scope: Scope
+    names: SymbolTable, name: Syntax, brackets: Syntax | None, indices: tuple[str, ...], scope: Scope
 ) -> tuple[Subscript, ...]:
     if brackets and brackets.parts[1]:
-        raise fault("E205", "a condition belongs in a declaration's brackets or in a sum", brackets.parts[1])
+        raise error_at("E205", "a condition belongs in a declaration's brackets or in a sum", brackets.parts[1])
     subscripts.check_subscript_count(name, len(entries(brackets)), indices)
     pairs = zip(entries(brackets), indices, strict=True)
     return tuple(subscripts.subscript(names, entry, names.indices[index], scope) for entry, index in pairs)
@@ -112,7 +112,7 @@ def _subscripts(
 class _Resolver:
     """Resolves one formula, and continues after an error so that the others are found too."""
 
-    def __init__(self, names: Names) -> None:
+    def __init__(self, names: SymbolTable) -> None:
         self.names = names
         self.failed = False
 
@@ -160,8 +160,8 @@ class _Resolver:
                 return self._sum(node, scope)
             case "list":
                 hint = "group a formula with round brackets; a list can only be the whole value of a `param` or `init`"
-                raise fault("E212", "a list cannot stand inside a formula", node, hint)
-        raise fault("E204", "text cannot stand in a formula", node, "quotes are for descriptions, labels and files")
+                raise error_at("E212", "a list cannot stand inside a formula", node, hint)
+        raise error_at("E204", "text cannot stand in a formula", node, "quotes are for descriptions, labels and files")
 
     def _name(self, node: Syntax, scope: Scope) -> Expr:
         """Resolve a name as an index variable, a function's argument, `t`, `pi` or a declared name, in that order."""
@@ -170,15 +170,15 @@ class _Resolver:
             binding = scope[name.text]
             if name.text in self.names.families and self.names.kinds[name.text] != "stage":
                 message = f"`{name.text}` is both an index variable and a declared name"
-                raise fault("E202", message, name, "rename the variable")
+                raise error_at("E202", message, name, "rename the variable")
             if not self.names.indices[binding.index].is_numeric:
                 message = f"`{name.text}` runs over the labels of `{binding.index}`, which are not numbers in a row"
-                raise fault("E206", message, name, f"use a `param` with one number for each `{binding.index}`")
+                raise error_at("E206", message, name, f"use a `param` with one number for each `{binding.index}`")
             return ex.IndexValue(*binding)
         if node.parts[0].text in next(reversed(self.names.open_functions.values()), ()):
             if not name:
                 hint = "pass the element itself, as in `f(I[a])`"
-                raise fault("E205", "an argument is one number, so it takes no subscript", node, hint)
+                raise error_at("E205", "an argument is one number, so it takes no subscript", node, hint)
             return Ref(argument_name(name.text))
         if name and name.text == "t":
             return ex.Time()
@@ -246,26 +246,26 @@ class _Resolver:
         if function in ("sum", "product") or (function in NEUTRAL and self._is_whole_family(arguments)):
             return self._reduce_family(name, arguments, scope)
         if function in ("incidence", "cumulative"):
-            return ex.Flowed(function, self._flow_arguments(name, arguments, scope))
+            return ex.FlowCount(function, self._flow_arguments(name, arguments, scope))
         if function == "rate" and not self._is_missing_times(name, arguments):
             return ex.add(*(self._rate(flow, call, scope) for flow in self._flow_arguments(name, arguments, scope)))
         if function in ("interpolate", "step"):
             return data.series(self.names, function, name, arguments)
         if function == "read":
-            raise fault("E212", "`read` cannot stand inside a formula", name, "give the table a `param` of its own")
+            raise error_at("E212", "`read` cannot stand inside a formula", name, "give the table a `param` of its own")
         if function not in FUNCTIONS:
             if function in self.names.families:
                 indexed = bool(self.names.families[function].bindings)
                 hint = (
                     f"write `{function}[...]` for an element" if indexed else f"write `{function} * (...)` to multiply"
                 )
-                raise fault("E107", f"`{function}` is not a function", name, hint)
+                raise error_at("E107", f"`{function}` is not a function", name, hint)
             if function in _OTHER_SPELLINGS:
-                raise fault("E201", f"unknown function `{function}`", name, f"write `{_OTHER_SPELLINGS[function]}`")
+                raise error_at("E201", f"unknown function `{function}`", name, f"write `{_OTHER_SPELLINGS[function]}`")
             raise self.names.unknown("function", name, (*self.names.functions, *FUNCTIONS, *SPECIAL_FUNCTIONS))
         if not (record := FUNCTIONS[function]).accepts(len(arguments)):
             wanted = f"{record.arity} argument{'s' * (record.arity > 1)}" + " or more" * record.variadic
-            raise fault("E204", f"`{function}` takes {wanted}, not {len(arguments)}", name)
+            raise error_at("E204", f"`{function}` takes {wanted}, not {len(arguments)}", name)
         return ex.Call(function, self._resolve_all(arguments, scope))
 
     def _is_missing_times(self, function: Syntax, arguments: tuple[Syntax, ...]) -> bool:
@@ -286,7 +286,7 @@ class _Resolver:
     def _flow_arguments(self, function: Syntax, arguments: tuple[Syntax, ...], scope: Scope) -> tuple[ex.FlowRef, ...]:
         """Return the flows that the arguments of `rate`, `incidence` or `cumulative` name, each only once."""
         if not arguments:
-            raise fault("E204", f"`{function.text}` needs a flow", function, f"write `{function.text}(infection)`")
+            raise error_at("E204", f"`{function.text}` needs a flow", function, f"write `{function.text}(infection)`")
         flows = [flow for argument in arguments for flow in self._flows(argument, scope)]
         whole = {flow.name for flow in flows if not flow.subscripts}
         return tuple(dict.fromkeys(flow for flow in flows if not flow.subscripts or flow.name not in whole))
@@ -294,7 +294,7 @@ class _Resolver:
     def _flows(self, node: Syntax, scope: Scope) -> list[ex.FlowRef]:
         """Resolve one argument that names a flow, a group of flows or one member of them."""
         if node.kind != "reference":
-            raise fault("E204", "the name of a flow is expected here", node, "separate several flows with commas")
+            raise error_at("E204", "the name of a flow is expected here", node, "separate several flows with commas")
         name, brackets = node.parts
         if name.text not in self.names.flows:
             raise self.names.unknown("flow", name, self.names.flows)
@@ -315,10 +315,10 @@ class _Resolver:
         own = function.text
         if len(arguments) != 1 or not (name := bare_name(arguments[0])):
             hint = f"write `{own}(I)` for a whole family, or `{own}(I[a] for a in age)`"
-            raise fault("E204", f"`{own}` takes one name, or a formula with `for`", function, hint)
+            raise error_at("E204", f"`{own}` takes one name, or a formula with `for`", function, hint)
         if name.text in next(reversed(self.names.open_functions.values()), ()):
             hint = f"pass `{own}({name.text})` itself as the argument"
-            raise fault("E205", "an argument is one number, not a family", name, hint)
+            raise error_at("E205", "an argument is one number, not a family", name, hint)
         self.names.used.add(name.text)
         total = self._total(name.text, declared_indices(self.names, name), name, scope)
         if own != "sum" and isinstance(total, ex.Sum):
@@ -340,10 +340,10 @@ class _Resolver:
         function, term, loops, condition = node.parts
         if function.text in self.names.functions:
             message = f"the spec's own `{function.text}` hides the built-in one, and does not take `for`"
-            raise fault("E204", message, function, "rename the function")
+            raise error_at("E204", message, function, "rename the function")
         if function.text not in ("sum", *NEUTRAL):
             hint = suggestion(function.text, ("sum", *NEUTRAL))
-            raise fault(
+            raise error_at(
                 "E204", f"only `sum`, `product`, `min` and `max` take `for`, not `{function.text}`", function, hint
             )
         inner = dict(scope)
@@ -356,7 +356,7 @@ class _Resolver:
         for loop, binding in zip(loops.parts, bindings, strict=True):
             if binding.variable not in read:
                 message = f"the {function.text} runs over `{loop.parts[0].text}`, but its term does not use it"
-                raise fault("E207", message, loop, "check the subscripts in the term")
+                raise error_at("E207", message, loop, "check the subscripts in the term")
         if function.text != "sum":
             everything = conjunction([*conjuncts(static), *conjuncts(varying)])
             return reduce_over(self.names, function, Domain(bindings, everything), body)
@@ -373,4 +373,4 @@ def _irregular_numbers(index: Index) -> list[float]:
 
 def _ambiguous_labels(node: Syntax, index: str) -> Exception:
     message = f"the labels of `{index}` are numbers but not in a row, so this could mean their values or their places"
-    return fault("E206", message, node, f"use a `param` with one number for each `{index}`")
+    return error_at("E206", message, node, f"use a `param` with one number for each `{index}`")

@@ -17,12 +17,12 @@ from compartc._model.flow_rates import flow_of_rate
 from compartc._model.notation import text
 from compartc._model.passes.sums import factor_sums
 from compartc._model.polynomials import NormalForm
-from compartc._model.rewriting import nested
+from compartc._model.rewriting import nested_domain
 from compartc._model.shares import SHARE_TOLERANCE, is_known
 from compartc._model.stoichiometry import net_changes
 from compartc._model.system import Compartment, Flow, Formula, Move, System
 from compartc._model.values import parameter_values
-from compartc._model.walk import free_variables, inlined, nodes, set_by_events
+from compartc._model.walk import free_variables, inline_formulas, nodes, set_by_events
 
 # Each probe evaluates a rate. Thousands of them would be slow, and would add nothing to the first warnings.
 _MOST_PROBES = 50
@@ -47,7 +47,7 @@ def unused(system: System, used: set[str]) -> Iterator[Diagnostic]:
         if (
             formula.indices
             and not flow_of_rate(formula.name)
-            and any(isinstance(node, ex.Sum | ex.Flowed) for node in nodes(formula.value))
+            and any(isinstance(node, ex.Sum | ex.FlowCount) for node in nodes(formula.value))
         ):
             read = free_variables(formula.value)
             for index in (index for variable, index in formula.domain.bindings if variable not in read):
@@ -129,7 +129,7 @@ def empty_domains(system: System) -> Iterator[Diagnostic]:
     settings = (*system.initial, *system.disease_free, *(a for s in system.scenarios for a in s.assignments))
     domains = [(flow.domain, flow.span) for flow in system.flows] + [(given.domain, given.span) for given in settings]
     domains += [
-        (nested(event.domain, action.domain), action.span) for event in system.events for action in event.actions
+        (nested_domain(event.domain, action.domain), action.span) for event in system.events for action in event.actions
     ]
     evaluator = Evaluator(system, {})
     for domain, span in domains:
@@ -173,7 +173,7 @@ def _has_factor(system: System, rate: Expr, source: Ref, lets: int) -> bool:
         case ex.Negate(inner) | ex.Sum(_, inner):
             return _has_factor(system, inner, source, lets)
         case Ref(name) if lets and isinstance(formula := system.family[name], Formula):
-            return _has_factor(system, inlined(rate, formula), source, lets - 1)
+            return _has_factor(system, inline_formulas(rate, formula), source, lets - 1)
     return rate in (source, ex.ZERO)
 
 

@@ -8,7 +8,7 @@ from fractions import Fraction
 
 from compartc._base.errors import Span, SpecError
 from compartc._base.limits import NUMBER_DIGITS
-from compartc._front.checking.names import fault
+from compartc._front.checking.symbol_table import error_at
 from compartc._front.syntax.grammar import Syntax
 
 
@@ -23,7 +23,7 @@ def exact_number(token: Syntax) -> Fraction:
     if len(token.text) > NUMBER_DIGITS or len(mantissa) + abs(int(exponent or 0)) > NUMBER_DIGITS:
         raise too_many_digits(token.span)
     if math.isinf(float(token.text)):
-        raise fault("E211", "this is too large to be a finite number", token, "numbers end at 1.8e308")
+        raise error_at("E211", "this is too large to be a finite number", token, "numbers end at 1.8e308")
     return Fraction(token.text)
 
 
@@ -40,4 +40,4 @@ def date(token: Syntax) -> datetime.datetime:
     try:
         return datetime.datetime.fromisoformat(token.text)
     except ValueError:
-        raise fault("E214", f"`{token.text}` is not a date", token, "a date is year-month-day") from None
+        raise error_at("E214", f"`{token.text}` is not a date", token, "a date is year-month-day") from None

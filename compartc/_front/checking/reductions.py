@@ -4,21 +4,29 @@ from __future__ import annotations
 
 import itertools
 
-from compartc._front.checking.names import Names, fault
+from compartc._front.checking.symbol_table import SymbolTable, error_at
 from compartc._front.checking.user_functions import count_generated
 from compartc._front.syntax.grammar import Syntax
 from compartc._model import expression as ex
 from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Domain, Expr, Ref, Subscript
 from compartc._model.system import System
-from compartc._model.walk import conjunction, conjuncts, free_variables, is_static, nodes, rebound, rebuilt
+from compartc._model.walk import (
+    conjunction,
+    conjuncts,
+    free_variables,
+    is_static,
+    map_children,
+    nodes,
+    substitute_variables,
+)
 
 _INFINITY = ex.Product((ex.ONE,), (ex.ZERO,))
 # The value of a member that a condition leaves out. The language has no literal for infinity.
 NEUTRAL: dict[str, Expr] = {"min": _INFINITY, "max": ex.Negate(_INFINITY), "product": ex.ONE}
 
 
-def reduce_over(names: Names, function: Syntax, domain: Domain, term: Expr) -> Expr:
+def reduce_over(names: SymbolTable, function: Syntax, domain: Domain, term: Expr) -> Expr:
     """Apply `function` to `term` at each member of `domain`, whose condition may also read values."""
     count_generated(names, names.size(domain, function) * sum(1 for _ in nodes(term)), function)
     evaluator = Evaluator(System("", (), (), indices=tuple(names.indices.values())), {})
@@ -37,28 +45,28 @@ def reduce_over(names: Names, function: Syntax, domain: Domain, term: Expr) -> E
         """Drop the branches that this member does not take, and check the subscripts in the rest."""
         if isinstance(node, ex.If) and (rest := decide(node.condition)) in (None, ex.ZERO):
             return prune(node.then if rest is None else node.otherwise)
-        if isinstance(node, Ref | ex.Flowed):
+        if isinstance(node, Ref | ex.FlowCount):
             _check_positions(names, node, function)
-        return rebuilt(node, prune)
+        return map_children(node, prune)
 
     operands = []
     for positions in itertools.product(*(range(len(names.indices[index].labels)) for _, index in domain.bindings)):
         fixed = {b.variable: Subscript(None, at) for b, at in zip(domain.bindings, positions, strict=True)}
-        if (condition := decide(domain.condition and rebound(domain.condition, fixed))) != ex.ZERO:
-            operand = prune(rebound(term, fixed))
+        if (condition := decide(domain.condition and substitute_variables(domain.condition, fixed))) != ex.ZERO:
+            operand = prune(substitute_variables(term, fixed))
             operands.append(operand if condition is None else ex.If(condition, operand, NEUTRAL[function.text]))
     if function.text == "product":
         return ex.Product(tuple(operands)) if operands[1:] else next(iter(operands), ex.ONE)
     if not operands:
-        raise fault("E213", f"the condition leaves `{function.text}` no member", function, "check the condition")
+        raise error_at("E213", f"the condition leaves `{function.text}` no member", function, "check the condition")
     return ex.Call(function.text, tuple(operands)) if operands[1:] else operands[0]
 
 
-def _check_positions(names: Names, node: Ref | ex.Flowed, function: Syntax) -> None:
+def _check_positions(names: SymbolTable, node: Ref | ex.FlowCount, function: Syntax) -> None:
     """Raise if a subscript such as `p + 1` has left its index at this member."""
     for name, subscripts in [ex.FlowRef(node.name, node.subscripts)] if isinstance(node, Ref) else node.flows:
         for (variable, offset), (_, index) in zip(subscripts, names.domain_of(name, node).bindings, strict=False):
             if variable is None and not 0 <= offset < len(names.indices[index].labels):
                 hint = f"leave that member out, as in `{function.text}(x[p + 1] for p in {index} if p != LAST)`"
                 place = function._replace(span=node.span or function.span)
-                raise fault("E217", f"a subscript of `{name}` is outside `{index}` for some member", place, hint)
+                raise error_at("E217", f"a subscript of `{name}` is outside `{index}` for some member", place, hint)

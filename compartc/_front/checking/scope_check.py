@@ -14,10 +14,10 @@ from compartc._front.syntax.parser import too_deep
 from compartc._model import expression as ex
 from compartc._model.expression import Expr, Ref
 from compartc._model.flow_rates import flow_of_rate, rate_let, rate_name
-from compartc._model.ordering import ordered
-from compartc._model.rewriting import Site, nested, rewritten
+from compartc._model.ordering import topological_order
+from compartc._model.rewriting import Site, map_formulas, nested_domain
 from compartc._model.system import Compartment, Formula, System
-from compartc._model.walk import children, inlined, nodes, rebuilt
+from compartc._model.walk import children, inline_formulas, map_children, nodes
 
 
 def check_scopes(system: System, diagnostics: list[Diagnostic]) -> System | None:
@@ -25,7 +25,7 @@ def check_scopes(system: System, diagnostics: list[Diagnostic]) -> System | None
     errors: list[Diagnostic] = []
     # Parameters are sorted together with the other formulas, because a cycle can pass through both.
     parameters = [Formula(p.name, p.domain, p.value or ex.ZERO, span=p.span) for p in system.parameters]
-    in_order = ordered([*parameters, *system.lets, *system.outputs], errors)
+    in_order = topological_order([*parameters, *system.lets, *system.outputs], errors)
     if not errors:
         checker = ScopeChecker(system, in_order)
         # One formula that is too deep makes all its readers so, and the first is the one to report.
@@ -39,22 +39,22 @@ def check_scopes(system: System, diagnostics: list[Diagnostic]) -> System | None
                 errors.extend(error.diagnostics)
                 return node
 
-        system = rewritten(system, checked)
+        system = map_formulas(system, checked)
     diagnostics += errors
     if errors:
         return None
-    parameters_in_order, outputs = ordered(system.parameters, []), ordered(system.outputs, [])
+    parameters_in_order, outputs = topological_order(system.parameters, []), topological_order(system.outputs, [])
     return replace(system, parameters=parameters_in_order, lets=_lets_in_order(system), outputs=outputs)
 
 
 def _lets_in_order(system: System) -> tuple[Formula, ...]:
-    lets = ordered(system.lets, [])
+    lets = topological_order(system.lets, [])
     rates = {let.name: let for let in lets if flow_of_rate(let.name)}
     if not rates:
         return lets
     # `to_cmp` leaves the generated `let`s out. Sorting again, with them last, gives the order that its text reads as.
     generated = [rates[name] for flow in system.flows if (name := rate_name(flow.name)) in rates]
-    return ordered([*(let for let in lets if let.name not in rates), *generated], [])
+    return topological_order([*(let for let in lets if let.name not in rates), *generated], [])
 
 
 class ScopeChecker:
@@ -92,10 +92,10 @@ class ScopeChecker:
             raise _scope_error(forbidden, node, site, through)
         if isinstance(node, Ref) and (formula := self._to_substitute(node, site)):
             taken = {binding.variable for binding in site.domain.bindings}
-            return self._substitute(inlined(node, formula, taken), site, through or node)
+            return self._substitute(inline_formulas(node, formula, taken), site, through or node)
         if isinstance(node, ex.Sum):
-            site = site._replace(domain=nested(site.domain, node.domain))
-        return rebuilt(node, lambda child: self._substitute(child, site, through))
+            site = site._replace(domain=nested_domain(site.domain, node.domain))
+        return map_children(node, lambda child: self._substitute(child, site, through))
 
     def _to_substitute(self, node: Expr, site: Site) -> Formula | None:
         """Return the definition that must take the place of `node` at `site`, if there is one."""
@@ -113,7 +113,7 @@ class ScopeChecker:
         """Describe what `node` reads, if a formula at `site` may not read it."""
         if site.role == "output":
             return None
-        if isinstance(node, ex.Flowed):
+        if isinstance(node, ex.FlowCount):
             return f"`{node.kind}`"
         if site.role == "dynamic":
             return None
@@ -135,7 +135,7 @@ class ScopeChecker:
 def _scope_error(forbidden: str, node: Expr, site: Site, through: Ref | None) -> SpecError:
     span = (through or node).span or site.span
     reading = f"this reads {forbidden}" + (f", through `{through.name}`" if through else "")
-    if isinstance(node, ex.Flowed):
+    if isinstance(node, ex.FlowCount):
         hint = (
             "declare it with `output`; `rate(...)` is a flow's present rate, "
             "and a compartment can keep a running total: `S -> I + Cases`"

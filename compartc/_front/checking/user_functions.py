@@ -6,26 +6,26 @@ from collections.abc import Callable, Sequence
 
 from compartc._base.errors import SpecError
 from compartc._base.limits import EXPANDED_NODES, NESTING
-from compartc._front.checking.names import CascadingError, Names, description, fault
 from compartc._front.checking.subscripts import Scope
+from compartc._front.checking.symbol_table import CascadingError, SymbolTable, description, error_at
 from compartc._front.syntax.grammar import Syntax
 from compartc._front.syntax.parser import too_deep
 from compartc._model import expression as ex
 from compartc._model.expression import Expr, Ref
 from compartc._model.system import UserFunction
-from compartc._model.walk import children, nodes, rebound, rebuilt
+from compartc._model.walk import children, map_children, nodes, substitute_variables
 
 _LONGEST_CHAIN = 50
 
 
-def declare_functions(names: Names, statements: Sequence[Syntax]) -> None:
+def declare_functions(names: SymbolTable, statements: Sequence[Syntax]) -> None:
     """Record the `function` statements. A body is checked when the function is first needed."""
     for statement in statements:
         with names.declaring("function", [statement.parts[0].text]):
             names.functions[names.declare(statement.parts[0], "function")] = statement
 
 
-def checked_function(names: Names, name: Syntax, resolve: Callable[[Syntax], Expr]) -> UserFunction:
+def checked_function(names: SymbolTable, name: Syntax, resolve: Callable[[Syntax], Expr]) -> UserFunction:
     """Return the function called `name`, after checking its body with `resolve` if that has not been done."""
     found = names.functions[name.text]
     if found is None:
@@ -36,9 +36,9 @@ def checked_function(names: Names, name: Syntax, resolve: Callable[[Syntax], Exp
         chain = list(names.open_functions)
         cycle = " -> ".join([*chain[chain.index(name.text) :], name.text])
         hint = "a function cannot be recursive, and it hides a built-in function of the same name, so rename it"
-        raise fault("E203", f"`{name.text}` calls itself: {cycle}", name, hint)
+        raise error_at("E203", f"`{name.text}` calls itself: {cycle}", name, hint)
     if len(names.open_functions) == _LONGEST_CHAIN:
-        raise fault("E231", f"functions call each other more than {_LONGEST_CHAIN} levels deep", name)
+        raise error_at("E231", f"functions call each other more than {_LONGEST_CHAIN} levels deep", name)
     declared, listed, body, text = found.parts
     names.open_functions[name.text] = arguments = tuple(token.text for token in listed.parts) if listed else ()
     try:
@@ -65,17 +65,19 @@ def argument_name(argument: str) -> str:
 def _check_arguments(tokens: Sequence[Syntax]) -> None:
     for position, token in enumerate(tokens):
         if token.text == "t":
-            raise fault("E108", "`t` is the time, so it cannot be an argument", token, "a function can read `t` itself")
+            raise error_at(
+                "E108", "`t` is the time, so it cannot be an argument", token, "a function can read `t` itself"
+            )
         if token.text in (earlier.text for earlier in tokens[:position]):
-            raise fault("E202", f"the argument `{token.text}` is listed twice", token, "rename one of them")
+            raise error_at("E202", f"the argument `{token.text}` is listed twice", token, "rename one of them")
 
 
-def inline_call(names: Names, function: UserFunction, call: Syntax, values: Sequence[Expr], scope: Scope) -> Expr:
+def inline_call(names: SymbolTable, function: UserFunction, call: Syntax, values: Sequence[Expr], scope: Scope) -> Expr:
     """Return the body of `function` with `values` for its arguments, to stand among the variables of `scope`."""
     if len(values) != len(function.arguments):
         wanted = f"{len(function.arguments)} argument{'s' * (len(function.arguments) != 1)}"
         hint = f"write `{function.name}({', '.join(function.arguments)})`"
-        raise fault("E204", f"`{function.name}` takes {wanted}, not {len(values)}", call, hint)
+        raise error_at("E204", f"`{function.name}` takes {wanted}, not {len(values)}", call, hint)
     given = dict(zip(map(argument_name, function.arguments), values, strict=True))
     extents = {name: _extent(value, {}) for name, value in given.items()}
     size, depth = _extent(function.body, extents)
@@ -87,16 +89,16 @@ def inline_call(names: Names, function: UserFunction, call: Syntax, values: Sequ
     taken = {binding.variable for binding in (*scope.values(), *(b for total in sums for b in total.domain.bindings))}
 
     def substitute(node: Expr) -> Expr:
-        return given.get(node.name, node) if isinstance(node, Ref) else rebuilt(node, substitute)
+        return given.get(node.name, node) if isinstance(node, Ref) else map_children(node, substitute)
 
-    return substitute(rebound(function.body, {}, taken | names.kinds.keys()))
+    return substitute(substitute_variables(function.body, {}, taken | names.kinds.keys()))
 
 
-def count_generated(names: Names, size: int, place: Syntax) -> None:
+def count_generated(names: SymbolTable, size: int, place: Syntax) -> None:
     """Raise if the formulas that the checker writes out have grown too large, as nested calls soon do."""
     if (total := names.generated_nodes + size) > EXPANDED_NODES // 4:
         message = f"written out, this takes the spec's formulas past the limit of {EXPANDED_NODES // 4:,} terms"
-        raise fault("E232", message, place, "give a repeated part a name with `let`, or use fewer groups")
+        raise error_at("E232", message, place, "give a repeated part a name with `let`, or use fewer groups")
     names.generated_nodes = total
 
 

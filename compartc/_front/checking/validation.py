@@ -20,7 +20,7 @@ from compartc._model.exact import exact_value
 from compartc._model.expression import Domain, Expr, Floats, Ref
 from compartc._model.notation import label_text
 from compartc._model.points import Points
-from compartc._model.rewriting import Site, rewritten
+from compartc._model.rewriting import Site, map_formulas
 from compartc._model.settings import with_scenario
 from compartc._model.system import At, Compartment, Every, Flow, System
 from compartc._model.values import assigned_state, parameter_values
@@ -36,7 +36,7 @@ def validate(system: System, diagnostics: list[Diagnostic]) -> None:
         _collect(diagnostics, lambda: checks.check(node, site))
         return node
 
-    rewritten(system, check)
+    map_formulas(system, check)
     diagnostics += _stay_errors(system)
     if len(diagnostics) == before:
         _check_values(system, diagnostics)
@@ -99,7 +99,7 @@ class FormulaValidator:
                 self._check_bounds(body, self.evaluator.terms(ex.Sum(domain, ex.ONE), points)[1], site)
             case Ref(name, subscripts):
                 self._check_subscripts(name, subscripts, points, node.span or site.span)
-            case ex.Flowed(_, flows):
+            case ex.FlowCount(_, flows):
                 for name, subscripts in flows:
                     self._check_subscripts(name, subscripts, points, node.span or site.span)
             case _:

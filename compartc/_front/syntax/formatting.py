@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
-from compartc._base.errors import Source, SpecError, announce
+from compartc._base.errors import Source, SpecError, issue_warning
 from compartc._front.syntax import tokens
 from compartc._front.syntax.grammar import Syntax, span_of
 from compartc._front.syntax.parser import parse
@@ -22,7 +22,7 @@ def formatted(source: Source) -> str:
         raise SpecError(*parsed.diagnostics)
     # The new spacing will hide what these warn of.
     for found in parsed.diagnostics:
-        announce(found)
+        issue_warning(found)
     # Whether a word is a keyword depends on its place, and the syntax tree keeps only the names.
     names = {span_of(name)[1:3] for tree in parsed.written for name in _name_tokens(tree)}
     lines = [""] * len(source.lines)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from lark import Token, UnexpectedToken
 
-from compartc._base.errors import Diagnostic, Source, Span, SpecError, announce
+from compartc._base.errors import Diagnostic, Source, Span, SpecError, issue_warning
 from compartc._base.limits import NESTING
 from compartc._front.syntax.ambiguous_numbers import ambiguous_numbers
 from compartc._front.syntax.grammar import Syntax, keywords, lark
@@ -69,7 +69,7 @@ def parse_formula(source: Source) -> Syntax | Diagnostic:
     for found in ambiguous_numbers(tokens) if isinstance(result, Syntax) else ():
         if found.severity == "error":
             return found
-        announce(found)
+        issue_warning(found)
     return result
 
 

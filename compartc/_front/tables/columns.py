@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
-from compartc._base.errors import Diagnostic, announce, warn
+from compartc._base.errors import Diagnostic, issue_warning, warn
 from compartc._base.files import StrPath
 from compartc._front.tables.body import TableBody, find_body
 from compartc._front.tables.numbers import numbers
@@ -26,7 +26,7 @@ def read_columns(path: StrPath, choose: Callable[[list[str]], list[str]], decima
     warnings: list[Diagnostic] = []
     table = find_body(read_table(Path(path), None, warnings, conventions), None, ())
     for diagnostic in warnings:
-        announce(diagnostic)
+        issue_warning(diagnostic)
     if table.header is None:
         raise table.sheet.error("E123", "the table has no header", table.rows[0], 0, "name each column in a first row")
     headings = [table.heading(column) for column in range(max(table.width, len(table.header.cells)))]

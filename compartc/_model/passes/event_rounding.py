@@ -23,7 +23,7 @@ from typing import NamedTuple, cast
 from compartc._model import expression as ex
 from compartc._model.expression import Binding, Expr, Ref, Subscript
 from compartc._model.system import Action, Assignment, Compartment, Event, Formula, Move, System, stage_runs
-from compartc._model.walk import children, own_subscripts, rebound
+from compartc._model.walk import children, own_subscripts, substitute_variables
 
 # The subscript of an element that a sum reads, which may be any.
 _ANY = Subscript("*")
@@ -164,4 +164,4 @@ def _operands(node: Expr) -> Iterator[Expr]:
 
 
 def _rebound(refs: set[Ref], variables: dict[str, Subscript]) -> set[Ref]:
-    return {cast(Ref, rebound(ref, variables)) for ref in refs}
+    return {cast(Ref, substitute_variables(ref, variables)) for ref in refs}

@@ -27,7 +27,7 @@ from compartc._model.system import (
     When,
     stage_runs,
 )
-from compartc._model.walk import children, event_formulas, free_variables, is_static, rebound, rebuilt
+from compartc._model.walk import children, event_formulas, free_variables, is_static, map_children, substitute_variables
 
 # The position of each index variable along its index.
 Positions = dict[str, int]
@@ -156,9 +156,9 @@ class _Expander:
                 return self.formula(items[_positions((subscript,), at)[0]], at)
             case ex.Sum(domain, body):
                 return ex.add(*(self.formula(body, inner) for inner in self._members(domain, at)))
-            case ex.Flowed(kind, flows):
+            case ex.FlowCount(kind, flows):
                 members = tuple(ex.FlowRef(name) for flow in flows for name in self._counted_members(flow, at))
-                return ex.Flowed(kind, members) if members else ex.ZERO
+                return ex.FlowCount(kind, members) if members else ex.ZERO
             case ex.If(condition, then, otherwise) if free_variables(condition):
                 # The other branch may hold a subscript that is out of range here.
                 truth = self._static_truth(condition, at)
@@ -167,7 +167,7 @@ class _Expander:
             case ex.Compare() | ex.Logic() | ex.Not() if free_variables(node):
                 if (truth := self._static_truth(node, at)) is not None:
                     return ex.Number(Fraction(truth))
-        return rebuilt(node, lambda child: self.formula(child, at))
+        return map_children(node, lambda child: self.formula(child, at))
 
     def _static_truth(self, condition: Expr, at: Positions) -> bool | None:
         """Return the truth of a condition if the index variables alone decide it, and otherwise None."""
@@ -181,7 +181,9 @@ class _Expander:
             return None if (inner := self._static_truth(condition.operand, at)) is None else not inner
         if not is_static(condition):
             return None
-        fixed = rebound(condition, {variable: Subscript(None, position) for variable, position in at.items()})
+        fixed = substitute_variables(
+            condition, {variable: Subscript(None, position) for variable, position in at.items()}
+        )
         return bool(self.evaluator.number(fixed))
 
     def _members(self, domain: Domain, at: Positions) -> Iterator[Positions]:
@@ -238,7 +240,7 @@ class _Expander:
                 targets=tuple(Term(count, self._ref(ref, at)) for count, ref in flow.targets),
                 rate=self.formula(flow.rate, at),
                 per_capita=flow.per_capita and self.formula(flow.per_capita, at),
-                fork=flow.fork and self._named(flow.fork, flow.domain, at),
+                fork=flow.fork and self._member_name(flow.fork, flow.domain, at),
             )
 
     def _assignment(self, given: Assignment, at: Positions) -> Assignment:

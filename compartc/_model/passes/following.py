@@ -6,9 +6,9 @@ from dataclasses import replace
 
 from compartc._model import expression as ex
 from compartc._model.expression import Expr, Ref
-from compartc._model.lists import listed
+from compartc._model.lists import as_nested_lists
 from compartc._model.system import Assignment, Formula, Move, Parameter, System
-from compartc._model.walk import names, own_subscripts, rebuilt, set_by_events, unused_name
+from compartc._model.walk import map_children, names, own_subscripts, set_by_events, unused_name
 
 
 def follow_events(system: System) -> System:
@@ -85,8 +85,8 @@ def _lists_as_choices(system: System, node: Expr, indices: dict[str, str]) -> Ex
     `indices` gives the index of each variable.
     """
     if isinstance(node, ex.Table):
-        node = listed(node)
-    node = rebuilt(node, lambda child: _lists_as_choices(system, child, indices))
+        node = as_nested_lists(node)
+    node = map_children(node, lambda child: _lists_as_choices(system, child, indices))
     if not isinstance(node, ex.Listed):
         return node
     variable, offset = node.subscript

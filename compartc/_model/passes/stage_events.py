@@ -14,7 +14,7 @@ from compartc._model import expression as ex
 from compartc._model.expression import Expr, Ref
 from compartc._model.passes.stage_rates import MOST_LETS, by_stage, stage_refs
 from compartc._model.system import Action, Assignment, Compartment, Event, Formula, Move, Parameter, System
-from compartc._model.walk import children, inlined, nodes_through_formulas
+from compartc._model.walk import children, inline_formulas, nodes_through_formulas
 
 # Functions whose result is one of their arguments, or close to it, and so counts the same individuals.
 _SELECTING = ("min", "max", "floor", "ceil", "abs")
@@ -193,7 +193,7 @@ class StageTracer:
         """`node`, or its formula if it names a `let`."""
         while isinstance(node, Ref) and isinstance(let := self._system.family[node.name], Formula) and self._lets_left:
             self._lets_left -= 1
-            node = inlined(node, let, self._variables)
+            node = inline_formulas(node, let, self._variables)
         return node
 
     def reads_compartment(self, node: Expr) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from compartc._model import expression as ex
 from compartc._model.expression import Expr, Ref
 from compartc._model.system import Formula, System
-from compartc._model.walk import children, inlined, nodes_through_formulas
+from compartc._model.walk import children, inline_formulas, nodes_through_formulas
 
 # Expanding `let`s that each read the one before twice takes exponential time, so the number is limited.
 MOST_LETS = 10_000
@@ -59,7 +59,7 @@ def _counted(system: System, node: Expr, lets: Iterator[int]) -> Iterator[Ref]:
     """Yield the names that `node` reads outside its divisors and conditions."""
     if isinstance(node, Ref):
         if isinstance(formula := system.family[node.name], Formula) and next(lets, None):
-            yield from _counted(system, inlined(node, formula), lets)
+            yield from _counted(system, inline_formulas(node, formula), lets)
         yield node
     elif not isinstance(node, ex.Compare | ex.Logic | ex.Not):
         for operand in node.factors if isinstance(node, ex.Product) else children(node):
@@ -96,5 +96,5 @@ def _substituted(system: System, rate: Expr, values: Mapping[Ref, Expr], lets: I
         case ex.Sum(domain, body) if rest := inner(body):
             return ex.Sum(domain, rest)
         case Ref(name) if isinstance(formula := system.family.get(name), Formula) and next(lets, None):
-            return inner(inlined(rate, formula))
+            return inner(inline_formulas(rate, formula))
     return None

@@ -16,9 +16,9 @@ import numpy as np
 from compartc._model import expression as ex
 from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Domain, Expr, Floats, Ref, Subscript
-from compartc._model.lists import picked
+from compartc._model.lists import select_items
 from compartc._model.system import Assignment, Compartment, Scenario, Stage, System
-from compartc._model.walk import own_subscripts, rebound
+from compartc._model.walk import own_subscripts, substitute_variables
 
 
 def unstage_initial(system: System, assignments: Iterable[Assignment]) -> tuple[Assignment, ...]:
@@ -110,8 +110,8 @@ def _value_at(given: Assignment, subscripts: tuple[Subscript, ...]) -> Expr:
     """The value that an assignment gives to the element of its target at `subscripts`."""
     pairs = zip(given.target.subscripts, subscripts, strict=True)
     variables = {old.variable: new for old, new in pairs if old.variable}
-    value = rebound(given.value, variables)
-    return value if any(variable for variable, _ in subscripts) else picked(value)
+    value = substitute_variables(given.value, variables)
+    return value if any(variable for variable, _ in subscripts) else select_items(value)
 
 
 def _difference(total: Expr, parts: list[Expr], signed: bool) -> Expr:

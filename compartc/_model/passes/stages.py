@@ -12,7 +12,7 @@ from compartc._model.passes.stage_events import unstage_actions
 from compartc._model.passes.stage_rates import by_stage, per_capita_rate, stage_refs
 from compartc._model.passes.stage_values import unstage_disease_free, unstage_initial
 from compartc._model.system import Event, Flow, Formula, System, Term, When
-from compartc._model.walk import own_subscripts, rebuilt, unused_name
+from compartc._model.walk import map_children, own_subscripts, unused_name
 
 per_member = per_capita_rate
 
@@ -86,10 +86,10 @@ class _StageExpansion:
         )
 
     def formula(self, node: Expr) -> Expr:
-        if isinstance(node, ex.Flowed):
+        if isinstance(node, ex.FlowCount):
             parts = ((part, at) for name, at in node.flows for part in self._parts.get(name, [name]))
             return replace(node, flows=tuple(ex.FlowRef(*part) for part in parts))
-        return rebuilt(node, self.formula)
+        return map_children(node, self.formula)
 
     def _stages_of(self, compartments: tuple[str, ...]) -> tuple[str, ...]:
         return tuple(stage for name in compartments for stage in self._staged.stage_names(name))

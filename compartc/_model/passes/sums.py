@@ -13,10 +13,10 @@ from compartc._model.walk import (
     conjuncts,
     free_variables,
     is_constant,
+    map_children,
     nodes,
     own_subscripts,
-    rebound,
-    rebuilt,
+    substitute_variables,
     unused_name,
 )
 
@@ -62,10 +62,10 @@ class _Factoring:
     def _rewritten(self, node: Expr, scope: Scope) -> Expr:
         """Return `node` with its sums factored. `scope` lists the index variables that are bound around it."""
         if not isinstance(node, ex.Sum):
-            return rebuilt(node, lambda child: self._rewritten(child, scope))
+            return map_children(node, lambda child: self._rewritten(child, scope))
         # A `let` cannot read an output or count a flow.
         outputs = {output.name for output in self.system.outputs}
-        if any(isinstance(n, ex.Flowed) or (isinstance(n, Ref) and n.name in outputs) for n in nodes(node)):
+        if any(isinstance(n, ex.FlowCount) or (isinstance(n, Ref) and n.name in outputs) for n in nodes(node)):
             return node
         inside = scope + node.domain.bindings
         factors, divisors = self._factors_and_divisors(node.body, inside)
@@ -120,7 +120,7 @@ class _Factoring:
             return node
         # Sums that differ only in the names of their variables are one.
         plain = {b.variable: Subscript(str(number)) for number, b in enumerate(own.bindings)}
-        key = Domain(tuple(Binding("", b.index) for b in own.bindings)), rebound(node, plain)
+        key = Domain(tuple(Binding("", b.index) for b in own.bindings)), substitute_variables(node, plain)
         if key not in self.shared:
             self.shared[key] = name = unused_name(f"part_{len(self.shared) + 1}", self.taken.__contains__)
             self.taken.add(name)

@@ -34,7 +34,7 @@ COMPARISONS: dict[str, Callable[[Value, Value], Value]] = {
 }
 
 
-def evaluated(fn: Function, node: Expr, leaf: Callable[[Expr], Value]) -> Value:
+def compile_expression(fn: Function, node: Expr, leaf: Callable[[Expr], Value]) -> Value:
     """Generate the value of `node`. `leaf` generates names, time, sums and whatever else needs a context."""
 
     def of(node: Expr) -> Value:
@@ -52,9 +52,9 @@ def evaluated(fn: Function, node: Expr, leaf: Callable[[Expr], Value]) -> Value:
                 return quotient(above, reduce(operator.mul, map(of, divisors))) if divisors else above
             case ex.Power(base, exponent):
                 whole = small_power(exponent)
-                return multiplied(of(base), whole) if whole else maths.library("pow", of(base), of(exponent))
+                return integer_power(of(base), whole) if whole else maths.library("pow", of(base), of(exponent))
             case ex.Call(function, arguments):
-                return called(function, *map(of, arguments))
+                return compile_call(function, *map(of, arguments))
             case ex.Compare(relation, left, right):
                 a, b = of(left), of(right)
                 return select(maths.is_nan(a) | maths.is_nan(b), math.nan, truth(relation, a, b))
@@ -92,21 +92,21 @@ def quotient(above: Value, below: Value) -> Value:
     return select(above.eq(0.0) & below.eq(0.0), 0.0, above / below)
 
 
-def multiplied(base: Value, times: int) -> Value:
+def integer_power(base: Value, times: int) -> Value:
     """Raise to a positive whole power by repeated squaring."""
     if times == 1:
         return base
-    half = multiplied(base * base, times // 2)
+    half = integer_power(base * base, times // 2)
     return half * base if times % 2 else half
 
 
-def called(name: str, *arguments: Value) -> Value:
+def compile_call(name: str, *arguments: Value) -> Value:
     """Generate a call of a built-in function."""
-    function, fn = built_in(name), arguments[0].fn
+    function, fn = built_in(name), Function.of(arguments[0])
     if function.c is None:
         assert function.definition is not None
         return template(function.definition).evaluate(
-            arguments, lambda formula, names: evaluated(fn, formula, named_values(names))
+            arguments, lambda formula, names: compile_expression(fn, formula, named_values(names))
         )
     if function.c in ("fmin", "fmax"):
         # C's own would return the other argument in place of a NaN.
@@ -121,7 +121,7 @@ def named_values(names: Mapping[str, T]) -> Callable[[Expr], T]:
     return lambda leaf: names[cast(ex.Ref, leaf).name]
 
 
-def neighbour(time: Value, direction: int) -> Value:
+def adjacent_float(time: Value, direction: int) -> Value:
     """Return the next float above (`direction` 1) or below (-1) a positive one."""
     return (time.reinterpret() + direction).reinterpret()
 

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from compartc._model import expression as ex
 from compartc._model.expression import Expr, Ref
 from compartc._model.system import Formula
-from compartc._native.codegen.formulas import Formulas
+from compartc._native.codegen.formulas import FormulaCompiler
 from compartc._native.codegen.frame import Frame, Positions
-from compartc._native.codegen.intervals import Interval, enclosed, point
+from compartc._native.codegen.intervals import Interval, compile_bounds, point
 from compartc._native.llvm.values import Operand, Value
 from compartc._native.lowering.reads import Reads
 
@@ -24,12 +24,12 @@ class Enclosure:
         self, frame: Frame, first: Value, last: Value, state: Callable[[Operand], Interval] | None = None
     ) -> None:
         self._frame, self._time, self._state = frame, Interval(first, last), state
-        self._formulas = Formulas(frame)
+        self._formulas = FormulaCompiler(frame)
         self._moving = Reads.TIME | Reads.DATA | (Reads.STATE if state else Reads.NOTHING)
         self._lets = {let.name: let for let in frame.program.system.lets}
 
     def of(self, node: Expr, at: Positions | None = None) -> Interval:
-        return enclosed(self._frame.fn, node, lambda leaf: self._leaf(leaf, at or {}), self._is_fixed)
+        return compile_bounds(self._frame.fn, node, lambda leaf: self._leaf(leaf, at or {}), self._is_fixed)
 
     def _is_fixed(self, node: Expr) -> bool:
         return not self._frame.program.reads(node) & self._moving

@@ -14,7 +14,7 @@ from operator import add
 from compartc._model.expression import Domain
 from compartc._model.passes.event_rounding import RoundedAction, rounding_groups
 from compartc._model.system import Action, Event, Move, stage_runs
-from compartc._native.codegen.formulas import Formulas
+from compartc._native.codegen.formulas import FormulaCompiler
 from compartc._native.codegen.frame import Frame, Positions
 from compartc._native.llvm import maths
 from compartc._native.llvm.memory import Variable
@@ -54,7 +54,7 @@ class Amounts:
         run, fixed = self.runs[number], fixed or {}
         domain = run[0].domain
         free = Domain(tuple(b for b in domain.bindings if b.variable not in fixed), domain.condition)
-        with Formulas(self.frame).members(free, {**self._at, **fixed}) as at:
+        with FormulaCompiler(self.frame).members(free, {**self._at, **fixed}) as at:
             first = self.frame.offset(domain, at) * len(run) + self._first_slots[number]
             yield at, [first + stage for stage in range(len(run))]
 

@@ -14,11 +14,11 @@ from compartc._model.values import bounds
 from compartc._native.codegen.arithmetic import holds
 from compartc._native.codegen.event_amounts import Amounts, snapped
 from compartc._native.codegen.event_amounts import Uniform as Uniform
-from compartc._native.codegen.formulas import Formulas
+from compartc._native.codegen.formulas import FormulaCompiler
 from compartc._native.codegen.frame import Frame, Positions
 from compartc._native.llvm import maths
 from compartc._native.llvm.values import BOOL, Operand, Value, select
-from compartc._native.lowering.layout import AMOUNT, CULPRIT, PLACE, TIME, Status
+from compartc._native.lowering.layout import AMOUNT, FAULT_SOURCE, PLACE, TIME, Status
 
 # Stands in place of an event's number when a fault lies in the stopping condition.
 STOP_CONDITION = -1
@@ -36,9 +36,9 @@ def arm_triggers(frame: Frame) -> None:
                 frame[slots.memory + member] = 1.0
 
 
-def alert(frame: Frame) -> Value:
+def triggers_changed(frame: Frame) -> Value:
     """Return, for each lane, whether the condition of an event has changed or the stopping condition holds."""
-    program, formulas = frame.program, Formulas(frame)
+    program, formulas = frame.program, FormulaCompiler(frame)
     formulas.compute(program.lets(*program.conditions))
     changed = frame.fn.variable(False, BOOL.wide(frame.lanes))
     for number, member, truth in _conditions(formulas):
@@ -48,7 +48,7 @@ def alert(frame: Frame) -> Value:
     return changed.value
 
 
-def note_triggers(formulas: Formulas) -> None:
+def note_triggers(formulas: FormulaCompiler) -> None:
     """Mark as pending the members whose conditions have turned true. A condition that is NaN is a fault."""
     frame = formulas.frame
     for number, member, truth in _conditions(formulas):
@@ -58,7 +58,7 @@ def note_triggers(formulas: Formulas) -> None:
         frame[memory] = truth
 
 
-def stop_holds(formulas: Formulas) -> Value:
+def stop_holds(formulas: FormulaCompiler) -> Value:
     """Return whether the stopping condition holds. One that is NaN is a fault."""
     frame = formulas.frame
     if frame.program.stop_when is None:
@@ -79,7 +79,7 @@ def fire(frame: Frame, number: int, at: Positions, uniform: Uniform | None) -> N
     amounts = Amounts(frame, event, at, uniform)
     for position, run in enumerate(amounts.runs):
         with amounts.members(position) as (member, slots):
-            formulas = Formulas(frame)
+            formulas = FormulaCompiler(frame)
             for action, slot in zip(run, slots, strict=True):
                 frame[slot] = amount = formulas.value(action_formula(action), member)
                 _check_amount(frame, number, action, member, amount)
@@ -94,7 +94,7 @@ def sets_parameters(frame: Frame, event: Event) -> bool:
     return not all(isinstance(target, Compartment) for target in targets)
 
 
-def _conditions(formulas: Formulas) -> Iterator[tuple[int, Operand, Value]]:
+def _conditions(formulas: FormulaCompiler) -> Iterator[tuple[int, Operand, Value]]:
     """Loop over the members of `when` events, and yield the event's number, the member's offset and its truth."""
     for number, event in enumerate(formulas.frame.program.system.events):
         if isinstance(event.trigger, When):
@@ -206,5 +206,5 @@ def _is_signed(frame: Frame, compartment: Ref) -> bool:
 def _require(frame: Frame, valid: Value, status: Status, event: int, place: Operand, amount: Value) -> None:
     """Unless `valid` holds, record the event, the place and the amount in the frame, and return `status`."""
     with frame.fn.when(~valid, rarely=True):
-        frame[CULPRIT], frame[PLACE], frame[AMOUNT] = event, frame.fn.value(place).to_real(), amount
+        frame[FAULT_SOURCE], frame[PLACE], frame[AMOUNT] = event, frame.fn.value(place).to_real(), amount
         frame.fn.ret(status)

@@ -11,7 +11,7 @@ from compartc._model import expression as ex
 from compartc._model.expression import Domain, Expr, Ref, Subscript
 from compartc._model.system import Formula
 from compartc._model.walk import children, nodes, own_subscripts, subscripts_of
-from compartc._native.codegen.arithmetic import evaluated, holds
+from compartc._native.codegen.arithmetic import compile_expression, holds
 from compartc._native.codegen.frame import Frame, Positions
 from compartc._native.llvm.memory import Variable
 from compartc._native.llvm.values import INT, REAL, Operand, Value
@@ -27,7 +27,7 @@ Term = Callable[[Positions], Sequence[Value]]
 _PARTIAL_SUMS = 8
 
 
-class Formulas:
+class FormulaCompiler:
     """Generates code for formulas, at `time` or else at the frame's own time.
 
     It caches the values that it has loaded, so make a new one after the frame changes or after a block that the
@@ -42,7 +42,7 @@ class Formulas:
 
     def value(self, node: Expr, at: Positions | None = None) -> Value:
         """Evaluate `node` with its index variables at `at`. The result is a scalar if it is the same in all lanes."""
-        return evaluated(self.fn, node, lambda leaf: self._leaf(leaf, at or {}))
+        return compile_expression(self.fn, node, lambda leaf: self._leaf(leaf, at or {}))
 
     def compute(self, lets: Iterable[Formula]) -> None:
         """Evaluate each of `lets`, in order, and store it in the frame."""

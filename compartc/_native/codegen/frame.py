@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 from compartc._model.expression import Domain, Ref, Subscript
 from compartc._model.system import Flow
 from compartc._model.walk import own_subscripts
-from compartc._native.llvm.function import VOID, Function, Module
+from compartc._native.llvm.function import Function, Module
 from compartc._native.llvm.maths import maximum, minimum
 from compartc._native.llvm.memory import Pointer
-from compartc._native.llvm.values import ADDRESS, INT, REAL, Operand, Type, Value
-from compartc._native.lowering.counters import tally_name
-from compartc._native.lowering.program import Program
+from compartc._native.llvm.values import ADDRESS, INT, REAL, VOID, Operand, Type, Value
+from compartc._native.lowering.counters import cumulative_name
+from compartc._native.lowering.program import LoweredModel
 
 # The position of each index variable: a Python integer, or a scalar of generated code.
 Positions = Mapping[str, Operand]
@@ -28,7 +28,7 @@ class Frame:
     """`frame[slot]` is a vector of all the lanes, or the scalar of one lane among `stride`."""
 
     fn: Function
-    program: Program
+    program: LoweredModel
     cells: Pointer
     data: Pointer
     index: Pointer
@@ -84,7 +84,7 @@ class Frame:
 
     def tally(self, flow: Flow, at: Positions) -> Operand:
         """The slot that counts a member of a flow for which `program.is_counted`."""
-        return self.place(Ref(tally_name(flow.name), own_subscripts(flow.domain)), at)
+        return self.place(Ref(cumulative_name(flow.name), own_subscripts(flow.domain)), at)
 
     def read(self, ref: Ref, at: Positions, count: int = 1) -> Value:
         """An element, or in a frame that is alone `count` consecutive ones."""
@@ -113,7 +113,7 @@ class Frame:
 
 def routine(
     module: Module,
-    program: Program,
+    program: LoweredModel,
     *parameters: Type,
     result: Type = VOID,
     lanes: int = 1,

@@ -17,7 +17,7 @@ from compartc._model.expression import Expr
 from compartc._model.functions import Extremum, built_in
 from compartc._model.templates import template
 from compartc._native.codegen import arithmetic
-from compartc._native.codegen.arithmetic import called, truth
+from compartc._native.codegen.arithmetic import compile_call, truth
 from compartc._native.llvm import maths
 from compartc._native.llvm.function import Function
 from compartc._native.llvm.maths import maximum, minimum
@@ -57,7 +57,7 @@ def hull(*values: Value) -> Interval:
     return Interval(reduce(minimum, values), reduce(maximum, values))
 
 
-def enclosed(
+def compile_bounds(
     fn: Function, node: Expr, leaf: Callable[[Expr], Interval], fixed: Callable[[Expr], bool] | None = None
 ) -> Interval:
     """Generate the bounds of `node`.
@@ -70,7 +70,7 @@ def enclosed(
             return leaf(node)
         match node:
             case ex.Number() | ex.Pi():
-                return point(arithmetic.evaluated(fn, node, lambda other: leaf(other).low))
+                return point(arithmetic.compile_expression(fn, node, lambda other: leaf(other).low))
             case ex.Negate(operand):
                 return _negate(of(operand))
             case ex.Add(terms):
@@ -135,7 +135,7 @@ def _absolute(x: Interval) -> Interval:
 
 
 def _integer_power(base: Interval, times: int) -> Interval:
-    return (base if times % 2 else _absolute(base)).through(lambda end: arithmetic.multiplied(end, times))
+    return (base if times % 2 else _absolute(base)).through(lambda end: arithmetic.integer_power(end, times))
 
 
 def _power(base: Interval, exponent: Interval) -> Interval:
@@ -155,7 +155,8 @@ def _call(name: str, *arguments: Interval) -> Interval:
 
     def bound_template(text: str) -> Interval:
         return template(text).evaluate(
-            arguments, lambda formula, names: enclosed(x.low.fn, formula, arithmetic.named_values(names))
+            arguments,
+            lambda formula, names: compile_bounds(Function.of(x.low), formula, arithmetic.named_values(names)),
         )
 
     if function.domain != (-math.inf, math.inf):
@@ -164,12 +165,12 @@ def _call(name: str, *arguments: Interval) -> Interval:
         x = x.through(lambda end: select(outside, math.nan, minimum(last, maximum(first, end))))
         arguments = (x, *arguments[1:])
     if all(len(argument.ends) == 1 for argument in arguments):
-        return point(called(name, *(argument.low for argument in arguments)))
+        return point(compile_call(name, *(argument.low for argument in arguments)))
     if function.monotone:
-        low, high = (called(name, *ends) for ends in zip(*arguments, strict=True))
+        low, high = (compile_call(name, *ends) for ends in zip(*arguments, strict=True))
         bounds = Interval(low, high) if function.monotone == "increasing" else Interval(high, low)
     elif function.extrema:
-        bounds = hull(*(called(name, end) for end in x.ends))
+        bounds = hull(*(compile_call(name, end) for end in x.ends))
         for extremum in function.extrema:
             widened = Interval(minimum(bounds.low, extremum.value), maximum(bounds.high, extremum.value))
             bounds = _select(_contains(x, extremum), widened, bounds)

@@ -13,26 +13,26 @@ from compartc._model.system import Compartment
 from compartc._model.walk import event_formulas, own_subscripts
 from compartc._native.codegen import events, schedule
 from compartc._native.codegen.arithmetic import holds
-from compartc._native.codegen.formulas import Formulas
+from compartc._native.codegen.formulas import FormulaCompiler
 from compartc._native.codegen.frame import Frame, routine
 from compartc._native.llvm import maths
-from compartc._native.llvm.function import VOID, Function, Module
+from compartc._native.llvm.function import Function, Module
 from compartc._native.llvm.memory import Pointer
-from compartc._native.llvm.values import ADDRESS, INT, REAL, Type, Value, select
-from compartc._native.lowering.counters import mark_name, tally_name
+from compartc._native.llvm.values import ADDRESS, INT, REAL, VOID, Type, Value, select
+from compartc._native.lowering.counters import cumulative_name, previous_cumulative_name
 from compartc._native.lowering.layout import (
     AMOUNT,
     BURST,
     BURST_START,
-    CULPRIT,
     END,
+    FAULT_SOURCE,
     PLACE,
     START,
     STOP,
     TIME,
     Status,
 )
-from compartc._native.lowering.program import Program
+from compartc._native.lowering.program import LoweredModel
 
 # Events are endless when this many fire, beyond one round of all their members, in next to no time.
 _ENDLESS = 10_000
@@ -44,7 +44,9 @@ class Routines:
     `stride` is the number of lanes, and `uniform` draws from a run's random stream.
     """
 
-    def __init__(self, module: Module, program: Program, stride: int, uniform: events.Uniform | None = None) -> None:
+    def __init__(
+        self, module: Module, program: LoweredModel, stride: int, uniform: events.Uniform | None = None
+    ) -> None:
         self.module, self.program, self.stride, self._uniform = module, program, stride, uniform
 
     def new(self, *parameters: Type, result: Type = VOID, name: str | None = None) -> tuple[Frame, list[Value]]:
@@ -74,7 +76,7 @@ class Routines:
         schedule.load_segments(frame)
         schedule.set_timers(frame)
         with frame.fn.when(continued.ne(0)):
-            schedule.ring_timers(frame, fire=False)
+            schedule.advance_timers(frame, fire=False)
         frame.fn.ret(Status.GOING)
         return frame.fn
 
@@ -85,9 +87,9 @@ class Routines:
         Call it when TIME reaches STOP, and when `events.alert` holds. It may change the state.
         """
         frame, _ = self.new(result=INT)
-        frame[CULPRIT] = events.STOP_CONDITION
+        frame[FAULT_SOURCE] = events.STOP_CONDITION
         schedule.load_segments(frame)
-        schedule.ring_timers(frame)
+        schedule.advance_timers(frame)
         stopped = self._settle(frame)
         self._check_progress(frame)
         with frame.fn.when(stopped):
@@ -101,7 +103,7 @@ class Routines:
         """(time, address of a row) -> status. Writes the columns, from the frame's state."""
         frame, (time, address) = self.new(REAL, ADDRESS, result=INT)
         frame.fn.unaliased.add(4)
-        program, formulas, row = self.program, Formulas(frame, time), Pointer(address, REAL)
+        program, formulas, row = self.program, FormulaCompiler(frame, time), Pointer(address, REAL)
         stop = program.stop_at_row or ZERO
         formulas.compute(program.lets(stop, *(Ref(column.name) for column in program.columns)))
         for number, column in enumerate(program.columns):
@@ -110,22 +112,24 @@ class Routines:
                 row[element] = value = formulas.value(Ref(column.name, own_subscripts(column.domain)), at)
                 if not isinstance(column, Compartment):
                     with frame.fn.when(~maths.is_finite(value), rarely=True):
-                        frame[CULPRIT], frame[AMOUNT] = number, value
+                        frame[FAULT_SOURCE], frame[AMOUNT] = number, value
                         frame[PLACE] = frame.fn.value(element).to_real()
                         frame.fn.ret(Status.BAD_COLUMN)
             row += program.system.size(column.domain)
         stopped, slots = holds(formulas.value(stop)), program.layout.slots
         for flow in program.system.flows:
-            if mark_name(flow.name) in slots:
+            if previous_cumulative_name(flow.name) in slots:
                 for member in frame.each(program.system.size(flow.domain)):
-                    frame[slots[mark_name(flow.name)] + member] = frame[slots[tally_name(flow.name)] + member]
+                    frame[slots[previous_cumulative_name(flow.name)] + member] = frame[
+                        slots[cumulative_name(flow.name)] + member
+                    ]
         frame.fn.ret(select(stopped, Status.STOPPED.value, Status.GOING.value))
         return frame.fn
 
     @cached_property
     def _constants(self) -> Function:
         frame, _ = self.new()
-        Formulas(frame).compute(self.program.constants)
+        FormulaCompiler(frame).compute(self.program.constants)
         return frame.fn
 
     def _settle(self, frame: Frame) -> Value:
@@ -134,7 +138,7 @@ class Routines:
         roots = [formula for event in program.system.events for formula in event_formulas(event)]
         firings, stopped, held_on_arrival = fn.variable(0), fn.variable(False), fn.variable(False)
         with fn.loop() as loop:
-            formulas = Formulas(frame)
+            formulas = FormulaCompiler(frame)
             formulas.compute(program.lets(*roots, *program.conditions))
             events.note_triggers(formulas)
             stopped.value = events.stop_holds(formulas)
@@ -145,14 +149,14 @@ class Routines:
                 fn.ret(Status.ENDLESS)
             firings.value = firings.value + 1
             for number, event in enumerate(program.system.events):
-                with Formulas(frame).members(event.domain) as at:
+                with FormulaCompiler(frame).members(event.domain) as at:
                     pending = program.layout.events[number].pending + frame.offset(event.domain, at)
                     with fn.when(frame[pending] > 0.0):
-                        frame[pending], frame[CULPRIT] = frame[pending] - 1.0, number
+                        frame[pending], frame[FAULT_SOURCE] = frame[pending] - 1.0, number
                         events.fire(frame, number, at, self._uniform)
                         if events.sets_parameters(frame, event):
                             frame.call(self._constants)
-                            schedule.reset_alarms(frame)
+                            schedule.reset_switch_times(frame)
                         loop.repeat_if(fn.value(True))
             loop.exit_if(fn.value(True))
         return stopped.value | held_on_arrival.value
@@ -161,7 +165,7 @@ class Routines:
         """Stops may also crowd toward one time without ever sharing it."""
         frame[BURST] = count = frame[BURST] + 1.0
         # Only an event that has just fired, or a switch in time, is to blame.
-        blamed = (frame[CULPRIT] >= 0.0) | (frame[TIME] >= frame[STOP])
+        blamed = (frame[FAULT_SOURCE] >= 0.0) | (frame[TIME] >= frame[STOP])
         with frame.fn.when((count > float(_ENDLESS + self._members)) & blamed, rarely=True):
             now = frame[TIME]
             with frame.fn.when(now - frame[BURST_START] <= maths.maximum(1e-6 * now, 1e-9 * frame[END])):

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from compartc._model.system import At, Event, Every
 from compartc._native.codegen.enclosure import Enclosure
-from compartc._native.codegen.formulas import Formulas
+from compartc._native.codegen.formulas import FormulaCompiler
 from compartc._native.codegen.frame import Frame, Positions
 from compartc._native.codegen.search import first_change
 from compartc._native.llvm import maths
@@ -16,8 +16,8 @@ from compartc._native.lowering.counters import segment_names
 from compartc._native.lowering.layout import (
     AMOUNT,
     BREAKPOINT,
-    CULPRIT,
     END,
+    FAULT_SOURCE,
     ROWS_BEFORE,
     SEGMENT,
     STOP,
@@ -40,7 +40,7 @@ def set_timers(frame: Frame) -> None:
     """Work out when each timed event first fires from TIME on, or return a fault."""
     now = frame[TIME] * (1 - _ROUNDING)
     for number, (event, slots) in enumerate(_events(frame)):
-        formulas = Formulas(frame)
+        formulas = FormulaCompiler(frame)
         match event.trigger:
             case At(times):
                 for position, formula in enumerate(times):
@@ -57,7 +57,7 @@ def set_timers(frame: Frame) -> None:
                 _set_timer(frame, every, slots, maths.maximum(skipped, 0.0))
 
 
-def ring_timers(frame: Frame, fire: bool = True) -> None:
+def advance_timers(frame: Frame, fire: bool = True) -> None:
     """Move the timers that are due on to their next times, and with `fire` mark their events as pending."""
     now = frame[TIME] * (1 + _ROUNDING)
     for event, slots in _events(frame):
@@ -81,7 +81,7 @@ def load_segments(frame: Frame) -> None:
             frame[layout.slots[name]] = _segment(frame, cursor, pool + part)
 
 
-def reset_alarms(frame: Frame) -> None:
+def reset_switch_times(frame: Frame) -> None:
     """Forget when switches were due, as a parameter has changed."""
     for clock, first in frame.program.alarms.items():
         for member in frame.each(frame.program.system.size(clock.domain)):
@@ -99,7 +99,7 @@ def set_stop(frame: Frame) -> None:
     for clock, first in program.alarms.items():
         # A switch that reads data can be foreseen only as far as the next data point.
         limit = data_point if program.reads(clock.level) & Reads.DATA else fn.value(math.inf)
-        with Formulas(frame).members(clock.domain) as at:
+        with FormulaCompiler(frame).members(clock.domain) as at:
             alarm = first + frame.offset(clock.domain, at)
             with fn.when((frame[alarm] <= now) & (now < end)):
                 frame[alarm] = maths.minimum(_next_switch(frame, clock, at, maths.minimum(limit, end)), limit)
@@ -123,7 +123,7 @@ def next_breakpoint(frame: Frame, last: Value) -> Value:
     found = frame.fn.variable(frame[BREAKPOINT])
     for clock in frame.program.alarms:
         unsearched = (found.value > frame[END]) & (last > frame[END])
-        with frame.fn.when(unsearched), Formulas(frame).members(clock.domain) as at:
+        with frame.fn.when(unsearched), FormulaCompiler(frame).members(clock.domain) as at:
             change = _next_switch(frame, clock, at, maths.minimum(found.value, last))
             found.value = maths.minimum(found.value, change)
     return found.value
@@ -149,7 +149,7 @@ def _segment(frame: Frame, cursor: int, offset: int) -> Value:
 
 
 def _series_of_times(frame: Frame, every: Every) -> tuple[Value, Value, Value]:
-    formulas = Formulas(frame)
+    formulas = FormulaCompiler(frame)
     last = frame.fn.value(math.inf) if every.end is None else formulas.value(every.end)
     return formulas.value(every.period), formulas.value(every.start), last
 
@@ -164,5 +164,5 @@ def _set_timer(frame: Frame, every: Every, slots: EventSlots, count: Value) -> N
 
 def _require(frame: Frame, sound: Value, event: int, amount: Value) -> None:
     with frame.fn.when(~sound):
-        frame[CULPRIT], frame[AMOUNT] = event, amount
+        frame[FAULT_SOURCE], frame[AMOUNT] = event, amount
         frame.fn.ret(Status.BAD_TIMING)

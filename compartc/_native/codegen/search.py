@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 
 from compartc._model.expression import Domain
-from compartc._native.codegen.arithmetic import neighbour
+from compartc._native.codegen.arithmetic import adjacent_float
 from compartc._native.codegen.enclosure import Enclosure
 from compartc._native.codegen.frame import Frame, Positions, routine
 from compartc._native.llvm import maths
@@ -78,7 +78,7 @@ def _search(module: Module, like: Frame) -> Function:
     with fn.loop() as loop:
         a = left.value
         loop.exit_if(a >= right.value)
-        nearest = maths.maximum(neighbour(a, 1), a + _INSTANT)
+        nearest = maths.maximum(adjacent_float(a, 1), a + _INSTANT)
         b = maths.minimum(maths.maximum(a + width.value, nearest), right.value)
         resolution.value = maths.minimum(resolution.value * _COARSENING, coarsest)
         passed = fn.variable(level(a, b).eq(base))

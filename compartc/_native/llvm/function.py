@@ -8,14 +8,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from compartc._native.llvm.memory import Pointer, Variable
-from compartc._native.llvm.values import ADDRESS, BOOL, INT, REAL, Operand, Type, Value, literal
-
-VOID = Type("void")
-# The quick code generator takes time quadratic in the length of a block. The optimiser joins them again.
-_LONGEST_BLOCK = 256
+from compartc._native.llvm.values import ADDRESS, BOOL, INT, REAL, VOID, Builder, Operand, Type, Value
 
 
 class Module:
@@ -59,7 +55,7 @@ class Loop(NamedTuple):
         self.fn.jump_if(condition, self.start)
 
 
-class Function:
+class Function(Builder):
     """Code is added at its end. A value made inside a `with` block is valid only there.
 
     `unaliased` lists the address arguments whose memory is reached by no other route during a call, which
@@ -67,15 +63,16 @@ class Function:
     """
 
     def __init__(self, module: Module, name: str, parameters: Sequence[Type], result: Type, exported: bool) -> None:
+        super().__init__(module.declarations)
         self.module, self.name, self.result, self.exported = module, name, result, exported
         self.arguments = [Value(self, type, f"%a{i}") for i, type in enumerate(parameters)]
         self.unaliased: set[int] = set()
         self._stack: list[str] = []
-        self._lines: list[str] = []
 
-    def __len__(self) -> int:
-        """The number of instructions so far."""
-        return len(self._lines)
+    @staticmethod
+    def of(value: Value) -> Function:
+        """Return the function that `value` belongs to."""
+        return cast(Function, value.fn)
 
     def __str__(self) -> str:
         parameters = ", ".join(
@@ -85,27 +82,6 @@ class Function:
         head = f"define {linkage}{self.result} @{self.name}({parameters}) noinline nounwind {{"
         ending = "ret void" if self.result == VOID else "unreachable"
         return "\n".join([head, *self._stack, *self._lines, ending, "}"])
-
-    def emit(self, type: Type, instruction: str) -> Value:
-        if len(self._lines) % _LONGEST_BLOCK == _LONGEST_BLOCK - 1:
-            self._enter(self._label("more"))
-        name = f"%v{len(self._lines)}"
-        self._lines.append(instruction if type == VOID else f"{name} = {instruction}")
-        return Value(self, type, name)
-
-    def do(self, instruction: str) -> None:
-        self._lines.append(instruction)
-
-    def value(self, operand: Operand, type: Type | None = None) -> Value:
-        """`operand` as a value of `type`. Without one, a Python number's own type decides."""
-        if not isinstance(operand, Value):
-            type = type or (BOOL if isinstance(operand, bool) else INT if isinstance(operand, int) else REAL)
-            operand = Value(self, type.wide(1), literal(operand, type))
-        if operand.fn is not self:
-            raise TypeError("a value of another function")
-        if type and operand.type.element != type.element:
-            raise TypeError(f"{operand.type} where {type} is needed")
-        return operand.spread(type.lanes) if type else operand
 
     def lane_numbers(self, lanes: int) -> Value:
         """0, 1, 2 and so on."""
@@ -146,22 +122,9 @@ class Function:
         """Call the private function at an address."""
         return self.emit(result, f"call fastcc {result} {address.name}({', '.join(map(str, arguments))})")
 
-    def external(self, name: str, result: Type, *arguments: Value, attributes: str = "") -> Value:
-        """Call an intrinsic, or a function that the just-in-time compiler provides."""
-        if name not in self.module.declarations:
-            types = ", ".join(str(argument.type) for argument in arguments)
-            self.module.declarations[name] = f"declare {result} @{name}({types}) {attributes}"
-        return self.emit(result, f"call {result} @{name}({', '.join(map(str, arguments))})")
-
     def ret(self, value: Operand | None = None) -> None:
         self.do("ret void" if value is None else f"ret {self.value(value, self.result)}")
         self.do(f"{self._label('after')}:")
-
-    def _label(self, kind: str) -> str:
-        return f"{kind}{len(self._lines)}"
-
-    def _enter(self, label: str) -> None:
-        self.do(f"br label %{label}\n{label}:")
 
     def jump_if(self, condition: Value, label: str, usually: bool = False) -> None:
         onward = self._label("on")

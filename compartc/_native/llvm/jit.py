@@ -109,7 +109,7 @@ def assembly(module: Module) -> str:
         return str(machine.emit_assembly(parsed))
 
 
-class Program:
+class CompiledModule:
     """A compiled module. `program[name]` is a function of numbers and addresses that releases the GIL."""
 
     def __init__(self, module: Module) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from compartc._native.llvm.function import Function, Module
-from compartc._native.llvm.values import REAL, Operand, Type, Value, alike, select
+from compartc._native.llvm.values import REAL, Operand, Type, Value, select, to_common_type
 
 # Functions of the C library are called under this prefix, because LLVM would otherwise rewrite some calls
 # (`pow(2, x)` as `exp2(x)`) in scalar code and not in vector code.
@@ -16,7 +16,7 @@ INSTRUCTIONS = ("sqrt", "fabs", "floor", "ceil")
 
 def intrinsic(name: str, *operands: Operand) -> Value:
     """An LLVM intrinsic whose operands and result have one type."""
-    values = alike(*operands)
+    values = to_common_type(*operands)
     return values[0].fn.external(f"llvm.{name}.{values[0].type.suffix}", values[0].type, *values)
 
 
@@ -38,13 +38,13 @@ def absolute(x: Value) -> Value:
 
 def minimum(a: Operand, b: Operand) -> Value:
     """The smaller, or `b` if either is NaN."""
-    a, b = alike(a, b)
+    a, b = to_common_type(a, b)
     return select(a < b, a, b)
 
 
 def maximum(a: Operand, b: Operand) -> Value:
     """The larger, or `b` if either is NaN."""
-    a, b = alike(a, b)
+    a, b = to_common_type(a, b)
     return select(a > b, a, b)
 
 
@@ -58,8 +58,8 @@ def is_nan(x: Value) -> Value:
 
 def library(name: str, *operands: Operand) -> Value:
     """Call a function of C's mathematics library, on one lane at a time."""
-    values = alike(*operands)
-    fn, type = values[0].fn, values[0].type
+    values = to_common_type(*operands)
+    fn, type = Function.of(values[0]), values[0].type
     if type.lanes == 1:
         return fn.external(PREFIX + name, REAL, *values, attributes="nounwind willreturn memory(none)")
     helper = fn.module.helper((name, type), lambda: _by_lane(fn.module, name, type, len(values)))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from compartc._native.llvm.values import ADDRESS, BOOL, INT, SHORT, Operand, Type, Value
+from compartc._native.llvm.values import ADDRESS, BOOL, INT, SHORT, VOID, Operand, Type, Value
 
 
 class Pointer:
@@ -36,7 +36,7 @@ class Pointer:
     def prefetch(self) -> None:
         """Start to bring the address into the cache. It need not be valid."""
         fn = self.address.fn
-        fn.external("llvm.prefetch.p0", Type("void"), self.address, *(fn.value(n, SHORT) for n in (0, 3, 1)))
+        fn.external("llvm.prefetch.p0", VOID, self.address, *(fn.value(n, SHORT) for n in (0, 3, 1)))
 
     def gather(self, indices: Value) -> Value:
         """The scalar at each lane's index."""

@@ -9,10 +9,10 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
-if TYPE_CHECKING:
-    from compartc._native.llvm.function import Function
+# The quick code generator takes time quadratic in the length of a block. The optimiser joins the blocks again.
+_LONGEST_BLOCK = 256
 
 
 class Type(NamedTuple):
@@ -41,6 +41,7 @@ class Type(NamedTuple):
 REAL, INT, BOOL, ADDRESS = Type("double"), Type("i64"), Type("i1"), Type("ptr")
 # For long tables of positions. `to_int` widens one, taking it as unsigned.
 SHORT = Type("i32")
+VOID = Type("void")
 
 Operand: TypeAlias = "Value | float"
 _Operator: TypeAlias = Callable[["Value", Operand], "Value"]
@@ -48,7 +49,7 @@ _Operator: TypeAlias = Callable[["Value", Operand], "Value"]
 
 def _operator(of_reals: str | None, of_integers: str | None, reflected: bool = False) -> _Operator:
     def apply(self: Value, other: Operand) -> Value:
-        left, right = alike(other, self) if reflected else alike(self, other)
+        left, right = to_common_type(other, self) if reflected else to_common_type(self, other)
         opcode = of_reals if left.type.real else of_integers
         if opcode is None:
             raise TypeError(f"no {of_reals or of_integers} of {left.type}")
@@ -63,7 +64,7 @@ class Value:
 
     __slots__ = ("fn", "name", "type")
 
-    def __init__(self, fn: Function, type: Type, name: str) -> None:
+    def __init__(self, fn: Builder, type: Type, name: str) -> None:
         self.fn, self.type, self.name = fn, type, name
 
     def __str__(self) -> str:
@@ -164,6 +165,55 @@ class Value:
         return ~(~self).any()
 
 
+class Builder:
+    """The instructions of one function, which values append to as they are combined.
+
+    `declarations` holds the module's declarations of external functions. `Function` adds control flow and calls.
+    """
+
+    def __init__(self, declarations: dict[str, str]) -> None:
+        self._declarations = declarations
+        self._lines: list[str] = []
+
+    def __len__(self) -> int:
+        """The number of instructions so far."""
+        return len(self._lines)
+
+    def emit(self, type: Type, instruction: str) -> Value:
+        if len(self._lines) % _LONGEST_BLOCK == _LONGEST_BLOCK - 1:
+            self._enter(self._label("more"))
+        name = f"%v{len(self._lines)}"
+        self._lines.append(instruction if type == VOID else f"{name} = {instruction}")
+        return Value(self, type, name)
+
+    def do(self, instruction: str) -> None:
+        self._lines.append(instruction)
+
+    def value(self, operand: Operand, type: Type | None = None) -> Value:
+        """`operand` as a value of `type`. Without one, a Python number's own type decides."""
+        if not isinstance(operand, Value):
+            type = type or (BOOL if isinstance(operand, bool) else INT if isinstance(operand, int) else REAL)
+            operand = Value(self, type.wide(1), literal(operand, type))
+        if operand.fn is not self:
+            raise TypeError("a value of another function")
+        if type and operand.type.element != type.element:
+            raise TypeError(f"{operand.type} where {type} is needed")
+        return operand.spread(type.lanes) if type else operand
+
+    def external(self, name: str, result: Type, *arguments: Value, attributes: str = "") -> Value:
+        """Call an intrinsic, or a function that the just-in-time compiler provides."""
+        if name not in self._declarations:
+            types = ", ".join(str(argument.type) for argument in arguments)
+            self._declarations[name] = f"declare {result} @{name}({types}) {attributes}"
+        return self.emit(result, f"call {result} @{name}({', '.join(map(str, arguments))})")
+
+    def _label(self, kind: str) -> str:
+        return f"{kind}{len(self._lines)}"
+
+    def _enter(self, label: str) -> None:
+        self.do(f"br label %{label}\n{label}:")
+
+
 def literal(number: float, type: Type) -> str:
     if type.real:
         return "0x" + struct.pack(">d", number).hex()
@@ -172,7 +222,7 @@ def literal(number: float, type: Type) -> str:
     return str(int(number) & 1 if type.element == BOOL.element else (int(number) + 2**63) % 2**64 - 2**63)
 
 
-def alike(*operands: Operand) -> list[Value]:
+def to_common_type(*operands: Operand) -> list[Value]:
     """The operands with one type. At least one must be a `Value`."""
     widest = max((o for o in operands if isinstance(o, Value)), key=lambda value: value.lanes)
     return [widest.fn.value(operand, widest.type) for operand in operands]
@@ -190,7 +240,7 @@ def select(condition: Value, then: Operand, otherwise: Operand) -> Value:
     """In each lane, `then` where the condition holds. Both are computed; there is no branch."""
     if not isinstance(then, Value) and not isinstance(otherwise, Value):
         then = condition.fn.value(then)
-    then, otherwise = alike(then, otherwise)
+    then, otherwise = to_common_type(then, otherwise)
     lanes = max(condition.lanes, then.lanes)
     then, otherwise = then.spread(lanes), otherwise.spread(lanes)
     return condition.fn.emit(then.type, f"select {condition}, {then}, {otherwise}")

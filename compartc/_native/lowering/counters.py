@@ -5,16 +5,16 @@ from __future__ import annotations
 from compartc._model import expression as ex
 from compartc._model.expression import Binding, Domain, Expr, Ref
 from compartc._model.system import Formula, System
-from compartc._model.walk import own_subscripts, rebuilt
+from compartc._model.walk import map_children, own_subscripts
 from compartc._native.lowering.reads import Dependence, Reads
 
 
-def tally_name(flow: str) -> str:
+def cumulative_name(flow: str) -> str:
     """All that has flowed. No spec can write a name with `#`."""
     return f"#tally {flow}"
 
 
-def mark_name(flow: str) -> str:
+def previous_cumulative_name(flow: str) -> str:
     """The tally at the previous row."""
     return f"#mark {flow}"
 
@@ -35,9 +35,9 @@ class Counters:
         match node:
             case ex.Series():
                 return self._series(node)
-            case ex.Flowed(_, flows):
+            case ex.FlowCount(_, flows):
                 return ex.add(*(self._flowed(node, flow) for flow in flows))
-        return rebuilt(node, self.rewritten)
+        return map_children(node, self.rewritten)
 
     def _keep(self, name: str, domain: Domain, node: Expr, reads: Reads) -> str:
         self.kept.setdefault(name, Formula(name, domain, node))
@@ -51,12 +51,12 @@ class Counters:
             return level
         return ex.Add((level, ex.Product((slope, ex.Add((ex.Time(), ex.Negate(start)))))))
 
-    def _flowed(self, node: ex.Flowed, flow: ex.FlowRef) -> Expr:
+    def _flowed(self, node: ex.FlowCount, flow: ex.FlowRef) -> Expr:
         bindings = self._system.flow[flow.name].domain.bindings
         domain = Domain(tuple(Binding(f"#{variable}", index) for variable, index in bindings))
         at = flow.subscripts or own_subscripts(domain)
-        amount: Expr = Ref(self._keep(tally_name(flow.name), domain, node, Reads.STATE), at)
+        amount: Expr = Ref(self._keep(cumulative_name(flow.name), domain, node, Reads.STATE), at)
         if node.kind == "incidence":
-            mark = Ref(self._keep(mark_name(flow.name), domain, node, Reads.STATE), at)
+            mark = Ref(self._keep(previous_cumulative_name(flow.name), domain, node, Reads.STATE), at)
             amount = ex.Add((amount, ex.Negate(mark)))
         return ex.Sum(domain, amount) if bindings and not flow.subscripts else amount

@@ -14,9 +14,9 @@ from compartc._base.errors import Span, warn
 from compartc._model import expression as ex
 from compartc._model.expression import Expr
 from compartc._model.functions import apply_all, built_in
-from compartc._model.rewriting import Site, rewritten
+from compartc._model.rewriting import Site, map_formulas
 from compartc._model.system import Compartment, Formula, System, When
-from compartc._model.walk import children, inlined, nodes, nodes_through_formulas, rebuilt
+from compartc._model.walk import children, inline_formulas, map_children, nodes, nodes_through_formulas
 
 # Multiplying or dividing a positive double by this number gives the double next to it.
 _ALMOST_ONE = ex.Add((ex.ONE, ex.Negate(ex.Power(ex.number(0.5), ex.number(53)))))
@@ -48,7 +48,7 @@ def locate_equalities(system: System, stop_when: Expr | None = None) -> tuple[Sy
         changed = True
         return equalities.located(node, {binding.variable for binding in site.domain.bindings})
 
-    located = rewritten(system, change)
+    located = map_formulas(system, change)
     if stop_when and equalities.needs_rewriting(stop_when):
         stop_when = equalities.located(stop_when, set())
     return located if changed else system, stop_when
@@ -101,7 +101,7 @@ class _Equalities:
         """Rewrite every equality test in `node`. `scope` has the index variables that are bound around it."""
         if isinstance(node, ex.Sum):
             scope = scope | {binding.variable for binding in node.domain.bindings}
-        exact = rebuilt(node, lambda child: self.located(child, scope))
+        exact = map_children(node, lambda child: self.located(child, scope))
         if not (isinstance(node, ex.Compare) and isinstance(exact, ex.Compare) and _is_equality(node)):
             return exact
         if not (tests := list(self._inexact_tests(node.left, node.right, scope))):
@@ -174,7 +174,7 @@ class _Equalities:
             case ex.Time():
                 return time
             case ex.Ref(name) if isinstance(let := self._system.family[name], Formula):
-                return self._at(inlined(node, let, scope), time, scope, jumps)
+                return self._at(inline_formulas(node, let, scope), time, scope, jumps)
             case ex.Sum(domain):
                 scope = scope | {binding.variable for binding in domain.bindings}
             case ex.If(condition, then, otherwise):
@@ -188,7 +188,7 @@ class _Equalities:
                 # In `x == floor(x)` the solution is at the jump, and the nearest double may lie on either side.
                 ends = tuple(self._at(operand, t, scope, jumps=True) for t in (PREVIOUS_TIME, NEXT_TIME))
                 return ex.Call(function, (ex.Call("max" if function == "floor" else "min", ends),))
-        return rebuilt(node, lambda child: self._at(child, time, scope, jumps))
+        return map_children(node, lambda child: self._at(child, time, scope, jumps))
 
     def _resolved(self, node: Expr) -> Expr:
         """Follow a name to the formula that it stands for."""

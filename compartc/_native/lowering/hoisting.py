@@ -8,7 +8,7 @@ from compartc._model import expression as ex
 from compartc._model.expression import Binding, Domain, Expr
 from compartc._model.functions import built_in
 from compartc._model.system import Formula, System
-from compartc._model.walk import free_variables, nodes, own_subscripts, rebuilt
+from compartc._model.walk import free_variables, map_children, nodes, own_subscripts
 from compartc._native.lowering.reads import Dependence
 
 # The index of each variable in scope.
@@ -52,7 +52,7 @@ class Hoister:
             return ex.Sum(node.domain, body)
         if isinstance(node, ex.Product) and self._reads(node):
             node = ex.Product(self._group_constants(node.factors), self._group_constants(node.divisors))
-        return rebuilt(node, lambda child: self.hoisted(child, scope))
+        return map_children(node, lambda child: self.hoisted(child, scope))
 
     def hoisted(self, node: Expr, scope: Scope) -> Expr:
         """Replace `node` by a reference to a `let` if that saves work, and otherwise hoist its parts."""

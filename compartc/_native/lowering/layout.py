@@ -31,7 +31,7 @@ from compartc._model.system import Assignment, At, Event, Every, Family, Move, S
     # Rows before this time are written before the run arrives at STOP.
     ROWS_BEFORE,
     # With a fault: the number of the event or column, the slot or element concerned, and the bad value.
-    CULPRIT,
+    FAULT_SOURCE,
     PLACE,
     AMOUNT,
     # The uniform number of the event that is firing.
@@ -72,7 +72,7 @@ class EventSlots(NamedTuple):
     memory: int
 
 
-class Layout:
+class FrameLayout:
     """`slots` places families in a frame, and `pooled` the tables that no run has a copy of."""
 
     def __init__(

@@ -12,10 +12,10 @@ from compartc._model.passes.stages import unstage, unstage_formula
 from compartc._model.passes.sums import factor_sums
 from compartc._model.system import Event, Family, Formula, Move, System, When
 from compartc._model.walk import event_formulas, nodes_through_formulas, set_by_events
-from compartc._native.lowering.counters import Counters, mark_name, tally_name
+from compartc._native.lowering.counters import Counters, cumulative_name, previous_cumulative_name
 from compartc._native.lowering.equalities import locate_equalities
 from compartc._native.lowering.hoisting import Hoister, scope_of
-from compartc._native.lowering.layout import Layout
+from compartc._native.lowering.layout import FrameLayout
 from compartc._native.lowering.reads import Dependence, Reads
 from compartc._native.lowering.sparsity import Sparse, Sparsity
 from compartc._native.lowering.switches import Owner, Switch, Switches
@@ -23,7 +23,7 @@ from compartc._native.runtime.request import Method
 
 
 @dataclass(frozen=True, eq=False)
-class Program:
+class LoweredModel:
     """A model's shape, without its values.
 
     `system` has no stages, series or `incidence`, and only the names that are needed. Its `lets` include
@@ -36,7 +36,7 @@ class Program:
     # A stopping condition is one of these. `incidence` has its meaning at a row only, so is tested there.
     stop_when: Expr | None
     stop_at_row: Expr | None
-    layout: Layout
+    layout: FrameLayout
     reads: Dependence
     series: tuple[ex.Series, ...]
     sparse: dict[ex.Sum, Sparse]
@@ -67,7 +67,7 @@ class Program:
         return [let for let in self.system.lets if let.name in read and self.reads.of_name[let.name]]
 
     def is_counted(self, flow: str) -> bool:
-        return tally_name(flow) in self.layout.slots
+        return cumulative_name(flow) in self.layout.slots
 
 
 def lower(
@@ -76,7 +76,7 @@ def lower(
     columns: tuple[str, ...] = (),
     stop_when: Expr | None = None,
     varying: Collection[str] = (),
-) -> Program:
+) -> LoweredModel:
     """`varying` names the families of parameters that differ by run. Any scalar may."""
     stop_when = stop_when and unstage_formula(system, stop_when)
     declared = {parameter.name for parameter in system.parameters}
@@ -91,13 +91,13 @@ def lower(
 
     changing = set_by_events(system) | set(varying)
     shared = {p.name for p in system.parameters if p.domain.bindings and p.name not in changing}
-    tallies = [kept for flow in system.flows if (kept := counters.kept.get(tally_name(flow.name)))]
-    layout = Layout(system, tallies, shared, counters.series)
+    tallies = [kept for flow in system.flows if (kept := counters.kept.get(cumulative_name(flow.name)))]
+    layout = FrameLayout(system, tallies, shared, counters.series)
     sparse, stop_at_row = _sparse_loops(system, stop_when, shared), None
-    if stop_when and _names_read(system, stop_when) & {mark_name(flow.name) for flow in system.flows}:
+    if stop_when and _names_read(system, stop_when) & {previous_cumulative_name(flow.name) for flow in system.flows}:
         stop_when, stop_at_row = None, stop_when
     switches = _switches(system, stop_when, reads, pulses=method != "ssa")
-    return Program(
+    return LoweredModel(
         system=system,
         method=method,
         columns=tuple(system.family[name] for name in columns),

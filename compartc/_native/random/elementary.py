@@ -89,7 +89,7 @@ def exp(x: Value) -> Value:
     return power + power * rest
 
 
-def chance(hazard: Value) -> Value:
+def hazard_probability(hazard: Value) -> Value:
     """1 - e^-hazard, accurate for a tiny hazard too."""
     power, rest = _reduced(-hazard)
     return select(hazard > 40, 1.0, (1 - power) - power * rest)

@@ -26,15 +26,15 @@ _TAILS = [math.lgamma(x) - ((x - 0.5) * math.log(x) - x + _HALF_LOG_2_PI) for x 
 
 def binomial(words: Pointer, n: Value, p: Value) -> Value:
     """Successes in `n` trials, in each lane. `words` is the lanes' streams, as vectors."""
-    module = n.fn.module
+    module = Function.of(n).module
     sampler = module.helper(("binomial", n.lanes), lambda: _binomial(module, n.lanes))
-    return n.fn.call(sampler, words, n, p)
+    return Function.of(n).call(sampler, words, n, p)
 
 
 def poisson(words: Pointer, mean: Value) -> Value:
-    module = mean.fn.module
+    module = Function.of(mean).module
     sampler = module.helper(("poisson", mean.lanes), lambda: _poisson(module, mean.lanes))
-    return mean.fn.call(sampler, words, mean)
+    return Function.of(mean).call(sampler, words, mean)
 
 
 def _sampler(module: Module, lanes: int, arity: int) -> tuple[Function, Stream, Variable]:
@@ -69,7 +69,7 @@ def _poisson(module: Module, lanes: int) -> Function:
 
 def _invert(stream: Stream, count: Variable, mask: Value, at_zero: Value, a: Value, b: Operand, most: Operand) -> None:
     """Search up from 0 through the distribution with P(k) = (a / k - b) P(k - 1)."""
-    fn = mask.fn
+    fn = Function.of(mask)
     pending = fn.variable(mask)
     with fn.loop() as draws:
         rest = fn.variable(select(pending.value, stream.uniform(pending.value) - at_zero, -1.0))
@@ -96,7 +96,7 @@ def _reject(
     accepts: Callable[[Value, Value], Value],
 ) -> None:
     """Draw from the hat until `accepts(k, height)`, where the height is uniform under the hat's density."""
-    fn, (a, b, centre) = mask.fn, hat
+    fn, (a, b, centre) = Function.of(mask), hat
     pending = fn.variable(mask)
     with fn.loop() as draws:
         u, v = stream.uniform(pending.value) - 0.5, stream.uniform(pending.value)
@@ -145,7 +145,7 @@ def _factorial_ratio(x: Value, y: Value) -> Value:
 
 def _stirling_tail(x: Value) -> Value:
     """What Stirling's formula lacks of log Gamma(x), for a whole x."""
-    fn, inverse = x.fn, 1 / x
+    fn, inverse = Function.of(x), 1 / x
     tail = fn.variable(inverse * polynomial(inverse * inverse, (1 / 12, -1 / 360, 1 / 1260, -1 / 1680)))
     with fn.when((small := (x >= 1) & (x <= len(_TAILS))).any()):
         place = select(small, x - 1, 0.0).to_int()

@@ -8,7 +8,7 @@ from typing import TypeVar
 from compartc._base.locks import ForkSafeLock
 from compartc._model.system import System
 from compartc._native.llvm import jit
-from compartc._native.lowering.program import Program, lower
+from compartc._native.lowering.program import LoweredModel, lower
 from compartc._native.runtime.packing import Packed, Packer, varying
 from compartc._native.runtime.request import Request, Runs
 
@@ -18,7 +18,7 @@ T = TypeVar("T")
 _LOCK = ForkSafeLock()
 
 
-def prepared(system: System, request: Request, runs: Runs) -> tuple[Program, Packed]:
+def prepared(system: System, request: Request, runs: Runs) -> tuple[LoweredModel, Packed]:
     """Give the lowered model for a batch of runs, and the batch's values in the layout that its code reads."""
     shape = request.method, request.columns, request.stop_when, varying(system, runs)
     with _LOCK:
@@ -26,7 +26,7 @@ def prepared(system: System, request: Request, runs: Runs) -> tuple[Program, Pac
     return packer.program, packer.pack(system, runs.parameters, runs.initial, float(request.times[-1]))
 
 
-def compiled(program: Program, key: Hashable, make: Callable[[], T]) -> T:
+def compiled(program: LoweredModel, key: Hashable, make: Callable[[], T]) -> T:
     """Call `make` to compile `program`, once for each `key` and target processor, and return the cached result."""
     with _LOCK:
         return program.system.memo.get((key, jit.target()), make)

@@ -15,15 +15,15 @@ from compartc._model.system import Event, Every, Family, Parameter, When
 from compartc._model.values import range_text
 from compartc._model.walk import event_formulas, nodes_through_formulas
 from compartc._native.codegen.events import STOP_CONDITION
-from compartc._native.codegen.formulas import Formulas
+from compartc._native.codegen.formulas import FormulaCompiler
 from compartc._native.codegen.frame import routine
 from compartc._native.codegen.schedule import MOST_FIRINGS
 from compartc._native.llvm import jit, maths
 from compartc._native.llvm.function import Module
 from compartc._native.llvm.values import INT
 from compartc._native.lowering.counters import segment_names
-from compartc._native.lowering.layout import AMOUNT, CULPRIT, END, PLACE, START, STATUS, TIME, Status
-from compartc._native.lowering.program import Program
+from compartc._native.lowering.layout import AMOUNT, END, FAULT_SOURCE, PLACE, START, STATUS, TIME, Status
+from compartc._native.lowering.program import LoweredModel
 from compartc._native.runtime.cache import compiled
 from compartc._native.runtime.driver import address
 from compartc._native.runtime.packing import Packed
@@ -33,10 +33,10 @@ _SHOWN_VALUES = 6
 
 
 @dataclass(frozen=True)
-class Scene:
+class Snapshot:
     """One run at the moment of its fault. `run` is its number, where that is worth saying."""
 
-    program: Program
+    program: LoweredModel
     packed: Packed
     frame: Floats
     run: int | None
@@ -47,7 +47,7 @@ class Scene:
 
     def fault(self) -> SimulationError:
         """The error for a status that all methods share."""
-        status, culprit = self.frame[STATUS], int(self.frame[CULPRIT])
+        status, culprit = self.frame[STATUS], int(self.frame[FAULT_SOURCE])
         if status == Status.BAD_RATE:
             error = self.rate_fault()
             return error or self.not_finite("a sum of rates", self.program.system.span, [], math.inf)
@@ -70,7 +70,7 @@ class Scene:
         frame = self.frame.copy()
         if not probe(address(frame), address(self.packed.data), address(self.packed.index)):
             return None
-        flow = self.program.system.flows[int(frame[CULPRIT])]
+        flow = self.program.system.flows[int(frame[FAULT_SOURCE])]
         name = self.member_name(flow.name, flow.domain, int(frame[PLACE]))
         return self.not_finite(f"the rate of flow `{name}`", flow.span, [flow.rate], frame[AMOUNT])
 
@@ -149,18 +149,18 @@ class Scene:
         return SimulationError._of("E506", message, event.span)
 
 
-def _probe(program: Program) -> jit.Program:
+def _probe(program: LoweredModel) -> jit.CompiledModule:
     """A function that finds the first rate that is not finite. Kernels only notice that there is one."""
     module = Module()
     frame, _ = routine(module, program, result=INT, name="probe")
-    formulas = Formulas(frame)
+    formulas = FormulaCompiler(frame)
     formulas.compute(program.lets(*(flow.rate for flow in program.system.flows)))
     for number, flow in enumerate(program.system.flows):
         with formulas.members(flow.domain, body=flow.rate) as at:
             rate = formulas.value(flow.rate, at)
             with frame.fn.when(~maths.is_finite(rate)):
-                frame[CULPRIT], frame[AMOUNT] = number, rate
+                frame[FAULT_SOURCE], frame[AMOUNT] = number, rate
                 frame[PLACE] = frame.fn.value(frame.offset(flow.domain, at)).to_real()
                 frame.fn.ret(1)
     frame.fn.ret(0)
-    return jit.Program(module)
+    return jit.CompiledModule(module)

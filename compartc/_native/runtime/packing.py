@@ -15,7 +15,7 @@ from compartc._model.expression import Floats, Series
 from compartc._model.points import Ints, Pattern, grid
 from compartc._model.system import System
 from compartc._native.lowering.layout import END
-from compartc._native.lowering.program import Program
+from compartc._native.lowering.program import LoweredModel
 from compartc._native.runtime.records import RecordFormat
 from compartc._native.runtime.request import Runs
 
@@ -59,7 +59,7 @@ def varying(system: System, runs: Runs) -> frozenset[str]:
 class Packer:
     """Packs values for one program. It keeps the pools, which most new values leave as they are."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: LoweredModel) -> None:
         self.program, self._format = program, RecordFormat(program)
         layout, system = program.layout, program.system
         own = [parameter for parameter in system.parameters if parameter.name not in layout.pooled]

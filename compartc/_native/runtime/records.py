@@ -16,9 +16,9 @@ from compartc._model.expression import Floats
 from compartc._model.points import Ints
 from compartc._model.system import Parameter, When
 from compartc._model.walk import set_by_events
-from compartc._native.lowering.counters import mark_name, tally_name
+from compartc._native.lowering.counters import cumulative_name, previous_cumulative_name
 from compartc._native.lowering.layout import STATUS, TIME
-from compartc._native.lowering.program import Program
+from compartc._native.lowering.program import LoweredModel
 from compartc._native.runtime.state import Group, Quantities, RunStates
 
 # The one quantity that holds unsigned integers. Records carry their bits.
@@ -44,7 +44,7 @@ class Records(NamedTuple):
 class RecordFormat:
     """The columns of the records of one program and solver. `own` lists the solver's fields."""
 
-    def __init__(self, program: Program, own: Iterable[Field] = ()) -> None:
+    def __init__(self, program: LoweredModel, own: Iterable[Field] = ()) -> None:
         self.fields = sorted((*_model_fields(program), *own), key=lambda field: field.slot is None)
         self.slots = _slots(self.fields)
         self.width = sum(math.prod(field.shape) for field in self.fields)
@@ -108,7 +108,7 @@ def is_overridden(states: RunStates, name: str, new: Floats) -> np.ndarray:
     return ~np.isclose(new, states.quantities[Group.BEFORE_EVENTS, name], rtol=1e-12, atol=0.0, equal_nan=True)
 
 
-def _model_fields(program: Program) -> Iterator[Field]:
+def _model_fields(program: LoweredModel) -> Iterator[Field]:
     """The quantities that every method has. Timers and data segments follow from the time, so are not kept."""
     system, slots = program.system, program.layout.slots
     # Kernels and the driver rely on the status being the first column.
@@ -117,7 +117,10 @@ def _model_fields(program: Program) -> Iterator[Field]:
     for compartment in system.compartments:
         yield Field(Group.COMPARTMENTS, compartment.name, slots[compartment.name], system.shape(compartment.domain))
     for flow in system.flows:
-        for group, name in (Group.CUMULATIVE, tally_name(flow.name)), (Group.PREVIOUS_ROW, mark_name(flow.name)):
+        for group, name in (
+            (Group.CUMULATIVE, cumulative_name(flow.name)),
+            (Group.PREVIOUS_ROW, previous_cumulative_name(flow.name)),
+        ):
             if name in slots:
                 yield Field(group, flow.name, slots[name], system.shape(flow.domain))
     for name in sorted(set_by_events(system)):

@@ -35,7 +35,7 @@ class MathML:
     written out in place.
     """
 
-    def __init__(self, ids: Ids | None, symbol: Callable[[Ref | ex.Series | ex.Flowed], str]) -> None:
+    def __init__(self, ids: Ids | None, symbol: Callable[[Ref | ex.Series | ex.FlowCount], str]) -> None:
         self._ids, self._symbol = ids, symbol
         self._defined: dict[str, str] = {}
 
@@ -67,10 +67,8 @@ class MathML:
                 return text_element(
                     "csymbol", "time", encoding="text", definitionURL="http://www.sbml.org/sbml/symbols/time"
                 )
-            case Ref() | ex.Series() | ex.Flowed():
+            case Ref() | ex.Series() | ex.FlowCount():
                 return text_element("ci", self._symbol(node))
-            case ex.Rounded(operand):
-                return write(operand)
             case ex.Negate(operand):
                 return _apply("minus", write(operand))
             case ex.Add((left, ex.Negate(right))):

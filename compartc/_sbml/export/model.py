@@ -57,7 +57,7 @@ class _ModelWriter:
         self._ids = Ids(system)
         self._math = MathML(self._ids, self._symbol)
         self._compartment_id = self._ids.fresh("population")
-        self._helper_ids: dict[ex.Series | ex.Flowed, str] = {}
+        self._helper_ids: dict[ex.Series | ex.FlowCount, str] = {}
         self._parameters: list[Element] = []
         self._assignments: list[Element] = []
         self._rules: list[Element] = []
@@ -171,18 +171,18 @@ class _ModelWriter:
         with_incidence: dict[str, Formula] = {}
         for output in self._system.outputs:
             read = names(output.value)
-            kinds = {node.kind for node in nodes(output.value) if isinstance(node, ex.Flowed)}
+            kinds = {node.kind for node in nodes(output.value) if isinstance(node, ex.FlowCount)}
             if kinds or read & counting.keys():
                 counting[output.name] = output
             if "incidence" in kinds or read & with_incidence.keys():
                 with_incidence[output.name] = output
                 for node in nodes(output.value):
-                    if isinstance(node, ex.Flowed):
+                    if isinstance(node, ex.FlowCount):
                         self._symbol(node)
             else:
                 self._rule(output, {"kind": DERIVED if output.name in counting else "output"})
         if with_incidence:
-            totals = listing(sid for node, sid in self._helper_ids.items() if isinstance(node, ex.Flowed))
+            totals = listing(sid for node, sid in self._helper_ids.items() if isinstance(node, ex.FlowCount))
             message = f"SBML cannot express `incidence`, so other tools will not see {listing(with_incidence)}"
             warn(
                 "W603",
@@ -192,19 +192,19 @@ class _ModelWriter:
             )
         return list(counting.values())
 
-    def _symbol(self, node: Ref | ex.Series | ex.Flowed) -> str:
+    def _symbol(self, node: Ref | ex.Series | ex.FlowCount) -> str:
         """Return the id for a name, a series or a flow's running total. The last two get a parameter when
         first used.
         """
         if isinstance(node, Ref):
             return self._ids.family[node.name]
-        if isinstance(node, ex.Flowed):
-            node = ex.Flowed("cumulative", node.flows)
+        if isinstance(node, ex.FlowCount):
+            node = ex.FlowCount("cumulative", node.flows)
         if node not in self._helper_ids:
             self._helper_ids[node] = self._series(node) if isinstance(node, ex.Series) else self._counter(node)
         return self._helper_ids[node]
 
-    def _counter(self, flowed: ex.Flowed) -> str:
+    def _counter(self, flowed: ex.FlowCount) -> str:
         """Add a parameter with a rate rule that accumulates these flows, and return its id."""
         first = self._system.flow[flowed.flows[0].name]
         sid = self._ids.fresh(f"cumulative_{first.name if len(flowed.flows) == 1 else first.group}")

@@ -11,7 +11,7 @@ from compartc._front.writing import Writer
 from compartc._model import expression as ex
 from compartc._model.expression import Domain, Expr, Ref
 from compartc._model.system import Assignment, Family, Formula, System
-from compartc._model.walk import rebuilt
+from compartc._model.walk import map_children
 from compartc._sbml.export.ids import Ids
 from compartc._sbml.export.xml import element
 
@@ -30,9 +30,9 @@ def statements(system: System, outputs: list[Formula], ids: Ids, series: Callabl
                 return Ref(ids.imported_name(name))
             case ex.Series():
                 return Ref(series(node))
-            case ex.Flowed(kind, flows):
-                return ex.Flowed(kind, tuple(ex.FlowRef(ids.flow[flow.name]) for flow in flows))
-        return rebuilt(node, renamed)
+            case ex.FlowCount(kind, flows):
+                return ex.FlowCount(kind, tuple(ex.FlowRef(ids.flow[flow.name]) for flow in flows))
+        return map_children(node, renamed)
 
     def assignments(given: tuple[Assignment, ...]) -> tuple[Assignment, ...]:
         """Return one assignment for each element, merging those that set the same element in turn."""
@@ -68,4 +68,4 @@ def statements(system: System, outputs: list[Formula], ids: Ids, series: Callabl
 
 
 def _replaced(node: Expr, old: Ref, new: Expr) -> Expr:
-    return new if node == old else rebuilt(node, lambda child: _replaced(child, old, new))
+    return new if node == old else map_children(node, lambda child: _replaced(child, old, new))

@@ -16,14 +16,14 @@ from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Expr, Floats
 from compartc._model.points import Points, grid
 from compartc._model.walk import children, nodes
-from compartc._native.codegen.arithmetic import neighbour
+from compartc._native.codegen.arithmetic import adjacent_float
 from compartc._native.codegen.batch import Job
 from compartc._native.llvm import jit, maths
 from compartc._native.llvm.function import Module
 from compartc._native.llvm.memory import Pointer
 from compartc._native.llvm.values import ADDRESS, INT, REAL
 from compartc._native.lowering.layout import STATUS, STOP, TIME, Status
-from compartc._native.lowering.program import Program
+from compartc._native.lowering.program import LoweredModel
 from compartc._native.runtime.cache import compiled
 from compartc._native.runtime.driver import Driver, address
 from compartc._native.solvers.ode import troughs
@@ -48,7 +48,7 @@ _FIT = np.linalg.inv(np.cumprod([_SAMPLES, 1 - _SAMPLES, _SAMPLES, 1 - _SAMPLES]
 class BdfSolver:
     """Solves the stiff runs of one batch, one at a time."""
 
-    def __init__(self, program: Program, driver: Driver) -> None:
+    def __init__(self, program: LoweredModel, driver: Driver) -> None:
         self._driver, self._next_report = driver, 0.0
         frozen = _long_sums(program, Evaluator(program.system, driver.runs.parameters))
         self._jacobian = jacobian = Jacobian(program, frozen)
@@ -147,26 +147,26 @@ class BdfSolver:
             self._driver.report(self._driver.share_done(now))
 
 
-def _compile(program: Program, jacobian: Jacobian) -> tuple[jit.Program, Slots]:
+def _compile(program: LoweredModel, jacobian: Jacobian) -> tuple[jit.CompiledModule, Slots]:
     """Compile the functions that `BdfSolver` calls. A rate may jump at STOP, so they use no time that late."""
     module = Module()
     handler = StepHandler(module, program, 1)
     slots = handler.slots
 
     frame, (_, now) = handler.routines.new(ADDRESS, REAL, name="derivative")
-    now = maths.minimum(now, neighbour(frame[STOP], -1))
+    now = maths.minimum(now, adjacent_float(frame[STOP], -1))
     frame.call(right_hand_side(module, program, 1), now, frame.cells + slots.dydt)
 
     frame, (_, now, *arrays) = handler.routines.new(ADDRESS, REAL, ADDRESS, ADDRESS, ADDRESS, name="jacobian")
-    frame.call(jacobian.assembler(module, 1), maths.minimum(now, neighbour(frame[STOP], -1)), 1.0, *arrays)
+    frame.call(jacobian.assembler(module, 1), maths.minimum(now, adjacent_float(frame[STOP], -1)), 1.0, *arrays)
 
     frame, (job,) = handler.routines.new(ADDRESS, name="after_step")
     troughs.watch(frame, slots, Pointer(job, INT), slots.y, implicit=frame.fn.value(True))
     frame.call(handler.after_step, job)
-    return jit.Program(module), slots
+    return jit.CompiledModule(module), slots
 
 
-def _long_sums(program: Program, evaluator: Evaluator) -> frozenset[str]:
+def _long_sums(program: LoweredModel, evaluator: Evaluator) -> frozenset[str]:
     """Return the names of the `let`s that hold a sum with too many terms."""
 
     def is_long(node: Expr, members: Points) -> bool:

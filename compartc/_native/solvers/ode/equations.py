@@ -9,22 +9,22 @@ from fractions import Fraction
 from compartc._model.stoichiometry import net_changes
 from compartc._model.system import Flow
 from compartc._native.codegen.arithmetic import real
-from compartc._native.codegen.formulas import Formulas
+from compartc._native.codegen.formulas import FormulaCompiler
 from compartc._native.codegen.frame import Frame, Positions, routine
 from compartc._native.llvm.function import Function, Module
 from compartc._native.llvm.memory import Pointer
 from compartc._native.llvm.values import ADDRESS, REAL, Operand, Value
-from compartc._native.lowering.program import Program
+from compartc._native.lowering.program import LoweredModel
 from compartc._native.solvers.ode.slots import vectorised
 
 
-def right_hand_side(module: Module, program: Program, lanes: int) -> Function:
+def right_hand_side(module: Module, program: LoweredModel, lanes: int) -> Function:
     """Generate a function (time, address) that writes the derivative of the frame's state to that address."""
     type = REAL.wide(lanes)
     frame, (time, address) = routine(module, program, type, ADDRESS, lanes=lanes)
     # The result may lie in the frame too, but in slots that this function reaches by no other route.
     frame.fn.unaliased.add(4)
-    dydt, formulas, flows = Pointer(address, type), Formulas(frame, time), program.system.flows
+    dydt, formulas, flows = Pointer(address, type), FormulaCompiler(frame, time), program.system.flows
     formulas.compute(program.lets(*(flow.rate for flow in flows)))
 
     # Flows without indices are added up in registers.

@@ -23,13 +23,13 @@ from compartc._model import expression as ex
 from compartc._model.differentiate import Variable, partials
 from compartc._model.expression import Domain, Expr, Ref
 from compartc._model.points import Ints
-from compartc._native.codegen.formulas import Formulas
+from compartc._native.codegen.formulas import FormulaCompiler
 from compartc._native.codegen.frame import Frame, Positions, routine
 from compartc._native.llvm import jit, maths
 from compartc._native.llvm.function import Function, Module
 from compartc._native.llvm.memory import Pointer
 from compartc._native.llvm.values import ADDRESS, INT, REAL, Operand, Value, select
-from compartc._native.lowering.program import Program
+from compartc._native.lowering.program import LoweredModel
 from compartc._native.lowering.reads import Reads
 from compartc._native.runtime.cache import compiled
 from compartc._native.runtime.driver import address
@@ -38,7 +38,7 @@ from compartc._native.solvers.ode.equations import scaled, stoichiometry
 from compartc._native.solvers.ode.slots import padded
 
 
-class Sparsity(NamedTuple):
+class JacobianSparsity(NamedTuple):
     """The row and the column of each term that `Jacobian.assembler` adds, in order. A place may recur."""
 
     rows: Ints
@@ -61,7 +61,7 @@ class Jacobian:
     The unknowns are numbered with the state first. Those of the `let`s follow its padding.
     """
 
-    def __init__(self, program: Program, frozen: Collection[str] = ()) -> None:
+    def __init__(self, program: LoweredModel, frozen: Collection[str] = ()) -> None:
         self._program, self._frozen = program, frozenset(frozen)
         system, reads = program.system, program.reads.of_name
         self._all_lets = program.lets(*(flow.rate for flow in system.flows))
@@ -88,7 +88,7 @@ class Jacobian:
         frame, (time, h, *addresses) = routine(module, self._program, type, type, *[ADDRESS] * 3, lanes=lanes)
         frame.fn.unaliased.update((5, 6, 7))
         places, matrix, by_time = Pointer(addresses[0], INT), Pointer(addresses[1], type), Pointer(addresses[2], type)
-        formulas, term = Formulas(frame, time), frame.fn.variable(0)
+        formulas, term = FormulaCompiler(frame, time), frame.fn.variable(0)
         formulas.compute(self._all_lets)
         for rows, column, value, of_rate in self._derivatives(formulas):
             # A derivative may be infinite at one point, as that of a root is at 0. Taking it as 0 there makes
@@ -103,7 +103,7 @@ class Jacobian:
                     matrix[place] = matrix[place] - scaled(derivative, count)
         return frame.fn
 
-    def sparsity(self, packed: Packed, most_terms: float = np.inf) -> Sparsity | None:
+    def sparsity(self, packed: Packed, most_terms: float = np.inf) -> JacobianSparsity | None:
         """List the terms for these values of the shared tables, or return None if there are too many."""
         code = compiled(self._program, ("Jacobian sparsity", self._frozen), self._compile_sparsity)["sparsity"]
         frame = np.zeros(self._program.layout.size)
@@ -112,14 +112,14 @@ class Jacobian:
             return None
         pairs = np.zeros((count + 1, 2), np.int64)
         code(*arguments, address(pairs), count)
-        return Sparsity(*pairs[:count].T)
+        return JacobianSparsity(*pairs[:count].T)
 
-    def _compile_sparsity(self) -> jit.Program:
+    def _compile_sparsity(self) -> jit.CompiledModule:
         """Compile a function (pairs, capacity) that writes rows and columns, and returns how many there are."""
         module = Module()
         frame, (result, capacity) = routine(module, self._program, ADDRESS, INT, result=INT, name="sparsity")
         pairs, term = Pointer(result, INT), frame.fn.variable(0)
-        for rows, column, _, _ in self._derivatives(Formulas(frame)):
+        for rows, column, _, _ in self._derivatives(FormulaCompiler(frame)):
             if column is not None:
                 with frame.fn.when(term.value < capacity):
                     own = pairs + 2 * term.value
@@ -127,9 +127,9 @@ class Jacobian:
                         own[2 * number], own[2 * number + 1] = row, column
                 term.value = term.value + len(rows)
         frame.fn.ret(term.value)
-        return jit.Program(module)
+        return jit.CompiledModule(module)
 
-    def _derivatives(self, formulas: Formulas) -> Iterator[_Derivative]:
+    def _derivatives(self, formulas: FormulaCompiler) -> Iterator[_Derivative]:
         """Yield every partial derivative inside the loops over its members and terms."""
         frame = formulas.frame
         for let in self._lets:
@@ -144,7 +144,7 @@ class Jacobian:
                     yield _Derivative(rows, column, value, of_rate=True)
 
     def _partials(
-        self, formulas: Formulas, node: Expr, at: Positions, outer: Expr = ex.ONE
+        self, formulas: FormulaCompiler, node: Expr, at: Positions, outer: Expr = ex.ONE
     ) -> Iterator[tuple[Operand | None, Callable[[], Value]]]:
         """Yield the column and the value of each partial derivative of `node`, multiplied by `outer`."""
         for operand, factor in partials(node, self._varies):

@@ -10,7 +10,7 @@ from compartc._native.llvm.function import Module
 from compartc._native.llvm.memory import Pointer
 from compartc._native.llvm.values import ADDRESS, INT, Type, Value, select
 from compartc._native.lowering.layout import END, ROW_TIME, STATUS, STOP, Status
-from compartc._native.lowering.program import Program
+from compartc._native.lowering.program import LoweredModel
 from compartc._native.solvers.ode import troughs
 from compartc._native.solvers.ode.dormand_prince import DormandPrince
 from compartc._native.solvers.ode.equations import right_hand_side
@@ -30,7 +30,7 @@ _CHECKS_PER_JUDGEMENT, _MOST_JUDGEMENTS = 4_096.0, 2_000.0
 _IMPLICIT_WORK = 8
 
 
-def explicit_kernel(program: Program, lanes: int) -> Module:
+def explicit_kernel(program: LoweredModel, lanes: int) -> Module:
     """Generate a kernel `solve` for `Driver`, in which a run that turns out to be stiff gets the status STIFF."""
     kernel = _Kernel(program, lanes)
     frame, explicit = kernel.frame, DormandPrince(kernel.context)
@@ -40,7 +40,7 @@ def explicit_kernel(program: Program, lanes: int) -> Module:
     return frame.fn.module
 
 
-def switching_kernel(program: Program, lanes: int, jacobian: Jacobian) -> Module:
+def switching_kernel(program: LoweredModel, lanes: int, jacobian: Jacobian) -> Module:
     """Generate a kernel `solve` in which each run switches between the explicit and the stiff method by itself.
 
     It works on the frames of `explicit_kernel`, and takes explicit steps with the same results. Its two further
@@ -69,7 +69,7 @@ def switching_kernel(program: Program, lanes: int, jacobian: Jacobian) -> Module
 class _Kernel:
     """The function `solve`, which begins by giving a run to each idle lane. `further` are its extra arguments."""
 
-    def __init__(self, program: Program, lanes: int, *further: Type) -> None:
+    def __init__(self, program: LoweredModel, lanes: int, *further: Type) -> None:
         module = Module()
         self._handler = handler = StepHandler(module, program, lanes)
         self.frame, (job, self.budget, *self.further) = routine(

@@ -11,19 +11,19 @@ from collections.abc import Sequence
 
 from compartc._base.errors import warn
 from compartc._model.expression import Floats
-from compartc._native.codegen.arithmetic import neighbour
+from compartc._native.codegen.arithmetic import adjacent_float
 from compartc._native.codegen.batch import Job
-from compartc._native.codegen.formulas import Formulas
+from compartc._native.codegen.formulas import FormulaCompiler
 from compartc._native.codegen.frame import Frame, routine
 from compartc._native.llvm import jit
 from compartc._native.llvm.function import Module
 from compartc._native.llvm.maths import absolute, maximum, minimum
 from compartc._native.llvm.memory import Pointer
 from compartc._native.llvm.values import INT, REAL, Value, select
-from compartc._native.lowering.layout import AMOUNT, CULPRIT, PLACE, RUN, TIME
-from compartc._native.lowering.program import Program
+from compartc._native.lowering.layout import AMOUNT, FAULT_SOURCE, PLACE, RUN, TIME
+from compartc._native.lowering.program import LoweredModel
 from compartc._native.runtime.cache import compiled
-from compartc._native.runtime.diagnostics import Scene
+from compartc._native.runtime.diagnostics import Snapshot
 from compartc._native.runtime.driver import Driver, address
 from compartc._native.solvers.ode.equations import scaled, stoichiometry
 from compartc._native.solvers.ode.interpolant import Interpolant
@@ -94,12 +94,12 @@ def search_step(frame: Frame, slots: Slots, job: Pointer, last: Value) -> None:
         with fn.range(0, slots.n) as i:
             frame[slots.snapshot + slots.state + i] = interpolant.value(i, found.value)
         before, size = frame[slots.before], frame[slots.now] - frame[slots.before]
-        frame[slots.snapshot + TIME] = minimum(before + found.value * size, neighbour(last, -1))
+        frame[slots.snapshot + TIME] = minimum(before + found.value * size, adjacent_float(last, -1))
         frame[slots.snapshot + AMOUNT] = before + low.value * size
         frame[slots.snapshot + PLACE], frame[slots.has_snapshot] = element.value.to_real(), 1.0
 
 
-def warn_of_negative(program: Program, slots: Slots, driver: Driver) -> None:
+def warn_of_negative(program: LoweredModel, slots: Slots, driver: Driver) -> None:
     """Report the lowest run among the snapshots of a batch, of which there must be at least one."""
     snapshots: Floats = driver.frames[slots.snapshot : slots.snapshot + program.layout.size]
     snapshots = snapshots[:, driver.frames[slots.has_snapshot] > 0]
@@ -108,13 +108,13 @@ def warn_of_negative(program: Program, slots: Slots, driver: Driver) -> None:
     probe = compiled(program, "largest loss", lambda: _compile_largest_loss(program))["largest_loss"]
     loss = probe(address(frame), *driver.pools, element)
     frame[TIME] = float(f"{zero_time:.6g}")
-    scene = Scene(program, driver.packed, frame, driver.label(frame))
-    compartment, name = scene.element_at(slots.state + element)
-    message, span = f"`{name}` falls below 0 {scene.when}", compartment.span
+    snapshot = Snapshot(program, driver.packed, frame, driver.label(frame))
+    compartment, name = snapshot.element_at(slots.state + element)
+    message, span = f"`{name}` falls below 0 {snapshot.when}", compartment.span
     remedy = "solve again with smaller --rtol and --atol"
     if loss > 0:
-        flow = program.system.flows[int(frame[CULPRIT])]
-        message += f", because flow `{scene.member_name(flow.name, flow.domain, int(frame[PLACE]))}` "
+        flow = program.system.flows[int(frame[FAULT_SOURCE])]
+        message += f", because flow `{snapshot.member_name(flow.name, flow.domain, int(frame[PLACE]))}` "
         if frame[AMOUNT] > 0:
             message += f"goes on taking from it, at the rate {frame[AMOUNT]:.3g}"
             remedy = f"make the rate 0 when `{name}` is empty, as in `if {name} > 0 then ... else 0`"
@@ -125,14 +125,14 @@ def warn_of_negative(program: Program, slots: Slots, driver: Driver) -> None:
     warn("W504", message, span, f"{remedy}; if it may be negative, declare it `in [-inf, inf]`")
 
 
-def _compile_largest_loss(program: Program) -> jit.Program:
+def _compile_largest_loss(program: LoweredModel) -> jit.CompiledModule:
     """Compile a function (element) that returns the fastest rate at which one flow lowers that element.
 
-    It sets CULPRIT to the number of that flow, PLACE to its member and AMOUNT to its rate.
+    It sets FAULT_SOURCE to the number of that flow, PLACE to its member and AMOUNT to its rate.
     """
     module = Module()
     frame, (element,) = routine(module, program, INT, result=REAL, name="largest_loss")
-    formulas, largest = Formulas(frame), frame.fn.variable(0.0)
+    formulas, largest = FormulaCompiler(frame), frame.fn.variable(0.0)
     formulas.compute(program.lets(*(flow.rate for flow in program.system.flows)))
     for number, flow in enumerate(program.system.flows):
         with formulas.members(flow.domain, body=flow.rate) as at:
@@ -140,7 +140,7 @@ def _compile_largest_loss(program: Program) -> jit.Program:
             for changed, count in stoichiometry(frame, flow, at):
                 loss = scaled(rate, -count)
                 with frame.fn.when(element.eq(changed) & (loss > largest.value)):
-                    largest.value, frame[CULPRIT], frame[AMOUNT] = loss, number, rate
+                    largest.value, frame[FAULT_SOURCE], frame[AMOUNT] = loss, number, rate
                     frame[PLACE] = frame.fn.value(frame.offset(flow.domain, at)).to_real()
     frame.fn.ret(largest.value)
-    return jit.Program(module)
+    return jit.CompiledModule(module)

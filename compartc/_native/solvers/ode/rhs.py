@@ -12,16 +12,16 @@ from compartc._base.errors import UsageError
 from compartc._model.expression import Floats
 from compartc._model.system import System
 from compartc._model.values import parameter_values
-from compartc._native.codegen.formulas import Formulas
+from compartc._native.codegen.formulas import FormulaCompiler
 from compartc._native.codegen.frame import routine
 from compartc._native.codegen.schedule import load_segments
 from compartc._native.llvm import jit, maths
 from compartc._native.llvm.function import Module
 from compartc._native.llvm.values import INT, REAL
 from compartc._native.lowering.layout import END, TIME, WIDEST
-from compartc._native.lowering.program import Program, lower
+from compartc._native.lowering.program import LoweredModel, lower
 from compartc._native.runtime.cache import compiled
-from compartc._native.runtime.diagnostics import Scene
+from compartc._native.runtime.diagnostics import Snapshot
 from compartc._native.runtime.driver import address
 from compartc._native.runtime.packing import Packer
 from compartc._native.solvers.ode.equations import right_hand_side
@@ -40,7 +40,7 @@ class RightHandSide:
         layout = program.layout
         self._packed = packer.pack(system, parameter_values(system), np.zeros(layout.state_size), 0.0)
         self._pools = address(self._packed.data), address(self._packed.index)
-        code = compiled(program, "derivative", lambda: jit.Program(_module(program)))
+        code = compiled(program, "derivative", lambda: jit.CompiledModule(_module(program)))
         self._native = code["derivative"]
         self._blank = np.zeros(layout.size + layout.state_size + WIDEST)
         self._blank[END : END + layout.inputs] = self._packed.inputs[0]
@@ -71,7 +71,7 @@ class RightHandSide:
     def _raise_if_outside_data(self, frame: Floats) -> None:
         """Raise an error for a time outside the data. Any other NaN is returned, as a trial step may cause one."""
         frame[END] = frame[TIME]
-        fault = Scene(self._program, self._packed, frame, None).rate_fault() if self._program.series else None
+        fault = Snapshot(self._program, self._packed, frame, None).rate_fault() if self._program.series else None
         if fault and fault.diagnostics[0].code == "E502":
             raise fault
 
@@ -86,11 +86,11 @@ def _as_state(y: ArrayLike, n: int) -> Floats:
     raise UsageError._of("E507", message)
 
 
-def _module(program: Program) -> Module:
+def _module(program: LoweredModel) -> Module:
     """Generate `constants`, and `derivative`, which writes after the frame and returns whether all is finite."""
     module, layout = Module(), program.layout
     frame, _ = routine(module, program, name="constants")
-    Formulas(frame).compute(program.constants)
+    FormulaCompiler(frame).compute(program.constants)
 
     frame, (time,) = routine(module, program, REAL, result=INT, name="derivative")
     # The cursor of a series only moves forward, so an earlier time must search from the start.

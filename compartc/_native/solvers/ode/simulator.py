@@ -13,9 +13,9 @@ from compartc._model.system import System
 from compartc._native.codegen.batch import Job
 from compartc._native.llvm import jit
 from compartc._native.lowering.layout import END, STATUS, Status
-from compartc._native.lowering.program import Program
+from compartc._native.lowering.program import LoweredModel
 from compartc._native.runtime.cache import compiled, prepared
-from compartc._native.runtime.diagnostics import Scene
+from compartc._native.runtime.diagnostics import Snapshot
 from compartc._native.runtime.driver import Driver, new_frames
 from compartc._native.runtime.request import Outcome, Request, Rows, Runs
 from compartc._native.solvers.ode import diagnostics, negatives
@@ -80,10 +80,10 @@ def _lanes(equations: int, slots: int, runs: int) -> int:
 class _Batch:
     """One batch's kernel, which is the explicit one until a run turns out to be stiff."""
 
-    def __init__(self, program: Program, slots: Slots, driver: Driver) -> None:
+    def __init__(self, program: LoweredModel, slots: Slots, driver: Driver) -> None:
         self._program, self._slots, self._driver = program, slots, driver
         lanes = driver.frames.shape[1]
-        code = compiled(program, ("explicit", lanes), lambda: jit.Program(explicit_kernel(program, lanes)))
+        code = compiled(program, ("explicit", lanes), lambda: jit.CompiledModule(explicit_kernel(program, lanes)))
         self._kernel: Callable[..., Any] = code["solve"]
         self._has_stiff_method = self._warned_of_sliding = False
         self._bdf: BdfSolver | None = None
@@ -98,20 +98,20 @@ class _Batch:
             self._continue_stiff_run(frame)
         if frame[STATUS] <= Status.IDLE:
             return
-        scene = Scene(self._program, driver.packed, frame, driver.label(frame))
+        snapshot = Snapshot(self._program, driver.packed, frame, driver.label(frame))
         if frame[STATUS] == STEP_UNDERFLOW:
-            self._recover(scene)
+            self._recover(snapshot)
         elif frame[STATUS] == CHATTERING:
             if not self._warned_of_sliding:
-                diagnostics.warn_of_sliding(scene)
+                diagnostics.warn_of_sliding(snapshot)
             self._warned_of_sliding = True
             frame[slots.sliding], frame[slots.step] = _SLIDING_STEPS, frame[END] * SLIDING_STEP
             # BDF cannot take fixed steps.
             frame[slots.implicit] *= self._has_stiff_method
         elif frame[STATUS] == TOO_SLOW:
-            raise diagnostics.too_slow(scene, slots)
+            raise diagnostics.too_slow(snapshot, slots)
         else:
-            raise scene.fault()
+            raise snapshot.fault()
         frame[STATUS] = Status.GOING
 
     def _continue_stiff_run(self, frame: Floats) -> None:
@@ -129,18 +129,18 @@ class _Batch:
         if self._bdf:
             self._bdf.solve(frame)
 
-    def _recover(self, scene: Scene) -> None:
+    def _recover(self, snapshot: Snapshot) -> None:
         """Find a way on for a run whose step has shrunk to nothing, or raise the cause."""
-        frame, slots = scene.frame, self._slots
+        frame, slots = snapshot.frame, self._slots
         y, dydt = slots.array(frame, slots.y), slots.array(frame, slots.dydt)
         # Under a rate such as `sqrt(I)`, a compartment empties in finite time, and any step overshoots 0.
         emptying = (y != 0) & (abs(y) <= self._driver.request.atol) & (np.sign(dydt) != np.sign(y))
         if emptying.any():
             y[emptying] = 0.0
         elif not frame[slots.implicit]:
-            raise diagnostics.step_underflow(scene, slots)
+            raise diagnostics.step_underflow(snapshot, slots)
         elif frame[slots.failures] >= _MOST_FAILURES:
-            raise diagnostics.stiff_failure(scene)
+            raise diagnostics.stiff_failure(snapshot)
         else:
             # The explicit method takes a turn, and either gets past the difficulty or identifies it.
             frame[slots.failures] += 1

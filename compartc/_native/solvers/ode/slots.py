@@ -9,7 +9,7 @@ from compartc._model.expression import Floats
 from compartc._native.codegen.frame import Frame
 from compartc._native.llvm import jit
 from compartc._native.lowering.layout import WIDEST, Status
-from compartc._native.lowering.program import Program
+from compartc._native.lowering.program import LoweredModel
 
 # The step has shrunk to nothing.
 STEP_UNDERFLOW = Status.OWN
@@ -28,7 +28,7 @@ _INTERPOLANT_TERMS = 5
 class Slots:
     """The number of each slot. An array over the state is given by its first slot, and is padded with zeros."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: LoweredModel) -> None:
         # The number of equations, and the length of a padded array.
         self.n = program.layout.state_size
         self.pitch = padded(self.n)

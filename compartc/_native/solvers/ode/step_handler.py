@@ -7,7 +7,7 @@ from functools import cached_property
 
 from compartc._native.codegen.batch import Batch, has_status
 from compartc._native.codegen.enclosure import Enclosure
-from compartc._native.codegen.formulas import Formulas
+from compartc._native.codegen.formulas import FormulaCompiler
 from compartc._native.codegen.frame import Frame
 from compartc._native.codegen.routines import Routines
 from compartc._native.codegen.search import first_change
@@ -15,8 +15,8 @@ from compartc._native.llvm import maths
 from compartc._native.llvm.function import Function, Module
 from compartc._native.llvm.memory import Pointer
 from compartc._native.llvm.values import ADDRESS, INT, Value, select
-from compartc._native.lowering.layout import CULPRIT, END, ROWS_BEFORE, STATUS, STOP, TIME, Status
-from compartc._native.lowering.program import Program
+from compartc._native.lowering.layout import END, FAULT_SOURCE, ROWS_BEFORE, STATUS, STOP, TIME, Status
+from compartc._native.lowering.program import LoweredModel
 from compartc._native.solvers.ode import negatives, troughs
 from compartc._native.solvers.ode.interpolant import Interpolant
 from compartc._native.solvers.ode.slots import CHATTERING, Slots
@@ -34,7 +34,7 @@ _MOST_IN_REGISTERS = 32
 class StepHandler:
     """Generates functions that work on one lane among `stride`."""
 
-    def __init__(self, module: Module, program: Program, stride: int) -> None:
+    def __init__(self, module: Module, program: LoweredModel, stride: int) -> None:
         self.program, self.slots = program, Slots(program)
         self.routines = Routines(module, program, stride)
         self.batch = Batch(self.routines, self._begin_run)
@@ -111,7 +111,7 @@ class StepHandler:
 
         for number, (guard, owner) in enumerate(self.program.switches.guards.items()):
             ignored = sliding & fn.value(owner.is_rate and not owner.is_condition)
-            with fn.when(~ignored), Formulas(frame).members(guard.domain) as at:
+            with fn.when(~ignored), FormulaCompiler(frame).members(guard.domain) as at:
                 span = before, maths.minimum(earliest.value, now)
                 change = first_change(frame, guard, at, bounds, span, (step * _FINEST, step * _COARSEST))
                 culprit.value = select(change < earliest.value, number if owner.is_rate else -1, culprit.value)
@@ -129,5 +129,5 @@ class StepHandler:
             frame[slots.switches] = count = frame[slots.switches] + 1.0
             with frame.fn.when(count > float(_CHATTERING_SWITCHES + members)):
                 crowded = time - frame[slots.switches_since] < _CHATTERING_SWITCHES * SLIDING_STEP * frame[END]
-                frame[STATUS], frame[CULPRIT] = select(crowded, CHATTERING, frame[STATUS]), guard
+                frame[STATUS], frame[FAULT_SOURCE] = select(crowded, CHATTERING, frame[STATUS]), guard
                 frame[slots.switches], frame[slots.switches_since] = 0.0, time

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from typing import NamedTuple, Protocol
 
-from compartc._native.codegen.arithmetic import neighbour
+from compartc._native.codegen.arithmetic import adjacent_float
 from compartc._native.codegen.batch import Job
 from compartc._native.codegen.frame import Frame
 from compartc._native.llvm.function import Function
@@ -143,9 +143,9 @@ def attempt_step(context: StepContext, method: StepMethod, active: Value, shared
     if method.implicit:
         # The transient after an event may be too fast for the time to resolve. Such steps keep their true
         # size, and the time advances by at least one double.
-        end = maximum(end, neighbour(now, 1))
+        end = maximum(end, adjacent_float(now, 1))
         size = select(wanted < shortest, minimum(wanted, end - now), size)
-    step = Step(now, end, size, neighbour(stop, -1))
+    step = Step(now, end, size, adjacent_float(stop, -1))
     _refresh_derivative(context, now)
     error, finite = method.attempt(step)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from compartc._model.points import Ints
 from compartc._native.llvm import jit
-from compartc._native.lowering.program import Program
+from compartc._native.lowering.program import LoweredModel
 from compartc._native.runtime.cache import compiled
 from compartc._native.runtime.driver import Driver, address, new_frames
 from compartc._native.runtime.packing import Packed
@@ -28,7 +28,7 @@ _ALWAYS_NATIVE = 400
 class _StiffProgram:
     """What the batches of one program share."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: LoweredModel) -> None:
         self.jacobian = Jacobian(program)
         self.workspace = Workspace(self.jacobian)
         n = program.layout.state_size
@@ -46,14 +46,14 @@ class _StiffProgram:
         return last[1]
 
 
-def stiff_kernel(program: Program, driver: Driver) -> Callable[..., None] | None:
+def stiff_kernel(program: LoweredModel, driver: Driver) -> Callable[..., None] | None:
     """Return a kernel with both methods for the driver's frames, or None if the system is too large for it."""
     shared = program.system.memo.get("stiff solver", lambda: _StiffProgram(program))
     if (elimination := shared.elimination(driver.packed)) is None:
         return None
     lanes = driver.frames.shape[1]
     code = compiled(
-        program, ("switching", lanes), lambda: jit.Program(switching_kernel(program, lanes, shared.jacobian))
+        program, ("switching", lanes), lambda: jit.CompiledModule(switching_kernel(program, lanes, shared.jacobian))
     )
     memory = new_frames(shared.workspace.size(elimination), lanes)
     memory[0] = 0.0

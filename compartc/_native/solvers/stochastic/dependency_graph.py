@@ -18,10 +18,10 @@ from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Domain, Expr, Floats, Ref
 from compartc._model.points import SCALAR, Ints, Points, grid
 from compartc._model.system import When
-from compartc._model.walk import children, free_variables, own_subscripts, rebuilt
+from compartc._model.walk import children, free_variables, map_children, own_subscripts
 from compartc._native.codegen.arithmetic import real
 from compartc._native.lowering.layout import TIME
-from compartc._native.lowering.program import Program
+from compartc._native.lowering.program import LoweredModel
 from compartc._native.lowering.reads import Reads
 from compartc._native.solvers.stochastic.firing import changes, propensity
 from compartc._native.solvers.stochastic.time_dependence import TimeDependence
@@ -60,7 +60,9 @@ class DependencyGraph:
     So their values are exact, and a stopping condition does not change a path.
     """
 
-    def __init__(self, program: Program, time_dependence: TimeDependence, parameters: Mapping[str, Floats]) -> None:
+    def __init__(
+        self, program: LoweredModel, time_dependence: TimeDependence, parameters: Mapping[str, Floats]
+    ) -> None:
         self.groups: list[NodeBlock] = []
         self.size = 0
         # The kind of node for each distinct formula. In a formula, `Ref("0")` is the first operand.
@@ -151,7 +153,7 @@ class DependencyGraph:
             whole = isinstance(node, ex.Sum) or _is_long(node) or (not tight and self._drift.is_time_switch(node))
             if whole or not children(node):
                 return operands.setdefault(node, Ref(str(len(operands))))
-            return rebuilt(node, with_operands)
+            return map_children(node, with_operands)
 
         shape = self._formula(with_operands(root))
         columns = [self._nodes(operand, at, tight) for operand in operands]

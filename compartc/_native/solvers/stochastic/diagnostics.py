@@ -10,9 +10,9 @@ from compartc._model.expression import Floats, Ref
 from compartc._model.points import Points
 from compartc._model.stoichiometry import net_changes
 from compartc._model.system import Assignment, Flow, Formula, Parameter, System, When
-from compartc._model.walk import inlined, names, nodes, nodes_through_formulas, own_subscripts
+from compartc._model.walk import inline_formulas, names, nodes, nodes_through_formulas, own_subscripts
 from compartc._native.lowering.layout import PLACE, STATUS, TIME, Status
-from compartc._native.runtime.diagnostics import Scene
+from compartc._native.runtime.diagnostics import Snapshot
 from compartc._native.solvers.stochastic.exact_method import MOST_STEPS
 from compartc._native.solvers.stochastic.firing import is_count, propensity
 from compartc._native.solvers.stochastic.runs import LARGEST_COUNT
@@ -61,19 +61,19 @@ def compounding_events(system: System) -> list[Diagnostic]:
     return found
 
 
-def fault(scene: Scene, parameters: dict[str, Floats], slots: StochasticSlots) -> SimulationError:
+def fault(snapshot: Snapshot, parameters: dict[str, Floats], slots: StochasticSlots) -> SimulationError:
     """The error for a stochastic run that cannot go on."""
-    status = scene.frame[STATUS]
+    status = snapshot.frame[STATUS]
     if status == TOO_LARGE:
-        family, name = scene.element_at(int(scene.frame[PLACE]))
+        family, name = snapshot.element_at(int(snapshot.frame[PLACE]))
         subject = f"the count of flow `{name.partition(' ')[2]}`" if name.startswith("#") else f"`{name}`"
-        message = f"{subject} is over {LARGEST_COUNT:.2g} {scene.when}, which is too many to count exactly"
+        message = f"{subject} is over {LARGEST_COUNT:.2g} {snapshot.when}, which is too many to count exactly"
         hint = "look for growth without a limit; for such numbers use --method ode"
-        return SimulationError._of("E532", message, family.span or scene.program.system.span, hint)
+        return SimulationError._of("E532", message, family.span or snapshot.program.system.span, hint)
     if status not in (RUNAWAY, Status.BAD_RATE):
-        return scene.fault()
-    rates = _RatesAtFault(scene, parameters)
-    return rates.runaway() if status == RUNAWAY else rates.invalid_rate(scene.frame[slots.least_rate])
+        return snapshot.fault()
+    rates = _RatesAtFault(snapshot, parameters)
+    return rates.runaway() if status == RUNAWAY else rates.invalid_rate(snapshot.frame[slots.least_rate])
 
 
 def warn_of_coarse_leaps(dt: float) -> None:
@@ -84,16 +84,16 @@ def warn_of_coarse_leaps(dt: float) -> None:
 class _RatesAtFault:
     """The rates of a failed run, computed again with NumPy. A kernel notices only that their total is wrong."""
 
-    def __init__(self, scene: Scene, parameters: dict[str, Floats]) -> None:
-        self._scene, self._system, program = scene, scene.program.system, scene.program
+    def __init__(self, snapshot: Snapshot, parameters: dict[str, Floats]) -> None:
+        self._scene, self._system, program = snapshot, snapshot.program.system, snapshot.program
         values, lets = dict(parameters), {let.name for let in self._system.lets}
         for name, first in program.layout.slots.items():
             if name not in lets:
                 domain = self._system.family[name].domain
-                contents = scene.frame[first : first + self._system.size(domain)]
+                contents = snapshot.frame[first : first + self._system.size(domain)]
                 values[name] = contents.reshape(self._system.shape(domain))
         values = {name: value for name, value in values.items() if name in self._system.family}
-        evaluator = Evaluator(self._system, values, scene.frame[TIME])
+        evaluator = Evaluator(self._system, values, snapshot.frame[TIME])
         self._rates: list[tuple[Flow, Points, Floats]] = []
         for flow in self._system.flows:
             if (members := evaluator.members(flow.domain, flow.rate)).count:
@@ -129,7 +129,7 @@ class _RatesAtFault:
 
     def _state(self, flow: Flow, at: Points) -> str:
         """Text such as `, with S[a] = 1`, for the elements that one member of a flow takes or reads outside any sum."""
-        system, scene, slots = self._system, self._scene, dict[int, None]()
+        system, snapshot, slots = self._system, self._scene, dict[int, None]()
         pending = [*(term.compartment for term in flow.sources), flow.rate]
         for formula in pending:
             for ref in nodes(formula):
@@ -137,10 +137,11 @@ class _RatesAtFault:
                     continue
                 if ref.name in system.slots:
                     offset = at.offsets(ref.subscripts, system.shape(system.family[ref.name].domain))
-                    slots[scene.program.layout.slots[ref.name] + int(offset[0])] = None
+                    slots[snapshot.program.layout.slots[ref.name] + int(offset[0])] = None
                 elif (
-                    isinstance(let := system.family[ref.name], Formula) and (value := inlined(ref, let)) not in pending
+                    isinstance(let := system.family[ref.name], Formula)
+                    and (value := inline_formulas(ref, let)) not in pending
                 ):
                     pending.append(value)
-        shown = [f"{scene.element_at(slot)[1]} = {scene.frame[slot]:.10g}" for slot in slots][:_SHOWN_ELEMENTS]
+        shown = [f"{snapshot.element_at(slot)[1]} = {snapshot.frame[slot]:.10g}" for slot in slots][:_SHOWN_ELEMENTS]
         return f", with {', '.join(shown)}" if shown else ""

@@ -14,14 +14,14 @@ from itertools import accumulate
 from operator import add
 
 from compartc._native.codegen.batch import has_status, is_busy
-from compartc._native.codegen.events import alert
+from compartc._native.codegen.events import triggers_changed
 from compartc._native.codegen.frame import Frame, routine
 from compartc._native.llvm import maths
 from compartc._native.llvm.function import Function, Module
 from compartc._native.llvm.memory import Pointer, Variable
 from compartc._native.llvm.values import ADDRESS, INT, REAL, Value, select
 from compartc._native.lowering.layout import STATUS, TIME, Status
-from compartc._native.lowering.program import Program
+from compartc._native.lowering.program import LoweredModel
 from compartc._native.random import streams
 from compartc._native.solvers.stochastic.direct_step import DirectStep, select_changes
 from compartc._native.solvers.stochastic.exact_method import ExactMethod, split_rate
@@ -42,7 +42,7 @@ _HANDLING_COST = 32
 class DirectMethod(ExactMethod):
     """Generates the kernel. With one lane it takes steps in speculative blocks, which do not test conditions."""
 
-    def __init__(self, module: Module, program: Program, time_dependence: TimeDependence, lanes: int) -> None:
+    def __init__(self, module: Module, program: LoweredModel, time_dependence: TimeDependence, lanes: int) -> None:
         super().__init__(module, program, slots := ExactSlots(program), time_dependence, lanes)
         self.unrolled = UnrolledRates(program, time_dependence)
         self.code = RateCode(self.unrolled, slots)
@@ -149,7 +149,7 @@ class DirectMethod(ExactMethod):
             return None
         for slot, variable in variables.items():
             frame[slot] = variable.value
-        return alert(frame)
+        return triggers_changed(frame)
 
     @cached_property
     def _handle_blocked_lane(self) -> Function:

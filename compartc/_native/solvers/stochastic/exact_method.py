@@ -16,10 +16,10 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 
 from compartc._native.codegen import schedule
-from compartc._native.codegen.arithmetic import neighbour
+from compartc._native.codegen.arithmetic import adjacent_float
 from compartc._native.codegen.batch import has_status
 from compartc._native.codegen.enclosure import Enclosure
-from compartc._native.codegen.formulas import Formulas
+from compartc._native.codegen.formulas import FormulaCompiler
 from compartc._native.codegen.frame import Frame
 from compartc._native.codegen.intervals import Interval
 from compartc._native.codegen.search import first_change
@@ -28,7 +28,7 @@ from compartc._native.llvm.function import Function, Module
 from compartc._native.llvm.memory import Pointer
 from compartc._native.llvm.values import ADDRESS, BOOL, INT, REAL, Value, select
 from compartc._native.lowering.layout import END, ROW_TIME, ROWS_BEFORE, STATUS, STOP, TIME, Status
-from compartc._native.lowering.program import Program
+from compartc._native.lowering.program import LoweredModel
 from compartc._native.random.streams import Draws
 from compartc._native.solvers.stochastic.runs import resume, stochastic_batch, stream
 from compartc._native.solvers.stochastic.slots import RUNAWAY, ExactSlots
@@ -55,19 +55,19 @@ def split_rate(rate: Interval) -> tuple[Value, Value]:
 
 def _next_instant(time: Value) -> Value:
     """The earliest time after `time` at which a window may end."""
-    return maths.maximum(neighbour(time, 1), time + _INSTANT)
+    return maths.maximum(adjacent_float(time, 1), time + _INSTANT)
 
 
 def _last_instant(first: Value, end: Value) -> Value:
     """The last time in a window that begins at `first` and does not include `end`."""
-    return select(end > _next_instant(first), neighbour(end, -1), first)
+    return select(end > _next_instant(first), adjacent_float(end, -1), first)
 
 
 class ExactMethod(ABC):
     """Generates the functions that work on one lane. A subclass says how rates are bounded, and fires them."""
 
     def __init__(
-        self, module: Module, program: Program, slots: ExactSlots, time_dependence: TimeDependence, lanes: int
+        self, module: Module, program: LoweredModel, slots: ExactSlots, time_dependence: TimeDependence, lanes: int
     ) -> None:
         self.program, self.slots, self.time_dependence = program, slots, time_dependence
         self.batch = stochastic_batch(module, program, slots, lanes, self.begin, self.save_more)
@@ -238,7 +238,7 @@ class ExactMethod(ABC):
 
     def _set_horizon(self, frame: Frame) -> None:
         """Set the time up to which the kernel may fire without looking at rows, conditions or the window."""
-        horizon = neighbour(frame[self.slots.window_end], -1)
+        horizon = adjacent_float(frame[self.slots.window_end], -1)
         # A row at the time of an event waits for it.
         row = select(frame[ROW_TIME] < frame[ROWS_BEFORE], frame[ROW_TIME], math.inf)
         if self.time_dependence.conditions:
@@ -249,9 +249,9 @@ class ExactMethod(ABC):
         """The first time up to `last` at which a condition such as `I > 10 + t` changes by itself, or infinity."""
         earliest, now = frame.fn.variable(math.inf), frame[TIME]
         if self.time_dependence.conditions:
-            Formulas(frame).compute(self.program.lets(*(level for _, level in self.time_dependence.conditions)))
+            FormulaCompiler(frame).compute(self.program.lets(*(level for _, level in self.time_dependence.conditions)))
         for condition in self.time_dependence.conditions:
-            with Formulas(frame).members(condition.domain) as at:
+            with FormulaCompiler(frame).members(condition.domain) as at:
                 resolution = (last - now) * 1e-15, (last - now) * 1e-4
                 change = first_change(frame, condition, at, Enclosure, (now, last), resolution)
                 earliest.value = maths.minimum(change, earliest.value)

@@ -10,15 +10,15 @@ from compartc._model.passes.stage_rates import per_capita_rate
 from compartc._model.stoichiometry import net_changes
 from compartc._model.system import Compartment, Flow, System, Term
 from compartc._model.walk import own_subscripts
-from compartc._native.lowering.counters import tally_name
-from compartc._native.lowering.program import Program
+from compartc._native.lowering.counters import cumulative_name
+from compartc._native.lowering.program import LoweredModel
 
 
-def changes(program: Program, flow: Flow) -> dict[Ref, float]:
+def changes(program: LoweredModel, flow: Flow) -> dict[Ref, float]:
     """What one firing adds to compartments, and to the flow's cumulative count if it has one."""
     found = {compartment: float(change) for compartment, change in net_changes(flow).items()}
     if program.is_counted(flow.name):
-        found[Ref(tally_name(flow.name), own_subscripts(flow.domain))] = 1.0
+        found[Ref(cumulative_name(flow.name), own_subscripts(flow.domain))] = 1.0
     return found
 
 

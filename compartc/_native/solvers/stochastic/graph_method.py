@@ -8,7 +8,7 @@ from functools import cached_property
 
 from compartc._model.expression import Expr
 from compartc._native.codegen.batch import Job, has_status, loaded_record
-from compartc._native.codegen.events import alert
+from compartc._native.codegen.events import triggers_changed
 from compartc._native.codegen.frame import Frame
 from compartc._native.codegen.intervals import Interval
 from compartc._native.llvm import maths
@@ -16,7 +16,7 @@ from compartc._native.llvm.function import Function, Module
 from compartc._native.llvm.memory import Pointer
 from compartc._native.llvm.values import ADDRESS, INT, REAL, Value, select
 from compartc._native.lowering.layout import STATUS, TIME, Status
-from compartc._native.lowering.program import Program
+from compartc._native.lowering.program import LoweredModel
 from compartc._native.solvers.stochastic.exact_method import HUGE_RATE, ExactMethod
 from compartc._native.solvers.stochastic.graph_arrays import Array, Bounds, Size
 from compartc._native.solvers.stochastic.graph_updates import GraphUpdates
@@ -31,7 +31,7 @@ class GraphMethod(ExactMethod):
     """Generates the kernel, which has one lane. `formulas` are the distinct formulas of the graph's nodes."""
 
     def __init__(
-        self, module: Module, program: Program, time_dependence: TimeDependence, formulas: Sequence[Expr]
+        self, module: Module, program: LoweredModel, time_dependence: TimeDependence, formulas: Sequence[Expr]
     ) -> None:
         self.graph_slots = GraphSlots(program)
         super().__init__(module, program, self.graph_slots, time_dependence, lanes=1)
@@ -126,7 +126,7 @@ class GraphMethod(ExactMethod):
                 condition_node = graph.bounds(Bounds.OWN, graph.size(Size.CONDITION_NODE)).high
                 with fn.when(condition_node.ne(0.0) | bool(self.time_dependence.conditions)):
                     graph.integers[slots.work] += self.program.layout.state_size >> 4
-                    with fn.when(alert(frame)):
+                    with fn.when(triggers_changed(frame)):
                         frame.call(self.restart, job)
                         loop.repeat_if(fn.value(True))
             total = graph[Array.TREE][1]

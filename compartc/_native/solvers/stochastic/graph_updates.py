@@ -15,9 +15,9 @@ from operator import add
 
 from compartc._model.expression import Expr, Ref
 from compartc._model.walk import names
-from compartc._native.codegen.arithmetic import evaluated
+from compartc._native.codegen.arithmetic import compile_expression
 from compartc._native.codegen.frame import Frame
-from compartc._native.codegen.intervals import Interval, enclosed, point
+from compartc._native.codegen.intervals import Interval, compile_bounds, point
 from compartc._native.codegen.routines import Routines
 from compartc._native.llvm import maths
 from compartc._native.llvm.function import Function
@@ -144,7 +144,7 @@ class GraphUpdates:
             elif shape >= NodeKind.FORMULA:
                 formula = self._formulas[shape - NodeKind.FORMULA]
                 values = {name: value_of(operand) for name, operand in self._operands(graph, node, formula)}
-                fn.ret(evaluated(fn, formula, values.__getitem__))
+                fn.ret(compile_expression(fn, formula, values.__getitem__))
         # The only leaf whose bounds can differ is the time.
         fn.ret(frame[TIME])
         return fn
@@ -173,9 +173,9 @@ class GraphUpdates:
         for bounds in published.values():
             is_uncertain |= bounds.low < bounds.high
         with fn.when(~is_uncertain):
-            graph.set_bounds(Bounds.OWN, node, point(evaluated(fn, formula, lambda leaf: published[leaf].low)))
+            graph.set_bounds(Bounds.OWN, node, point(compile_expression(fn, formula, lambda leaf: published[leaf].low)))
             fn.ret()
-        graph.set_bounds(Bounds.OWN, node, enclosed(fn, formula, published.__getitem__).known())
+        graph.set_bounds(Bounds.OWN, node, compile_bounds(fn, formula, published.__getitem__).known())
 
     def _operands(self, graph: GraphView, node: Value, formula: Expr) -> Iterator[tuple[Expr, Value]]:
         """The name of each operand in a node's formula, with the node that holds it."""

@@ -9,7 +9,7 @@ from compartc._native.codegen.frame import Frame
 from compartc._native.codegen.intervals import Interval
 from compartc._native.llvm.memory import Pointer
 from compartc._native.llvm.values import INT, REAL, SHORT, Value
-from compartc._native.lowering.program import Program
+from compartc._native.lowering.program import LoweredModel
 from compartc._native.runtime.state import Group
 from compartc._native.solvers.stochastic.graph_arrays import RECORD_BYTES, Array, Bounds, NodeField, Size
 from compartc._native.solvers.stochastic.slots import ExactSlots
@@ -18,7 +18,7 @@ from compartc._native.solvers.stochastic.slots import ExactSlots
 class GraphSlots(ExactSlots):
     """The slots that the dependency graph adds to a frame, including the addresses of its arrays."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: LoweredModel) -> None:
         super().__init__(program)
         self.addresses = self.reserve(len(Array))
         # The relative margin by which published bounds are widened.

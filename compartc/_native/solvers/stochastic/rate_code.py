@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable, Mapping
 from compartc._model import expression as ex
 from compartc._model.expression import Expr, Ref
 from compartc._model.walk import children
-from compartc._native.codegen.arithmetic import evaluated
+from compartc._native.codegen.arithmetic import compile_expression
 from compartc._native.codegen.frame import Frame
-from compartc._native.codegen.intervals import Interval, enclosed, point
+from compartc._native.codegen.intervals import Interval, compile_bounds, point
 from compartc._native.llvm.values import Value
 from compartc._native.solvers.stochastic.slots import StochasticSlots
 from compartc._native.solvers.stochastic.unrolled_rates import UnrolledRates, Variability
@@ -72,7 +72,7 @@ class RateCode:
         def of(node: Expr) -> Interval:
             if node not in known:
                 known[node] = point(
-                    frame[self.constants[node]] if node in subexpressions else evaluated(fn, node, read)
+                    frame[self.constants[node]] if node in subexpressions else compile_expression(fn, node, read)
                 )
             return known[node]
 
@@ -89,7 +89,7 @@ class RateCode:
         for name, (operation, *_) in subexpressions.items():
             if name in needed and name not in known and not is_stored(name):
                 if all(len(of(operand).ends) == 1 for operand in children(operation)):
-                    known[name] = point(evaluated(fn, operation, lambda leaf: of(leaf).low))
+                    known[name] = point(compile_expression(fn, operation, lambda leaf: of(leaf).low))
                 else:
-                    known[name] = enclosed(fn, operation, of)
+                    known[name] = compile_bounds(fn, operation, of)
         return [of(root) for root in roots]

@@ -10,7 +10,7 @@ from compartc._native.codegen.routines import Routines
 from compartc._native.llvm.function import Module
 from compartc._native.llvm.memory import Pointer
 from compartc._native.lowering.layout import END, PLACE, RUN, STATUS, Status
-from compartc._native.lowering.program import Program
+from compartc._native.lowering.program import LoweredModel
 from compartc._native.random.streams import Stream, first_words
 from compartc._native.solvers.stochastic.firing import is_count
 from compartc._native.solvers.stochastic.slots import TOO_LARGE, StochasticSlots
@@ -28,7 +28,7 @@ def stream(frame: Frame, slots: StochasticSlots) -> Stream:
 
 def stochastic_batch(
     module: Module,
-    program: Program,
+    program: LoweredModel,
     slots: StochasticSlots,
     lanes: int,
     begin: Callable[[Frame], None],
@@ -62,7 +62,7 @@ def resume(frame: Frame, batch: Batch, job: Pointer) -> None:
                 fn.ret()
 
 
-def _spans_of_counts(program: Program) -> list[range]:
+def _spans_of_counts(program: LoweredModel) -> list[range]:
     """The ranges of consecutive slots that hold counts."""
     spans: list[range] = []
     for compartment in program.system.compartments:

@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc._base.errors import announce
+from compartc._base.errors import issue_warning
 from compartc._model import expression as ex
 from compartc._model.expression import Expr, Floats
 from compartc._model.system import System
 from compartc._model.walk import children
 from compartc._native.llvm import jit
 from compartc._native.llvm.function import Module
-from compartc._native.lowering.program import Program
+from compartc._native.lowering.program import LoweredModel
 from compartc._native.runtime.cache import compiled, prepared
-from compartc._native.runtime.diagnostics import Scene
+from compartc._native.runtime.diagnostics import Snapshot
 from compartc._native.runtime.driver import Driver, address, new_frames
 from compartc._native.runtime.packing import Packed
 from compartc._native.runtime.records import RecordFormat
@@ -69,7 +69,7 @@ def stochastic_simulator(system: System, request: Request) -> Simulator:
     """Check that a model has a Markov chain, and return its simulator."""
     system.memo.get("counts", lambda: diagnostics.require_counts(system))
     for warning in system.memo.get("compounding", lambda: diagnostics.compounding_events(system)):
-        announce(warning)
+        issue_warning(warning)
     return _StochasticSimulator(system, request)
 
 
@@ -92,7 +92,7 @@ class _StochasticSimulator:
         driver = Driver(self._request, runs, rows, packed, frames, cancel, advance, ready.format)
 
         def raise_fault(frame: Floats) -> None:
-            raise diagnostics.fault(Scene(program, packed, frame, driver.label(frame)), dict(runs.parameters), slots)
+            raise diagnostics.fault(Snapshot(program, packed, frame, driver.label(frame)), dict(runs.parameters), slots)
 
         outcome = driver.run(ready.kernel.simulate, ready.budget, raise_fault)
         if isinstance(slots, LeapSlots) and frames[slots.coarse_exits].sum() > _MOST_COARSE * frames[slots.exits].sum():
@@ -100,7 +100,7 @@ class _StochasticSimulator:
         return outcome
 
 
-def _operations(program: Program) -> int:
+def _operations(program: LoweredModel) -> int:
     """Estimate the operations needed to compute every rate and pick a flow. No value or option changes this."""
     system = program.system
 
@@ -114,17 +114,17 @@ def _operations(program: Program) -> int:
     return 1 + in_lets + sum(system.size(flow.domain) * (6 + cost(flow.rate)) for flow in system.flows)
 
 
-def _kernel(program: Program, key: object, write: Callable[[Module], StochasticSlots]) -> _Kernel:
+def _kernel(program: LoweredModel, key: object, write: Callable[[Module], StochasticSlots]) -> _Kernel:
     """Compile the kernel that `write` generates, once for each key."""
 
     def make() -> _Kernel:
         slots = write(module := Module())
-        return _Kernel(jit.Program(module)["simulate"], slots, RecordFormat(program, slots.fields))
+        return _Kernel(jit.CompiledModule(module)["simulate"], slots, RecordFormat(program, slots.fields))
 
     return compiled(program, ("stochastic", key), make)
 
 
-def _prepare_direct(program: Program, runs: Runs, operations: int) -> _PreparedKernel:
+def _prepare_direct(program: LoweredModel, runs: Runs, operations: int) -> _PreparedKernel:
     width = jit.target().width
     widest = 2 * width if operations < _SHORT_STEP else width
     # Two lanes are quicker than one, as scalar comparisons go through the processor's flags. One lane is used only
@@ -137,14 +137,14 @@ def _prepare_direct(program: Program, runs: Runs, operations: int) -> _PreparedK
     )
 
 
-def _prepare_leaping(program: Program, packed: Packed, runs: Runs, operations: int) -> _PreparedKernel:
+def _prepare_leaping(program: LoweredModel, packed: Packed, runs: Runs, operations: int) -> _PreparedKernel:
     size, width = leap_frame_size(program, LeapSlots(program), packed), jit.target().width
     lanes = width if runs.count > 2 and size * width <= _MOST_SLOTS else 1
     kernel = _kernel(program, lanes, lambda module: TauLeaping(module, program, lanes).slots)
     return _PreparedKernel(kernel, new_frames(size, lanes), 1 + _FIRST_SLICE // (20 * operations), kernel.format)
 
 
-def _prepare_graph(program: Program, packed: Packed, runs: Runs) -> _PreparedKernel:
+def _prepare_graph(program: LoweredModel, packed: Packed, runs: Runs) -> _PreparedKernel:
     time_dependence = program.system.memo.get("drift", partial(TimeDependence, program))
     graph, format = _graph_arrays(program, time_dependence, packed, runs)
     kernel = _kernel(program, graph.formulas, lambda m: GraphMethod(m, program, time_dependence, graph.formulas).slots)
@@ -156,7 +156,7 @@ def _prepare_graph(program: Program, packed: Packed, runs: Runs) -> _PreparedKer
 
 
 def _graph_arrays(
-    program: Program, time_dependence: TimeDependence, packed: Packed, runs: Runs
+    program: LoweredModel, time_dependence: TimeDependence, packed: Packed, runs: Runs
 ) -> tuple[GraphArrays, RecordFormat]:
     """Build the dependency graph, or reuse the last one if the tables of parameters are the same arrays."""
     ranks = {parameter.name: len(parameter.indices) for parameter in program.system.parameters}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from compartc._native.lowering.layout import Status
-from compartc._native.lowering.program import Program
+from compartc._native.lowering.program import LoweredModel
 from compartc._native.random.streams import WORDS
 from compartc._native.runtime.records import STREAM, Field
 from compartc._native.runtime.state import Group
@@ -18,7 +18,7 @@ _DRAWS = "wait", "pick", "next_wait_base", "next_wait_ratio"
 class StochasticSlots:
     """The slots that every stochastic method needs. `size` is the size of the whole frame."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: LoweredModel) -> None:
         self.size = program.layout.size
         # The slots that belong to a run's saved state. Saved files use their names.
         self.fields: list[Field] = []
@@ -40,7 +40,7 @@ class StochasticSlots:
 class ExactSlots(StochasticSlots):
     """The further slots of the two exact methods."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: LoweredModel) -> None:
         super().__init__(program)
         # The random numbers of the next step are drawn ahead. `wait` is the integrated hazard that is left before
         # the next candidate, and `pick` is the uniform number that picks its reaction.

@@ -19,16 +19,16 @@ from compartc._model.stoichiometry import net_changes
 from compartc._model.system import Flow, Term
 from compartc._native.codegen import schedule
 from compartc._native.codegen.batch import Job, has_status, is_busy
-from compartc._native.codegen.events import alert
-from compartc._native.codegen.formulas import Formulas
+from compartc._native.codegen.events import triggers_changed
+from compartc._native.codegen.formulas import FormulaCompiler
 from compartc._native.codegen.frame import Frame, Positions, routine
 from compartc._native.llvm import maths
 from compartc._native.llvm.function import Function, Module
 from compartc._native.llvm.memory import Pointer
 from compartc._native.llvm.values import ADDRESS, BOOL, INT, REAL, Value, select
 from compartc._native.lowering.layout import END, PLACE, ROW_TIME, ROWS_BEFORE, STATUS, STOP, TIME, Status
-from compartc._native.lowering.program import Program
-from compartc._native.random.elementary import chance
+from compartc._native.lowering.program import LoweredModel
+from compartc._native.random.elementary import hazard_probability
 from compartc._native.random.samplers import binomial, poisson
 from compartc._native.runtime.packing import Packed
 from compartc._native.runtime.state import Group
@@ -45,7 +45,7 @@ COARSE_HAZARD = 0.5
 class LeapSlots(StochasticSlots):
     """The slots that tau-leaping adds to a frame."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: LoweredModel) -> None:
         super().__init__(program)
         # The number that have left compartments, over all runs of the lane, and how many of them left in coarse
         # leaps.
@@ -60,7 +60,7 @@ class LeapSlots(StochasticSlots):
         self.rates = self.size
 
 
-def leap_frame_size(program: Program, slots: LeapSlots, packed: Packed) -> int:
+def leap_frame_size(program: LoweredModel, slots: LeapSlots, packed: Packed) -> int:
     """The number of slots in a frame, with one for the rate of each member of a flow that can fire."""
     size = slots.size
     for flow in program.system.flows:
@@ -88,7 +88,7 @@ def _taken(flow: Flow) -> list[Term]:
 class TauLeaping:
     """Generates the kernel."""
 
-    def __init__(self, module: Module, program: Program, lanes: int) -> None:
+    def __init__(self, module: Module, program: LoweredModel, lanes: int) -> None:
         self.module, self.program, self.lanes, self.slots = module, program, lanes, LeapSlots(program)
         self.batch = stochastic_batch(module, program, self.slots, lanes, self._begin)
         # Flows that take several things come last, when it is known what is left for them.
@@ -119,7 +119,7 @@ class TauLeaping:
                 running.value &= goes_on | fn.lane_numbers(self.lanes).ne(lane)
             leapt = self._leap(frame, running.value, end)
             stopped = frame[TIME] >= frame[STOP]
-            with fn.each_lane(leapt & (stopped | alert(frame))) as lane:
+            with fn.each_lane(leapt & (stopped | triggers_changed(frame))) as lane:
                 frame.lane(lane).call(self._restart, job)
 
     @cached_property
@@ -173,7 +173,7 @@ class TauLeaping:
         with frame.fn.range(layout.state, layout.state + layout.state_size) as slot:
             yield slot
 
-    def _members(self, formulas: Formulas) -> Iterator[tuple[Flow, Positions, Value]]:
+    def _members(self, formulas: FormulaCompiler) -> Iterator[tuple[Flow, Positions, Value]]:
         """Loop over each member of each flow, with the slot of its rate."""
         place = formulas.fn.variable(self.slots.rates)
         for flow in self.flows:
@@ -189,7 +189,7 @@ class TauLeaping:
         frame, (time,) = routine(self.module, program, type, result=type, lanes=self.lanes)
         for slot in self._elements(frame):
             frame[slot + slots.exit_rate] = frame[slot + slots.arriving] = 0.0
-        formulas, valid = Formulas(frame, time), frame.fn.variable(True, BOOL.wide(self.lanes))
+        formulas, valid = FormulaCompiler(frame, time), frame.fn.variable(True, BOOL.wide(self.lanes))
         formulas.compute(program.lets(*(flow.rate for flow in self.flows)))
         for flow, at, slot in self._members(formulas):
             rate = formulas.value(propensity(program.system, flow), at)
@@ -211,11 +211,11 @@ class TauLeaping:
             frame[slot + slots.leaving] = 0.0
             with frame.fn.when(has_exits.any()):
                 hazard = select(has_exits, rate * length / present, 0.0)
-                frame[slot + slots.leaving] = leaving = binomial(words, present, chance(hazard))
+                frame[slot + slots.leaving] = leaving = binomial(words, present, hazard_probability(hazard))
                 frame[slot] = present - leaving
                 frame[slots.exits] += leaving
                 frame[slots.coarse_exits] += select(hazard > COARSE_HAZARD, leaving, 0.0)
-        formulas = Formulas(frame)
+        formulas = FormulaCompiler(frame)
         for flow, at, slot in self._members(formulas):
             if source := _exit_of(flow):
                 count = frame.call(self._draw_exit, frame.place(source, at), frame[slot])
@@ -244,7 +244,7 @@ class TauLeaping:
         frame.fn.ret(count)
         return frame.fn
 
-    def _capped_count(self, formulas: Formulas, flow: Flow, at: Positions, mean: Value) -> Value:
+    def _capped_count(self, formulas: FormulaCompiler, flow: Flow, at: Positions, mean: Value) -> Value:
         """Draw the Poisson count of a flow, cap it by what its sources hold, and take that from them."""
         frame, system, taken = formulas.frame, self.program.system, _taken(flow)
         # Past this mean the count is reported as too large, whatever it is.

@@ -7,7 +7,7 @@ from compartc._model.expression import Expr, Ref
 from compartc._model.functions import built_in
 from compartc._model.system import When
 from compartc._model.walk import children
-from compartc._native.lowering.program import Program
+from compartc._native.lowering.program import LoweredModel
 from compartc._native.lowering.reads import Reads
 from compartc._native.lowering.switches import Switch
 
@@ -19,7 +19,7 @@ class TimeDependence:
     does, and `conditions` lists the conditions of events and of stopping that do.
     """
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: LoweredModel) -> None:
         self._reads = program.reads
         self._lets: set[str] = set()
         for let in program.system.lets:

@@ -16,8 +16,8 @@ from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Domain, Expr, Ref, Subscript
 from compartc._model.system import Parameter
 from compartc._model.values import bounds
-from compartc._model.walk import children, inlined, rebound, rebuilt
-from compartc._native.lowering.program import Program
+from compartc._model.walk import children, inline_formulas, map_children, substitute_variables
+from compartc._native.lowering.program import LoweredModel
 from compartc._native.solvers.stochastic.firing import changes, is_count, propensity
 from compartc._native.solvers.stochastic.time_dependence import TimeDependence
 
@@ -58,9 +58,9 @@ class UnrolledRates:
     an element that a frame or a pool holds.
     """
 
-    def __init__(self, program: Program, time_dependence: TimeDependence) -> None:
+    def __init__(self, program: LoweredModel, time_dependence: TimeDependence) -> None:
         self.subexpressions: dict[Expr, Subexpression] = {}
-        self._program, self._drift, self._system = program, time_dependence, program.system
+        self._program, self._time_dependence, self._system = program, time_dependence, program.system
         self._lets = {let.name: let for let in program.system.lets}
         self._evaluator = Evaluator(program.system, {})
         self._named: dict[Expr, Expr] = {}
@@ -70,7 +70,9 @@ class UnrolledRates:
         self._steps: dict[Expr, list[float]] = {}
         members = [(flow, at) for flow in self._system.flows for at in self._members(flow.domain)]
         self._changes = [self._by_slot(changes(program, flow), at) for flow, at in members]
-        rates = [self._unroll(rebound(propensity(self._system, f), at), may_reorder=True) for f, at in members]
+        rates = [
+            self._unroll(substitute_variables(propensity(self._system, f), at), may_reorder=True) for f, at in members
+        ]
         # With the slowest rates last, the running sum of rates need not wait for them until its end.
         self.reactions = sorted(map(Reaction, rates, self._changes), key=lambda t: self._delay(t.rate) // 8)
 
@@ -104,7 +106,7 @@ class UnrolledRates:
         """The changes of one member of a flow, by slot."""
         found: dict[int, float] = {}
         for ref, change in added.items():
-            element = rebound(ref, at)
+            element = substitute_variables(ref, at)
             assert isinstance(element, Ref)
             found[self.slot(element)] = found.get(self.slot(element), 0.0) + change
         return found
@@ -118,7 +120,9 @@ class UnrolledRates:
         match node:
             case Ref(name) if name in self._lets and self._program.reads(node):
                 if (node, may_reorder) not in self._inlined:
-                    self._inlined[node, may_reorder] = self._unroll(inlined(node, self._lets[name]), may_reorder)
+                    self._inlined[node, may_reorder] = self._unroll(
+                        inline_formulas(node, self._lets[name]), may_reorder
+                    )
                 return self._inlined[node, may_reorder]
             case Ref(name):
                 if name in self._system.slots:
@@ -128,7 +132,7 @@ class UnrolledRates:
             case ex.Label(index, position):
                 return ex.Number(Fraction(self._system.index[index].first + position))
             case ex.Sum(domain, body):
-                terms = (self._unroll(rebound(body, at), may_reorder) for at in self._members(domain))
+                terms = (self._unroll(substitute_variables(body, at), may_reorder) for at in self._members(domain))
                 return self._named_operation(ex.add(*terms))
             case ex.Product(factors, divisors) if may_reorder:
                 above = [self._unroll(factor, may_reorder) for factor in factors]
@@ -138,7 +142,8 @@ class UnrolledRates:
                 return self._named_operation(ex.If(self._unroll(condition, False), *branches))
         may_reorder &= isinstance(node, ex.Add | ex.Negate)
         return self._named_operation(
-            rebuilt(node, lambda child: self._unroll(child, may_reorder)), self._drift.is_time_switch(node)
+            map_children(node, lambda child: self._unroll(child, may_reorder)),
+            self._time_dependence.is_time_switch(node),
         )
 
     def _regroup_product(self, factors: list[Expr], divisors: list[Expr]) -> Expr:
@@ -178,7 +183,7 @@ class UnrolledRates:
         if not (operands := children(operation)):
             return operation
         if operation not in self._named:
-            name = self._named[operation] = Ref(f"%{len(self.cells)}")
+            name = self._named[operation] = Ref(f"%{len(self.subexpressions)}")
             variability = Variability.CONSTANT if is_time_switch else reduce(or_, map(self.variability, operands))
             if variability == Variability.STATE and self._is_conserved(name, operation):
                 variability = Variability.CONSTANT

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from compartc._analysis.dynamics.jacobian import Dynamics
-from compartc._analysis.dynamics.matrices import Mask, changes, dense, slopes
+from compartc._analysis.dynamics.matrices import Mask, dense, rate_jacobian_matrix, stoichiometry_matrix
 from compartc._analysis.dynamics.steady_state import unread
 from compartc._analysis.dynamics.targets import R0, find_target, state_mask, target_names
 from compartc._analysis.dynamics.totals import Totals, sample_states
@@ -27,7 +27,7 @@ from compartc._model.values import initial_state
 _TOLERANCE = 1e-9
 
 
-class Rest(NamedTuple):
+class SteadyState(NamedTuple):
     """An equilibrium, or a continuum of them along which the compartments at the positions `free` can be chosen."""
 
     state: Floats
@@ -36,7 +36,7 @@ class Rest(NamedTuple):
     interior: Floats
 
 
-class Balance:
+class SteadyStateProblem:
     """The equations that the equilibria of `system` solve, with the model frozen at `time`.
 
     `counters` names the compartments that only fill and affect nothing; their inflows are left out. `levels` holds
@@ -84,7 +84,10 @@ class Balance:
 
     def jacobian(self, state: Floats) -> tuple[Floats, Floats]:
         """Return the Jacobian at `state`, and for each cell the sum of the absolute values of its terms."""
-        stoichiometry, local = changes(self.dynamics), slopes(self.dynamics, state, np.arange(len(state)))
+        stoichiometry, local = (
+            stoichiometry_matrix(self.dynamics),
+            rate_jacobian_matrix(self.dynamics, state, np.arange(len(state))),
+        )
         with np.errstate(all="ignore"):
             return dense(stoichiometry @ local), dense(abs(stoichiometry) @ abs(local))
 
@@ -95,25 +98,25 @@ class Balance:
         weights, size = self.totals.weights, np.abs(state)
         if (np.abs(weights @ state - self.levels) > _TOLERANCE * (np.abs(weights) @ size)).any():
             return False
-        stoichiometry, rates = changes(self.dynamics), self.dynamics.rates(state)
+        stoichiometry, rates = stoichiometry_matrix(self.dynamics), self.dynamics.rates(state)
         if not np.isfinite(rates).all():
             return False
         change, gross = np.abs(stoichiometry @ rates), abs(stoichiometry) @ np.abs(rates)
         if (change > _TOLERANCE * gross).any():
             # A rate such as r N (1 - N / K) is itself a difference, and its derivative shows the size of its terms.
             occupied = np.flatnonzero(state)
-            gross += abs(stoichiometry) @ (abs(slopes(self.dynamics, state, occupied)) @ size[occupied])
+            gross += abs(stoichiometry) @ (abs(rate_jacobian_matrix(self.dynamics, state, occupied)) @ size[occupied])
         return bool((change <= _TOLERANCE * gross).all() and np.isfinite(gross).all())
 
-    def distinct(self, steady_states: Iterable[Rest]) -> list[Rest]:
+    def distinct(self, steady_states: Iterable[SteadyState]) -> list[SteadyState]:
         """Drop repeats and points that lie on a listed continuum, and put those with less infection first."""
-        kept: list[Rest] = []
+        kept: list[SteadyState] = []
         for steady in sorted(steady_states, key=lambda steady: -len(steady.free)):
             if not any(self.contains(other, steady.interior) for other in kept):
                 kept.append(steady)
         return sorted(kept, key=lambda steady: (steady.interior[self.infected].sum(), steady.state.sum()))
 
-    def contains(self, steady: Rest, state: Floats) -> bool:
+    def contains(self, steady: SteadyState, state: Floats) -> bool:
         """Return whether `state` is the equilibrium `steady`, or lies on it if that is a continuum."""
         if steady.free and not state[steady.interior == 0].any():
             return self.holds(0.6 * steady.interior + 0.4 * state)

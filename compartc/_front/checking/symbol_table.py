@@ -24,7 +24,7 @@ class CascadingError(Exception):
 
 
 @dataclass
-class Names:
+class SymbolTable:
     """The state that the checker builds up while it reads a spec. `folder` is where data paths start."""
 
     folder: Path
@@ -57,7 +57,7 @@ class Names:
     _failed: set[tuple[str, str]] = field(default_factory=set)
 
     @classmethod
-    def of(cls, system: System) -> Names:
+    def of(cls, system: System) -> SymbolTable:
         """Return the symbol table of a checked model, for a formula that is given after loading."""
         names = cls(Path(system.folder), system.time_unit, system.start_date, dict(system.index))
         names.families = {name: family.domain for name, family in system.family.items() if not flow_of_rate(name)}
@@ -109,11 +109,11 @@ class Names:
         if namespace == "name" and name.text == "t":
             raise SpecError(reserved_word(name))
         if "." in name.text and namespace != "flow":
-            raise fault("E109", "a name cannot hold a dot", name, f"write `{name.text.replace('.', '_')}`")
+            raise error_at("E109", "a name cannot hold a dot", name, f"write `{name.text.replace('.', '_')}`")
         if first := self._declared.get((namespace, name.text)):
             noun = "" if namespace == "name" else f"the {namespace} "
             message = f"{noun}`{name.text}` is already declared, on line {first.line}"
-            raise fault("E202", message, name, "rename or remove one of them")
+            raise error_at("E202", message, name, "rename or remove one of them")
         self._declared[namespace, name.text] = name.span
         return name.text
 
@@ -128,7 +128,7 @@ class Names:
         if not (best := self._wrong_kind_hint(noun, name.text)):
             close = suggestion(name.text, known) if len(self.diagnostics) * len(known) < _MOST_COMPARISONS else None
             best = close if not hint or (close and close.startswith("did you")) else hint
-        return fault("E201", f"unknown {noun} `{name.text}`", name, best)
+        return error_at("E201", f"unknown {noun} `{name.text}`", name, best)
 
     def _wrong_kind_hint(self, noun: str, name: str) -> str | None:
         """Explain a name that the spec declares, but as another kind of thing than the `noun` expected."""
@@ -162,16 +162,16 @@ class Names:
     def size(self, domain: Domain, place: Syntax, limit: int = ELEMENTS) -> int:
         """Return the number of members of `domain`, or raise an error at `place` if it exceeds `limit`."""
         if len(domain.bindings) > VARIABLES:
-            raise fault("E232", f"this runs over more than the limit of {VARIABLES} indices", place)
+            raise error_at("E232", f"this runs over more than the limit of {VARIABLES} indices", place)
         size = 1
         for binding in domain.bindings:
             size *= len(self.indices[binding.index].labels)
         if size > limit:
-            raise fault("E232", f"this has {size:,} elements; the limit is {limit:,}", place, "use fewer groups")
+            raise error_at("E232", f"this has {size:,} elements; the limit is {limit:,}", place, "use fewer groups")
         return size
 
 
-def fault(code: str, message: str, place: Syntax, hint: str | None = None) -> SpecError:
+def error_at(code: str, message: str, place: Syntax, hint: str | None = None) -> SpecError:
     """Return an error that is located at a node of the syntax tree."""
     return SpecError._of(code, message, place.span, hint)
 

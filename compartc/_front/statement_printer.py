@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from compartc._model import expression as ex
 from compartc._model.expression import ZERO, Binding, Domain, Expr, Ref, Subscript
-from compartc._model.lists import listed
+from compartc._model.lists import as_nested_lists
 from compartc._model.notation import label_text, text
 from compartc._model.passes.expand import expand_formula
 from compartc._model.system import Assignment, At, Event, Every, Flow, Fork, Move, System, Term, When
@@ -15,10 +15,10 @@ from compartc._model.walk import (
     conjunction,
     conjuncts,
     free_variables,
+    map_children,
     nodes,
     own_subscripts,
-    rebound,
-    rebuilt,
+    substitute_variables,
     unused_name,
 )
 
@@ -47,7 +47,7 @@ class StatementPrinter:
         whole = isinstance(node, ex.Table) and node.subscripts == own_subscripts(domain)
         if isinstance(node, ex.Table) and whole and node.origin and node.cells.size > _INLINE_CELLS:
             return text(self._with_new_paths(node))
-        return self._list(listed(node) if isinstance(node, ex.Table) else node, domain.bindings)
+        return self._list(as_nested_lists(node) if isinstance(node, ex.Table) else node, domain.bindings)
 
     def assignment(self, given: Assignment) -> str:
         return f"{self._binding_reference(given.target, given.domain)} = {self.value(given.value, given.domain)}"
@@ -91,7 +91,7 @@ class StatementPrinter:
     def _with_new_paths(self, node: Expr) -> Expr:
         if isinstance(node, ex.Series | ex.Table) and node.origin:
             return replace(node, origin=(self._path(node.origin[0]), *node.origin[1:]))  # type: ignore[arg-type]
-        return rebuilt(node, self._with_new_paths)
+        return map_children(node, self._with_new_paths)
 
     def _list(self, node: Expr, bindings: tuple[Binding, ...]) -> str:
         """Return `node` as nested lists, with one level for each of `bindings`."""
@@ -100,11 +100,11 @@ class StatementPrinter:
             return self.formula(expand_formula(self._system, node) if mixed else node)
         variable, index = bindings[0]
         if isinstance(node, ex.Listed) and node.subscript == Subscript(variable):
-            items = [listed(item) if isinstance(item, ex.Table) else item for item in node.items]
+            items = [as_nested_lists(item) if isinstance(item, ex.Table) else item for item in node.items]
         else:
             # A setting such as `pop[age] = 2 * pop[age]` puts the old list inside a formula, where none may stand.
             positions = range(len(self._system.index[index].labels))
-            items = [rebound(node, {variable: Subscript(None, position)}) for position in positions]
+            items = [substitute_variables(node, {variable: Subscript(None, position)}) for position in positions]
         written = [self._list(item, bindings[1:]) for item in items]
         if len(bindings) > 1 and sum(map(len, written)) > 60:
             return "[\n    " + ",\n    ".join(row.replace("\n", "\n    ") for row in written) + "\n]"

@@ -14,8 +14,8 @@ from compartc._algebra.existence import ClosedForm, closed_forms, has_closed_for
 from compartc._algebra.nesting import NestedForms
 from compartc._algebra.steady import OutOfReach, SteadySolution, SteadyStateEquations
 from compartc._algebra.symbols import Symbolic, Symbols, rational, substituted
-from compartc._analysis.equilibria.balance import Balance, Rest
 from compartc._analysis.equilibria.conservation import symbolic_weights
+from compartc._analysis.equilibria.problem import SteadyState, SteadyStateProblem
 from compartc._model.expression import Floats
 from compartc._model.passes.expand import expand, expanded_size
 from compartc._model.walk import names
@@ -36,14 +36,14 @@ class ConservedTotal(NamedTuple):
     level: Symbolic
 
 
-class ExactBalance:
+class SymbolicProblem:
     """A numeric steady-state problem, restated in SymPy with its strata and stages written out.
 
     `weights` and `totals` are the conserved totals at the present values. `parameters` holds the exact value of
     each parameter that has one.
     """
 
-    def __init__(self, problem: Balance) -> None:
+    def __init__(self, problem: SteadyStateProblem) -> None:
         if len(problem.initial) > _MOST_COMPARTMENTS or expanded_size(problem.system) > _MOST_NODES:
             raise OutOfReach("it is too large for exact elimination")
         self.problem = problem
@@ -118,9 +118,9 @@ class ExactBalance:
     ) -> Iterator[SteadySolution]:
         return SteadyStateEquations(self.symbols, {**given, **self.time}, constraints, self._order).solutions(empty)
 
-    def steady_states(self, empty: Collection[str] = ()) -> tuple[list[Rest], int]:
+    def steady_states(self, empty: Collection[str] = ()) -> tuple[list[SteadyState], int]:
         """Return every non-negative equilibrium with the compartments `empty` at 0, and the highest degree solved."""
-        found: list[Rest] = []
+        found: list[SteadyState] = []
         degree = 1
         values = {self.symbols[name]: value for name, value in self.parameters.items()}
         constraints = [
@@ -145,7 +145,7 @@ class ExactBalance:
         value = substituted(formula, self.numbers)
         return float(value) if value.is_comparable else 0.0
 
-    def matches(self, form: ClosedForm, steady: Rest) -> bool:
+    def matches(self, form: ClosedForm, steady: SteadyState) -> bool:
         """Return whether `form` gives the numbers of `steady` at the present values."""
         if len(form.free) != len(steady.free):
             return False
@@ -160,10 +160,10 @@ class ExactBalance:
         """Return the exact value of each compartment's symbol at `state`."""
         return {symbol: rational(value) for symbol, value in zip(self.state, state.tolist(), strict=True)}
 
-    def _isolated(self, solution: SteadySolution) -> list[Rest]:
-        return [Rest(state, (), state) for state in self._evaluate_solution(solution, {}).values()]
+    def _isolated(self, solution: SteadySolution) -> list[SteadyState]:
+        return [SteadyState(state, (), state) for state in self._evaluate_solution(solution, {}).values()]
 
-    def _continua(self, solution: SteadySolution) -> list[Rest]:
+    def _continua(self, solution: SteadySolution) -> list[SteadyState]:
         """Return the non-negative continua in a solution that has free compartments.
 
         An interior point is sought at random values of many sizes. If there is none, and a compartment is negative
@@ -183,7 +183,7 @@ class ExactBalance:
             )
             if inside_states:
                 return [
-                    Rest((nearby_states | initial_states).get(key, at), tuple(free), at)
+                    SteadyState((nearby_states | initial_states).get(key, at), tuple(free), at)
                     for key, at in inside_states.items()
                 ]
         positive = {symbol: sympy.Dummy(positive=True) for symbol in self.state if symbol.is_nonnegative}
@@ -191,7 +191,7 @@ class ExactBalance:
         if not any(value.xreplace(positive).is_negative for value in counts):
             raise OutOfReach("a continuum of solutions could not be told to be negative")
         return [
-            Rest(state, (), state)
+            SteadyState(state, (), state)
             for state in self._evaluate_solution(solution, dict.fromkeys(solution.free, sympy.S.Zero)).values()
         ]
 
