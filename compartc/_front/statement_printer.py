@@ -6,11 +6,24 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from compartc._model import expression as ex
-from compartc._model.expression import ZERO, Binding, Domain, Expr, Ref, Subscript
+from compartc._model.expression import Binding, Domain, Expr, Ref, Subscript
 from compartc._model.lists import as_nested_lists
 from compartc._model.notation import label_text, text
 from compartc._model.passes.expand import expand_formula
-from compartc._model.system import Assignment, At, Event, Every, Flow, Fork, Move, System, Term, When
+from compartc._model.system import (
+    Assignment,
+    At,
+    Distribution,
+    Event,
+    Every,
+    Flow,
+    Fork,
+    Move,
+    Prior,
+    System,
+    Term,
+    When,
+)
 from compartc._model.walk import (
     conjunction,
     conjuncts,
@@ -51,6 +64,12 @@ class StatementPrinter:
 
     def assignment(self, given: Assignment) -> str:
         return f"{self._binding_reference(given.target, given.domain)} = {self.value(given.value, given.domain)}"
+
+    def distribution(self, distribution: Distribution) -> str:
+        return f"{distribution.name}({', '.join(map(self.formula, distribution.arguments))})"
+
+    def prior(self, prior: Prior) -> str:
+        return f"prior {self._binding_reference(prior.target, prior.domain)} ~ {self.distribution(prior.distribution)}"
 
     def flow(self, name: str, flows: Sequence[Flow]) -> str:
         """Return one statement for `flows`, which differ only in their sources. An empty `name` is left out."""
@@ -151,7 +170,7 @@ class StatementPrinter:
             case At(times):
                 return f"at {', '.join(map(self.formula, times))}"
             case Every(period, start, end):
-                since = "" if start == ZERO else f"from {self.formula(start)}"
+                since = "" if start == ex.number(self._system.start_time) else f"from {self.formula(start)}"
                 return _join_words("every", self.formula(period), since, f"until {self.formula(end)}" if end else "")
             case When(condition, at_start):
                 return _join_words("when", self.formula(condition), "" if at_start else "not at start")

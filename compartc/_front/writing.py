@@ -19,7 +19,7 @@ from compartc._model.elements import quoted
 from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Domain, Ref, Subscript
 from compartc._model.flow_rates import flow_of_rate
-from compartc._model.notation import RESERVED, label_text
+from compartc._model.notation import RESERVED, decimal, label_text
 from compartc._model.system import Assignment, Declaration, Flow, Formula, Index, Parameter, System
 from compartc._model.values import range_text
 from compartc._model.walk import substitute_variables
@@ -64,11 +64,12 @@ class Writer:
             [_statement(index, f"index {index.name} = {_labels(index)}") for index in system.indices],
             [*self._compartments(), *self.infected()],
             [self._parameter(parameter) for parameter in system.parameters],
-            [self._definition("let", formula) for formula in system.lets if not flow_of_rate(formula.name)],
+            [*self.noises(), *self._lets()],
             flows or [*self._flows()],
             [_statement(event, self._printer.event(event)) for event in system.events],
-            [_statement(given, f"init {self._printer.assignment(given)}") for given in self._initial()],
+            [*self._initial_statements()],
             [*self.outputs(), *self.analyses()],
+            [*self.observations_and_priors()],
             self.scenarios(),
         ]
         return [section for section in sections if section]
@@ -87,6 +88,18 @@ class Writer:
             compartments, flows = ", ".join(number.compartments), ", ".join(number.flows)
             yield _statement(number, f"reproduction {number.name} of {compartments} by {flows}")
 
+    def noises(self) -> Iterator[Statement]:
+        for noise in self._system.noises:
+            declared = self._printer.heading(noise.name, noise.domain)
+            yield _statement(noise, f"noise {declared} with sd {self._printer.formula(noise.sd)}")
+
+    def observations_and_priors(self) -> Iterator[Statement]:
+        for observed in self._system.observations:
+            declared = self._printer.heading(observed.name, observed.domain)
+            yield _statement(observed, f"observe {declared} ~ {self._printer.distribution(observed.distribution)}")
+        for prior in self._system.priors:
+            yield _statement(prior, self._printer.prior(prior))
+
     def scenarios(self) -> list[Statement]:
         return [
             _statement(
@@ -101,7 +114,21 @@ class Writer:
         valid = all(map(is_name, system.name.split(".")))
         yield _statement(system, f"model {system.name if valid else as_name(system.name)}")
         if system.time_unit:
-            yield Statement(f"time {system.time_unit}" + (f" from {system.start_date}" if system.start_date else ""))
+            origin = system.start_date or (system.start_time and decimal(system.start_time))
+            yield Statement(f"time {system.time_unit}" + (f" from {origin}" if origin else ""))
+
+    def _lets(self) -> Iterator[Statement]:
+        """Yield the `let`s that the spec wrote, and not those that stand for a noise or the rate of a flow."""
+        noises = {noise.name for noise in self._system.noises}
+        for let in self._system.lets:
+            if let.name not in noises and not flow_of_rate(let.name):
+                yield self._definition("let", let)
+
+    def _initial_statements(self) -> Iterator[Statement]:
+        for given in self._initial():
+            yield _statement(given, f"init {self._printer.assignment(given)}")
+        if self._system.starts_at_equilibrium:
+            yield Statement("init at equilibrium")
 
     def _initial(self) -> Sequence[Assignment]:
         """Return initial values that mean the same when they are read back.

@@ -95,6 +95,39 @@ class Formula(Family):
     value: Expr
 
 
+@dataclass(frozen=True)
+class Noise(Family):
+    """Gamma white noise with mean 1 and the intensity `sd`, which is independent for each member.
+
+    The model also has a `let` of the same name with the value 1. Only tau-leaping replaces that by a draw.
+    """
+
+    sd: Expr
+
+
+class Distribution(NamedTuple):
+    """A distribution that `distributions.DISTRIBUTIONS` describes, with a formula for each of its arguments."""
+
+    name: str
+    arguments: tuple[Expr, ...]
+
+
+@dataclass(frozen=True)
+class Observation(Family):
+    """How a column of data arises from the model. Its arguments are as an output's, but its name is not in `family`."""
+
+    distribution: Distribution
+
+
+@dataclass(frozen=True)
+class Prior(Declaration):
+    """The prior distribution of the parameter `target`, for each member of `domain`. It reads parameters only."""
+
+    domain: Domain
+    target: Ref
+    distribution: Distribution
+
+
 class Term(NamedTuple):
     """One term of a flow's side: `count` individuals of `compartment`."""
 
@@ -216,7 +249,7 @@ class Every:
 
 @dataclass(frozen=True)
 class When:
-    """A trigger that fires each time `condition` turns true, and at the start if it holds then and `at_start` is set."""
+    """A trigger that fires each time `condition` turns true, and with `at_start` also if it holds at the start."""
 
     condition: Expr
     at_start: bool = True
@@ -301,12 +334,16 @@ class System(Declaration):
     time_unit: str | None = None
     # The ISO date of t = 0.
     start_date: str | None = None
+    # The time at which runs begin, which `time year from 1950` sets.
+    start_time: Fraction = Fraction(0)
     indices: tuple[Index, ...] = ()
     parameters: tuple[Parameter, ...] = ()
     lets: tuple[Formula, ...] = ()
     outputs: tuple[Formula, ...] = ()
     # The initial values are applied in order, so a later one wins. They read parameters only.
     initial: tuple[Assignment, ...] = ()
+    # Whether runs start at the equilibrium that has the conserved totals of `initial`.
+    starts_at_equilibrium: bool = False
     infected: tuple[str, ...] = ()
     # The part of the disease-free state that the spec states itself, in the same form as `initial`.
     disease_free: tuple[Assignment, ...] = ()
@@ -314,6 +351,9 @@ class System(Declaration):
     events: tuple[Event, ...] = ()
     scenarios: tuple[Scenario, ...] = ()
     forks: tuple[Fork, ...] = ()
+    noises: tuple[Noise, ...] = ()
+    observations: tuple[Observation, ...] = ()
+    priors: tuple[Prior, ...] = ()
     functions: tuple[UserFunction, ...] = field(default=(), compare=False, repr=False)
     # The folder that the paths of tables and series are relative to.
     folder: str = field(default=".", compare=False, repr=False)

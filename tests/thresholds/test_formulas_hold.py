@@ -257,9 +257,9 @@ def check_model(text, seed, points):
             ):
                 point.check("ratio", ratio.expression, other.value)
             if sensitivity and point.holds(number.conditions) and point.holds_as_noted(sensitivity.notes):
-                if found := attempt(model.sensitivity, name):
-                    for key, index in found.indices.items():
-                        point.check("index", sensitivity.expressions.get(key), index, 1e-5)
+                found = attempt(model.sensitivity, name)
+                for key, index in found.indices.items() if found else ():
+                    point.check("index", sensitivity.expressions.get(key), index, 1e-5)
                     for key, index in found.total.items():
                         point.check("index", sensitivity.total_expressions.get(key), index, 1e-5)
     return counts

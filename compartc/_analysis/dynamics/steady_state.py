@@ -124,10 +124,10 @@ def _refuse_linear_growth(first: Point) -> None:
     """Raise `Unsettled` at once for an unstable system that stays linear as it grows, to save following it."""
     if first.balanced or not (unstable := (first.growth > 0) & (first.values > 0)).any():
         return
-    if all(first.at(factor * first.values).same_jacobian(first) for factor in (3, 100, 1e6, _UNBOUNDED)):
-        # A constant outflow can still win against growth.
-        if (first.change >= first.jacobian @ first.values - _BALANCED * first.turnover).all():
-            raise Unsettled("grows", int(first.free[np.argmax(unstable)]))
+    is_linear = all(first.at(factor * first.values).same_jacobian(first) for factor in (3, 100, 1e6, _UNBOUNDED))
+    # A constant outflow can still win against growth.
+    if is_linear and (first.change >= first.jacobian @ first.values - _BALANCED * first.turnover).all():
+        raise Unsettled("grows", int(first.free[np.argmax(unstable)]))
 
 
 def _linear_shortcut(first: Point) -> Point | None:

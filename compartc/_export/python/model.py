@@ -66,7 +66,7 @@ class ModelSource:
             *bracketed("STAGES = {", stages, "}  # the stages of each compartment that has a stay"),
             *bracketed("SIGNED = [", signed, "]  # compartments that may be negative"),
             *bracketed("RANGES = {", ranges, "}  # the bounds of the parameters that events set"),
-            *bracketed("LABELS = {", (f"{name!r}: {each!r}" for name, each in labels.items()), "}  # the labels of each index"),
+            *bracketed("LABELS = {", (f"{name!r}: {each!r}" for name, each in labels.items()), "}  # by index"),
             *bracketed("INDICES = {", indices, "}  # the indices of each family"),
             f"RATES_DEPEND_ON_TIME = {depends_on_time(system, *(flow.rate for flow in system.flows))}",
             f"TRIGGERS_DEPEND_ON_TIME = {depends_on_time(system, *self._conditions.values())}",

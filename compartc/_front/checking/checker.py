@@ -10,9 +10,9 @@ from typing import NamedTuple, TypeVar
 
 from compartc._base.errors import Diagnostic, Source, Span, SpecError, UsageError
 from compartc._base.limits import ELEMENTS, HELD_NUMBERS, MODEL_LABELS
-from compartc._front.checking import declarations, events, flows, formulas, lints
+from compartc._front.checking import declarations, events, flows, formulas, lints, noise, observations
 from compartc._front.checking.completeness import lost_entries
-from compartc._front.checking.literals import date
+from compartc._front.checking.literals import date, exact_number
 from compartc._front.checking.scope_check import ScopeChecker, check_scopes
 from compartc._front.checking.stage_lints import doubtful_stages
 from compartc._front.checking.symbol_table import SymbolTable, description, error_at
@@ -20,16 +20,16 @@ from compartc._front.checking.user_functions import declare_functions
 from compartc._front.checking.validation import FormulaValidator, validate
 from compartc._front.syntax.grammar import Syntax
 from compartc._front.syntax.parser import parse, parse_formula
-from compartc._model.expression import Domain, Expr
+from compartc._model.expression import ONE, Domain, Expr
 from compartc._model.flow_rates import rate_let, rate_name
 from compartc._model.rewriting import Role, Site
-from compartc._model.system import Assignment, Compartment, Parameter, Reproduction, Scenario, System
+from compartc._model.system import Assignment, Compartment, Formula, Parameter, Reproduction, Scenario, System
 
 T = TypeVar("T")
 U = TypeVar("U")
 
 _MOST_DIAGNOSTICS = 200
-_KINDS = {"compartments": "compartment", "params": "param", "lets": "let", "outputs": "output"}
+_KINDS = {"compartments": "compartment", "params": "param", "lets": "let", "outputs": "output", "noise": "noise"}
 
 
 class CheckResult(NamedTuple):
@@ -172,23 +172,30 @@ class _ModelBuilder:
         declare_functions(names, self.statements["function"])
         functions = self._check_each(formulas.user_function, self._function_names())
         checked_flows = self._check_each(lambda _, named: flows.flows(names, *named), named_flows)
+        noises = self._check_each(noise.noise, items["noise"])
+        means = (Formula(n.name, n.domain, ONE, description=n.description, span=n.span) for n in noises)
         system = System(
             name=title.text if title else Path(self.source.name).stem.strip("<>"),
             description=description(text),
             span=(title and title.span) or Span(self.source, 1),
             time_unit=names.time_unit,
             start_date=names.start_date,
+            start_time=names.start_time,
             folder=str(names.folder),
             indices=tuple(names.indices.values()),
             compartments=self._compartments(items["compartment"]),
             parameters=self._check_each(declarations.parameter, items["param"]),
-            lets=self._check_each(declarations.definition, items["let"]),
+            lets=(*means, *self._check_each(declarations.definition, items["let"])),
             outputs=self._check_each(declarations.definition, items["output"]),
             flows=_flatten(checked.flows for checked in checked_flows),
             forks=_flatten(checked.forks for checked in checked_flows),
+            noises=noises,
+            observations=self._check_each(observations.observation, self.statements["observe"]),
+            priors=self._check_each(observations.prior, self.statements["prior"]),
             functions=functions,
             events=_flatten(self._check_each(lambda _, pair: events.events(names, *pair), numbered_events)),
             initial=self._assignments(self._entries("init"), "compartment", "stage"),
+            starts_at_equilibrium=bool(self.statements["init_equilibrium"]),
             disease_free=self._assignments(self._entries("disease_free"), "compartment", "stage"),
             infected=self._infected(),
             reproductions=self._check_each(self._reproduction, self.statements["reproduction"]),
@@ -232,7 +239,10 @@ class _ModelBuilder:
         unit, start, _ = self._single_statement("time") or (None, None, None)
         self.names.time_unit = unit.text if unit else None
         with self.names.collecting():
-            self.names.start_date = date(start).date().isoformat() if start else None
+            if start and start.kind == "DATE":
+                self.names.start_date = date(start).date().isoformat()
+            elif start:
+                self.names.start_time = exact_number(start)
 
     def _declare_indices(self) -> None:
         labels = 0
@@ -245,10 +255,11 @@ class _ModelBuilder:
                 raise error_at("E232", f"the indices have more than the limit of {MODEL_LABELS:,} labels in all", name)
 
     def _declare_families(self) -> dict[str, list[Syntax]]:
-        """Declare the compartments, parameters, `let`s and outputs, and return their entries by kind."""
+        """Declare the compartments, parameters, `let`s, outputs and noises, and return their entries by kind."""
         names, declared = self.names, []
         for statement in self.in_order:
-            for item in statement.parts if statement.kind in _KINDS else ():
+            entries = (statement,) if statement.kind == "noise" else statement.parts
+            for item in entries if statement.kind in _KINDS else ():
                 name = item.parts[0].parts[0]
                 with names.declaring("name", [name.text]):
                     names.kinds[names.declare(name)] = _KINDS[statement.kind]

@@ -37,6 +37,9 @@ class _Contents:
             "params": system.parameters,
             "lets": [let for let in system.lets if not flow_of_rate(let.name)],
             "outputs": system.outputs,
+            "noise": system.noises,
+            "observe": system.observations,
+            "prior": system.priors,
             "flow": system.flows,
             "event": system.events,
             "action": [action for event in system.events for action in event.actions],
@@ -56,10 +59,12 @@ class _Contents:
             case "model":
                 yield from [statement] if parts[0] and parts[0].text != system.name else []
             case "time":
-                yield from (
-                    [statement] if parts[0].text != system.time_unit or (parts[1] and not system.start_date) else []
-                )
-            case "index" | "function":
+                is_dated = parts[1] is not None and parts[1].kind == "DATE"
+                is_kept = parts[0].text == system.time_unit and is_dated == bool(system.start_date)
+                yield from [] if is_kept else [statement]
+            case "init_equilibrium":
+                yield from [] if system.starts_at_equilibrium else [statement]
+            case "index" | "function" | "noise" | "observe" | "prior":
                 yield from self._without_record(kind, parts[:1])
             case "compartments" | "params" | "lets" | "outputs":
                 yield from self._without_record(kind, parts)

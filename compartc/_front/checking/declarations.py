@@ -19,6 +19,7 @@ from compartc._model.system import Assignment, Compartment, Formula, Index, Para
 from compartc._model.walk import own_subscripts
 
 _NOUNS = {
+    "noise": "a noise",
     "compartment": "a compartment",
     "param": "a parameter",
     "let": "a `let`",

@@ -12,17 +12,20 @@ from compartc._front.checking.subscripts import Scope
 from compartc._front.checking.symbol_table import CascadingError, SymbolTable, description, error_at
 from compartc._front.syntax.grammar import Syntax
 from compartc._model.evaluate import Evaluator
-from compartc._model.expression import ZERO, Binding, Domain, Subscript
+from compartc._model.expression import Binding, Domain, Subscript, number
 from compartc._model.rewriting import map_event_formulas, nested_domain
 from compartc._model.system import Assignment, At, Event, Every, Move, System, When
 from compartc._model.walk import event_formulas, free_variables, substitute_variables, unused_name, with_spans
 
 
-def events(names: SymbolTable, statement: Syntax, number: int) -> list[Event]:
-    """Check the spec's `number`-th event statement. It gives several events if its members have times of their own."""
+def events(names: SymbolTable, statement: Syntax, position: int) -> list[Event]:
+    """Check the spec's event statement at `position`, from 1.
+
+    It gives several events if its members have times of their own.
+    """
     head, written, listed, text = statement.parts
     (name, brackets), scope = heading(head), dict[str, Binding]()
-    event_name = names.declare(name, "event") if name else _new_name(names, f"event_{number}")
+    event_name = names.declare(name, "event") if name else _new_name(names, f"event_{position}")
     domain = Domain(subscripts.bind_all(names, brackets, scope), static_condition(names, brackets, scope))
     actions: list[Assignment | Move] = []
     for action in listed.parts:
@@ -87,7 +90,11 @@ def _trigger(names: SymbolTable, node: Syntax, scope: Scope) -> At | Every | Whe
     if node.kind == "when":
         return When(formulas.formula(names, node.parts[0], scope), at_start=node.parts[1] is None)
     parts = [part and formulas.formula(names, part, scope) for part in node.parts]
-    return At(tuple(parts)) if node.kind == "at" else Every(parts[0], parts[1] or with_spans(ZERO, node.span), parts[2])
+    return (
+        At(tuple(parts))
+        if node.kind == "at"
+        else Every(parts[0], parts[1] or with_spans(number(names.start_time), node.span), parts[2])
+    )
 
 
 def _action(names: SymbolTable, node: Syntax, scope: dict[str, Binding]) -> Assignment | Move:

@@ -158,6 +158,9 @@ class _Resolver:
                 return self._call(node, scope)
             case "total":
                 return self._sum(node, scope)
+            case "keyword":
+                hint = f"write `==` to compare, or leave out `{node.parts[0].text} =`"
+                raise error_at("E204", "this function takes no named argument", node.parts[0], hint)
             case "list":
                 hint = "group a formula with round brackets; a list can only be the whole value of a `param` or `init`"
                 raise error_at("E212", "a list cannot stand inside a formula", node, hint)

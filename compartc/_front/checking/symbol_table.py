@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
+from fractions import Fraction
 from pathlib import Path
 
 from compartc._base.errors import Diagnostic, Span, SpecError, suggestion
@@ -30,10 +31,11 @@ class SymbolTable:
     folder: Path
     time_unit: str | None = None
     start_date: str | None = None
+    start_time: Fraction = Fraction(0)
     indices: dict[str, Index] = field(default_factory=dict)
     # The domain of each compartment, parameter, `let` and output.
     families: dict[str, Domain] = field(default_factory=dict)
-    # Whether each of those is a "compartment", "param", "let" or "output".
+    # Whether each of those is a "compartment", "param", "let", "output", "noise" or "stage".
     kinds: dict[str, str] = field(default_factory=dict)
     # The flows, with their domains, that a name refers to: one for `death.S`, and several for `death`.
     flows: dict[str, list[tuple[str, Domain]]] = field(default_factory=dict)
@@ -59,10 +61,11 @@ class SymbolTable:
     @classmethod
     def of(cls, system: System) -> SymbolTable:
         """Return the symbol table of a checked model, for a formula that is given after loading."""
-        names = cls(Path(system.folder), system.time_unit, system.start_date, dict(system.index))
+        names = cls(Path(system.folder), system.time_unit, system.start_date, system.start_time, dict(system.index))
         names.families = {name: family.domain for name, family in system.family.items() if not flow_of_rate(name)}
         groups = ("compartment", system.compartments), ("param", system.parameters), ("let", system.lets)
         names.kinds = {f.name: kind for kind, families in (*groups, ("output", system.outputs)) for f in families}
+        names.kinds.update((noise.name, "noise") for noise in system.noises)
         names.valueless = {event.name: "an event" for event in system.events}
         names.kinds.update((stage, "stage") for stages in system.stages.values() for stage in stages)
         names.functions.update((function.name, function) for function in system.functions)

@@ -102,6 +102,9 @@ class _Expander:
             system,
             indices=(),
             forks=(),
+            noises=(),
+            observations=(),
+            priors=(),
             compartments=tuple(
                 replace(compartment, name=name, domain=Domain())
                 for compartment in system.compartments

@@ -75,7 +75,7 @@ class FormulaCompiler:
                     yield inner
 
     def total(self, node: ex.Sum, at: Positions, term: Term, count: int = 1) -> list[Value]:
-        """Sum the `count` values that `term` gives for each term, in an order that no lane width or batch size changes."""
+        """Sum the `count` values that `term` gives for each term, in the same order at every lane width."""
         zero = self.fn.value(0.0, REAL.wide(self.frame.lanes))
         sums = [self.fn.variable(zero) for _ in range(count)]
         sparse = self.frame.program.sparse.get(node)

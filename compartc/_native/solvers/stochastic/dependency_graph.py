@@ -160,7 +160,7 @@ class DependencyGraph:
         return shape, np.array(columns, np.int64).reshape(len(columns), at.count).T
 
     def _sums(self, total: ex.Sum, at: Points, tight: bool, may_widen: bool) -> Ints:
-        """Add the nodes of a sum. In `C[a, b] * I[b] / N[b]`, C is the weight, and one node for each b serves every a."""
+        """Add the nodes of a sum. In `C[a, b] * I[b] / N[b]`, C is the weight, and every a shares the node of b."""
         rows, inner = self._terms(total, at)
         body = total.body if isinstance(total.body, ex.Product) else ex.Product((total.body,))
         varying = [bool(self._program.reads(factor) & (Reads.STATE | Reads.TIME)) for factor in body.factors]

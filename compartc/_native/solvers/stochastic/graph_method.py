@@ -148,7 +148,7 @@ class GraphMethod(ExactMethod):
         self.check_runaway(frame)
 
     def _search_tree(self, graph: GraphView, target: Value) -> tuple[Value, Value]:
-        """Find the rate in whose share of the total `target` lies. Return its number, and how far into it `target` is."""
+        """Find the rate in whose share of the total `target` lies. Return its number, and the offset of `target`."""
         fn, tree, first_leaf = graph.fn, graph[Array.TREE], graph.size(Size.FIRST_LEAF)
         place, rest = fn.variable(1), fn.variable(target)
         with fn.loop() as loop:
