@@ -1,0 +1,1 @@
+"""Compares the scenarios of a model, paired by parameter set and seed."""

@@ -1,0 +1,1 @@
+"""Fits a model to data, and forecasts from the fit."""
