@@ -37,6 +37,24 @@ class Pair(click.ParamType):  # type: ignore[type-arg]
         return (value[:after_labels] + name).strip(), given.strip()
 
 
+class _Time(click.ParamType):  # type: ignore[type-arg]
+    """The type of an option that takes a time or a duration.
+
+    Anything but a number stays text, because only the model can give a date or a formula its value.
+    """
+
+    name = "time"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float | str:
+        try:
+            return float(value)
+        except ValueError:
+            return str(value)
+
+
+TIME = _Time()
+
+
 @dataclass(frozen=True)
 class Settings:
     """The changes that the command line makes to a model."""
