@@ -72,7 +72,7 @@ class _Solver:
         empty = dict.fromkeys(roles.absent, sympy.S.Zero)
         self._formula = symbols.at({**fixed, **empty}).formula
         stated = {s.target.name: self._formula(s.value) for s in system.disease_free if s.target.name not in empty}
-        initial = {given.target.name: self._formula(given.value) for given in system.initial}
+        initial = symbols.initial_values(fixed)
         self._start = defaultdict[str, Symbolic](lambda: sympy.S.Zero)
         for name, home in roles.home.items():
             self._start[home] += initial.get(name, 0) - stated.get(name, 0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from dataclasses import replace
 from fractions import Fraction
 from typing import Any, TypeAlias
 
@@ -77,7 +78,10 @@ class _Printer:
     def _application(self, formula: Symbolic) -> Expr:
         function, arguments = formula.func, formula.args
         if isinstance(node := getattr(function, "node", None), ex.Series | ex.FlowCount):
-            return node
+            lag = sympy.expand(
+                next((s for s in formula.free_symbols if s.name == "t"), sympy.Symbol("t")) - arguments[0]
+            )
+            return replace(node, lag=self.tree(lag)) if isinstance(node, ex.Series) and lag != 0 else node
         if function is sympy.Piecewise:
             chosen = self.tree(arguments[-1].expr)
             for value, condition in reversed(arguments[:-1]):

@@ -6,7 +6,7 @@ import math
 import re
 import sys
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
@@ -16,9 +16,10 @@ import sympy
 from compartc._algebra.printing import RELATIONS, TIME, Symbolic, from_sympy, plain
 from compartc._base import limits
 from compartc._model import expression as ex
-from compartc._model.evaluate import function_value, series_value
+from compartc._model.evaluate import function_value
 from compartc._model.expression import Expr
 from compartc._model.functions import built_in
+from compartc._model.series import series_value
 from compartc._model.system import Compartment, Formula, Parameter, System
 
 __all__ = ["Symbolic", "Symbols", "from_sympy", "is_undefined", "plain", "rational", "substituted"]
@@ -64,10 +65,15 @@ class Symbols:
         """
         return Translation(self, {**{name: self[name] for name in keep}, **(values or {})})
 
+    def initial_values(self, values: Mapping[str, Symbolic] | None = None) -> dict[str, Symbolic]:
+        """Return the formula of each initial value at the model's start time, translated as `at` does."""
+        formula = self.at({**(values or {}), TIME: rational(self.system.start_time)}).formula
+        return {given.target.name: formula(given.value) for given in self.system.initial}
+
     def opaque(self, node: ex.Series | ex.FlowCount) -> Symbolic:
         """Return an undefined SymPy function of time for `node`. `from_sympy` finds the node in it again."""
         if node not in self._opaque:
-            detail = str(node.origin[2]) if isinstance(node, ex.Series) else node.flows[0].name
+            detail = node.origin.title if isinstance(node, ex.Series) else node.flows[0].name
             name = re.sub(r"\W", "_", f"{node.kind}_{detail}", flags=re.ASCII)
             name += "_" * sum(known.__name__.rstrip("_") == name.rstrip("_") for known in self._opaque.values())
             numeric = {"_imp_": _Lookup(node)} if isinstance(node, ex.Series) else {}
@@ -111,9 +117,12 @@ class Translation:
                 return self._choice(self.condition(condition), then, otherwise)
             case ex.Compare() | ex.Logic() | ex.Not():
                 return self._choice(self.condition(node), ex.ONE, ex.ZERO)
-            case ex.Series() if (time := self._values[TIME]).is_number:
-                return rational(float(_Lookup(node)(float(time))))
-            case ex.Series() | ex.FlowCount():
+            case ex.Series(lag=lag):
+                time = self._values[TIME] - self.formula(lag)
+                if time.is_number:
+                    return rational(float(_Lookup(node)(float(time))))
+                return self._symbols.opaque(replace(node, lag=ex.ZERO))(time)
+            case ex.FlowCount():
                 return self._symbols.opaque(node)(self._values[TIME])
         raise TypeError(f"{type(node).__name__} must be expanded before algebra")
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,9 +14,10 @@ from compartc._api.outcomes import OutcomeMethods
 from compartc._api.simulation import SimulationMethods
 from compartc._api.thresholds import ThresholdMethods
 from compartc._api.views import ViewMethods
-from compartc._base.errors import Diagnostic, UsageError
+from compartc._base.errors import Diagnostic, UsageError, warn
 from compartc._base.files import StrPath
 from compartc._base.limits import TABLE_BYTES
+from compartc._dynamics.start import starting_state
 from compartc._front import loading
 from compartc._front.decoding import is_xml, read_bytes
 from compartc._model import restart, settings
@@ -24,7 +26,7 @@ from compartc._model.expression import Floats
 from compartc._model.headings import settable_headings
 from compartc._model.passes.stages import unstage
 from compartc._model.system import Compartment, Parameter, System
-from compartc._model.values import initial_state, parameter_values
+from compartc._model.values import parameter_values
 
 if TYPE_CHECKING:
     from compartc._analysis.equilibria.result import Equilibrium
@@ -66,8 +68,8 @@ class Model(ViewMethods, ThresholdMethods, OutcomeMethods, SimulationMethods, Ex
         return self._system.warnings
 
     def initial_state(self) -> Floats:
-        """The state at t = 0, in the order of `compartments`."""
-        return initial_state(unstage(self._system), parameter_values(self._system)).copy()
+        """The state at the model's start time, in the order of `compartments`."""
+        return starting_state(self._system, parameter_values(self._system)).copy()
 
     def with_values(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> Model:
         """A copy with other values of parameters. Those that are formulas of them follow.
@@ -90,6 +92,8 @@ class Model(ViewMethods, ThresholdMethods, OutcomeMethods, SimulationMethods, Ex
         """
         system = self._system
         given = self._equilibrium_state(values) if _is_equilibrium(values) else _as_dict(values)
+        if system.starts_at_equilibrium and (given or named):
+            system = _without_equilibrium(system, _is_equilibrium(values) or restart.is_result_row(system, given))
         if _is_equilibrium(values):
             system, given = settings.with_init(system, restart.computed_state(system, given, complete=True)), {}
         elif _is_pandas(values) or restart.is_result_row(system, given):
@@ -124,6 +128,15 @@ class Model(ViewMethods, ThresholdMethods, OutcomeMethods, SimulationMethods, Ex
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {self._system.state_size} compartments, {len(self._system.flows)} flows>"
+
+
+def _without_equilibrium(system: System, is_whole_state: bool) -> System:
+    """Let a whole state replace `init at equilibrium`, and warn that single values do not."""
+    if is_whole_state:
+        return replace(system, starts_at_equilibrium=False)
+    message = "the model starts at an equilibrium, so a new initial value changes only the conserved totals"
+    warn("W452", message, hint="to disturb the equilibrium, add an event such as `event seed at 0: I = I + 10`")
+    return system
 
 
 def _is_equilibrium(values: object) -> bool:

@@ -12,48 +12,49 @@ if TYPE_CHECKING:
 
     from compartc._analysis.equilibria.result import Equilibria
     from compartc._analysis.extinction.result import Extinction
+    from compartc._simulation.times import Duration, Time
     from compartc._sweep.result import Sweep
 
 
 class OutcomeMethods(ModelBase):
-    def equilibria(self, *, at: float = 0.0) -> Equilibria:
+    def equilibria(self, *, at: Time | None = None) -> Equilibria:
         """Every non-negative equilibrium, with its stability, and its closed form where it has one.
 
         Conserved totals keep their initial values. A model that depends on time is frozen at the time `at`.
         """
-        from compartc._analysis.dynamics.targets import frozen_time
         from compartc._analysis.equilibria.finding import equilibria
+        from compartc._analysis.freezing import freezing_time
 
-        return equilibria(self._system, frozen_time(at))
+        return equilibria(self._system, freezing_time(self._system, at))
 
     def extinction(
         self,
         *,
         simulate: int | None = None,
-        until: float | None = None,
+        until: Time | None = None,
         seed: int | None = None,
         threads: int | None = None,
-        at: float = 0.0,
+        at: Time | None = None,
     ) -> Extinction:
         """The probability that infection dies out, by the branching process at the disease-free state.
 
         `simulate` sets that many exact runs beside it. Each goes on until infection is gone, a major outbreak
         is certain, or the time is `until`. A model that depends on time is frozen at `at`, but not in runs.
         """
-        from compartc._analysis.dynamics.targets import frozen_time
         from compartc._analysis.extinction.probability import extinction
         from compartc._analysis.extinction.runs import trial
+        from compartc._analysis.freezing import freezing_time
 
-        return extinction(self._system, frozen_time(at), trial(simulate, until, seed, threads))
+        return extinction(self._system, freezing_time(self._system, at), trial(simulate, until, seed, threads))
 
     def sweep(
         self,
         vary: Mapping[str, ArrayLike | str],
         of: str | Iterable[str] = "R0",
         *,
-        until: float | None = None,
-        step: float | None = None,
-        at: float = 0.0,
+        until: Time | None = None,
+        step: Duration | None = None,
+        at: Time | None = None,
         threads: int | None = None,
         client: Any = None,
     ) -> Sweep:

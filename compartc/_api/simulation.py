@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from compartc._simulation.options import Options
     from compartc._simulation.state import State
     from compartc._simulation.summary import Summary
+    from compartc._simulation.times import Duration, Time, Times
     from compartc._simulation.trajectories import Trajectories
 
 
@@ -28,9 +29,9 @@ _DEFAULT_METHOD = cast("Method", _Default("ode"))
 
 
 class _Keywords(TypedDict, total=False):
-    until: float | None
-    step: float | None
-    dt: float | None
+    until: Time | None
+    step: Duration | None
+    dt: Duration | None
     rtol: float | None
     atol: float | None
     runs: int
@@ -45,8 +46,8 @@ class _Keywords(TypedDict, total=False):
     dates: bool
     client: Any
     decimal: Literal["point", "comma"] | None
-    start: float | None
-    times: ArrayLike | None
+    start: Time | None
+    times: ArrayLike | Times | None
     state: State | StrPath | None
     save_state: StrPath | None
 
@@ -100,9 +101,9 @@ class SimulationMethods(ModelBase):
         self,
         method: Method = _DEFAULT_METHOD,
         *,
-        until: float | None = None,
-        step: float | None = None,
-        dt: float | None = None,
+        until: Time | None = None,
+        step: Duration | None = None,
+        dt: Duration | None = None,
         rtol: float | None = None,
         atol: float | None = None,
         runs: int = 1,
@@ -119,12 +120,14 @@ class SimulationMethods(ModelBase):
         output: StrPath | BinaryIO | None = None,
         client: Any = None,
         decimal: Literal["point", "comma"] | None = None,
-        start: float | None = None,
-        times: ArrayLike | None = None,
+        start: Time | None = None,
+        times: ArrayLike | Times | None = None,
         state: State | StrPath | None = None,
         save_state: StrPath | None = None,
     ) -> Trajectories | Summary | None:
         """Run the model, and return its `Trajectories` or their `Summary`.
+
+        A time may also be a date, a formula such as "1/52" or a duration such as "2 weeks".
 
         Args:
             method: "ode" (the default), "ssa" (the exact Markov chain) or "tau" (tau-leaping).
@@ -165,7 +168,7 @@ class SimulationMethods(ModelBase):
         given: Any = None if method is _DEFAULT_METHOD else "None" if method is None else method
         options = make_options(
             given, until, step, dt, rtol, atol, runs, seed, threads, columns, stop_when, samples, vary,
-            design, quantiles, dates, client, cast("Floats | None", times), decimal, start, state,
+            design, quantiles, dates, client, times, decimal, start, state,
         )  # fmt: skip
         return run(self._system, options, summary, output, save_state)
 

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from compartc._base.files import StrPath
     from compartc._diagram.diagram import Diagram
     from compartc._report.report import Report
+    from compartc._simulation.times import Time
     from compartc._views.equations import Equations
     from compartc._views.transitions import Transitions
 
@@ -64,8 +65,8 @@ class ViewMethods(ModelBase):
         self,
         path: StrPath | None = None,
         *,
-        at: float = 0.0,
-        until: float | None = None,
+        at: Time | None = None,
+        until: Time | None = None,
         runs: int | None = None,
         seed: int = 1,
     ) -> Report:

@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 
 from compartc._base.files import IMAGE_FORMATS, extension
+from compartc._cli.options import TIME
 
 
 def _check_plot_extension(ctx: click.Context, param: click.Parameter, path: Path | None) -> Path | None:
@@ -22,7 +23,7 @@ def _split_names(ctx: click.Context, param: click.Parameter, given: tuple[str, .
 
 
 at_option = click.option(
-    "--at", type=float, default=0.0, metavar="T", help="Freeze a model that depends on time at T. Default: 0."
+    "--at", type=TIME, metavar="T", help="Freeze a model that depends on time at T. Default: its start."
 )
 of_option = click.option("--of", metavar="NAME", help="A `reproduction` number of the spec, in place of R0.")
 hold_option = click.option(

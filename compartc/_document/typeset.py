@@ -154,6 +154,9 @@ class Typesetter:
                 return self._call(function, arguments)
             case ex.Compare() | ex.Logic() | ex.Not():
                 return Fenced(self.condition(node), "[", "]")
+            case ex.If(knots=ex.Knots(kind, times, values)):
+                lists = (Fenced(self._comma_separated(items), "[", "]") for items in (times, values))
+                return row(Atom("word", kind), Fenced(row(next(lists), COMMA, next(lists))))
             case ex.If(condition, then) if _is_indicator(node):
                 return row(Fenced(self.condition(condition), "[", "]"), THIN, self._term(then))
             case ex.If():
@@ -162,11 +165,19 @@ class Typesetter:
                 return self._ref(ex.Ref(family))
             case ex.Sum(domain, body):
                 return row(bx.Summation(self._summation_range(domain)), self._term(body))
-            case ex.Series(kind, origin=(_, _, column, *_)):
-                return row(Atom("word", kind), Fenced(row(Atom("text", str(column)), COMMA, name_box("t"))))
+            case ex.Series():
+                return self._series(node)
             case ex.Listed(items):
                 return Fenced(self._comma_separated(items), "[", "]")
         return Atom("text", text(node, self._system))
+
+    def _series(self, node: ex.Series) -> Box:
+        """Typeset a series from a table by the name of its data, its strata and the time that it is read at."""
+        parts: list[Box] = [Atom("text", node.origin.title)] if node.origin.title else []
+        parts += map(self.value, map(ex.position_value, node.subscripts, node.indices))
+        time = ex.Time() if node.lag == ex.ZERO else ex.Add((ex.Time(), ex.Negate(node.lag)))
+        listed = (box for part in parts for box in (part, COMMA))
+        return row(Atom("word", node.kind), Fenced(row(*listed, self.value(time))))
 
     def condition(self, node: Expr) -> Box:
         """Typeset `node` as a condition. A number is compared with 0."""

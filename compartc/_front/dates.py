@@ -120,8 +120,3 @@ def iso_week(text: str) -> datetime.datetime | None:
     """Return the date that text such as `2024-W05` names, or None if it is not a valid ISO week."""
     found = ISO_WEEK.fullmatch(text)
     return week_date(int(found[1]), int(found[2]), int(found[3] or 1)) if found else None
-
-
-def elapsed(moment: datetime.datetime, start_date: str | None, unit: str | None, span: Span | None) -> Fraction:
-    """Return the value of `t` at a date."""
-    return Calendar(unit, start_date).time(moment, span)

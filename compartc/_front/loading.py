@@ -84,5 +84,6 @@ def parsed_values(
         if isinstance(value, str):
             name, labels = split_element(element)
             domain = Domain() if labels else settable(system, name, kind).domain
-            parsed[element] = check_formula(system, Source(f"<{element}>", unix_lines(value)), "setting", domain)
+            source = Source(f"<{element}>", unix_lines(value))
+            parsed[element] = check_formula(system, source, "setting" if kind is Parameter else "initial", domain)
     return parsed

@@ -28,9 +28,9 @@ from compartc._model.walk import (
     conjunction,
     conjuncts,
     free_variables,
-    map_children,
     nodes,
     own_subscripts,
+    substitute_children,
     substitute_variables,
     unused_name,
 )
@@ -108,9 +108,11 @@ class StatementPrinter:
         return f"event {self.heading(event.name, outer)} {self._trigger(event.trigger)}: {written}"
 
     def _with_new_paths(self, node: Expr) -> Expr:
-        if isinstance(node, ex.Series | ex.Table) and node.origin:
-            return replace(node, origin=(self._path(node.origin[0]), *node.origin[1:]))  # type: ignore[arg-type]
-        return map_children(node, self._with_new_paths)
+        if isinstance(node, ex.Series):
+            return replace(node, origin=node.origin._replace(path=self._path(node.origin.path)))
+        if isinstance(node, ex.Table) and node.origin:
+            return replace(node, origin=(self._path(node.origin[0]), *node.origin[1:]))
+        return substitute_children(node, self._with_new_paths)
 
     def _list(self, node: Expr, bindings: tuple[Binding, ...]) -> str:
         """Return `node` as nested lists, with one level for each of `bindings`."""

@@ -8,13 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import pairwise
 from typing import NamedTuple, assert_never
 
 from compartc._model import expression as ex
 from compartc._model.expression import ONE, ZERO, Expr
 from compartc._model.functions import apply_all, built_in
-from compartc._model.templates import UNDEFINED
+from compartc._model.series import time_derivative
 from compartc._model.walk import conjunction, conjuncts
 
 # What a formula can be differentiated by.
@@ -112,8 +111,9 @@ def _chain_rule(node: Expr) -> list[_Link]:
         case ex.Listed(items):
             selectors = (tuple(ONE if i == k else ZERO for i in range(len(items))) for k in range(len(items)))
             return [_Link(item, condition=replace(node, items=own)) for item, own in zip(items, selectors, strict=True)]
-        case ex.Series(kind):
-            return [_Link(ex.Time(), lambda: _slopes(node))] if kind == "interpolate" else []
+        case ex.Series(lag=lag):
+            by_time = _Link(ex.Time(), lambda: time_derivative(node))
+            return [by_time, _Link(lag, lambda: ex.Negate(time_derivative(node)))] if node.degree else []
         case ex.Number() | ex.Pi() | ex.IndexValue() | ex.Label() | ex.Table() | ex.Compare() | ex.Logic() | ex.Not():
             return []
         case ex.Ref() | ex.Time() | ex.FlowCount() | ex.Sum():
@@ -161,13 +161,6 @@ def _call_links(node: ex.Call) -> list[_Link]:
 
     pairs = zip(arguments, apply_all(function.derivatives, arguments), strict=True)
     return [link(argument, factor) for argument, factor in pairs if factor != ZERO]
-
-
-def _slopes(series: ex.Series) -> Expr:
-    """Return the time derivative of interpolated data, which is constant between two data points."""
-    points = zip(series.times, series.values, strict=True)
-    slopes = [(v1 - v0) / (t1 - t0) for (t0, v0), (t1, v1) in pairwise(points)]
-    return replace(series, kind="step", values=(*slopes, slopes[-1])) if slopes else UNDEFINED
 
 
 def _times(left: Expr, right: Expr) -> Expr:

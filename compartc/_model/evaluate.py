@@ -17,6 +17,7 @@ from compartc._model.bands import band
 from compartc._model.expression import Binding, Domain, Expr, Floats
 from compartc._model.functions import built_in
 from compartc._model.points import SCALAR, Ints, Pattern, Points, grid, guards
+from compartc._model.series import series_value
 from compartc._model.system import Formula, Parameter, System
 from compartc._model.templates import template
 from compartc._model.walk import free_variables, names, nodes, own_subscripts
@@ -206,8 +207,9 @@ class Evaluator:
                 for position, item in enumerate(items):
                     result = np.where(chosen == position, value(item), result)
                 return result
-            case ex.Series():
-                return series_value(node, self.time)
+            case ex.Series(subscripts=subscripts, lag=lag):
+                members = points.offsets(subscripts, node.coefficients.shape[2:]) if subscripts else 0
+                return series_value(node, self.time - value(lag), members)
             case ex.FlowCount(kind):
                 message = f"`{kind}` counts what flows during a run, so it has no value at a single state"
                 raise AnalysisError._of("E221", message, self.system.span)
@@ -236,15 +238,6 @@ def _gather(array: Floats, subscripts: tuple[ex.Subscript, ...], points: Points)
     leading = array.ndim - len(subscripts)
     flat = array.reshape((*array.shape[:leading], -1))
     return flat[..., points.offsets(subscripts, array.shape[leading:])]
-
-
-def series_value(series: ex.Series, time: Floats) -> Floats:
-    """Look up data at each time. The value is NaN outside the data, since a branch not taken may ask for any time."""
-    if series.kind == "interpolate":
-        inside = np.interp(time, series.times, series.values)
-    else:
-        inside = np.asarray(series.values)[np.searchsorted(series.times, time, side="right") - 1]
-    return np.where((time >= series.times[0]) & (time <= series.times[-1]), inside, np.nan)
 
 
 def missing_values(system: System, wanted: list[str]) -> SpecError:

@@ -12,7 +12,7 @@ import unicodedata
 from dataclasses import dataclass, field
 from decimal import Decimal
 from fractions import Fraction
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +20,8 @@ from numpy.typing import NDArray
 from compartc._base.errors import Span
 
 Floats = NDArray[np.float64]
+SeriesKind = Literal["interpolate", "step", "spline"]
+SERIES_KINDS: tuple[SeriesKind, ...] = get_args(SeriesKind)
 
 
 class Binding(NamedTuple):
@@ -49,7 +51,7 @@ class Domain:
 
 @dataclass(frozen=True, kw_only=True)
 class Node:
-    """The base of the nodes that take their span by keyword. `Ref` and `Series` also take it by position."""
+    """The base of the nodes that take their span by keyword. `Ref` also takes it by position."""
 
     span: Span | None = field(default=None, compare=False, repr=False)
 
@@ -59,6 +61,10 @@ class Number(Node):
     """An exact number."""
 
     value: Fraction
+
+
+ZERO = Number(Fraction(0))
+ONE = Number(Fraction(1))
 
 
 @dataclass(frozen=True)
@@ -153,6 +159,14 @@ class Not(Node):
     operand: Expr
 
 
+class Knots(NamedTuple):
+    """The two lists of an inline series, such as `step([0, 38], [1, k])`."""
+
+    kind: SeriesKind
+    times: tuple[Expr, ...]
+    values: tuple[Expr, ...]
+
+
 @dataclass(frozen=True)
 class If(Node):
     """A conditional. The value of the branch that is not taken, finite or not, has no effect."""
@@ -160,6 +174,8 @@ class If(Node):
     condition: Expr
     then: Expr
     otherwise: Expr
+    # The inline series that this was written as, for printing and for checking its times. Only substitution keeps it.
+    knots: Knots | None = field(default=None, compare=False, repr=False, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -170,16 +186,56 @@ class Sum(Node):
     body: Expr
 
 
-@dataclass(frozen=True)
-class Series:
-    """Data as a function of time, from `interpolate(...)` or `step(...)`. It is undefined outside `times`."""
+class SeriesOrigin(NamedTuple):
+    """The arguments of a series as the spec wrote them. Each None stands for the next of its subscripts."""
 
-    kind: Literal["interpolate", "step"]
+    path: str
+    time: str | int
+    column: str | int | None
+    # For each named argument such as `age = a`, the heading and the label that the rows hold.
+    rows: tuple[tuple[str, str | None], ...] = ()
+    options: tuple[str, ...] = ()
+
+    @property
+    def title(self) -> str:
+        """A short name for the data, such as `rate` or `rate, child`."""
+        parts = (self.column, *(label for _, label in self.rows))
+        return ", ".join(str(part) for part in parts if part is not None)
+
+
+@dataclass(frozen=True, eq=False)
+class Series(Node):
+    """Data from a table at the time `t - lag`, as a piecewise polynomial. It is undefined outside `times`.
+
+    From `times[k]` to the next time, it is the sum over n of `coefficients[k, n]` times the n-th power of the time
+    since `times[k]`. `coefficients` has a further axis for each of `indices`, along which `subscripts` choose.
+    `lag` is the same throughout a run, and reads no index variable.
+    """
+
+    kind: SeriesKind
     times: tuple[float, ...] = field(repr=False)
-    values: tuple[float, ...] = field(repr=False)
-    # The path, the two columns and any options, as the spec wrote them.
-    origin: tuple[str, str | int, str | int, *tuple[str, ...]] = field(compare=False)
-    span: Span | None = field(default=None, compare=False, repr=False)
+    coefficients: Floats = field(repr=False)
+    origin: SeriesOrigin
+    indices: tuple[str, ...] = ()
+    subscripts: tuple[Subscript, ...] = ()
+    lag: Expr = ZERO
+
+    @property
+    def degree(self) -> int:
+        return int(self.coefficients.shape[1]) - 1
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Series)
+            and (self.times, self.indices, self.subscripts) == (other.times, other.indices, other.subscripts)
+            and self.lag == other.lag
+            and (self.coefficients is other.coefficients or np.array_equal(self.coefficients, other.coefficients))
+        )
+
+    def __hash__(self) -> int:
+        # A sample of the numbers tells most series apart, and is quick for a large one.
+        sample = self.coefficients.flat[:: self.coefficients.size // 8 + 1].tolist()
+        return hash((self.times[0], self.subscripts, *sample))
 
 
 class FlowRef(NamedTuple):
@@ -227,10 +283,6 @@ Expr = (
     Number | Pi | Time | Ref | IndexValue | Label | Negate | Add | Product | Power | Call
     | Compare | Logic | Not | If | Sum | Series | FlowCount | Table | Listed
 )  # fmt: skip
-
-ZERO = Number(Fraction(0))
-ONE = Number(Fraction(1))
-
 
 def exact(value: float | Fraction) -> Fraction:
     """Return the number that a float's shortest decimal form shows, so that 0.1 gives 1/10."""

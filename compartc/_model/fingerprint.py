@@ -14,7 +14,7 @@ from compartc._model import expression as ex
 from compartc._model.expression import Expr
 from compartc._model.notation import bindings_text, text
 from compartc._model.system import Assignment, At, Event, Every, Flow, Move, System, Term
-from compartc._model.walk import event_formulas, map_children, names, nodes_through_formulas
+from compartc._model.walk import dynamic_formulas, map_children, names, nodes_through_formulas
 
 
 def fingerprint(system: System) -> dict[str, str]:
@@ -27,10 +27,10 @@ def fingerprint(system: System) -> dict[str, str]:
 
 
 def _fingerprint(system: System) -> dict[str, str]:
-    roots = [*(flow.rate for flow in system.flows), *(f for event in system.events for f in event_formulas(event))]
-    read = names(*nodes_through_formulas(system, *roots))
+    read = names(*nodes_through_formulas(system, *dynamic_formulas(system)))
     parts = {
-        "time unit and start date": [system.time_unit, system.start_date],
+        "time unit and start date": [system.time_unit, system.start_date, str(system.start_time)],
+        "noises": {n.name: _text(system, n.sd) for n in system.noises if n.name in read},
         "strata": sorted([index.name, *index.labels] for index in system.indices),
         "compartments": [[c.name, c.indices, c.signed] for c in system.compartments],
         "flows": [_flow(system, flow) for flow in system.flows],

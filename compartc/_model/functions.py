@@ -9,7 +9,7 @@ from fractions import Fraction
 from typing import Literal, NamedTuple
 
 from compartc._base.limits import NUMBER_DIGITS
-from compartc._model.expression import Expr
+from compartc._model.expression import Call, Expr
 from compartc._model.templates import template
 
 
@@ -65,6 +65,9 @@ class BuiltIn(NamedTuple):
     jumps: tuple[str, ...] = ()
     kinks: tuple[str, ...] = ()
     pulses: tuple[str, ...] = ()
+
+    # Whether a stochastic run replaces it with a random draw. `definition` is then its mean.
+    random: bool = False
 
     @property
     def is_smooth(self) -> bool:
@@ -190,10 +193,16 @@ FUNCTIONS: dict[str, BuiltIn] = {
         c="fmax", numpy="np.maximum", sympy="Max", mathml="max", exact=max, arity=2, variadic=True,
         derivatives=("1 if y <= x else 0", "1 if x < y else 0"), monotone="increasing", kinks=("x < y",),
     ),
+    "binomial": BuiltIn("x * y if 0 <= y and y <= 1 else nan", arity=2, random=True),
+    "poisson": BuiltIn("x", random=True),
 }  # fmt: skip
 
-# The functions that only the records above call.
+# Gamma white noise, as a function of its sd.
+NOISE = "white noise"
+
+# The functions that a spec cannot call.
 _INTERNAL: dict[str, BuiltIn] = {
+    NOISE: BuiltIn("1", random=True),
     "gamma": BuiltIn(
         c="tgamma", numpy="scipy.special.gamma", sympy="gamma", derivatives=("gamma(x) * digamma(x)",),
         extrema=(
@@ -209,6 +218,11 @@ _INTERNAL: dict[str, BuiltIn] = {
 def built_in(name: str) -> BuiltIn:
     """Return the record of a function. An unknown name raises KeyError."""
     return FUNCTIONS.get(name) or _INTERNAL[name]
+
+
+def is_draw(node: Expr) -> bool:
+    """Say whether `node` is a call that a stochastic run replaces with a random draw."""
+    return isinstance(node, Call) and built_in(node.function).random
 
 
 def apply_all(templates: Sequence[str], arguments: Sequence[Expr]) -> list[Expr]:

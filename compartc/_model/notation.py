@@ -38,7 +38,7 @@ class Precedence(IntEnum):
 def precedence(node: Expr) -> Precedence:
     """Return the precedence of `node` as it is printed."""
     match node:
-        case ex.If():
+        case ex.If(knots=None):
             return Precedence.IF
         case ex.Logic(operator):
             return Precedence.OR if operator == "or" else Precedence.AND
@@ -151,6 +151,8 @@ class _FormulaPrinter:
                 return f" {connective} ".join(write(operand, precedence(node) + 1) for operand in operands)
             case ex.Not(operand):
                 return f"not {write(operand, Precedence.NOT)}"
+            case ex.If(knots=ex.Knots(kind, times, values)):
+                return f"{kind}([{', '.join(map(write, times))}], [{', '.join(map(write, values))}])"
             case ex.If(condition, then, otherwise):
                 return f"if {write(condition, Precedence.OR)} then {write(then, Precedence.OR)} else {write(otherwise)}"
             case ex.Sum() if flow := flow_of_rate(_shorthand(node) or ""):
@@ -158,8 +160,8 @@ class _FormulaPrinter:
             case ex.Sum(domain, body):
                 loops = "".join(f" for {variable} in {index}" for variable, index in domain.bindings)
                 return f"sum({_shorthand(node) or write(body, Precedence.OR) + loops + self.condition(domain)})"
-            case ex.Series(kind, origin=origin):
-                return f"{kind}({_arguments(origin)})"
+            case ex.Series():
+                return self._series(node)
             case ex.FlowCount(kind, flows):
                 return f"{kind}({', '.join(map(self._flow, flows))})"
             case ex.Table(cells, _, source):
@@ -180,6 +182,18 @@ class _FormulaPrinter:
         below = " * ".join(self.write(divisor, Precedence.POWER) for divisor in divisors)
         return above if not divisors else f"{above} / {below if len(divisors) == 1 else f'({below})'}"
 
+    def _series(self, node: ex.Series) -> str:
+        path, time, column, rows, options = node.origin
+        strata = (
+            quoted(self.system.index[index].labels[at.offset]) if at.variable is None else _shifted(at)
+            for at, index in zip(node.subscripts, node.indices, strict=True)
+        )
+        written = [_arguments((path, time)), next(strata) if column is None else _arguments((column,))]
+        written += map(quoted, options)
+        written += [f"{heading} = {next(strata) if label is None else quoted(label)}" for heading, label in rows]
+        written += [f"lag = {self.write(node.lag)}"] if node.lag != ex.ZERO else []
+        return f"{node.kind}({', '.join(written)})"
+
     def _flow(self, flow: ex.FlowRef) -> str:
         bindings = self.system.flow[flow.name].domain.bindings if flow.subscripts else ()
         return self._subscripted(flow.name, flow.subscripts, tuple(binding.index for binding in bindings))
@@ -187,16 +201,18 @@ class _FormulaPrinter:
     def _subscripted(self, name: str, subscripts: tuple[Subscript, ...], indices: tuple[str, ...]) -> str:
         name, labels = split_element(name)
         written = [label_text(label) for label in labels]
-        for (variable, offset), index in zip(subscripts, indices, strict=True):
-            if variable is None:
-                written.append(self._label(index, offset))
-            else:
-                written.append(f"{variable} {'+' if offset > 0 else '-'} {abs(offset)}" if offset else variable)
+        for at, index in zip(subscripts, indices, strict=True):
+            written.append(self._label(index, at.offset) if at.variable is None else _shifted(at))
         return f"{name}[{', '.join(written)}]" if written else name
 
     def _label(self, index: str, position: int) -> str:
         label = self.system.index[index].labels[position]
         return quoted(label) if label in self.system.family else label_text(label)
+
+
+def _shifted(subscript: Subscript) -> str:
+    variable, offset = subscript
+    return f"{variable} {'+' if offset > 0 else '-'} {abs(offset)}" if offset else str(variable)
 
 
 def _arguments(origin: tuple[str | float, ...]) -> str:

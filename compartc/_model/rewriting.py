@@ -12,6 +12,7 @@ from compartc._model.ordering import Valued
 from compartc._model.system import (
     Assignment,
     At,
+    Compartment,
     Distribution,
     Event,
     Every,
@@ -26,9 +27,10 @@ from compartc._model.system import (
 )
 from compartc._model.walk import conjunction, conjuncts
 
-# A "setting" is a parameter's value or an initial value. A "dynamic" formula is a rate, a `let`, or an event's
-# condition or amount. A "target" is the `Ref` that a flow, an action or an assignment changes.
-Role = Literal["setting", "event time", "dynamic", "output", "target"]
+# A "setting" is a parameter's value. An "initial" value may also read the time. A "dynamic" formula is a rate, a
+# `let` or an event's condition. An event's "amount" may also hold draws. A "target" is the `Ref` that a flow, an
+# action or an assignment changes.
+Role = Literal["setting", "initial", "event time", "dynamic", "amount", "output", "target"]
 
 
 class Site(NamedTuple):
@@ -50,8 +52,11 @@ def map_formulas(system: System, change: Change) -> System:
             replace(f, value=change(f.value, Site(role, f.domain, f.span))) if f.value else f for f in families
         )
 
-    def settings(assignments: tuple[Assignment, ...]) -> tuple[Assignment, ...]:
-        return tuple(_assignment(given, change, Site("setting", given.domain, given.span)) for given in assignments)
+    def settings(assignments: tuple[Assignment, ...], role: Role | None = None) -> tuple[Assignment, ...]:
+        def own_role(given: Assignment) -> Role:
+            return role or ("initial" if isinstance(system.family.get(given.target.name), Compartment) else "setting")
+
+        return tuple(_assignment(a, change, Site(own_role(a), a.domain, a.span)) for a in assignments)
 
     return replace(
         system,
@@ -67,7 +72,7 @@ def map_formulas(system: System, change: Change) -> System:
         ),
         priors=tuple(_prior(prior, change) for prior in system.priors),
         initial=settings(system.initial),
-        disease_free=settings(system.disease_free),
+        disease_free=settings(system.disease_free, "setting"),
         events=tuple(map_event_formulas(event, change) for event in system.events),
         scenarios=tuple(replace(s, assignments=settings(s.assignments)) for s in system.scenarios),
     )
@@ -86,9 +91,9 @@ def map_event_formulas(event: Event, change: Change) -> Event:
             trigger = When(change(condition, timing._replace(role="dynamic")), at_start)
     actions: list[Assignment | Move] = []
     for action in event.actions:
-        site = Site("dynamic", nested_domain(event.domain, action.domain), action.span)
+        site = Site("amount", nested_domain(event.domain, action.domain), action.span)
         if condition_of_action := action.domain.condition:
-            every = site._replace(domain=Domain(site.domain.bindings))
+            every = site._replace(role="dynamic", domain=Domain(site.domain.bindings))
             action = replace(action, domain=Domain(action.domain.bindings, change(condition_of_action, every)))
         if isinstance(action, Move):
             source, target = _target(action.source, change, site), _target(action.target, change, site)

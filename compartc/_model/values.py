@@ -11,15 +11,15 @@ import numpy as np
 
 from compartc._base.errors import Diagnostic, Span, SpecError
 from compartc._model import expression as ex
+from compartc._model.constraints import constraint_errors, has_constraints
 from compartc._model.elements import element_names
 from compartc._model.evaluate import Evaluator, missing_values
 from compartc._model.expression import Expr, Floats
 from compartc._model.notation import text
 from compartc._model.passes.stage_values import stage_totals, unstage_initial
 from compartc._model.passes.stages import unstage
-from compartc._model.shares import share_errors
 from compartc._model.system import Assignment, Compartment, Family, Parameter, Stage, System
-from compartc._model.walk import names, nodes, nodes_through_formulas
+from compartc._model.walk import depends_on_time, names, nodes, nodes_through_formulas
 
 # `1 - 0.9 - 0.1` is 0 in a spec and a little below it in floats.
 _ROUNDING = 1e-12
@@ -66,8 +66,8 @@ def parameter_values(
             found += outside if not (found and computed.inputs) else []
             if not outside and not given:
                 cache[name] = computed
-    if system.forks and not found:
-        found += share_errors(system, values)
+    if not found and has_constraints(system):
+        found += constraint_errors(system, values)
     if found and faults is None:
         raise SpecError(*found)
     if not found and not given:
@@ -100,15 +100,19 @@ def require_values(system: System, values: Mapping[str, Floats], formulas: Itera
         raise missing_values(system, missing)
 
 
-def initial_state(system: System, parameters: Mapping[str, Floats]) -> Floats:
-    """Return the initial state vector, which is read-only. It has a leading axis if a parameter that it reads has
-    one.
+def initial_state(system: System, parameters: Mapping[str, Floats], time: float | None = None) -> Floats:
+    """Return the state that the `init` assignments give at `time`, which is the model's start time by default.
+
+    The vector is read-only. It has a leading axis if a parameter that it reads has one.
     """
     cache: dict[str, _Cached] = system.memo.get("initial state", dict)
-    if (last := cache.get("state")) and last.is_current(system.initial, parameters):
+    last = cache.get("state")
+    if last and last.is_current(system.initial, parameters):
         return last.value
-    state = assigned_state(system, system.initial, parameters)
+    state = assigned_state(system, system.initial, parameters, time=time)
     state.flags.writeable = False
+    if depends_on_time(system, *(assignment.value for assignment in system.initial)):
+        return state
     read = nodes_through_formulas(system, *(assignment.value for assignment in system.initial))
     inputs = {n.name: parameters[n.name] for n in read if isinstance(n, ex.Ref) and n.name in parameters}
     if state.ndim == 1:
@@ -120,21 +124,27 @@ def initial_state(system: System, parameters: Mapping[str, Floats]) -> Floats:
 
 
 def assigned_state(
-    system: System, assignments: Iterable[Assignment], parameters: Mapping[str, Floats], rest: float = 0.0
+    system: System,
+    assignments: Iterable[Assignment],
+    parameters: Mapping[str, Floats],
+    rest: float = 0.0,
+    time: float | None = None,
 ) -> Floats:
     """Return the state vector after `assignments`, with the value `rest` wherever they assign nothing."""
     assignments = tuple(assignments)
     if any(isinstance(system.family[assignment.target.name], Stage) for assignment in assignments):
-        by_stage = assigned_state(unstage(system), unstage_initial(system, assignments), parameters, rest)
+        by_stage = assigned_state(unstage(system), unstage_initial(system, assignments), parameters, rest, time)
         return stage_totals(system, by_stage)
     require_values(system, parameters, (assignment.value for assignment in assignments))
-    evaluator = Evaluator(system, parameters)
+    evaluator = Evaluator(system, parameters, float(system.start_time) if time is None else time)
     state = np.full(system.state_size, rest)
     last = np.full(system.state_size, -1)
     for number, assignment in enumerate(assignments):
         compartment = system.family[assignment.target.name]
         members = evaluator.members(assignment.domain)
         value = _snapped_to_range(evaluator.at(assignment.value, members), assignment.value, compartment)
+        if np.isnan(value).any():
+            _require_data(evaluator, assignment)
         if value.ndim > state.ndim:
             state = np.broadcast_to(state, (*value.shape[:-1], system.state_size)).copy()
         offsets = members.offsets(assignment.target.subscripts, system.shape(compartment.domain))
@@ -149,6 +159,18 @@ def assigned_state(
     if faults:
         raise SpecError(*faults)
     return state
+
+
+def _require_data(evaluator: Evaluator, assignment: Assignment) -> None:
+    """Raise if an initial value reads a series at a time that its data do not cover."""
+    for node in nodes(assignment.value):
+        if isinstance(node, ex.Series):
+            lag, time = evaluator.at(node.lag), evaluator.time.item()
+            first, last = node.times[0] + lag.max(), node.times[-1] + lag.min()
+            if not first <= time <= last:
+                message = f"this needs `{node.origin.path}` at t = {time:.10g}, but it covers t = {first:.10g} to "
+                hint = "extend the data, or start at another time, as in `time year from 1950`"
+                raise SpecError._of("E502", f"{message}{last:.10g}", assignment.span, hint)
 
 
 def state_values(system: System, state: Floats) -> dict[str, Floats]:

@@ -31,6 +31,8 @@ def children(node: Expr) -> tuple[Expr, ...]:
             return condition, then, otherwise
         case ex.Sum(domain, body):
             return (body,) if domain.condition is None else (body, domain.condition)
+        case ex.Series(lag=lag) if lag != ex.ZERO:
+            return (lag,)
     return ()
 
 
@@ -54,7 +56,18 @@ def map_children(node: Expr, change: Callable[[Expr], Expr]) -> Expr:
             return ex.Compare(operator, *parts, span=span)
         case ex.Sum(domain):
             return ex.Sum(Domain(domain.bindings, *parts[1:]), parts[0], span=span)
+        case ex.Series() if parts:
+            return replace(node, lag=parts[0])
     return node
+
+
+def substitute_children(node: Expr, substitute: Callable[[Expr], Expr]) -> Expr:
+    """Do as `map_children` does, for a substitution that applies to the lists of an inline series too."""
+    result = map_children(node, substitute)
+    if isinstance(node, ex.If) and isinstance(result, ex.If) and node.knots:
+        kind, times, values = node.knots
+        return replace(result, knots=ex.Knots(kind, tuple(map(substitute, times)), tuple(map(substitute, values))))
+    return result
 
 
 def with_spans(node: Expr, span: Span | None) -> Expr:
@@ -136,7 +149,7 @@ def conjunction(conditions: list[Expr]) -> Expr | None:
 def subscripts_of(node: Expr) -> tuple[Subscript, ...]:
     """Return the subscripts and index variables in `node` itself, and not those in its children."""
     match node:
-        case Ref(_, subscripts) | ex.Table(_, subscripts):
+        case Ref(_, subscripts) | ex.Table(_, subscripts) | ex.Series(subscripts=subscripts):
             return subscripts
         case ex.Listed(_, subscript):
             return (subscript,)
@@ -184,6 +197,8 @@ def substitute_variables(node: Expr, variables: Mapping[str, Subscript], outer: 
             return ex.FlowCount(
                 kind, tuple(ex.FlowRef(f.name, substitute(f.subscripts)) for f in flows), span=node.span
             )
+        case ex.Series(subscripts=subscripts):
+            node = replace(node, subscripts=substitute(subscripts))
         case ex.Listed(items, subscript):
             node = ex.Listed(items, substitute((subscript,))[0], span=node.span)
         case ex.IndexValue(variable, index) if variable in variables:
@@ -197,7 +212,7 @@ def substitute_variables(node: Expr, variables: Mapping[str, Subscript], outer: 
                 inner[variable] = Subscript(fresh)
                 bindings.append(ex.Binding(fresh, index))
             node, variables = ex.Sum(Domain(tuple(bindings), domain.condition), body, span=node.span), inner
-    return map_children(node, lambda child: substitute_variables(child, variables, outer))
+    return substitute_children(node, lambda child: substitute_variables(child, variables, outer))
 
 
 def inline_formulas(ref: Ref, formula: Formula | Parameter, outer: Set[str] = frozenset()) -> Expr:
@@ -227,6 +242,11 @@ def event_formulas(event: Event) -> Iterator[Expr]:
             yield condition
     for action in event.actions:
         yield action.amount if isinstance(action, Move) else action.value
+
+
+def dynamic_formulas(system: System) -> list[Expr]:
+    """Return the formulas that decide how a run proceeds, which are the rates and those of the events."""
+    return [*(flow.rate for flow in system.flows), *(f for event in system.events for f in event_formulas(event))]
 
 
 def set_by_events(system: System) -> set[str]:

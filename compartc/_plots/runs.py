@@ -14,6 +14,7 @@ from compartc._document.tex import literal_label, plot_label
 from compartc._model.expression import Floats
 from compartc._plots.figure import COLOURS, INK, Figure, label_ticks, new_figure
 from compartc._plots.style import figure_style
+from compartc._plots.time_axis import TimeAxis
 
 # More lines than this cannot be told apart, and make a vector file slow to open.
 _MAX_LINES = 200
@@ -35,7 +36,7 @@ class Panel(NamedTuple):
 
 
 @figure_style()
-def plot_runs(time: Floats, panels: Sequence[Panel], time_label: str, caption: str, log: bool) -> Figure:
+def plot_runs(time: Floats, panels: Sequence[Panel], time_axis: TimeAxis, caption: str, log: bool) -> Figure:
     """Draw the panels in a grid, with `caption` above it. `log` asks for logarithmic vertical axes."""
     columns = 1 if len(panels) == 1 else 2 if len(panels) in (2, 4) else 3 if len(panels) in (3, 5, 6, 9) else 4
     rows = math.ceil(len(panels) / columns)
@@ -50,8 +51,7 @@ def plot_runs(time: Floats, panels: Sequence[Panel], time_label: str, caption: s
             _draw_lines(axes, time, panel, legend=tuple(panel.labels) not in legends)
             legends.add(tuple(panel.labels))
         _set_scales_and_titles(axes, time, panel, log)
-        if position + columns >= len(panels):
-            axes.set_xlabel(literal_label(time_label), fontsize=10)
+        time_axis.draw(axes, titled=position + columns >= len(panels), narrow=columns > 1)
     for unused in all_axes[len(panels) :]:
         unused.remove()
     if caption:

@@ -15,7 +15,7 @@ from compartc._model.expression import Expr, Floats
 from compartc._model.system import At, Every, System
 from compartc._model.values import parameter_values
 from compartc._model.walk import (
-    event_formulas,
+    dynamic_formulas,
     free_variables,
     is_constant,
     nodes_through_formulas,
@@ -36,7 +36,8 @@ _NEVER_FACTOR = 100
 
 
 class Horizon(NamedTuple):
-    until: float
+    # The length of the run, from the model's start time.
+    length: float
     # The error that stopped a longer solution, if there was one.
     failure: str = ""
 
@@ -47,13 +48,14 @@ def horizon(system: System) -> Horizon:
     Starting from the default, trial solutions double it or divide it by four. It stays past every time that the
     spec names. A model with a data series keeps the default, since it cannot run past its data.
     """
-    formulas = [*(flow.rate for flow in system.flows), *(output.value for output in system.outputs)]
-    formulas += [formula for event in system.events for formula in event_formulas(event)]
-    default = default_until(system, None)
+    formulas = [*dynamic_formulas(system), *(output.value for output in system.outputs)]
+    start = float(system.start_time)
+    default = default_until(system, None, start, start) - start
     if not system.flows or any(isinstance(node, ex.Series) for node in nodes_through_formulas(system, *formulas)):
         return Horizon(default)
     shortest = 1.25 * max(
-        (time for time in _named_times(system, formulas) if 0 < time < _NEVER_FACTOR * default), default=0
+        (time - start for time in _named_times(system, formulas) if 0 < time - start < _NEVER_FACTOR * default),
+        default=0,
     )
     until, direction, failure = max(default, shortest), 0, ""
     for _ in range(_MAX_TRIALS):
@@ -74,11 +76,13 @@ def horizon(system: System) -> Horizon:
     return Horizon(default)
 
 
-def _trial_solution(system: System, until: float) -> Floats:
+def _trial_solution(system: System, length: float) -> Floats:
     """Solve the ODEs, and give a row for each compartment. A family is represented by its total."""
     columns = [f"sum({each.name})" if each.indices else each.name for each in system.compartments]
     with captured_warnings(), np.errstate(all="ignore"):
-        run = simulate(system, Options(until=until, step=until / _ROWS, rtol=1e-6, columns=columns))
+        run = simulate(
+            system, Options(until=float(system.start_time) + length, step=length / _ROWS, rtol=1e-6, columns=columns)
+        )
     return np.array([run[column][: _ROWS + 1] for column in columns])
 
 

@@ -10,6 +10,7 @@ from compartc._document import html
 from compartc._document.cells import digits
 from compartc._model.system import System
 from compartc._model.walk import depends_on_time
+from compartc._simulation.times import Time
 
 FORMATS = ("html", "htm")
 
@@ -37,18 +38,20 @@ class Report:
 
 
 def report(
-    system: System, path: files.StrPath | None, at: float, until: float | None, runs: int | None, seed: int
+    system: System, path: files.StrPath | None, at: Time | None, until: Time | None, runs: int | None, seed: int
 ) -> Report:
     """Build the page, and save it if `path` is given. `Model.report` describes the arguments."""
-    from compartc._analysis.dynamics.targets import frozen_time
+    from compartc._analysis.freezing import freezing_time
     from compartc._report.sections import notes, section_html, sections
     from compartc._report.simulations import ReportSimulations
-    from compartc._simulation.options import Options, checked
+    from compartc._simulation.options import Options, checked, option_error
     from compartc._simulation.simulate import check_writable
 
     # Wrong arguments must raise here. Inside a section they would only become a remark on the page.
-    checked(Options("ssa", until, runs=1 if runs is None else runs, seed=seed))
-    at = frozen_time(at)
+    until = checked(system, Options("ssa", until, runs=1 if runs is None else runs, seed=seed)).until
+    if until is not None and until <= system.start_time:
+        raise option_error(f"`until` is {until:.12g}, which is not after the start, {float(system.start_time):.12g}")
+    at = freezing_time(system, at)
     if path is not None:
         check_writable(path, FORMATS)
     numbers: dict[str, float] = {}

@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 from pygments import highlight
 from pygments.formatters.html import HtmlFormatter
 
-from compartc._analysis.dynamics.targets import target_names
 from compartc._analysis.equilibria.finding import equilibria
 from compartc._analysis.extinction.probability import extinction
 from compartc._analysis.sensitivity.indices import sensitivity
@@ -20,6 +19,7 @@ from compartc._diagram.arrows import Arrow
 from compartc._diagram.diagram import diagram
 from compartc._document import html
 from compartc._document.blocks import Block, Heading, Note, Paragraph
+from compartc._dynamics.targets import target_names
 from compartc._front.highlight import CmpLexer
 from compartc._model.system import System
 from compartc._plots.figure import image

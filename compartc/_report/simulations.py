@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from compartc._analysis.dynamics.jacobian import Dynamics
 from compartc._document.cells import digits
+from compartc._dynamics.jacobian import Dynamics
 from compartc._model.expression import FlowCount
 from compartc._model.passes.expand import expanded_size
 from compartc._model.passes.stages import unstage
@@ -47,16 +47,22 @@ class ReportSimulations:
 
     @cached_property
     def _horizon(self) -> Horizon:
-        return Horizon(self._given_until) if self._given_until else horizon(self._system)
+        return (
+            Horizon(self._given_until - float(self._system.start_time)) if self._given_until else horizon(self._system)
+        )
+
+    @property
+    def _length(self) -> float:
+        return self._horizon.length
 
     @property
     def _until(self) -> float:
-        return self._horizon.until
+        return self._given_until or float(self._system.start_time) + self._length
 
     @property
     def _step(self) -> float:
         """The time between rows. It is 1 where that gives a reasonable number, so that incidence is per time unit."""
-        return 1.0 if 50 <= self._until <= 1500 and self._until % 1 == 0 else self._until / 400
+        return 1.0 if 50 <= self._length <= 1500 and self._length % 1 == 0 else self._length / 400
 
     def ode(self) -> CaptionedPlot:
         """Plot the solution of the ODEs."""
@@ -70,9 +76,10 @@ class ReportSimulations:
         firings, flows = self._expected_firings()
         affordable = int(_EXACT_WORK / max(firings * (1 if flows <= 50 else 5), 1))
         caption = "Exact runs of the Markov chain."
-        if affordable < _MIN_EXACT_RUNS:
+        if affordable < _MIN_EXACT_RUNS or self._system.noises:
             options.method = "tau"
             caption = f"Tau-leaping, since one exact run would take about {float(f'{firings:.1g}'):,.0f} events."
+            caption = "Tau-leaping, since the model has noise." if self._system.noises else caption
             share = self._leap_work(options, flows) / _LEAP_WORK
             if share > _MAX_BUDGETS_FOR_ONE_RUN and not self._runs:
                 return CaptionedPlot(
@@ -84,7 +91,7 @@ class ReportSimulations:
 
     def _leap_work(self, options: Options, flows: int) -> float:
         """Estimate the nodes of formulas that one tau-leaping run evaluates."""
-        leaps = self._until / (plan(self._system, options).request.dt or self._step)
+        leaps = self._length / (plan(self._system, options).request.dt or self._step)
         return leaps * (_NODES_PER_DRAW * flows + expanded_size(factor_sums(unstage(self._system))))
 
     def _columns(self, max_lines: int) -> list[str]:
@@ -115,7 +122,7 @@ class ReportSimulations:
         if not system.flows:
             return 0, 0
         columns = list(unstage(system).slots)
-        run = simulate(unstage(system), Options(until=self._until, step=self._until / 50, rtol=1e-5, columns=columns))
+        run = simulate(unstage(system), Options(until=self._until, step=self._length / 50, rtol=1e-5, columns=columns))
         states = np.hstack([run[name].reshape(len(run.time), -1) for name in columns])
         rates = np.array([Dynamics(system, time=t).rates(y) for t, y in zip(run.time, states, strict=True)])
-        return float(np.abs(np.nan_to_num(rates, posinf=0, neginf=0)).sum(axis=1).mean() * self._until), rates.shape[1]
+        return float(np.abs(np.nan_to_num(rates, posinf=0, neginf=0)).sum(axis=1).mean() * self._length), rates.shape[1]

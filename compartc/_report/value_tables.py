@@ -6,11 +6,13 @@ from collections.abc import Sequence
 
 from compartc._document.blocks import Block, Cell, Heading, Math, Table, named
 from compartc._document.cells import digits
+from compartc._dynamics.start import starting_state
 from compartc._model import expression as ex
 from compartc._model.elements import element_name
 from compartc._model.expression import Floats
+from compartc._model.passes.stage_values import stage_totals
 from compartc._model.system import Family, Parameter, System
-from compartc._model.values import assigned_state, parameter_values, range_text, state_values
+from compartc._model.values import parameter_values, range_text, state_values
 from compartc._model.walk import names, nodes
 
 _MAX_LISTED = 8
@@ -25,7 +27,7 @@ def value_tables(system: System) -> list[Block]:
     blocks: list[Block] = _table(["parameter", "value", "formula", "range", "description"], parameters)
     start: dict[str, Floats] = {}
     if names(*(given.value for given in system.initial)) & {p.name for p in system.parameters} <= values.keys():
-        start = state_values(system, assigned_state(system, system.initial, values))
+        start = state_values(system, stage_totals(system, starting_state(system, values)))
     compartments = [
         [_name(c), _value(start.get(c.name)), "yes" * (c.name in system.infected), c.description]
         for c in system.compartments

@@ -43,11 +43,9 @@ def constant_value(formula: Expr) -> Fraction | None:
         return None
 
 
-def time_between(first: Fraction, last: Fraction) -> Expr:
+def time_between(first: Expr, last: Expr) -> Expr:
     """Return the condition `first <= t <= last`."""
-    return ex.Logic(
-        "and", (ex.Compare(">=", ex.Time(), ex.number(first)), ex.Compare("<=", ex.Time(), ex.number(last)))
-    )
+    return ex.Logic("and", (ex.Compare(">=", ex.Time(), first), ex.Compare("<=", ex.Time(), last)))
 
 
 @dataclass(frozen=True)

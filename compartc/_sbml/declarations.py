@@ -123,7 +123,7 @@ class DeclarationReader:
             description = "Size of an SBML compartment; formulas leave it out"
         elif times := annotation.interval(self._document, symbol.element, "times"):
             # Running outside the data of an exported series stays an error.
-            first, last = (end or Fraction(0) for end in times)
+            first, last = (ex.number(end or 0) for end in times)
             value = ex.If(time_between(first, last), value, UNDEFINED)
         unread = name in self._rules and name not in self._symbols.used and symbol.kind != "compartment"
         is_output = symbol.exported_as == "output" or (unread and symbol.exported_as is None)

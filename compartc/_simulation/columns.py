@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import datetime
 import itertools
 import math
 import re
@@ -11,10 +10,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
 from compartc._base.errors import UsageError, suggestion
+from compartc._front.dates import Calendar, Dates
 from compartc._model.elements import element_name, element_positions, split_element
 from compartc._model.expression import ZERO, Domain, Expr, Floats, FlowCount, Ref, Subscript, add, canonical
 from compartc._model.flow_rates import rate_let
@@ -22,6 +19,7 @@ from compartc._model.passes.stages import unstage
 from compartc._model.system import Compartment, Family, Formula, Index, System
 from compartc._model.walk import inline_formulas, nodes_through_formulas
 from compartc._simulation.options import option_error
+from compartc._simulation.times import split_at_commas
 
 _QUOTED = re.compile(r'"(?:[^"\\]|\\.)*"')
 
@@ -49,8 +47,7 @@ class ResultLayout:
     """All that a result needs to know of its model."""
 
     model: str
-    time_unit: str | None
-    start_date: str | None
+    calendar: Calendar
     columns: dict[str, Column]
     width: int
     # Whether a column counts flows since the previous row, and so depends on the step.
@@ -80,19 +77,14 @@ class ResultLayout:
         owner = self.columns.get(element) or self.columns[canonical(family)]
         return owner._replace(name=element, indices=(), place=slice(place, place + 1))
 
-    def calendar(self, time: Floats) -> NDArray[np.datetime64]:
-        """The times as dates: whole days if every time falls on one, and seconds otherwise."""
-        from compartc._front.dates import elapsed
-
-        if self.start_date is None:
-            raise option_error("the model has no calendar for `dates`", "give it one, as in `time day from 2024-01-01`")
-        start, second = datetime.datetime.fromisoformat(self.start_date), datetime.timedelta(seconds=1)
-        seconds = np.round(time * float(1 / elapsed(start + second, self.start_date, self.time_unit, None)))
-        if seconds[-1] > (datetime.datetime.max - start) / second:
+    def dates(self, time: Floats) -> Dates:
+        """Return the times as dates, or raise an error if they have none."""
+        if not self.calendar.has_dates:
+            hint = "give it one, as in `time day from 2024-01-01` or `time year from 1950`"
+            raise option_error("the model has no calendar for `dates`", hint)
+        if (dates := self.calendar.dates(time)) is None:
             raise option_error("`dates` end with the year 9999, and the run goes on past it")
-        dates: NDArray[np.datetime64] = np.datetime64(start, "s") + seconds.astype("timedelta64[s]")
-        days = dates.astype("datetime64[D]")
-        return days if (days == dates).all() else dates
+        return dates
 
 
 def recording(system: System, wanted: str | Sequence[str] | None) -> tuple[System, ResultLayout]:
@@ -109,17 +101,9 @@ def column_names(wanted: str | Iterable[str]) -> tuple[str, ...]:
         if not all(isinstance(name, str) for name in names):
             raise option_error(f"`columns` must be names, not {wanted!r}")
         return names
-    found, depth, quoted = [""], 0, False
-    for character in wanted:
-        quoted ^= character == '"'
-        depth += 0 if quoted else (character in "([") - (character in ")]")
-        if character == "," and not depth and not quoted:
-            found.append("")
-        else:
-            found[-1] += character
-    if not all(map(str.strip, found)):
+    if not all(found := split_at_commas(wanted)):
         raise option_error(f"`columns` has an empty name: `{wanted}`")
-    return tuple(map(str.strip, found))
+    return tuple(found)
 
 
 def _recording(system: System, names: tuple[str, ...] | None) -> tuple[System | None, ResultLayout]:
@@ -139,7 +123,7 @@ def _recording(system: System, names: tuple[str, ...] | None) -> tuple[System | 
     shape = replace(system, outputs=(*system.outputs, *added.values())) if added else None
     read = nodes_through_formulas(system, *(f.value for f in families if isinstance(f, Formula)))
     has_incidence = any(isinstance(node, FlowCount) and node.kind == "incidence" for node in read)
-    return shape, ResultLayout(system.name, system.time_unit, system.start_date, columns, width, has_incidence)
+    return shape, ResultLayout(system.name, Calendar.of(system), columns, width, has_incidence)
 
 
 def _family(system: System, text: str) -> Family:

@@ -21,7 +21,7 @@ from compartc._model.fingerprint import fingerprint
 from compartc._model.passes.stages import unstage, unstage_formula
 from compartc._model.points import Ints
 from compartc._model.system import Compartment, System, When
-from compartc._model.walk import event_formulas, names, nodes_through_formulas
+from compartc._model.walk import dynamic_formulas, names, nodes_through_formulas
 from compartc._native.runtime.records import is_overridden
 from compartc._native.runtime.request import Outcome
 from compartc._native.runtime.state import Group, RunStates, concatenate
@@ -55,7 +55,7 @@ def inherit_options(system: System, given: Options) -> Options:
         raise unusable_state(message, "leave out --method, or set the compartments with --init and use --from")
     options = replace(given, state=state, method=history.method, start=history.start)
     for name in _INHERITED:
-        if getattr(given, name) is None:
+        if getattr(given, name) is None and (name != "step" or given.times is None):
             setattr(options, name, history.options.get(name))
     options.seed = history.seed if given.seed is None else given.seed
     options.runs = history.runs_per_set if given.runs == 1 else given.runs
@@ -157,13 +157,13 @@ def _value_summaries(plan: Plan) -> tuple[dict[str, float | str], str]:
 
 
 def _data_hash(system: System, time: float) -> str:
-    """A hash of the data up to the first point after `time`. Later data cannot have affected a run."""
-    roots = [*(flow.rate for flow in system.flows), *(f for event in system.events for f in event_formulas(event))]
+    """Return a hash of the segments of data that begin by `time`. Later ones cannot have affected a run."""
     found = hashlib.sha256()
-    for node in nodes_through_formulas(system, *roots):
+    for node in nodes_through_formulas(system, *dynamic_formulas(system)):
         if isinstance(node, ex.Series):
-            count = int(np.searchsorted(node.times, time, side="right")) + 1
-            found.update(np.array([node.times[:count], node.values[:count]], "<f8").tobytes())
+            # A lag may be negative, and may differ from run to run.
+            count = int(np.searchsorted(node.times, time, side="right")) if node.lag == ex.ZERO else len(node.times)
+            found.update(np.append(node.times[:count], node.coefficients[:count]).astype("<f8").tobytes())
     return found.hexdigest()[:16]
 
 

@@ -92,7 +92,7 @@ class Forcings:
                 found.setdefault((domain, part), Forcing(flow, domain, part, self._has_jumps(part)))
         self.forcings, self._switches = list(found.values()), list(switches.clocks)
         read = list(nodes_through_formulas(system, *(forcing.formula for forcing in self.forcings)))
-        self._data_points = np.unique([time for node in read if isinstance(node, ex.Series) for time in node.times])
+        self._series = {node for node in read if isinstance(node, ex.Series)}
         levels = nodes_through_formulas(system, *(switch.level for switch in self._switches))
         # The parameters and compartments that the accuracy depends on.
         self.inputs = sorted(names(*read, *levels) - self._lets.keys())
@@ -107,7 +107,9 @@ class Forcings:
         """
         count = min(max(_CHUNK // self._largest_family, 32), _MOST_INTERVALS)
         coarse = np.linspace(start, until, count + 1)
-        data = self._data_points[(self._data_points > start) & (self._data_points < until)]
+        lag = Evaluator(self._system, values).number
+        data = np.unique(np.concatenate([[], *(np.add(node.times, lag(node.lag)) for node in self._series)]))
+        data = data[(data > start) & (data < until)]
         found = [_changes(level, coarse, _MOST_BREAKPOINTS) for level in self._levels(values)]
         centres = np.concatenate([[start], _spread(data, _MOST_BREAKPOINTS), *found])
         centres = _spread(np.unique(centres), max(2, _CHUNK // (64 * self._largest_family)))
@@ -205,8 +207,8 @@ class Forcings:
                 return self._degrees[name]
             case ex.Time():
                 return 1
-            case ex.Series(kind):
-                return int(kind == "interpolate")
+            case ex.Series():
+                return min(node.degree, _NONLINEAR)
             case ex.Compare() | ex.Logic() | ex.Not():
                 return 0
             case ex.If(_, then, otherwise):

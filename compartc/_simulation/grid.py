@@ -9,9 +9,11 @@ import numpy as np
 
 from compartc._base.errors import warn
 from compartc._model import expression as ex
+from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Floats
 from compartc._model.system import System
-from compartc._model.walk import event_formulas, nodes_through_formulas
+from compartc._model.values import parameter_values
+from compartc._model.walk import dynamic_formulas, nodes_through_formulas
 from compartc._simulation.capacity import require_memory
 from compartc._simulation.options import option_error
 
@@ -29,13 +31,15 @@ def default_until(system: System, step: float | None, start: float = 0.0, first:
     `first` is the time of the first row, which is after `start` in a run that is continued.
     """
 
-    def end_of_data() -> float | None:
-        formulas = [flow.rate for flow in system.flows] + [output.value for output in system.outputs]
-        formulas += [formula for event in system.events for formula in event_formulas(event)]
-        series = (node for node in nodes_through_formulas(system, *formulas) if isinstance(node, ex.Series))
-        return min((node.times[-1] for node in series if node.times[-1] > 0), default=None)
+    def series() -> set[ex.Series]:
+        read = nodes_through_formulas(system, *dynamic_formulas(system), *(output.value for output in system.outputs))
+        return {node for node in read if isinstance(node, ex.Series)}
 
-    until = system.memo.get("end of data", end_of_data)
+    until = None
+    if data := system.memo.get("series", series):
+        lag = Evaluator(system, parameter_values(system)).number
+        ends = (float(ex.exact(node.times[-1]) + ex.exact(lag(node.lag))) for node in data)
+        until = min((end for end in ends if end > system.start_time), default=None)
     until = until or first + _DURATIONS.get((system.time_unit or "").removesuffix("s"), _DURATION)
     if step is None or step > until - first:
         return until

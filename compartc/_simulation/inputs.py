@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc._base.errors import SpecError, UsageError, issue_warning, suggestion
+from compartc._base.errors import AnalysisError, CompartcError, SpecError, UsageError, issue_warning, suggestion
+from compartc._dynamics.start import starting_state
 from compartc._model.baselines import with_baselines
 from compartc._model.elements import element_name, element_positions, split_element
 from compartc._model.expression import Domain, Floats, Ref, Subscript, canonical
@@ -16,7 +17,7 @@ from compartc._model.passes.stage_values import unstage_initial
 from compartc._model.passes.stages import unstage
 from compartc._model.settings import make_assignment, with_assignments
 from compartc._model.system import Assignment, Compartment, Family, Parameter, Stage, System
-from compartc._model.values import assigned_state, initial_state, parameter_values
+from compartc._model.values import assigned_state, parameter_values
 from compartc._model.walk import own_subscripts
 from compartc._native.runtime.request import Runs
 from compartc._simulation.rounding import rounded, warn_of_rounding
@@ -35,16 +36,16 @@ class _SampledColumn(NamedTuple):
 
 
 class Inputs:
-    """The inputs of every run. Run i uses row `i
-
-    repeats` of the samples, which is called a set.
+    """The inputs of every run. Each row of the samples, which is called a set, serves `repeats` runs in turn.
 
     Parameters and initial values whose formulas read a sampled name are computed for each set. `whole` rounds the
-    initial state to whole numbers, for a stochastic method.
+    initial state to whole numbers, for a stochastic method. `start` is the time at which the runs begin.
     """
 
-    def __init__(self, system: System, samples: Mapping[str, Floats] | None, repeats: int, whole: bool) -> None:
-        self.system, self.repeats, self.whole = system, repeats, whole
+    def __init__(
+        self, system: System, samples: Mapping[str, Floats] | None, repeats: int, whole: bool, start: float
+    ) -> None:
+        self.system, self.repeats, self.whole, self.start = system, repeats, whole, start
         self.samples: dict[str, Floats] = {}
         self.sets = 1
         self._columns: list[_SampledColumn] = []
@@ -57,7 +58,7 @@ class Inputs:
             self._check_sets()
         else:
             parameters = parameter_values(system)
-            initial = initial_state(self.unstaged, parameters)
+            initial = starting_state(self.unstaged, parameters, start)
             self._shared = parameters, rounded(self.unstaged, initial) if whole else initial
             if whole:
                 warn_of_rounding(system, initial, self._shared[1])
@@ -101,9 +102,10 @@ class Inputs:
                 own = Ref(family.name, fixed or own_subscripts(family.domain))
                 assignments.append(Assignment(Domain() if fixed else family.domain, own, own))
         if not assignments:
-            return initial_state(self.unstaged, parameters)
+            return starting_state(self.unstaged, parameters, self.start)
         initial = unstage_initial(self.system, (*self.system.initial, *assignments))
-        return assigned_state(self.unstaged, initial, parameters | drawn)
+        stated = assigned_state(self.unstaged, initial, parameters | drawn, time=self.start)
+        return starting_state(self.unstaged, parameters, self.start, stated)
 
     def _read_columns(self, samples: Mapping[str, Floats]) -> None:
         """Find what each column sets, and prepare `system` so that its settings apply to the sampled values."""
@@ -160,7 +162,7 @@ class Inputs:
         """Return the values of these sets, or raise an error that names the first row that is out of range."""
         try:
             return self.values(sets)
-        except SpecError as error:
+        except (SpecError, AnalysisError) as error:
             failure = error
         # Bisect the sets to find the first one that has an error.
         if sets.stop - sets.start > 1:
@@ -202,7 +204,7 @@ def _copy_per_set(values: Floats, count: int, shape: tuple[int, ...]) -> Floats:
     return np.broadcast_to(values, (count, *shape)).copy()
 
 
-def _with_row_number(error: SpecError, position: int) -> SpecError:
-    return SpecError(
+def _with_row_number(error: CompartcError, position: int) -> CompartcError:
+    return type(error)(
         *(replace(d, message=f"in row {position + 1:,} of the samples, {d.message}") for d in error.diagnostics)
     )

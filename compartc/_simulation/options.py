@@ -1,4 +1,4 @@
-"""The options of a simulation, and the checks that need no model."""
+"""Defines the options of a simulation, and checks each of them."""
 
 from __future__ import annotations
 
@@ -9,13 +9,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, get_args
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from compartc._base.errors import UsageError, suggestion, warn
 from compartc._base.files import StrPath
-from compartc._model.expression import Expr, Floats
+from compartc._front.dates import Calendar
+from compartc._model.expression import Expr
+from compartc._model.system import System
 from compartc._native.runtime.request import Method
+from compartc._simulation.times import Time, read_duration, read_time, read_times
 
 # What was chosen for the user, such as a seed, is logged here before the runs begin. The command prints it.
 LOG = logging.getLogger("compartc.simulate")
@@ -35,9 +37,10 @@ class Options:
     """The options that `Model.simulate` describes. None asks for the default."""
 
     method: Method | None = None
-    until: float | None = None
-    step: float | None = None
-    dt: float | None = None
+    # Times and durations are in any form that `times.py` reads, until `checked` makes numbers of them.
+    until: Any = None
+    step: Any = None
+    dt: Any = None
     rtol: float | None = None
     atol: float | None = None
     runs: int = 1
@@ -51,9 +54,9 @@ class Options:
     quantiles: Sequence[float] | None = None
     dates: bool = False
     client: Any = None
-    times: Floats | None = None
+    times: Any = None
     decimal: str | None = None
-    start: float | None = None
+    start: Any = None
     # A `State`, or the path of one.
     state: Any = None
 
@@ -62,16 +65,16 @@ def option_error(message: str, hint: str | None = None) -> UsageError:
     return UsageError._of("E560", message, hint=hint)
 
 
-def checked(given: Options) -> Options:
-    """Check each option against its range, and return them with plain Python numbers."""
+def checked(system: System, given: Options) -> Options:
+    """Check each option against its range, and return them with plain Python numbers, also for dates and formulas."""
     method: Method = "ode" if given.method is None else choice("method", given.method, METHODS)
     options = Options(
         method,
-        None if given.until is None else _positive("until", given.until),
-        None if given.step is None else _positive("step", given.step),
-        None if given.dt is None else _for_method("dt", given.dt, method, "tau"),
-        None if given.rtol is None else _for_method("rtol", given.rtol, method, "ode"),
-        None if given.atol is None else _for_method("atol", given.atol, method, "ode"),
+        None if given.until is None else read_time(system, given.until, "until"),
+        None if given.step is None else read_duration(system, given.step, "step"),
+        None if given.dt is None else _for_method("dt", read_duration(system, given.dt, "dt"), method, "tau"),
+        None if given.rtol is None else _for_method("rtol", _positive("rtol", given.rtol), method, "ode"),
+        None if given.atol is None else _for_method("atol", _positive("atol", given.atol), method, "ode"),
         whole("runs", given.runs, 1, MOST_RUNS),
         None if given.seed is None else whole("seed", given.seed, 0, 2**64 - 1),
         None if given.threads is None else whole("threads", given.threads, 1, MOST_THREADS),
@@ -83,9 +86,9 @@ def checked(given: Options) -> Options:
         None if given.quantiles is None else probabilities(given.quantiles),
         given.dates,
         given.client,
-        given.times,
+        None if given.times is None else read_times(system, given.times, "times"),
         None if given.decimal is None else choice("decimal", given.decimal, ("point", "comma")),
-        None if given.start is None else _start(given.start),
+        None if given.start is None else _start(system, given.start),
         given.state,
     )
     if options.rtol is not None and not LEAST_RTOL <= options.rtol < 1:
@@ -136,26 +139,10 @@ def probabilities(given: Any) -> tuple[float, ...]:
     return tuple(sorted(set(levels)))
 
 
-def row_times(given: Any) -> Floats:
-    """The times that a user gave for the rows, as a checked, read-only array."""
-    try:
-        is_list = np.ndim(given) <= 1 and np.asarray(given).dtype.kind in "fiuO"
-        times = np.array(given if is_list else math.nan, np.float64, ndmin=1) + 0.0
-    except (TypeError, ValueError, OverflowError):
-        times = np.array([math.nan])
-    if not len(times) or not (np.isfinite(times) & (times >= 0)).all():
-        raise option_error("`times` must be one or more finite numbers that are not below 0, such as 1, 2.5 and 7")
-    for earlier in np.flatnonzero(np.diff(times) <= 0)[:1]:
-        raise option_error(f"`times` must increase, but {times[earlier + 1]:.12g} comes after {times[earlier]:.12g}")
-    times.flags.writeable = False
-    return times
-
-
-def _start(value: Any) -> float:
-    number = real(value)
-    if not 0 <= number < math.inf:
-        raise option_error(f"the start (--from) must be a finite number that is not below 0, not {value!r}")
-    return number + 0.0
+def _start(system: System, given: Time) -> float:
+    if (time := read_time(system, given, "start")) < 0:
+        raise option_error(f"the start (--from) cannot be before t = 0, but it is {Calendar.of(system).describe(time)}")
+    return time
 
 
 def _positive(name: str, value: Any) -> float:
@@ -165,8 +152,7 @@ def _positive(name: str, value: Any) -> float:
     return number
 
 
-def _for_method(name: str, value: Any, method: Method, owner: Method) -> float | None:
-    number = _positive(name, value)
+def _for_method(name: str, number: float, method: Method, owner: Method) -> float | None:
     if method == owner:
         return number
     warn("W560", f"`{name}` has no effect on the method `{method}`", hint=f"it belongs to the method `{owner}`")

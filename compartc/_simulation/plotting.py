@@ -8,15 +8,19 @@ import numpy as np
 
 from compartc._base.errors import listing, warn
 from compartc._base.files import StrPath
+from compartc._front.dates import Calendar
 from compartc._model.expression import Floats
 from compartc._plots.figure import COLOURS, Figure, save
 from compartc._plots.runs import Panel, plot_runs
+from compartc._plots.time_axis import TimeAxis
 from compartc._simulation.columns import Column, column_names
 from compartc._simulation.options import option_error
 from compartc._simulation.recorded import RunSettings
 
 _MAX_PANELS = 20
 _MAX_IN_ONE_PANEL = 4
+# Over this many years or more, a decimal year is its own label.
+_YEARS_AS_NUMBERS = 8
 # A curve whose peak is less than this fraction of another's would look flat in the same panel.
 _MIN_PEAK_RATIO = 0.05
 
@@ -53,7 +57,7 @@ def plot(
         caption += f", with the {ranges} quantiles"
     if setting.stops and caption:
         caption += "; a run that stops is held there"
-    figure = plot_runs(setting.time, panels, _time_label(setting), caption, log)
+    figure = plot_runs(setting.time, panels, time_axis(layout.calendar, setting.time), caption, log)
     if path is not None:
         save(figure, path)
     return figure
@@ -81,9 +85,12 @@ def _panel(group: list[Column], paths: Floats, bands: Sequence[tuple[Floats, Flo
     return Panel(first.name, first.description, [", ".join(labels) for labels in first.labels], *data, index)
 
 
-def _time_label(setting: RunSettings) -> str:
-    unit, start = setting.layout.time_unit, setting.layout.start_date
-    if unit is None:
-        return "Time"
-    plural = unit if unit.endswith("s") or len(unit) < 3 else f"{unit}s"
-    return f"Time ({plural} from {start})" if start else f"Time ({plural})"
+def time_axis(calendar: Calendar, time: Floats) -> TimeAxis:
+    """Return how to label these times: by their dates if the model has them, and otherwise in its unit."""
+    if (dates := calendar.dates(time[[0, -1]])) is not None and time[-1] > time[0]:
+        if calendar.is_decimal_year and time[-1] - time[0] >= _YEARS_AS_NUMBERS:
+            return TimeAxis("Year")
+        return TimeAxis("Date", (dates[0], dates[1]), lambda moment: float(calendar.time(moment)))
+    if (unit := calendar.time_unit) is None:
+        return TimeAxis("Time")
+    return TimeAxis(f"Time ({unit if unit.endswith('s') or len(unit) < 3 else f'{unit}s'})")

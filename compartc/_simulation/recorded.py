@@ -122,7 +122,7 @@ class Recorded(Result):
     @property
     def dates(self) -> NDArray[np.datetime64]:
         """`time` on the calendar, for a spec with `time day from 2024-01-01` or the like."""
-        return self._setting.layout.calendar(self.time)
+        return self._setting.layout.dates(self.time)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -153,8 +153,12 @@ class Recorded(Result):
         return {name: sets.repeat(self._setting.repeats, axis=0) for name, sets in self._setting.samples.items()}
 
     def to_pandas(self) -> pandas.DataFrame:
-        """A data frame with the rows and columns of the CSV file."""
-        sheet = self._sheet()
+        """A data frame with the rows and columns of the CSV file, and a `date` column if the model has dates."""
+        setting = self._setting
+        # A column of the model keeps its name, so it is not made to give way unless `dates` asked for that.
+        has_room = "date" not in (*setting.layout.columns, *setting.samples)
+        is_dated = setting.dated or (has_room and setting.layout.calendar.dates(self.time) is not None)
+        sheet = replace(self, _setting=setting._replace(dated=is_dated))._sheet()
         require_memory(24.0 * sheet.length * len(sheet.header), "the data frame", "use the arrays themselves")
         return to_frame(sheet)
 

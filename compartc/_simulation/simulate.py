@@ -31,8 +31,8 @@ from compartc._simulation.execution import (
     require_room_for_states,
     run_task,
 )
-from compartc._simulation.options import LOG, Options, option_error, row_times
-from compartc._simulation.plan import Plan, plan
+from compartc._simulation.options import LOG, Options, option_error
+from compartc._simulation.plan import Plan, plan, warn_of_short_period
 from compartc._simulation.progress import Progress
 from compartc._simulation.recorded import TABLE_FORMATS, Ending, RunSettings
 from compartc._simulation.sheets import STREAMED, csv_pieces, write_sheets
@@ -68,6 +68,7 @@ def simulate_for_user(
         LOG.info("seed %d was drawn; --seed %d repeats this", planned.seed, planned.seed)
     if planned.request.dt and planned.options.dt is None:
         LOG.info("dt %.12g was chosen; --dt sets another", planned.request.dt)
+    warn_of_short_period(planned)
     outcomes: Outcomes = []
     result: Trajectories | Summary | None = None
     try:
@@ -92,12 +93,7 @@ def simulate_for_user(
 
 
 def _check_arguments(options: Options, summary: bool | None, output: Output | None, save_state: StrPath | None) -> None:
-    """Check what only users give, and replace `options.times` by an array."""
-    if options.times is not None:
-        options.times = row_times(options.times)
-        if options.step is not None or options.until not in (None, options.times[-1]):
-            raise option_error("`times` gives every row, and the runs end at the last", "leave out --step and --until")
-        options.until = None
+    """Check the arguments that only users give."""
     if output is None:
         if options.quantiles is not None and not summary:
             raise option_error("`quantiles` belong to a summary", "add `summary=True`")

@@ -11,12 +11,12 @@ from compartc._algebra.budget import Budget
 from compartc._algebra.steady import OutOfReach
 from compartc._algebra.symbols import from_sympy
 from compartc._analysis.equilibria.finding import locate
-from compartc._analysis.equilibria.problem import SteadyState, SteadyStateProblem
 from compartc._analysis.equilibria.search import search
 from compartc._analysis.equilibria.stability import stability
 from compartc._analysis.equilibria.symbolic_problem import SymbolicProblem
 from compartc._analysis.invasion.derivation import element_values
 from compartc._base.errors import CompartcError
+from compartc._dynamics.problem import SteadyState, SteadyStateProblem
 from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Expr
 from compartc._model.passes.expand import expand

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -12,24 +11,23 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from compartc._analysis.dynamics.jacobian import Dynamics
-from compartc._analysis.dynamics.targets import caveats, frozen_time
+from compartc._analysis.freezing import freezing_notes, freezing_time
 from compartc._analysis.invasion.caveats import sweep_notes
 from compartc._base.errors import CompartcError, issue_warning, listing, warn
+from compartc._front.dates import Calendar
 from compartc._model.baselines import with_baselines
 from compartc._model.expression import Floats
 from compartc._model.system import Compartment, System
-from compartc._model.values import initial_state
 from compartc._simulation import grid
 from compartc._simulation.options import Options, checked
 from compartc._simulation.progress import Progress
+from compartc._simulation.times import Time
 from compartc._sweep.points import PointValues, SweepJob, evaluate_points
 from compartc._sweep.request import RUN_KINDS, axes, quantities
+from compartc._sweep.runs import TASK_VALUES, peak_rows
 from compartc._sweep.shortcut import shortcut
 
-_FEWEST_ROWS, _MOST_ROWS = 400, 50_000
-# The most values of runs that one task holds at a time.
-_TASK_VALUES = 2**21
+NOT_FOR_RUNS = "That does not apply to peaks and final values, whose runs follow the whole model."
 # The number of points in one task, for runs, for thresholds with a shortcut, and for other analyses.
 _TASK_RUNS, _TASK_SHORTCUTS, _TASK_ANALYSES = 2048, 256, 32
 # With fewer points, deriving the disease-free state, or all equilibria, would take longer than it saves.
@@ -43,49 +41,86 @@ class Evaluation(NamedTuple):
     values: Mapping[str, Floats]
     remarks: Mapping[str, NDArray[np.object_]]
     notes: tuple[str, ...]
+    # For each quantity that an error left undefined somewhere, one such error.
+    errors: Mapping[str, CompartcError]
 
 
 def evaluate(
     system: System,
     vary: Mapping[str, Any],
     of: str | Iterable[str] = "R0",
-    at: float = 0.0,
+    at: Time | None = None,
     options: Options | None = None,
 ) -> Evaluation:
     """Evaluate the quantities `of` at every combination of the values in `vary`.
 
     `at` is the time at which analyses freeze the model. `options` gives `until`, `step`, `threads` and `client`.
     """
-    options = checked(options or Options())
-    options.until = options.until or grid.default_until(system, options.step)
-    varied, wanted = axes(system, vary), quantities(system, of)
-    job = SweepJob(with_baselines(system, varied), varied, wanted, frozen_time(at), replace(options, client=None))
-    for warning in job.baselines.warnings:
-        issue_warning(warning)
+    options, start = checked(system, options or Options()), float(system.start_time)
+    if options.until is None:
+        options.until = grid.default_until(system, options.step, start, start)
+    until = options.until
+    job = _job(system, axes(system, vary), of, at)._replace(options=replace(options, client=None))
     kinds = {quantity.kind for quantity in job.quantities}
     if kinds & {"peak", "peak_time"}:
-        job = job._replace(rows=_peak_rows(job, options.until))
-    shape = tuple(len(axis) for axis in job.axes.values())
-    job = _with_formulas(job, shape)
-    values, remarks = _evaluate_grid(job, math.prod(shape), options.client)
-    _report_undefined(job, values, remarks)
-    notes = caveats(system, job.at) if kinds - set(RUN_KINDS) else []
+        job = job._replace(rows=peak_rows(job.model, job.extremes(), until - start))
+    result = _evaluated(job, options.client, strict=True)
+    notes = list(result.notes)
     if kinds & set(RUN_KINDS):
-        notes += ["That does not apply to peaks and final values, whose runs follow the whole model."] * bool(notes)
-        notes.append(f"Each run ends at t = {options.until:g}.")
+        notes += [NOT_FOR_RUNS] * bool(notes)
+        notes.append(f"Each run ends at t = {Calendar.of(system).describe(until)}.")
     for name in dict.fromkeys(q.subject for q in job.quantities if q.kind == "threshold"):
         with contextlib.suppress(CompartcError):
-            notes += sweep_notes(_middle(job, shape), name, job.at)
+            notes += sweep_notes(_middle(job), name, job.at)
     if adjusted := listing(job.baselines.names):
         notes.append(f"The values shown for {adjusted} are baselines: each relative setting is applied to them.")
+    return result._replace(notes=tuple(notes))
+
+
+def evaluate_sets(
+    system: System,
+    samples: Mapping[str, Floats],
+    of: str | Iterable[str] = "R0",
+    at: Time | None = None,
+    client: Any = None,
+) -> Evaluation:
+    """Evaluate quantities that need no run for each row of `samples`, or once for `system` if there are none.
+
+    The names in `samples` have their standard spelling. Where a quantity is undefined, its value is NaN and its
+    remark says why. It is for the caller to warn of that.
+    """
+    return _evaluated(sets_job(system, samples, of, at), client, strict=False)
+
+
+def sets_job(system: System, samples: Mapping[str, Floats], of: str | Iterable[str], at: Time | None) -> SweepJob:
+    """Return a job that has a point for each row of `samples`."""
+    return _job(system, samples, of, at)._replace(is_grid=False)
+
+
+def _job(system: System, varied: Mapping[str, Floats], of: str | Iterable[str], at: Time | None) -> SweepJob:
+    time = freezing_time(system, at)
+    job = SweepJob(with_baselines(system, varied), varied, quantities(system, of), time, Options())
+    for warning in job.baselines.warnings:
+        issue_warning(warning)
+    return job
+
+
+def _evaluated(job: SweepJob, client: Any, strict: bool) -> Evaluation:
+    """Evaluate every point of a job. With `strict`, undefined values lead to a warning or an error."""
+    job = _with_formulas(job)
+    values, remarks = _evaluate_grid(job, math.prod(job.shape), client)
+    if strict:
+        _report_undefined(job, values, remarks)
     texts = {q.name: np.full(len(values), "", dtype=object) for q in job.quantities}
     for (point, k), remark in remarks.items():
         texts[job.quantities[k].name][point] = remark if isinstance(remark, str) else remark.diagnostics[0].message
+    is_frozen = any(quantity.kind not in RUN_KINDS for quantity in job.quantities)
     return Evaluation(
         job,
-        {quantity.name: values[:, k].reshape(shape) for k, quantity in enumerate(job.quantities)},
-        {name: own.reshape(shape) for name, own in texts.items()},
-        tuple(notes),
+        {quantity.name: values[:, k].reshape(job.shape) for k, quantity in enumerate(job.quantities)},
+        {name: own.reshape(job.shape) for name, own in texts.items()},
+        tuple(freezing_notes(job.system, job.at)) if is_frozen else (),
+        {job.quantities[k].name: error for (_, k), error in remarks.items() if not isinstance(error, str)},
     )
 
 
@@ -111,7 +146,7 @@ def _evaluate_tasks(job: SweepJob, count: int, client: Any) -> Iterator[PointVal
         else _TASK_ANALYSES
         for q in job.quantities
     )
-    size = min(*sizes, _TASK_VALUES // job.rows)
+    size = min(*sizes, TASK_VALUES // job.rows)
     if client is None:
         return (evaluate_points(job, range(first, min(first + size, count))) for first in range(0, count, size))
     from compartc._simulation.cluster import cluster_map, cluster_threads
@@ -122,21 +157,21 @@ def _evaluate_tasks(job: SweepJob, count: int, client: Any) -> Iterator[PointVal
     return cluster_map(client, evaluate_points, job._replace(options=replace(job.options, threads=1)), tasks)
 
 
-def _middle(job: SweepJob, shape: tuple[int, ...]) -> System:
+def _middle(job: SweepJob) -> System:
     """Return the model at the middle of the grid."""
-    return job.model(int(np.ravel_multi_index([size // 2 for size in shape], shape)))
+    return job.model(int(np.ravel_multi_index([size // 2 for size in job.shape], job.shape)))
 
 
-def _with_formulas(job: SweepJob, shape: tuple[int, ...]) -> SweepJob:
+def _with_formulas(job: SweepJob) -> SweepJob:
     """Return the job with the formulas that are derived once, at the middle of the grid, to speed up every point.
 
     They hold for one initial state only, so they are not used if an initial value is varied.
     """
     try:
-        middle = _middle(job, shape)
+        middle = _middle(job)
     except CompartcError:
         return job
-    same_start, count = Compartment not in map(job.kind, job.axes), math.prod(shape)
+    same_start, count = Compartment not in map(job.kind, job.axes), math.prod(job.shape)
     if any(quantity.kind == "equilibrium" for quantity in job.quantities) and count > 1:
         from compartc._sweep.equilibrium import choose_strategy
 
@@ -145,23 +180,6 @@ def _with_formulas(job: SweepJob, shape: tuple[int, ...]) -> SweepJob:
         return job
     names = dict.fromkeys(q.subject for q in job.quantities if q.kind in ("threshold", "extinction"))
     return job._replace(shortcuts=[found for name in names if (found := shortcut(middle, name, job.at))])
-
-
-def _peak_rows(job: SweepJob, until: float) -> int:
-    """Return the number of rows on which to look for peaks.
-
-    There are two for each mean stay in the fastest compartment at any corner of the grid, so that no peak fits
-    between two rows.
-    """
-    shape, fastest = [len(axis) for axis in job.axes.values()], 0.0
-    ends = [(axis.argmin(), axis.argmax()) for axis in job.axes.values()]
-    for corner in itertools.islice(itertools.product(*ends), 32):
-        with contextlib.suppress(CompartcError):
-            dynamics = Dynamics(job.model(int(np.ravel_multi_index(corner, shape))))
-            rate_jacobian_at_start = dynamics.rate_jacobian(initial_state(dynamics.system, dynamics.parameters))
-            rates = abs(dynamics.stoichiometry).multiply(abs(rate_jacobian_at_start).T).sum(axis=1)
-            fastest = max(fastest, float(rates[np.isfinite(rates)].max(initial=0.0)))
-    return math.ceil(min(max(2 * fastest * until, _FEWEST_ROWS), _MOST_ROWS)) + 1
 
 
 def _report_undefined(

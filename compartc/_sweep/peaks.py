@@ -52,7 +52,7 @@ def peaks(times: Floats, paths: Floats, sample: Sampler) -> Peaks:
             break
         ends = (grids[each, np.clip(rows + side, 0, grids.shape[1] - 1)][unresolved] for side in (-1, 1))
         pending, grids = pending[unresolved], np.linspace(next(ends), next(ends), _WINDOW, axis=1)
-        values = _sample_windows(runs[pending], grids, times[-1], sample)
+        values = _sample_windows(runs[pending], grids, times[[0, -1]], sample)
         rows = values.argmax(axis=1)
     order = np.lexsort((found.times, -found.values, runs))
     best = order[np.unique(runs[order], return_index=True)[1]]
@@ -97,12 +97,12 @@ def _vertex(values: Floats, rows: Ints, degree: int) -> tuple[Floats, Floats]:
     return at_row + np.where(moved, gain, 0.0), np.where(moved, offset, 0.0)
 
 
-def _sample_windows(runs: Ints, grids: Floats, until: float, sample: Sampler) -> Floats:
-    """Sample each of `runs` at the times in its own row of `grids`."""
+def _sample_windows(runs: Ints, grids: Floats, span: Floats, sample: Sampler) -> Floats:
+    """Sample each of `runs` at the times in its own row of `grids`. `span` has the first and last time of a run."""
     values = np.empty(grids.shape)
     for first in range(0, len(runs), _GROUP):
         part = slice(first, first + _GROUP)
         # Ending at the same time keeps the solver's steps, and so the path, the same.
-        times = np.unique(np.concatenate([[0.0, until], grids[part].ravel()]))
+        times = np.unique(np.concatenate([span, grids[part].ravel()]))
         values[part] = np.take_along_axis(sample(runs[part], times), np.searchsorted(times, grids[part]), axis=1)
     return values

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,20 +14,19 @@ from compartc._analysis.extinction.branching import Branching
 from compartc._analysis.invasion.caveats import point_remark
 from compartc._analysis.invasion.linearisation import Linearisation, Splitting, linearise
 from compartc._base.errors import CompartcError, UsageError
-from compartc._model import expression as ex
 from compartc._model.baselines import Baselines
 from compartc._model.elements import split_element
-from compartc._model.expression import Floats, Ref
+from compartc._model.expression import Floats
 from compartc._model.points import Ints
 from compartc._model.settings import make_assignment, totals_first, with_assignments
 from compartc._model.system import Compartment, Parameter, System
-from compartc._model.walk import nodes_through_formulas
-from compartc._simulation.columns import recording
 from compartc._simulation.options import Options
-from compartc._simulation.simulate import simulate
-from compartc._sweep.peaks import peaks
+from compartc._simulation.plan import plan
 from compartc._sweep.request import RUN_KINDS, EquilibriumStrategy, SweptQuantity
+from compartc._sweep.runs import RunValues, between_rows, counts_between_rows, from_rows, solved
 from compartc._sweep.shortcut import Shortcut
+
+UNFINISHED = "highest at the end of the run"
 
 
 class SweepJob(NamedTuple):
@@ -41,14 +42,29 @@ class SweepJob(NamedTuple):
     rows: int = 2
     shortcuts: Sequence[Shortcut] = ()
     strategy: EquilibriumStrategy = EquilibriumStrategy()
+    # If this is false, `axes` are the columns of a table of samples, and each of its rows is a point.
+    is_grid: bool = True
 
     @property
     def system(self) -> System:
         return self.baselines.system
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        sizes = tuple(len(axis) for axis in self.axes.values())
+        return sizes if self.is_grid else sizes[:1] or (1,)
+
+    def extremes(self) -> Iterator[int]:
+        """Yield the corners of the grid, or the samples that have the lowest and the highest value of a name."""
+        ends = [(axis.argmin(), axis.argmax()) for axis in self.axes.values()]
+        if self.is_grid:
+            return (int(np.ravel_multi_index(corner, self.shape)) for corner in itertools.product(*ends))
+        rows = (int(at) // axis[0].size for axis, pair in zip(self.axes.values(), ends, strict=True) for at in pair)
+        return iter(dict.fromkeys([0, *rows]))
+
     def values(self, points: Ints) -> dict[str, Floats]:
         """Return the value of each varied name at these points."""
-        positions = np.unravel_index(points, [len(axis) for axis in self.axes.values()])
+        positions = np.unravel_index(points, self.shape) if self.is_grid else [points] * len(self.axes)
         return {name: axis[at] for (name, axis), at in zip(self.axes.items(), positions, strict=True)}
 
     def samples(self, points: Ints) -> dict[str, Floats]:
@@ -63,7 +79,7 @@ class SweepJob(NamedTuple):
         """Return the model at one point."""
         settings = []
         for name, value in self.samples(np.array([point])).items():
-            settings.append(make_assignment(self.system, name, float(value[0]), self.kind(name)))
+            settings.append(make_assignment(self.system, name, value[0], self.kind(name)))
         return with_assignments(self.system, totals_first(self.system, settings))
 
 
@@ -138,7 +154,7 @@ def _evaluate_runs(job: SweepJob, subject: str, points: Ints, first: int, found:
     try:
         if len(points) == 1:
             job.model(int(points[0]))
-        summaries, unfinished = _run_summaries(job, subject, points, set(wanted.values()) != {"final"})
+        measured = _run_values(job, subject, points, set(wanted.values()) != {"final"})
     except UsageError:
         raise
     except CompartcError as error:
@@ -148,38 +164,15 @@ def _evaluate_runs(job: SweepJob, subject: str, points: Ints, first: int, found:
             _evaluate_runs(job, subject, half, first, found)
         return
     for k, kind in wanted.items():
-        found.values[points - first, k] = summaries[kind]
-        marked = points[unfinished] if kind != "final" else points[:0]
-        found.remarks.update({(point, k): "highest at the end of the run" for point in marked.tolist()})
+        found.values[points - first, k] = getattr(measured, kind)
+        marked = points[measured.unfinished] if kind != "final" else points[:0]
+        found.remarks.update({(point, k): UNFINISHED for point in marked.tolist()})
 
 
-def _run_summaries(job: SweepJob, subject: str, points: Ints, with_peaks: bool) -> tuple[dict[str, Floats], Ints]:
-    """Return the final value, peak and peak time of each run, and the runs that are highest at their end."""
-
-    def paths(runs: Ints, times: Floats | None) -> tuple[Floats, Floats]:
-        """Return the times and the subject's values for these runs, on the default grid if `times` is None."""
-        options = Options(until=until, step=job.options.step, threads=job.options.threads, times=times)
-        options.columns, options.samples = [subject], job.samples(points[runs])
-        result = simulate(job.system, options)
-        return result.time, result[subject].reshape(len(runs), -1)
-
-    until, all_runs = job.options.until or 0.0, np.arange(len(points))
-    if _counts_between_rows(job.system, subject):
-        times, values = paths(all_runs, None)
-        highest, when = values.max(axis=1), times[values.argmax(axis=1)]
-    else:
-        times, values = paths(all_runs, np.linspace(0, until, job.rows if with_peaks else 2))
-        if not with_peaks:
-            return {"final": values[:, -1]}, all_runs[:0]
-        highest, when = peaks(times, values, lambda runs, finer: paths(runs, finer)[1])
-    # On a plateau, the solver's error would decide the time.
-    level = highest - 1e-7 * np.abs(highest)
-    unfinished = (values[:, -1] >= level) & (values[:, 0] < level)
-    summaries = {"final": values[:, -1], "peak": highest, "peak_time": np.where(unfinished, until, when)}
-    return summaries, np.flatnonzero(unfinished)
-
-
-def _counts_between_rows(system: System, subject: str) -> bool:
-    """Say whether the subject reads `incidence`, which has values only on the output grid."""
-    used = nodes_through_formulas(recording(system, [subject])[0], Ref(subject))
-    return any(isinstance(node, ex.FlowCount) and node.kind == "incidence" for node in used)
+def _run_values(job: SweepJob, subject: str, points: Ints, with_peaks: bool) -> RunValues:
+    """Solve the ODEs at these points, and measure `subject`."""
+    planned = plan(job.system, replace(job.options, columns=[subject], samples=job.samples(points)))
+    if not (is_count := counts_between_rows(job.system, subject)) and with_peaks:
+        return between_rows(planned, subject, job.rows, slice(None))
+    times = planned.request.times if is_count else planned.request.times[[0, -1]]
+    return from_rows(times, *solved(planned, subject, np.arange(len(points)), times), is_ode=True)

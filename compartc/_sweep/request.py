@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc._analysis.dynamics.targets import find_target, is_target, target_names
 from compartc._base import limits
 from compartc._base.errors import UsageError, suggestion
+from compartc._dynamics.targets import find_target, is_target, target_names
 from compartc._model.elements import element_name, element_positions, split_element
 from compartc._model.expression import Expr, Floats, canonical
 from compartc._model.system import Compartment, Parameter, System
@@ -51,7 +51,7 @@ def quantities(system: System, of: str | Iterable[str]) -> tuple[SweptQuantity, 
     """Parse the quantities in `of`, which is a list or a text with commas."""
     found = tuple(_quantity(system, name.strip()) for name in dict.fromkeys(column_names(of)))
     if not found:
-        raise sweep_error("there is nothing to sweep", "name a quantity, such as `R0` or `peak(I)`")
+        raise sweep_error("there is no quantity to measure", "name a quantity, such as `R0` or `peak(I)`")
     return found
 
 
@@ -63,7 +63,7 @@ def _quantity(system: System, name: str) -> SweptQuantity:
             hint = f"ask for {call[1]}({element})" + f", or {call[1]}(sum({column.name}))" * (
                 column.name in system.family
             )
-            raise sweep_error(f"`{column.name}` is a family, and a sweep needs one number", hint)
+            raise sweep_error(f"`{column.name}` is a family, and a quantity must be one number", hint)
         return SweptQuantity(name, call[1], column.name)
     if is_target(system, canonical(name)):
         return SweptQuantity(name, "threshold", find_target(system, name).name)
@@ -71,7 +71,7 @@ def _quantity(system: System, name: str) -> SweptQuantity:
         return SweptQuantity(name, name, find_target(system).name)
     subject = call[2] if call else name if split_element(name)[0] in system.family else "I"
     known = [*target_names(system), "extinction", *(f"{kind}({subject})" for kind in _FORMULA_KINDS)]
-    raise sweep_error(f"`{name}` is not a quantity that can be swept", f"choose from {', '.join(known)}")
+    raise sweep_error(f"`{name}` is not a quantity that can be swept or compared", f"choose from {', '.join(known)}")
 
 
 def axes(system: System, vary: Mapping[str, Any]) -> dict[str, Floats]:

@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc._analysis.dynamics.jacobian import Dynamics
-from compartc._analysis.dynamics.matrices import Mask
-from compartc._analysis.dynamics.targets import state_mask
 from compartc._analysis.invasion.caveats import point_remark
 from compartc._analysis.invasion.linearisation import Splitting, linearise
 from compartc._base.errors import CompartcError
+from compartc._dynamics.jacobian import Dynamics
+from compartc._dynamics.matrices import Mask
+from compartc._dynamics.targets import state_mask
 from compartc._model.elements import element_names, state_names
 from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Expr, Floats

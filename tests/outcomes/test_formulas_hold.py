@@ -14,12 +14,12 @@ import pytest
 import sympy
 
 import compartc
-from compartc._analysis.equilibria.problem import SteadyState, SteadyStateProblem
-from compartc._analysis.equilibria.proportions import proportions
-from compartc._analysis.equilibria.search import refined_by_newton
-from compartc._analysis.equilibria.stability import stability
 from compartc._analysis.extinction.branching import Branching
 from compartc._analysis.invasion.linearisation import linearise
+from compartc._dynamics.problem import SteadyState, SteadyStateProblem
+from compartc._dynamics.proportions import proportions
+from compartc._dynamics.search import refined_by_newton
+from compartc._dynamics.stability import stability
 from compartc._model.passes.expand import expand
 from compartc._model.values import bounds, parameter_values
 from compartc._model.walk import names

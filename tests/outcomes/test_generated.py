@@ -5,8 +5,8 @@ import pytest
 import sympy
 
 import compartc
-from compartc._analysis.equilibria.problem import SteadyStateProblem
-from compartc._analysis.equilibria.search import search
+from compartc._dynamics.problem import SteadyStateProblem
+from compartc._dynamics.search import search
 
 INCIDENCE = ["{} * {} / N", "{} * {} / 1000", "{} * {} / (1000 + 5 * I)"]
 EXTRAS = [

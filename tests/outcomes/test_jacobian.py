@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import compartc
-from compartc._analysis.dynamics.jacobian import Dynamics
+from compartc._dynamics.jacobian import Dynamics
 from compartc._model.functions import FUNCTIONS
 
 STRATIFIED = """

@@ -123,7 +123,7 @@ def changed(model, draw):
     return model.with_values(values)
 
 
-class Point:
+class LocalDynamics:
     """A model with other values, at which formulas are evaluated and compared with numbers."""
 
     def __init__(self, model, result, totals, counts):
@@ -241,7 +241,7 @@ def check_model(text, seed, points):
                 zeros = re.findall("`(.*?)`", next(note for note in number.notes if "present tables" in note))
                 if not (result := attempt((model := model.with_values(dict.fromkeys(zeros, 0))).r0, name)):
                     continue
-            point = Point(model, result, number.totals, counts)
+            point = LocalDynamics(model, result, number.totals, counts)
             check_reproduction(number, point)
             check_threshold(threshold, point, name)
             if (

@@ -14,7 +14,6 @@ from compartc._algebra.budget import Budget
 from compartc._algebra.existence import ClosedForm
 from compartc._algebra.steady import OutOfReach
 from compartc._algebra.symbols import Symbolic, plain
-from compartc._analysis.dynamics.targets import caveats, find_target, state_mask
 from compartc._analysis.equilibria.formulas import (
     MatchedForms,
     have_roots,
@@ -23,17 +22,19 @@ from compartc._analysis.equilibria.formulas import (
     numeric_factors,
     symbolic_factors,
 )
-from compartc._analysis.equilibria.problem import SteadyState, SteadyStateProblem
-from compartc._analysis.equilibria.proportions import Proportions, proportions
 from compartc._analysis.equilibria.result import Equilibria, Equilibrium, Factor
-from compartc._analysis.equilibria.search import refined_by_newton, search
-from compartc._analysis.equilibria.stability import Stability, stability
 from compartc._analysis.equilibria.symbolic_problem import SymbolicProblem
 from compartc._analysis.formatting import Notation, compartment_parts
+from compartc._analysis.freezing import freezing_notes
 from compartc._analysis.invasion.disease_free import disease_free
 from compartc._analysis.invasion.placeholders import draws
 from compartc._base.errors import AnalysisError, CompartcError, SpecError, listing
 from compartc._document.cells import digits
+from compartc._dynamics.problem import SteadyState, SteadyStateProblem
+from compartc._dynamics.proportions import Proportions, proportions
+from compartc._dynamics.search import refined_by_newton, search
+from compartc._dynamics.stability import Stability, stability
+from compartc._dynamics.targets import find_target, state_mask
 from compartc._model import expression as ex
 from compartc._model.expression import Floats
 from compartc._model.notation import text
@@ -273,7 +274,7 @@ class _EquilibriumAnalysis:
     def _notes(
         self, located: NumericEquilibria, matched: MatchedForms, all_forms: bool, totals: Mapping[str, float | None]
     ) -> list[str]:
-        notes = caveats(self.system, self.problem.dynamics.time)
+        notes = freezing_notes(self.system, self.problem.dynamics.time)
         if self.shares:
             notes.append(
                 "The population grows or shrinks exponentially, so the counts have no equilibrium but 0. "

@@ -16,12 +16,12 @@ from compartc._algebra.existence import ClosedForm
 from compartc._algebra.forms import factored
 from compartc._algebra.steady import as_piecewise
 from compartc._algebra.symbols import Symbolic, plain, substituted
-from compartc._analysis.dynamics.jacobian import TRACE
-from compartc._analysis.dynamics.matrices import Mask
-from compartc._analysis.equilibria.problem import SteadyState
 from compartc._analysis.equilibria.result import Factor
 from compartc._analysis.equilibria.symbolic_problem import SymbolicProblem
 from compartc._analysis.formatting import public
+from compartc._dynamics.jacobian import TRACE
+from compartc._dynamics.matrices import Mask
+from compartc._dynamics.problem import SteadyState
 from compartc._model.elements import split_element
 from compartc._model.expression import Expr
 from compartc._model.passes.expand import expanded_size

@@ -15,7 +15,7 @@ from compartc._algebra.nesting import NestedForms
 from compartc._algebra.steady import OutOfReach, SteadySolution, SteadyStateEquations
 from compartc._algebra.symbols import Symbolic, Symbols, rational, substituted
 from compartc._analysis.equilibria.conservation import symbolic_weights
-from compartc._analysis.equilibria.problem import SteadyState, SteadyStateProblem
+from compartc._dynamics.problem import SteadyState, SteadyStateProblem
 from compartc._model.expression import Floats
 from compartc._model.passes.expand import expand, expanded_size
 from compartc._model.walk import names
@@ -67,7 +67,7 @@ class SymbolicProblem:
 
     @cached_property
     def _initial(self) -> dict[Symbolic, Symbolic]:
-        given = {a.target.name: self.symbols.formula(a.value) for a in self.system.initial}
+        given = self.symbols.initial_values()
         return {symbol: given.get(symbol.name, sympy.S.Zero) for symbol in self.state}
 
     @cached_property

@@ -13,7 +13,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from compartc._analysis.dynamics.matrices import (
+from compartc._analysis.invasion.linearisation import Linearisation, Splitting, drains
+from compartc._base.errors import AnalysisError
+from compartc._dynamics.hosts import host_populations
+from compartc._dynamics.matrices import (
     Mask,
     Matrix,
     block_labels,
@@ -25,10 +28,7 @@ from compartc._analysis.dynamics.matrices import (
     solver,
     stoichiometry_matrix,
 )
-from compartc._analysis.dynamics.targets import state_mask
-from compartc._analysis.hosts import host_populations
-from compartc._analysis.invasion.linearisation import Linearisation, Splitting, drains
-from compartc._base.errors import AnalysisError
+from compartc._dynamics.targets import state_mask
 from compartc._model.elements import split_element, state_names
 from compartc._model.expression import Floats
 from compartc._model.points import Ints

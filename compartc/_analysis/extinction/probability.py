@@ -131,9 +131,7 @@ def _initial_state_formula(
     powers: dict[str, Symbolic] = dict(counts)
     if linear := derivation.formulas:
         # A count that parameters set stays their formula, rounded unless it is one parameter with a whole value.
-        for name, start in {
-            a.target.name: linear.symbols.formula(a.value) for a in linear.symbols.system.initial
-        }.items():
+        for name, start in linear.symbols.initial_values().items():
             if name in counts and start.free_symbols:
                 is_whole = start.is_Symbol and (derivation.lack or linear.reference.agrees(start, counts[name]))
                 powers[name] = start if is_whole else sympy.floor(start + sympy.S.Half)

@@ -8,16 +8,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaincinv
 
-from compartc._analysis.dynamics.matrices import solver
-from compartc._analysis.dynamics.targets import find_target
 from compartc._analysis.extinction.branching import Branching
 from compartc._analysis.extinction.result import SimulatedExtinction
-from compartc._analysis.hosts import compartment_total
+from compartc._dynamics.hosts import compartment_total
+from compartc._dynamics.matrices import solver
+from compartc._dynamics.targets import find_target
 from compartc._model import expression as ex
 from compartc._model.expression import Expr, Floats, Ref, Subscript
 from compartc._model.passes.stages import stage_names
 from compartc._model.system import System
 from compartc._simulation.options import MOST_RUNS, Options, option_error, whole
+from compartc._simulation.times import Time, read_time
 
 # A run is a major outbreak once the branching process gives extinction no more chance than this.
 _NEGLIGIBLE_CHANCE = 1e-5
@@ -29,12 +30,12 @@ class RunRequest(NamedTuple):
     """The options of the exact runs that a user asks for."""
 
     runs: int
-    until: float | None
+    until: Time | None
     seed: int | None
     threads: int | None
 
 
-def trial(runs: int | None, until: float | None, seed: int | None, threads: int | None) -> RunRequest | None:
+def trial(runs: int | None, until: Time | None, seed: int | None, threads: int | None) -> RunRequest | None:
     """Check the options of the exact runs. Return None if no runs are asked for."""
     if runs is None and (until, seed, threads) != (None, None, None):
         raise option_error("`until`, `seed` and `threads` belong to exact runs", "ask for those with `--simulate N`")
@@ -49,8 +50,11 @@ def simulated_extinction(system: System, process: Branching, request: RunRequest
     infected = find_target(system).compartments
     gone = ex.Compare("==", ex.add(*(compartment_total(system, name) for name in infected)), ex.ZERO)
     major = ex.Compare(">=", _outbreak_size(system, process), ex.number(-math.log(_NEGLIGIBLE_CHANCE)))
-    until = _default_end(process) if request.until is None else request.until
-    options = Options("ssa", until, until, runs=request.runs, seed=request.seed, threads=request.threads)
+    start = float(system.start_time)
+    until = start + _default_end(process) if request.until is None else read_time(system, request.until, "until")
+    options = Options(
+        "ssa", until, abs(until - start) or None, runs=request.runs, seed=request.seed, threads=request.threads
+    )
     options.columns, options.stop_when = infected, ex.Logic("or", (gone, major))
     planned, extinct, undecided = plan(system, options), 0, 0
     for _, rows in batches(planned):

@@ -10,14 +10,14 @@ from typing import Literal
 
 import numpy as np
 
-from compartc._analysis.dynamics.jacobian import Dynamics
-from compartc._analysis.dynamics.matrices import Mask
-from compartc._analysis.dynamics.targets import Target, find_target
 from compartc._analysis.invasion.exponential import ExponentialPopulation, shrinking_populations, vital_rates
 from compartc._analysis.invasion.linearisation import Linearisation, linearise, linearise_initial, selection
 from compartc._analysis.invasion.sources import classify_sources, with_terms_as_flows
 from compartc._base.errors import CompartcError, Diagnostic, listing
 from compartc._document.cells import digits
+from compartc._dynamics.jacobian import Dynamics
+from compartc._dynamics.matrices import Mask
+from compartc._dynamics.targets import Target, find_target
 from compartc._model.elements import split_element, state_names
 from compartc._model.expression import Ref
 from compartc._model.passes.stages import unstage

@@ -17,14 +17,14 @@ from compartc._algebra.disease_free import CompartmentRoles, symbolic_disease_fr
 from compartc._algebra.next_generation import Linearised, symbolic_linearisation
 from compartc._algebra.reference import NoClosedForm, Reference, Special
 from compartc._algebra.symbols import Symbolic, Symbols, rational
-from compartc._analysis.dynamics.matrices import dense
-from compartc._analysis.dynamics.targets import caveats
+from compartc._analysis.freezing import freezing_notes
 from compartc._analysis.invasion.caveats import Caveat, find_caveats
 from compartc._analysis.invasion.linearisation import Linearisation
 from compartc._analysis.invasion.placeholders import instance
 from compartc._analysis.invasion.populations import NOWHERE
 from compartc._analysis.invasion.variation import following
 from compartc._base.errors import CompartcError, issue_warning
+from compartc._dynamics.matrices import dense
 from compartc._model.elements import element_names, split_element, state_names
 from compartc._model.expression import Floats, Ref
 from compartc._model.passes.expand import expand, expanded_size
@@ -56,7 +56,7 @@ def derive(system: System, name: str | None, time: float, budget: Budget | None 
     found = find_caveats(system, numbers, has_values=not numeric.open)
     for warning in (caveat.warning for caveat in found if caveat.warning):
         issue_warning(warning)
-    notes = [*(caveat.note for caveat in found), *caveats(system, time), *numbers.disease_free.notes]
+    notes = [*(caveat.note for caveat in found), *freezing_notes(system, time), *numbers.disease_free.notes]
     return Derivation(numbers, formulas, small, numeric.open, numeric.lack, found, notes, budget)
 
 

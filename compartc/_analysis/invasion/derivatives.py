@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc._analysis.dynamics.jacobian import TRACE, Dynamics
-from compartc._analysis.dynamics.matrices import Mask, Matrix, rate_jacobian_matrix, scaled_rows, stoichiometry_matrix
-from compartc._analysis.dynamics.targets import Target
 from compartc._analysis.invasion.inflows import refuse_feeding
 from compartc._analysis.invasion.populations import Transfers, scattered
 from compartc._base.errors import AnalysisError
+from compartc._dynamics.jacobian import TRACE, Dynamics
+from compartc._dynamics.matrices import Mask, Matrix, rate_jacobian_matrix, scaled_rows, stoichiometry_matrix
+from compartc._dynamics.targets import Target
 from compartc._model.expression import Floats
 from compartc._model.points import Ints
 

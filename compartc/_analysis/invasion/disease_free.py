@@ -7,10 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc._analysis.dynamics.jacobian import Dynamics
-from compartc._analysis.dynamics.matrices import Mask, stoichiometry_matrix
-from compartc._analysis.dynamics.steady_state import Point, Unsettled, settle, unread
-from compartc._analysis.dynamics.targets import Target, state_mask
 from compartc._analysis.invasion.exponential import (
     ExponentialPopulation,
     growing_populations,
@@ -21,6 +17,15 @@ from compartc._analysis.invasion.inflows import refuse_feeding, refuse_relapse
 from compartc._analysis.invasion.populations import NOWHERE, Populations, populations
 from compartc._base.errors import AnalysisError, Span, listing
 from compartc._document.cells import digits
+from compartc._dynamics.jacobian import Dynamics
+from compartc._dynamics.matrices import Mask, stoichiometry_matrix
+from compartc._dynamics.pseudo_transient import (
+    LocalDynamics,
+    NoSteadyState,
+    integrate_to_steady_state,
+    unread_compartments,
+)
+from compartc._dynamics.targets import Target, state_mask
 from compartc._model.elements import split_element, state_names
 from compartc._model.expression import Floats
 from compartc._model.points import Ints
@@ -89,7 +94,7 @@ def disease_free(dynamics: Dynamics, target: Target, thorough: bool = True, expo
     start = problem.start(home)
     try:
         limit = problem.limit(start)
-    except Unsettled as failure:
+    except NoSteadyState as failure:
         raise problem.refusal(failure) from None
     if problem.given.any() and target.variant != "initial":
         _check_stated(problem, limit.state)
@@ -117,7 +122,7 @@ def exponential_refusal(system: System, target: Target, found: DiseaseFree) -> A
     """The error for a threshold number that keeps changing with the size of a growing or shrinking population."""
     population = max(found.exponential, key=lambda population: abs(population.rate))
     where = int(population.members[np.argmax(population.shares)])
-    failure = Unsettled("grows" if population.rate > 0 else "dies", where)
+    failure = NoSteadyState("grows" if population.rate > 0 else "dies", where)
     return _no_limit(system, failure, f"and {target.name} changes with its size")
 
 
@@ -162,7 +167,7 @@ class _Problem:
         return np.where(self.given, self.stated, np.where(self.groups.primary, np.maximum(start, 0), start))
 
     def limit(self, start: Floats) -> _Limit:
-        """The state that `start` leads to. It raises `Unsettled` if there is none."""
+        """The state that `start` leads to. It raises `NoSteadyState` if there is none."""
         unmoved = _Limit(start, np.zeros(len(start), dtype=bool))
         if self.target.variant == "initial" or not (self.groups.probe_rates.any() or self.given.any()):
             return unmoved
@@ -170,7 +175,7 @@ class _Problem:
             return self._equilibrium(start, self.free)
         try:
             limit = self._equilibrium(start, self.free)
-        except Unsettled as failure:
+        except NoSteadyState as failure:
             if failure.cause == "grows" and not start.any():
                 return unmoved
             growing = growing_populations(self.dynamics, start, self.groups.probe, self.free)
@@ -189,7 +194,7 @@ class _Problem:
         """Whether any population that has susceptibles is still there in `state`."""
         return bool(state[self.groups.transfers.reached(self.groups.primary & ~(self.stated == 0))].any())
 
-    def refusal(self, failure: Unsettled) -> AnalysisError:
+    def refusal(self, failure: NoSteadyState) -> AnalysisError:
         system = self.dynamics.system
         if not self.given.any():
             return _no_limit(system, failure)
@@ -200,7 +205,7 @@ class _Problem:
     def _equilibrium(self, start: Floats, free: Ints) -> _Limit:
         if not len(free):
             return _Limit(start, np.zeros(len(start), dtype=bool))
-        found = settle(self.dynamics, start, free)
+        found = integrate_to_steady_state(self.dynamics, start, free)
         return _Limit(found.state, found.counters, may_have_rivals=not found.linear)
 
     def _with_exponential(self, start: Floats, exponential: list[ExponentialPopulation]) -> _Limit:
@@ -212,7 +217,7 @@ class _Problem:
         return self._equilibrium(start, others)._replace(may_have_rivals=False, exponential=tuple(exponential))
 
 
-# For each cause of `Unsettled`: what the compartment does, and the hint.
+# For each cause of `NoSteadyState`: what the compartment does, and the hint.
 _FAILURES = {
     "grows": ("grows without bound", "balance births and deaths, or limit the growth, as a logistic term does"),
     "falls": ("is driven below 0", "make every flow out of it vanish when it is empty"),
@@ -222,7 +227,9 @@ _FAILURES = {
 }
 
 
-def _no_limit(system: System, failure: Unsettled, outcome: str = "so no disease-free state follows") -> AnalysisError:
+def _no_limit(
+    system: System, failure: NoSteadyState, outcome: str = "so no disease-free state follows"
+) -> AnalysisError:
     what, hint = _FAILURES[failure.cause]
     message = f"without infection, {_listed(system, [failure.where])} {what}, {outcome}"
     kind = NoStationaryPopulation if failure.cause in ("grows", "dies") else AnalysisError
@@ -257,8 +264,8 @@ def _problem(dynamics: Dynamics, target: Target, exponential: bool) -> _Problem:
 def _check_stated(problem: _Problem, state: Floats) -> None:
     """Refuse a stated disease-free state that is not an equilibrium."""
     system = problem.dynamics.system
-    free = np.flatnonzero(~problem.absent & ~unread(system))
-    point = Point(problem.dynamics, state, free)
+    free = np.flatnonzero(~problem.absent & ~unread_compartments(system))
+    point = LocalDynamics(problem.dynamics, state, free)
     if (wrong := ~(np.abs(point.change) <= _STATED_TOLERANCE * point.turnover)).any():
         at = int(np.argmax(wrong))
         message = (
@@ -284,7 +291,7 @@ def _check_someone_is_left(problem: _Problem, start: Floats, state: Floats) -> l
         error.empty = tuple(never)
         raise error
     if not problem.has_survivors(state):
-        raise problem.refusal(Unsettled("dies", int(np.argmax(empty))))
+        raise problem.refusal(NoSteadyState("dies", int(np.argmax(empty))))
     return [f"Without infection, there is nobody in {_listed(system, empty)}."]
 
 
@@ -296,7 +303,7 @@ def _check_homes(problem: _Problem, state: Floats) -> list[str]:
         return []
     try:
         other = problem.limit(problem.start(problem.with_stated_homes(groups.other_home))).state
-    except Unsettled:
+    except NoSteadyState:
         return []
     at = int(np.argmax(unsure))
     who, here, there = (_listed(system, [place]) for place in (at, groups.home[at], groups.other_home[at]))
@@ -317,14 +324,14 @@ def _check_other_equilibria(problem: _Problem, start: Floats, state: Floats) -> 
     Only the compartments outside every conserved total are changed, since another total is another population.
     """
     dynamics, free, notes = problem.dynamics, problem.free, []
-    unconserved = free[Point(dynamics, state, free).untied()]
+    unconserved = free[LocalDynamics(dynamics, state, free).unconserved()]
     sizes = np.maximum(np.maximum(start, state), problem.groups.probe)[unconserved]
     for factor in (1e-4, 1e4) if len(unconserved) else ():
         restart = state.copy()
         restart[unconserved] = factor * sizes
         try:
-            other = settle(dynamics, restart, unconserved).state
-        except Unsettled:
+            other = integrate_to_steady_state(dynamics, restart, unconserved).state
+        except NoSteadyState:
             continue
         differs = np.abs(other - state) > 1e-4 * np.maximum(other, state)
         if other[differs].any():

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc._analysis.dynamics.jacobian import Dynamics
-from compartc._analysis.dynamics.matrices import connected_labels, identity, scaled_rows, solver, stoichiometry_matrix
-from compartc._analysis.dynamics.steady_state import Point, unread
+from compartc._dynamics.jacobian import Dynamics
+from compartc._dynamics.matrices import connected_labels, identity, scaled_rows, solver, stoichiometry_matrix
+from compartc._dynamics.pseudo_transient import LocalDynamics, unread_compartments
 from compartc._model.expression import Floats
 from compartc._model.points import Ints
 
@@ -38,17 +38,17 @@ def split_populations(dynamics: Dynamics, probe: Floats, among: Ints) -> list[In
 
     `probe` is a state in which they are all positive. Compartments that no rate reads are left out.
     """
-    among = among[~unread(dynamics.system)[among]]
+    among = among[~unread_compartments(dynamics.system)[among]]
     if not len(among):
         return []
-    labels = connected_labels(Point(dynamics, probe, among).jacobian)
+    labels = connected_labels(LocalDynamics(dynamics, probe, among).jacobian)
     order = np.argsort(labels, kind="stable")
     return np.split(among[order], np.flatnonzero(np.diff(labels[order])) + 1)
 
 
 def growing_populations(dynamics: Dynamics, start: Floats, probe: Floats, free: Ints) -> list[ExponentialPopulation]:
     """The populations among the compartments at `free` that grow exponentially once they are large."""
-    large = Point(dynamics, _SCALE * probe, free)
+    large = LocalDynamics(dynamics, _SCALE * probe, free)
     if not large.finite:
         return []
     unstable, homogeneous = np.zeros((2, len(start)), dtype=bool)
@@ -102,7 +102,7 @@ def _stable_compositions(
     state = start.copy()
     for _ in range(_ITERATIONS):
         state[members] = sizes * shares
-        point = Point(dynamics, state, members)
+        point = LocalDynamics(dynamics, state, members)
         if not point.finite:
             return []
         rates = np.bincount(labels, point.change / sizes)

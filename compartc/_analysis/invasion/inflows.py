@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from compartc._analysis.dynamics.jacobian import Dynamics
-from compartc._analysis.dynamics.matrices import Mask, dense, rate_jacobian_matrix, stoichiometry_matrix
-from compartc._analysis.dynamics.targets import Target, state_mask
 from compartc._analysis.invasion.populations import Populations, Transfers, scattered
 from compartc._base.errors import AnalysisError, listing
+from compartc._dynamics.jacobian import Dynamics
+from compartc._dynamics.matrices import Mask, dense, rate_jacobian_matrix, stoichiometry_matrix
+from compartc._dynamics.targets import Target, state_mask
 from compartc._model.elements import split_element, state_names
 from compartc._model.expression import Floats
 from compartc._model.points import Ints

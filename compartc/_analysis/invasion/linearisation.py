@@ -14,21 +14,6 @@ from functools import cached_property
 
 import numpy as np
 
-from compartc._analysis.dynamics import spectra
-from compartc._analysis.dynamics.jacobian import Dynamics
-from compartc._analysis.dynamics.matrices import (
-    Mask,
-    Matrix,
-    block_labels,
-    entries,
-    identity,
-    part,
-    rate_jacobian_matrix,
-    scaled_rows,
-    solver,
-    stoichiometry_matrix,
-)
-from compartc._analysis.dynamics.targets import R0, Target, find_target, state_mask
 from compartc._analysis.invasion.derivatives import finite_slopes, rate_jacobian
 from compartc._analysis.invasion.disease_free import (
     DiseaseFree,
@@ -40,6 +25,21 @@ from compartc._analysis.invasion.disease_free import (
 from compartc._analysis.invasion.populations import NOWHERE
 from compartc._base.errors import AnalysisError, listing
 from compartc._document.cells import digits
+from compartc._dynamics import spectra
+from compartc._dynamics.jacobian import Dynamics
+from compartc._dynamics.matrices import (
+    Mask,
+    Matrix,
+    block_labels,
+    entries,
+    identity,
+    part,
+    rate_jacobian_matrix,
+    scaled_rows,
+    solver,
+    stoichiometry_matrix,
+)
+from compartc._dynamics.targets import R0, Target, find_target, state_mask
 from compartc._model.elements import split_element, state_names
 from compartc._model.expression import Floats, Ref
 from compartc._model.passes.stages import unstage

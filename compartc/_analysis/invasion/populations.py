@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from compartc._analysis.dynamics.jacobian import Dynamics
-from compartc._analysis.dynamics.matrices import Mask, block_labels, entries, stoichiometry_matrix
+from compartc._dynamics.jacobian import Dynamics
+from compartc._dynamics.matrices import Mask, block_labels, entries, stoichiometry_matrix
 from compartc._model.expression import Floats
 from compartc._model.points import Ints
 

@@ -11,11 +11,11 @@ import sympy
 
 from compartc._algebra.next_generation import Linearised
 from compartc._algebra.symbols import Symbolic, plain
-from compartc._analysis.dynamics.matrices import block_labels, entries
 from compartc._analysis.invasion.derivation import Derivation
 from compartc._analysis.invasion.linearisation import Linearisation, linearise
 from compartc._analysis.invasion.variation import following, holding
 from compartc._base.errors import CompartcError, listing
+from compartc._dynamics.matrices import block_labels, entries
 from compartc._model import expression as ex
 from compartc._model.functions import built_in
 from compartc._model.system import System

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc._analysis.dynamics.matrices import Mask, entries, scaled_rows, stoichiometry_matrix
 from compartc._analysis.invasion.linearisation import Linearisation
+from compartc._dynamics.matrices import Mask, entries, scaled_rows, stoichiometry_matrix
 from compartc._model import expression as ex
 from compartc._model.system import Flow, Parameter, System
 from compartc._model.walk import names, nodes_through_formulas, unused_name

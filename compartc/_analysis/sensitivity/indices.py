@@ -18,13 +18,13 @@ import sympy
 from compartc._algebra.budget import Budget
 from compartc._algebra.reference import Reference
 from compartc._algebra.symbols import Symbolic, from_sympy
-from compartc._analysis.dynamics.targets import R0
 from compartc._analysis.formatting import condition_notes, lack_note, public
 from compartc._analysis.invasion.derivation import followers
 from compartc._analysis.invasion.variation import following, holding
 from compartc._analysis.sensitivity.quantities import Quantity, quantity
 from compartc._analysis.sensitivity.result import Sensitivity
 from compartc._base.errors import AnalysisError, CompartcError, UsageError, listing
+from compartc._dynamics.targets import R0
 from compartc._model.baselines import relatively_set
 from compartc._model.differentiate import derivative
 from compartc._model.elements import element_names

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from compartc._algebra.budget import Budget
 from compartc._algebra.reference import Reference
 from compartc._algebra.symbols import Symbolic, Symbols, substituted
-from compartc._analysis.dynamics.targets import caveats, is_target, target_names
+from compartc._analysis.freezing import freezing_notes
 from compartc._analysis.invasion.derivation import derive, element_values
 from compartc._analysis.invasion.linearisation import linearise
 from compartc._base.errors import CompartcError, UsageError, suggestion
+from compartc._dynamics.targets import is_target, target_names
 from compartc._model.elements import element_name, element_names, element_positions, split_element
 from compartc._model.expression import canonical
 from compartc._model.passes.expand import expand
@@ -79,7 +80,9 @@ def _extinction(system: System, time: float) -> Quantity:
         return extinction_probability(varied, time)
 
     value, formula = at(system), _with_reference(system, extinction(system, time).expression)
-    return Quantity(system, EXTINCTION, "the probability of extinction", value, at, *formula, caveats(system, time))
+    return Quantity(
+        system, EXTINCTION, "the probability of extinction", value, at, *formula, freezing_notes(system, time)
+    )
 
 
 def _endemic_value(system: System, name: str, labels: tuple[str, ...], time: float) -> Quantity:
@@ -96,7 +99,9 @@ def _endemic_value(system: System, name: str, labels: tuple[str, ...], time: flo
     formulas: list[Symbolic] = [equilibrium.expressions[part] for part in parts]
     formula = _with_reference(system, None if any(f is None for f in formulas) else sum(formulas))
     name = element_name(name, labels)
-    return Quantity(system, name, f"the endemic value of `{name}`", at(system), at, *formula, caveats(system, time))
+    return Quantity(
+        system, name, f"the endemic value of `{name}`", at(system), at, *formula, freezing_notes(system, time)
+    )
 
 
 def _with_reference(system: System, formula: Symbolic | None) -> tuple[Symbolic | None, Reference | None]:

@@ -14,9 +14,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartc._analysis.dynamics.jacobian import Dynamics
-from compartc._analysis.dynamics.matrices import Matrix, rate_jacobian_matrix, scaled_rows, stoichiometry_matrix
-from compartc._analysis.dynamics.targets import Target, find_target, state_mask
 from compartc._analysis.invasion.caveats import run_caveats
 from compartc._analysis.invasion.derivatives import finite_slopes
 from compartc._analysis.invasion.inflows import refuse_relapse
@@ -26,15 +23,21 @@ from compartc._base.errors import AnalysisError, UsageError, issue_warning
 from compartc._document.blocks import Block, Note, Paragraph, Table
 from compartc._document.cells import digits
 from compartc._document.result import Result
+from compartc._dynamics.jacobian import Dynamics
+from compartc._dynamics.matrices import Matrix, rate_jacobian_matrix, scaled_rows, stoichiometry_matrix
+from compartc._dynamics.start import starting_state
+from compartc._dynamics.targets import Target, find_target, state_mask
+from compartc._front.dates import Calendar
 from compartc._model import expression as ex
 from compartc._model.expression import Expr, Floats, Ref
 from compartc._model.passes.stages import unstage
 from compartc._model.points import Ints
 from compartc._model.system import System
-from compartc._model.values import initial_state, parameter_values
+from compartc._model.values import parameter_values
 from compartc._model.walk import is_constant, map_children, names, unused_name
 from compartc._simulation.options import Options
 from compartc._simulation.simulate import simulate
+from compartc._simulation.times import Duration, Time
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -49,7 +52,7 @@ class EffectiveReproduction(Result):
     of: str
     time: Floats
     values: Floats
-    _unit: str | None
+    _calendar: Calendar
     notes: tuple[str, ...] = ()
 
     @property
@@ -70,18 +73,19 @@ class EffectiveReproduction(Result):
 
     def plot(self) -> Figure:
         """The number against time, with a line at 1."""
-        from compartc._document.tex import literal_label, plot_label
+        from compartc._document.tex import plot_label
         from compartc._plots.figure import INK, new_figure
         from compartc._plots.style import figure_style
+        from compartc._simulation.plotting import time_axis
 
         with figure_style():
             figure, (axes,) = new_figure()
             axes.plot(self.time, self.values, linewidth=1.6)
             axes.axhline(1, color=INK, linewidth=0.8, linestyle="--")
-            axes.set_xlabel(literal_label(f"time ({self._unit})" if self._unit else "time"))
             axes.set_ylabel(f"effective {plot_label(self.of)}")
             axes.set_ylim(bottom=0)
             axes.margins(x=0)
+            time_axis(self._calendar, self.time).draw(axes)
         return figure
 
     def _table(self, every: int) -> Table:
@@ -106,7 +110,7 @@ class EffectiveReproduction(Result):
 
 
 def effective(
-    system: System, name: str | None = None, until: float | None = None, step: float | None = None
+    system: System, name: str | None = None, until: Time | None = None, step: Duration | None = None
 ) -> EffectiveReproduction:
     """Solve the ODEs, and compute the effective value of the threshold number `name` at each row."""
     spec, system = system, unstage(system)
@@ -114,8 +118,8 @@ def effective(
     if target.variant:
         message = f"the effective number follows the run itself, so `{target.name}` has none of its own"
         raise UsageError._of("E805", message, hint=f"ask for `{target.base_name}`")
-    start, absent = Dynamics(system), state_mask(system, target.absent)
-    groups = populations(start, absent, initial_state(system, parameters))
+    start, absent = Dynamics(system, time=float(system.start_time)), state_mask(system, target.absent)
+    groups = populations(start, absent, starting_state(system, parameters))
     refuse_relapse(start, target, groups)
     moving = [p.name for p in system.parameters if p.name in parameters and not is_constant(system, Ref(p.name))]
     run = simulate(system, Options(until=until, step=step, columns=[*system.slots, *moving]))
@@ -128,7 +132,7 @@ def effective(
         except AnalysisError as fault:
             found = fault.diagnostics[0]
             raise AnalysisError(replace(found, message=f"at t = {time:g}, {found.message}")) from None
-    return EffectiveReproduction(target.name, np.array(run.time), values, system.time_unit, _notes(spec, target))
+    return EffectiveReproduction(target.name, np.array(run.time), values, Calendar.of(system), _notes(spec, target))
 
 
 def _notes(system: System, target: Target) -> tuple[str, ...]:

@@ -10,14 +10,14 @@ import numpy as np
 
 from compartc._algebra.next_generation import Linearised
 from compartc._algebra.symbols import Symbolic, plain
-from compartc._analysis.dynamics import spectra
-from compartc._analysis.dynamics.matrices import Mask, scaled_rows
 from compartc._analysis.formatting import condition_notes, lack_note, public
 from compartc._analysis.invasion.derivation import Derivation, derive
 from compartc._analysis.invasion.linearisation import Linearisation
 from compartc._analysis.invasion.scaling import scaled_radius
 from compartc._analysis.thresholds.reproduction_result import SHOWN, Reproduction
 from compartc._base.errors import AnalysisError, UsageError, listing, suggestion
+from compartc._dynamics import spectra
+from compartc._dynamics.matrices import Mask, scaled_rows
 from compartc._model.elements import element_name, split_element, state_names
 from compartc._model.passes.stages import stage_names
 from compartc._model.system import System

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from compartc._algebra.symbols import Symbolic
-from compartc._analysis.dynamics import matrices
 from compartc._analysis.formatting import Notation, sides
 from compartc._base.errors import AnalysisError, CompartcError, listing
 from compartc._document.blocks import Block, Cell, Equation, Heading, Matrix, Note, Paragraph, Table, named
 from compartc._document.cells import digits
 from compartc._document.result import Result
+from compartc._dynamics import matrices
 from compartc._model.elements import split_element
 from compartc._model.expression import Floats
 from compartc._model.system import System

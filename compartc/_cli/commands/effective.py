@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from compartc._cli.analysis_options import of_option, plot_option
-from compartc._cli.options import model_options
+from compartc._cli.options import TIME, model_options
 from compartc._cli.output import emit, result_options
 
 if TYPE_CHECKING:
@@ -17,15 +17,15 @@ if TYPE_CHECKING:
 
 @click.command("effective")
 @model_options
-@click.option("--until", type=float, metavar="T", help="The end of the run.")
-@click.option("--step", type=float, metavar="D", help="The time between rows.")
+@click.option("--until", type=TIME, metavar="T", help="The end of the run.")
+@click.option("--step", type=TIME, metavar="D", help="The time between rows.")
 @of_option
 @plot_option
 @result_options
 def command(
     model: Model,
-    until: float | None,
-    step: float | None,
+    until: float | str | None,
+    step: float | str | None,
     of: str | None,
     plot: Path | None,
     as_json: bool,

@@ -19,6 +19,6 @@ if TYPE_CHECKING:
 @model_options
 @at_option
 @result_options
-def command(model: Model, at: float, as_json: bool, output: Path | None) -> None:
+def command(model: Model, at: float | str | None, as_json: bool, output: Path | None) -> None:
     """Find every equilibrium, and whether it is stable."""
     emit(model.equilibria(at=at), as_json, output)

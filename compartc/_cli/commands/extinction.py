@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from compartc._cli.analysis_options import at_option
-from compartc._cli.options import model_options
+from compartc._cli.options import TIME, model_options
 from compartc._cli.output import emit, result_options
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 @click.command("extinction")
 @model_options
 @click.option("--simulate", type=int, metavar="N", help="Set N exact runs beside the result.")
-@click.option("--until", type=float, metavar="T", help="When those runs end at the latest.")
+@click.option("--until", type=TIME, metavar="T", help="When those runs end at the latest.")
 @click.option("--seed", type=int, metavar="S", help="Make those runs repeatable.")
 @click.option("--threads", type=int, metavar="N", help="Threads for those runs; all cores by default.")
 @at_option

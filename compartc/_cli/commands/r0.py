@@ -27,7 +27,7 @@ def command(
     name: str | None,
     steps: bool,
     types: list[str],
-    at: float,
+    at: float | str | None,
     as_json: bool,
     output: Path | None,
 ) -> None:

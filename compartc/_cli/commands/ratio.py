@@ -26,7 +26,7 @@ def command(
     against: tuple[str, ...],
     of: str | None,
     hold: list[str],
-    at: float,
+    at: float | str | None,
     as_json: bool,
     output: Path | None,
 ) -> None:

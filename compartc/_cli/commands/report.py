@@ -9,7 +9,7 @@ import click
 
 from compartc._base.errors import printable
 from compartc._cli.analysis_options import at_option
-from compartc._cli.options import model_options
+from compartc._cli.options import TIME, model_options
 from compartc._cli.views import default_file
 from compartc._cli.watch import watch_option
 
@@ -24,12 +24,14 @@ _OUTPUT = "The HTML file. The default is the model's name with .html."
 @click.option("-o", "--output", type=click.Path(path_type=Path), metavar="FILE", help=_OUTPUT)
 @at_option
 @click.option(
-    "--until", type=float, metavar="T", help="The end of the plots. The default is when the model has settled."
+    "--until", type=TIME, metavar="T", help="The end of the plots. The default is when the model has settled."
 )
 @click.option("--runs", type=int, metavar="N", help="Stochastic runs. The default is up to 200.")
 @click.option("--seed", type=int, default=1, show_default=True, help="The seed of the stochastic runs.")
 @watch_option
-def command(model: Model, output: Path | None, at: float, until: float | None, runs: int | None, seed: int) -> None:
+def command(
+    model: Model, output: Path | None, at: float | str | None, until: float | str | None, runs: int | None, seed: int
+) -> None:
     """Put every analysis on one HTML page that works offline."""
     path = output or default_file(model.name, "html")
     model.report(path, at=at, until=until, runs=runs, seed=seed)

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 @plot_option
 @result_options
 def command(
-    model: Model, of: str, elements: bool, at: float, plot: Path | None, as_json: bool, output: Path | None
+    model: Model, of: str, elements: bool, at: float | str | None, plot: Path | None, as_json: bool, output: Path | None
 ) -> None:
     """Rank the parameters by their effect on R0, or on another result."""
     result = model.sensitivity(of, elements=elements, at=at)

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from compartc._base.files import IMAGE_FORMATS
-from compartc._cli.options import model_options
+from compartc._cli.options import TIME, model_options
 from compartc._cli.output import json_option
 
 if TYPE_CHECKING:
@@ -44,8 +44,7 @@ def _numbers(ctx: click.Context, param: click.Parameter, text: str | None) -> li
     try:
         return None if text is None else [float(number) for number in text.split(",")]
     except ValueError:
-        example = "1,2.5,7" if param.name == "times" else "0.05,0.5,0.95"
-        raise click.BadParameter(f"{text!r} is not a list of numbers, such as {example}") from None
+        raise click.BadParameter(f"{text!r} is not a list of numbers, such as 0.05,0.5,0.95") from None
 
 
 def _ranges(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> dict[str, Any] | None:
@@ -71,11 +70,11 @@ def _ranges(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) 
     type=click.Choice(["ode", "ssa", "tau"]),
     help="ODE (default), exact Markov chain, or tau-leaping.",
 )
-@click.option("--from", "start", type=float, metavar="T", help="The time to begin at. By default 0.")
-@click.option("--until", type=float, metavar="T", help="The last time.")
-@click.option("--step", type=float, metavar="D", help="The time between rows.")
-@click.option("--times", callback=_numbers, metavar="T1,T2", help="The times of the rows, in place of --step.")
-@click.option("--dt", type=float, metavar="H", help="The step of tau-leaping.")
+@click.option("--from", "start", type=TIME, metavar="T", help="The time to begin at. By default the model's start.")
+@click.option("--until", type=TIME, metavar="T", help="The last time.")
+@click.option("--step", type=TIME, metavar="D", help="The time between rows.")
+@click.option("--times", metavar="T1,T2", help="The times of the rows, in place of --step.")
+@click.option("--dt", type=TIME, metavar="H", help="The step of tau-leaping.")
 @click.option("--rtol", type=float, help="The ODE's relative tolerance (1e-8).")
 @click.option("--atol", type=float, help="The ODE's absolute tolerance (1e-10).")
 @click.option("--runs", default="1", callback=_count, metavar="N", help="Stochastic runs, for each parameter set.")

@@ -9,7 +9,7 @@ import click
 
 from compartc._base.files import IMAGE_FORMATS
 from compartc._cli.analysis_options import at_option, plot_option
-from compartc._cli.options import Pair, model_options
+from compartc._cli.options import TIME, Pair, model_options
 from compartc._cli.output import emit, result_options
 
 if TYPE_CHECKING:
@@ -33,8 +33,8 @@ if TYPE_CHECKING:
     help="R0 (the default), another threshold number, extinction, equilibrium(X), peak(X), peak_time(X) "
     "or final(X). Repeatable.",
 )
-@click.option("--until", type=float, metavar="T", help="When each run ends.")
-@click.option("--step", type=float, metavar="D", help="The period over which `incidence` counts.")
+@click.option("--until", type=TIME, metavar="T", help="When each run ends.")
+@click.option("--step", type=TIME, metavar="D", help="The period over which `incidence` counts.")
 @at_option
 @click.option("--threads", type=int, metavar="N", help="Threads for runs; all cores by default.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on a dask.distributed cluster.")

@@ -27,7 +27,7 @@ def command(
     parameter: str,
     of: str | None,
     hold: list[str],
-    at: float,
+    at: float | str | None,
     as_json: bool,
     output: Path | None,
 ) -> None:

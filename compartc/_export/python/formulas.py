@@ -6,6 +6,7 @@ import keyword
 import math
 import re
 from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
 
 from compartc._model import expression as ex
 from compartc._model.expression import Binding, Domain, Expr, Subscript
@@ -181,16 +182,22 @@ class NumPyPrinter:
                 return f"np.where({self._boolean(condition)}, {self.value(then)}, {self.value(otherwise)})"
             case ex.Sum():
                 return self._total(node)
-            case ex.Series(kind):
-                return f"{'step_function' if kind == 'step' else kind}({self.constant_name(node)}, t)"
+            case ex.Series(subscripts=subscripts):
+                strata = self.positions(subscripts, node.coefficients.shape[2:])
+                return f"series({', '.join([self.constant_name(node), self.lagged_time(node), *strata])})"
             case ex.Table(cells, subscripts):
                 return self._at(self.constant_name(node), subscripts, cells.shape)
             case ex.Listed(items, subscript):
                 return f"pick({self.positions([subscript])[0]}, [{', '.join(map(self.value, items))}])"
         raise TypeError(f"{type(node).__name__} is not an atom")
 
+    def lagged_time(self, node: ex.Series) -> str:
+        """Print the time at which a series reads its data."""
+        return "t" if node.lag == ex.ZERO else f"round_time(t - {self.value(node.lag, Precedence.PRODUCT)})"
+
     def constant_name(self, node: ex.Series | ex.Table) -> str:
         """Return the name of the module's constant that holds the numbers of a table or a data series."""
+        node = replace(node, subscripts=(), lag=ex.ZERO) if isinstance(node, ex.Series) else node
         if node not in self._data:
             self._data[node] = self._names.fresh(f"{type(node).__name__.upper()}_{len(self._data) + 1}")
         return self._data[node]
@@ -240,7 +247,7 @@ def function_definitions() -> str:
     """Write the built-in functions that NumPy and SciPy lack, from their definitions."""
     sources = []
     for name, function in FUNCTIONS.items():
-        if function.numpy is None and function.definition is not None:
+        if function.numpy is None and function.definition is not None and not function.random:
             steps, result = template(function.definition)
             arguments = ARGUMENTS[: function.arity]
             local = tuple(Parameter(own, Domain()) for own in (*arguments, *dict(steps)))

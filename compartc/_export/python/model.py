@@ -68,6 +68,7 @@ class ModelSource:
             *bracketed("RANGES = {", ranges, "}  # the bounds of the parameters that events set"),
             *bracketed("LABELS = {", (f"{name!r}: {each!r}" for name, each in labels.items()), "}  # by index"),
             *bracketed("INDICES = {", indices, "}  # the indices of each family"),
+            f"START = {float(system.start_time)!r}  # the time at which runs begin",
             f"RATES_DEPEND_ON_TIME = {depends_on_time(system, *(flow.rate for flow in system.flows))}",
             f"TRIGGERS_DEPEND_ON_TIME = {depends_on_time(system, *self._conditions.values())}",
             f"NOT_AT_START = {late!r}  # events that wait for their condition to turn true",
@@ -97,7 +98,7 @@ class ModelSource:
         body = self._body(given.value for given in self._staged.initial)
         body.collect("values", (body.action(given) for given in self._staged.initial))
         return body.function(
-            "initial_values(p)", "List the initial values in order. Compartments without one start at 0."
+            "initial_values(t, p)", "List the initial values in order. Compartments without one start at 0."
         )
 
     def _transitions(self) -> Iterator[str]:
@@ -217,7 +218,8 @@ class ModelSource:
 
         def code(domain: Domain, level: Expr) -> str:
             if isinstance(level, ex.Series):
-                return f'np.searchsorted({body.formulas().constant_name(level)}[0], t, "right")'
+                printer = body.formulas()
+                return f'np.searchsorted({printer.constant_name(level)}[0], {printer.lagged_time(level)}, "right")'
             return body.array(level, domain, truth=isinstance(level, ex.Compare))
 
         body.collect("values", (code(*each) for each in found))
@@ -231,10 +233,12 @@ def _bounds(parameter: Parameter) -> list[str]:
 
 
 def _array_constant(name: str, node: Expr) -> str:
-    """Return the definition of a constant that holds a table, or the times and values of a series."""
-    assert isinstance(node, ex.Series | ex.Table)
-    cells = node.cells if isinstance(node, ex.Table) else np.array([node.times, node.values])
-    return "\n".join(_array_literal(cells, f"{name} = np.array([", "])"))
+    """Return the definition of a constant that holds a table, or the times and coefficients of a series."""
+    if isinstance(node, ex.Series):
+        arrays = (_array_literal(cells, "np.array([", "]),") for cells in (np.array(node.times), node.coefficients))
+        return "\n".join([f"{name} = (", *(f"    {line}" for lines in arrays for line in lines), ")"])
+    assert isinstance(node, ex.Table)
+    return "\n".join(_array_literal(node.cells, f"{name} = np.array([", "])"))
 
 
 def _array_literal(cells: Floats, opening: str, closing: str) -> list[str]:

@@ -11,10 +11,10 @@ from compartc._export.python.formulas import Identifiers, function_definitions
 from compartc._export.python.model import ModelSource
 from compartc._export.python.switches import warn_of_hidden_pulses
 from compartc._model.passes.following import follow_events
-from compartc._model.passes.stages import unstage
 from compartc._model.passes.sums import factor_sums
 from compartc._model.system import System
 from compartc._native.lowering.equalities import locate_equalities, warn_of_unreliable_equality
+from compartc._simulation.exporting import exportable
 
 _HEAD = '''"""A compartmental model, written by compartc. It needs only NumPy and SciPy.
 
@@ -52,7 +52,9 @@ _OWN_NAMES = """
 def python_module(system: System) -> str:
     """Return the source of a standalone Python module that simulates `system`."""
     warn_of_unreliable_equality(system)
-    lowered = follow_events(unstage(system))
+    lowered = follow_events(exportable(system, "the Python module"))
+    if system.starts_at_equilibrium:
+        system = lowered
     warn_of_hidden_pulses(lowered)
     lowered = factor_sums(locate_equalities(lowered)[0])
     helpers, simulators = _template("helpers") + function_definitions() + _template("events"), _template("simulators")

@@ -79,8 +79,8 @@ def warn_of_hidden_pulses(system: System) -> None:
         match node:
             case ex.Time():
                 return 1
-            case ex.Series(kind):
-                return kind != "step"
+            case ex.Series():
+                return node.degree > 0
             case ex.Ref(name):
                 return uses_of_let.get(name, 0)
             case ex.Compare() | ex.Call("floor" | "ceil"):

@@ -83,7 +83,7 @@ def check_formula(system: System, source: Source, role: Role, domain: Domain) ->
     names.folder = Path().absolute()
     with names.collecting():
         scope = {binding.variable: binding for binding in domain.bindings}
-        if role == "setting":
+        if role in ("setting", "initial"):
             node = formulas.value(names, syntax, scope, domain.bindings)
         else:
             node = formulas.formula(names, syntax, scope)
@@ -110,6 +110,7 @@ def _checked_as_a_whole(system: System, names: SymbolTable) -> System:
                 lints.empty_domains,
                 lints.incomplete_forks,
                 doubtful_stages,
+                noise.doubtful_randomness,
             ):
                 diagnostics += lint(scoped)
     if complete:

@@ -1,14 +1,14 @@
-"""Checks the calls that bring data into a spec: `read`, `labels`, `interpolate` and `step`."""
+"""Checks the calls that bring data into a spec: `read` and `labels`, and the files that series name."""
 
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from compartc._front.checking.literals import exact_number, whole_number
 from compartc._front.checking.symbol_table import SymbolTable, error_at
 from compartc._front.syntax.grammar import Syntax
-from compartc._front.tables import arrays, time_series
+from compartc._front.tables import arrays
 from compartc._front.tables.text_table import Conventions, TextTable, read_table
 from compartc._model import expression as ex
 from compartc._model.expression import Binding, Domain, Expr
@@ -26,9 +26,9 @@ _OPTIONS_HINT = "after that may come " + ", ".join(f'"{option}"' for option in _
 def table(names: SymbolTable, call: Syntax, bindings: tuple[Binding, ...]) -> Expr:
     """Return the numbers of a `read` call, as an array over `bindings`."""
     arguments: tuple[Syntax, ...] = call.parts[1].parts if call.parts[1] else ()
-    arguments, options = _split_options(arguments)
+    arguments, options = split_options(arguments)
     form = 'read("pop.csv", "count")'
-    sheet, columns = _open_table(names, call.parts[0], arguments[:2], form, 0, 1, options)
+    sheet, columns = open_table(names, call.parts[0], arguments[:2], form, 0, 1, options)
     if len(arguments) > 3 or any(argument.kind != "NUMBER" for argument in arguments[2:]):
         raise error_at(
             "E204",
@@ -45,23 +45,11 @@ def table(names: SymbolTable, call: Syntax, bindings: tuple[Binding, ...]) -> Ex
 
 def labels(names: SymbolTable, call: Syntax, index: str) -> tuple[str, ...]:
     """Return the labels that a `labels` call gives to `index`."""
-    sheet, columns = _open_table(names, call, call.parts[0].parts, 'labels("pop.csv", "group")', 0, 1)
+    sheet, columns = open_table(names, call, call.parts[0].parts, 'labels("pop.csv", "group")', 0, 1)
     return arrays.labels(sheet, next(iter(columns), 1), index)
 
 
-def series(
-    names: SymbolTable, kind: Literal["interpolate", "step"], function: Syntax, arguments: tuple[Syntax, ...]
-) -> ex.Series:
-    """Return the time series of an `interpolate` or `step` call."""
-    arguments, options = _split_options(arguments)
-    sheet, (time, value) = _open_table(
-        names, function, arguments, f'{kind}("weather.csv", "day", "temp")', 2, 2, options
-    )
-    times, values = time_series.series(sheet, time, value, names.start_date, names.time_unit)
-    return ex.Series(kind, times, values, (arguments[0].text, time, value, *options), function.span)
-
-
-def _split_options(arguments: tuple[Syntax, ...]) -> tuple[tuple[Syntax, ...], tuple[str, ...]]:
+def split_options(arguments: tuple[Syntax, ...]) -> tuple[tuple[Syntax, ...], tuple[str, ...]]:
     """Separate the options at the end of a call, such as "decimal comma", from its other arguments."""
     options: dict[str, str] = {}
     while len(arguments) > 1 and arguments[-1].kind == "STRING" and arguments[-1].text in _OPTIONS:
@@ -72,7 +60,7 @@ def _split_options(arguments: tuple[Syntax, ...]) -> tuple[tuple[Syntax, ...], t
     return arguments, tuple(reversed(options.values()))
 
 
-def _open_table(
+def open_table(
     names: SymbolTable,
     function: Syntax,
     arguments: tuple[Syntax, ...],

@@ -11,10 +11,11 @@ from compartc._base.limits import SUM_TERMS
 from compartc._front.checking import data, subscripts
 from compartc._front.checking.literals import date, exact_number
 from compartc._front.checking.reductions import NEUTRAL, reduce_over
+from compartc._front.checking.series import series
 from compartc._front.checking.subscripts import Scope, bare_name, entries
 from compartc._front.checking.symbol_table import CascadingError, SymbolTable, error_at
 from compartc._front.checking.user_functions import argument_name, checked_function, inline_call
-from compartc._front.dates import elapsed
+from compartc._front.dates import Calendar
 from compartc._front.syntax.grammar import Syntax
 from compartc._model import expression as ex
 from compartc._model.expression import Binding, Domain, Expr, Ref, Subscript
@@ -24,7 +25,7 @@ from compartc._model.lists import from_items
 from compartc._model.system import Index, UserFunction
 from compartc._model.walk import conjunction, conjuncts, free_variables, is_static, own_subscripts, with_spans
 
-SPECIAL_FUNCTIONS = ("sum", "product", "rate", "incidence", "cumulative", "interpolate", "step", "read")
+SPECIAL_FUNCTIONS = ("sum", "product", "rate", "incidence", "cumulative", "read", *ex.SERIES_KINDS)
 _OTHER_SPELLINGS = {
     "prod": "product(x[a] for a in age)",
     "ln": "log(x)",
@@ -131,7 +132,7 @@ class _Resolver:
             case "NUMBER":
                 return ex.Number(exact_number(node), span=node.span)
             case "DATE":
-                return ex.number(elapsed(date(node), self.names.start_date, self.names.time_unit, node.span))
+                return ex.number(Calendar.of(self.names).time(date(node), node.span))
             case "reference":
                 return self._name(node, scope)
             case "group":
@@ -162,7 +163,7 @@ class _Resolver:
                 hint = f"write `==` to compare, or leave out `{node.parts[0].text} =`"
                 raise error_at("E204", "this function takes no named argument", node.parts[0], hint)
             case "list":
-                hint = "group a formula with round brackets; a list can only be the whole value of a `param` or `init`"
+                hint = "group a formula with round brackets; lists are for a `param`, an `init` or a series"
                 raise error_at("E212", "a list cannot stand inside a formula", node, hint)
         raise error_at("E204", "text cannot stand in a formula", node, "quotes are for descriptions, labels and files")
 
@@ -252,8 +253,8 @@ class _Resolver:
             return ex.FlowCount(function, self._flow_arguments(name, arguments, scope))
         if function == "rate" and not self._is_missing_times(name, arguments):
             return ex.add(*(self._rate(flow, call, scope) for flow in self._flow_arguments(name, arguments, scope)))
-        if function in ("interpolate", "step"):
-            return data.series(self.names, function, name, arguments)
+        if function in ex.SERIES_KINDS:
+            return series(self.names, function, name, arguments, scope, lambda node: formula(self.names, node, scope))
         if function == "read":
             raise error_at("E212", "`read` cannot stand inside a formula", name, "give the table a `param` of its own")
         if function not in FUNCTIONS:

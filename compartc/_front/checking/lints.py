@@ -11,6 +11,7 @@ import numpy as np
 
 from compartc._base.errors import Diagnostic, SpecError
 from compartc._model import expression as ex
+from compartc._model.constraints import SHARE_TOLERANCE, is_known
 from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Expr, Floats, Ref
 from compartc._model.flow_rates import flow_of_rate
@@ -18,7 +19,6 @@ from compartc._model.notation import text
 from compartc._model.passes.sums import factor_sums
 from compartc._model.polynomials import NormalForm
 from compartc._model.rewriting import nested_domain
-from compartc._model.shares import SHARE_TOLERANCE, is_known
 from compartc._model.stoichiometry import net_changes
 from compartc._model.system import Compartment, Flow, Formula, Move, System
 from compartc._model.values import parameter_values

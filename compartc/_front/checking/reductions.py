@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 
 from compartc._front.checking.symbol_table import SymbolTable, error_at
 from compartc._front.checking.user_functions import count_generated
@@ -16,8 +17,8 @@ from compartc._model.walk import (
     conjuncts,
     free_variables,
     is_static,
-    map_children,
     nodes,
+    substitute_children,
     substitute_variables,
 )
 
@@ -46,8 +47,12 @@ def reduce_over(names: SymbolTable, function: Syntax, domain: Domain, term: Expr
         if isinstance(node, ex.If) and (rest := decide(node.condition)) in (None, ex.ZERO):
             return prune(node.then if rest is None else node.otherwise)
         if isinstance(node, Ref | ex.FlowCount):
-            _check_positions(names, node, function)
-        return map_children(node, prune)
+            for name, at in [ex.FlowRef(node.name, node.subscripts)] if isinstance(node, Ref) else node.flows:
+                indices = [index for _, index in names.domain_of(name, node).bindings]
+                _check_positions(names, name, at, indices, function, node)
+        if isinstance(node, ex.Series):
+            _check_positions(names, node.origin.path, node.subscripts, node.indices, function, node)
+        return substitute_children(node, prune)
 
     operands = []
     for positions in itertools.product(*(range(len(names.indices[index].labels)) for _, index in domain.bindings)):
@@ -62,11 +67,12 @@ def reduce_over(names: SymbolTable, function: Syntax, domain: Domain, term: Expr
     return ex.Call(function.text, tuple(operands)) if operands[1:] else operands[0]
 
 
-def _check_positions(names: SymbolTable, node: Ref | ex.FlowCount, function: Syntax) -> None:
-    """Raise if a subscript such as `p + 1` has left its index at this member."""
-    for name, subscripts in [ex.FlowRef(node.name, node.subscripts)] if isinstance(node, Ref) else node.flows:
-        for (variable, offset), (_, index) in zip(subscripts, names.domain_of(name, node).bindings, strict=False):
-            if variable is None and not 0 <= offset < len(names.indices[index].labels):
-                hint = f"leave that member out, as in `{function.text}(x[p + 1] for p in {index} if p != LAST)`"
-                place = function._replace(span=node.span or function.span)
-                raise error_at("E217", f"a subscript of `{name}` is outside `{index}` for some member", place, hint)
+def _check_positions(
+    names: SymbolTable, name: str, at: Sequence[Subscript], indices: Sequence[str], function: Syntax, node: Expr
+) -> None:
+    """Raise if a subscript of `name`, such as `p + 1`, has left its index at this member."""
+    for (variable, offset), index in zip(at, indices, strict=False):
+        if variable is None and not 0 <= offset < len(names.indices[index].labels):
+            hint = f"leave that member out, as in `{function.text}(x[p + 1] for p in {index} if p != LAST)`"
+            place = function._replace(span=node.span or function.span)
+            raise error_at("E217", f"a subscript of `{name}` is outside `{index}` for some member", place, hint)

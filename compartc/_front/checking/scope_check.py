@@ -1,7 +1,7 @@
 """Checks of what each formula may read, and the substitutions that let back ends rely on them.
 
-After this stage, a parameter, an initial value or an event's time reads only parameters, and a rate, a `let` or
-an event reads no output.
+After this stage, a parameter or an event's time reads only parameters, an initial value reads only those and the
+time, and a rate, a `let` or an event reads no output.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from compartc._model.flow_rates import flow_of_rate, rate_let, rate_name
 from compartc._model.ordering import topological_order
 from compartc._model.rewriting import Site, map_formulas, nested_domain
 from compartc._model.system import Compartment, Formula, System
-from compartc._model.walk import children, inline_formulas, map_children, nodes
+from compartc._model.walk import children, inline_formulas, nodes, substitute_children
 
 
 def check_scopes(system: System, diagnostics: list[Diagnostic]) -> System | None:
@@ -95,7 +95,7 @@ class ScopeChecker:
             return self._substitute(inline_formulas(node, formula, taken), site, through or node)
         if isinstance(node, ex.Sum):
             site = site._replace(domain=nested_domain(site.domain, node.domain))
-        return map_children(node, lambda child: self._substitute(child, site, through))
+        return substitute_children(node, lambda child: self._substitute(child, site, through))
 
     def _to_substitute(self, node: Expr, site: Site) -> Formula | None:
         """Return the definition that must take the place of `node` at `site`, if there is one."""
@@ -105,7 +105,7 @@ class ScopeChecker:
         if family is None and (flow := flow_of_rate(node.name)):
             # A formula that is given after loading may read a rate for which the model has no `let`.
             return rate_let(self._system, self._system.flow[flow])
-        if site.role == "output" or (site.role == "dynamic" and node.name not in self._outputs):
+        if site.role == "output" or (site.role in ("dynamic", "amount") and node.name not in self._outputs):
             return None
         return family if isinstance(family, Formula) else None
 
@@ -115,13 +115,13 @@ class ScopeChecker:
             return None
         if isinstance(node, ex.FlowCount):
             return f"`{node.kind}`"
-        if site.role == "dynamic":
+        if site.role in ("dynamic", "amount"):
             return None
         if isinstance(node, Ref) and (flow := flow_of_rate(node.name)):
             return f"the rate of the flow `{flow}`"
         if isinstance(node, Ref) and isinstance(self._system.family.get(node.name), Compartment):
             return f"the compartment `{node.name}`"
-        return "the time" if isinstance(node, ex.Time | ex.Series) else None
+        return "the time" if isinstance(node, ex.Time | ex.Series) and site.role != "initial" else None
 
     def _depth(self, node: Expr) -> int:
         if isinstance(node, Ref):
@@ -144,4 +144,6 @@ def _scope_error(forbidden: str, node: Expr, site: Site, through: Ref | None) ->
     if site.role == "event time":
         return SpecError._of("E209", f"{reading}, but an event's times are fixed before the run", span, "use `when`")
     hint = "use a `let` for what changes in a run, or a `param` for a number that several values share"
-    return SpecError._of("E209", f"{reading}, but a starting value is a formula of parameters", span, hint)
+    allowed = "an initial value is a formula of parameters and the time"
+    rule = allowed if site.role == "initial" else "this value is a formula of parameters"
+    return SpecError._of("E209", f"{reading}, but {rule}", span, hint)

@@ -12,8 +12,9 @@ from compartc._front.syntax.grammar import Syntax
 from compartc._front.syntax.parser import too_deep
 from compartc._model import expression as ex
 from compartc._model.expression import Expr, Ref
+from compartc._model.functions import is_draw
 from compartc._model.system import UserFunction
-from compartc._model.walk import children, map_children, nodes, substitute_variables
+from compartc._model.walk import children, nodes, substitute_children, substitute_variables
 
 _LONGEST_CHAIN = 50
 
@@ -79,6 +80,10 @@ def inline_call(names: SymbolTable, function: UserFunction, call: Syntax, values
         hint = f"write `{function.name}({', '.join(function.arguments)})`"
         raise error_at("E204", f"`{function.name}` takes {wanted}, not {len(values)}", call, hint)
     given = dict(zip(map(argument_name, function.arguments), values, strict=True))
+    reads = [node.name for node in nodes(function.body) if isinstance(node, Ref)]
+    if any(reads.count(name) > 1 and any(map(is_draw, nodes(value))) for name, value in given.items()):
+        message = f"`{function.name}` reads its argument more than once, and each reading would be another draw"
+        raise error_at("E209", message, call, "move the individuals to a compartment of their own first")
     extents = {name: _extent(value, {}) for name, value in given.items()}
     size, depth = _extent(function.body, extents)
     if depth > NESTING:
@@ -89,7 +94,7 @@ def inline_call(names: SymbolTable, function: UserFunction, call: Syntax, values
     taken = {binding.variable for binding in (*scope.values(), *(b for total in sums for b in total.domain.bindings))}
 
     def substitute(node: Expr) -> Expr:
-        return given.get(node.name, node) if isinstance(node, Ref) else map_children(node, substitute)
+        return given.get(node.name, node) if isinstance(node, Ref) else substitute_children(node, substitute)
 
     return substitute(substitute_variables(function.body, {}, taken | names.kinds.keys()))
 

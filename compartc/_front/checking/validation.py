@@ -18,13 +18,14 @@ from compartc._model import expression as ex
 from compartc._model.evaluate import Evaluator
 from compartc._model.exact import exact_value
 from compartc._model.expression import Domain, Expr, Floats, Ref
+from compartc._model.functions import is_draw
 from compartc._model.notation import label_text
 from compartc._model.points import Points
 from compartc._model.rewriting import Site, map_formulas
 from compartc._model.settings import with_scenario
 from compartc._model.system import At, Compartment, Every, Flow, System
 from compartc._model.values import assigned_state, parameter_values
-from compartc._model.walk import children, is_constant, is_static, names, nodes, subscripts_of
+from compartc._model.walk import children, free_variables, is_constant, is_static, names, nodes, subscripts_of
 
 
 def validate(system: System, diagnostics: list[Diagnostic]) -> None:
@@ -72,11 +73,33 @@ class FormulaValidator:
         if site.role == "event time" and not is_constant(self.system, node):
             message = "an event's times cannot read a parameter that an event sets"
             raise SpecError._of("E209", message, node.span or site.span, "write `when t >= ...`")
-        if site.role == "setting" and (work := self.system.size(site.domain) * self._count_terms(node)) > ELEMENTS:
+        for part in nodes(node):
+            self._check_series(part, site)
+            if isinstance(part, ex.Call) and is_draw(part) and site.role != "amount":
+                message = f"`{part.function}` draws a random count, so it can stand only in an event's action"
+                hint = "flows are random already in `ssa` and `tau`; for more variation in a rate, declare a `noise`"
+                raise SpecError._of("E209", message, part.span or site.span, hint)
+        if (
+            site.role in ("setting", "initial")
+            and (work := self.system.size(site.domain) * self._count_terms(node)) > ELEMENTS
+        ):
             message = f"this value has {work:,} terms; the limit is {ELEMENTS:,}"
             raise SpecError._of("E232", message, site.span, "put a part of the sum in a `param` of its own")
         if _has_shifted_subscript(node):
             self._check_bounds(node, self.evaluator.members(site.domain), site)
+
+    def _check_series(self, node: Expr, site: Site) -> None:
+        """Raise if `node` is a series whose lag or whose times can change during a run."""
+        if isinstance(node, ex.Series) and free_variables(node.lag):
+            message = "a lag that differs by stratum cannot be passed to a function"
+            raise SpecError._of("E209", message, node.span or site.span, "write the series in a `let` of its own")
+        is_inline = isinstance(node, ex.If) and node.knots
+        times = node.knots.times if isinstance(node, ex.If) and node.knots else children(node)
+        for time in times if is_inline or isinstance(node, ex.Series) else ():
+            if not is_constant(self.system, time):
+                message = f"the {'times' if is_inline else 'lag'} of a series cannot change during a run"
+                hint = "use a formula of parameters that no event sets"
+                raise SpecError._of("E209", message, time.span or node.span or site.span, hint)
 
     def _count_terms(self, node: Expr) -> int:
         """Return the number of terms in the largest nest of sums in `node`."""
@@ -99,6 +122,8 @@ class FormulaValidator:
                 self._check_bounds(body, self.evaluator.terms(ex.Sum(domain, ex.ONE), points)[1], site)
             case Ref(name, subscripts):
                 self._check_subscripts(name, subscripts, points, node.span or site.span)
+            case ex.Series(origin=origin, subscripts=subscripts):
+                self._check_subscripts(origin.path, subscripts, points, node.span or site.span)
             case ex.FlowCount(_, flows):
                 for name, subscripts in flows:
                     self._check_subscripts(name, subscripts, points, node.span or site.span)
@@ -215,5 +240,7 @@ def _timing_diagnostics(system: System, values: dict[str, Floats]) -> Iterator[D
             start = event.trigger.start
             if minimum(end, Domain()) < minimum(start, Domain()) < np.inf:
                 yield Diagnostic("W105", f"`{event.name}` ends before it starts, so it will not fire", event.span)
-        if isinstance(event.trigger, At) and not all(minimum(time, Domain()) >= 0 for time in event.trigger.times):
-            yield Diagnostic("W105", f"`{event.name}` has a time before t = 0, at which it will not fire", event.span)
+        first = float(system.start_time)
+        if isinstance(event.trigger, At) and not all(minimum(time, Domain()) >= first for time in event.trigger.times):
+            message = f"`{event.name}` has a time before t = {first:.10g}, at which it will not fire"
+            yield Diagnostic("W105", message, event.span)

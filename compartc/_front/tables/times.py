@@ -7,7 +7,7 @@ import datetime
 import re
 
 from compartc._base.errors import Diagnostic
-from compartc._front.dates import elapsed
+from compartc._front.dates import ISO_WEEK, Calendar, iso_week
 from compartc._front.tables.numbers import numbers
 from compartc._front.tables.text_table import TextRow, TextTable, is_number
 from compartc._model.serial_dates import excel_date, looks_like_excel_dates
@@ -22,20 +22,29 @@ _ORDERS = ((0, 1, 2), (2, 1, 0), (2, 0, 1))
 _EXCLUDED_ORDER = {"day first": (2, 0, 1), "month first": (2, 1, 0)}
 
 
-def read_times(
-    sheet: TextTable, rows: list[TextRow], column: int, start_date: str | None, unit: str | None
-) -> list[float]:
-    """Return the time in each row as a value of `t`. Dates are counted in `unit` from `start_date`."""
-    place = sheet.span(rows[0], column)
-    if _DATE.fullmatch(rows[0].cell(column)) or re.match(r"[0-9]+[-/]", rows[0].cell(column)):
-        return [float(elapsed(moment, start_date, unit, place)) for moment in _dates(sheet, rows, column)]
-    times: list[float] = numbers(sheet, rows, [column])[:, 0].tolist()
-    if sheet.conventions.dates == "excel dates":
-        moments = (_excel_date(sheet, row, column, serial) for row, serial in zip(rows, times, strict=True))
-        return [float(elapsed(moment, start_date, unit, place)) for moment in moments]
-    if looks_like_excel_dates(times):
-        _warn_of_excel_dates(sheet, rows[0], column, times[0], start_date)
-    return times
+def read_times(sheet: TextTable, rows: list[TextRow], column: int, calendar: Calendar) -> list[float]:
+    """Return the time in each row as a value of `t`. An ISO week stands for its Monday."""
+    place, first = sheet.span(rows[0], column), rows[0].cell(column)
+    if ISO_WEEK.fullmatch(first):
+        moments = [_week(sheet, row, column) for row in rows]
+    elif _DATE.fullmatch(first) or re.match(r"[0-9]+[-/]", first):
+        moments = _dates(sheet, rows, column)
+    else:
+        times: list[float] = numbers(sheet, rows, [column])[:, 0].tolist()
+        if sheet.conventions.dates != "excel dates":
+            if looks_like_excel_dates(times):
+                _warn_of_excel_dates(sheet, rows[0], column, times[0], calendar)
+            return times
+        moments = [_excel_date(sheet, row, column, serial) for row, serial in zip(rows, times, strict=True)]
+    known = {moment: float(calendar.time(moment, place)) for moment in set(moments)}
+    return [known[moment] for moment in moments]
+
+
+def _week(sheet: TextTable, row: TextRow, column: int) -> datetime.datetime:
+    if (moment := iso_week(row.cell(column))) is None:
+        hint = "write weeks as 2024-W05; only some years have a week 53, and epidemiological weeks need their dates"
+        raise sheet.error("E128", f"`{row.cell(column)[:40]}` is not an ISO week", row, column, hint)
+    return moment
 
 
 def _excel_date(sheet: TextTable, row: TextRow, column: int, serial: float) -> datetime.datetime:
@@ -46,17 +55,17 @@ def _excel_date(sheet: TextTable, row: TextRow, column: int, serial: float) -> d
     return moment
 
 
-def _warn_of_excel_dates(sheet: TextTable, row: TextRow, column: int, serial: float, start_date: str | None) -> None:
+def _warn_of_excel_dates(sheet: TextTable, row: TextRow, column: int, serial: float, calendar: Calendar) -> None:
     date = f"{_excel_date(sheet, row, column, serial):%Y-%m-%d}"
     message = f"`{row.cell(column)}` is taken as a value of `t`, but looks like Excel's serial number for {date}"
     hint = 'to read the column as dates, add "excel dates" as the last argument'
-    hint += "" if start_date else f", and give the spec a start date, as in `time day from {date}`"
+    hint += "" if calendar.has_dates else f", and give the spec a start date, as in `time day from {date}`"
     sheet.warnings.append(Diagnostic("W128", f"row {row.line}: {message}", sheet.span(row, column), hint))
 
 
 def is_time(cell: str) -> bool:
-    """Say whether a cell holds a number or a date."""
-    return is_number(cell) or _DATE.fullmatch(cell) is not None
+    """Say whether a cell holds a number, a date or an ISO week."""
+    return is_number(cell) or bool(_DATE.fullmatch(cell) or ISO_WEEK.fullmatch(cell))
 
 
 def _dates(sheet: TextTable, rows: list[TextRow], column: int) -> list[datetime.datetime]:
@@ -71,7 +80,7 @@ def _dates(sheet: TextTable, rows: list[TextRow], column: int) -> list[datetime.
             problem = (
                 f"`{cell[:40]}` is not a date with a day, a month and a four-digit year" if row is rows[0] else problem
             )
-            raise sheet.error("E128", problem, row, column, "write dates as 2024-01-31, or 2024-01-31 18:30")
+            raise sheet.error("E128", problem, row, column, "write dates as 2024-01-31, 2024-01-31 18:30 or 2024-W05")
         for order, moment in moments.items():
             readings[order].append(moment)
         readings = {order: readings[order] for order in moments}

@@ -9,6 +9,7 @@ from fractions import Fraction
 from compartc._base.errors import SpecError
 from compartc._base.limits import EXPANDED_NODES
 from compartc._model import expression as ex
+from compartc._model import series
 from compartc._model.elements import element_name, element_names
 from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Domain, Expr, Ref, Subscript
@@ -27,7 +28,14 @@ from compartc._model.system import (
     When,
     stage_runs,
 )
-from compartc._model.walk import children, event_formulas, free_variables, is_static, map_children, substitute_variables
+from compartc._model.walk import (
+    children,
+    event_formulas,
+    free_variables,
+    is_static,
+    substitute_children,
+    substitute_variables,
+)
 
 # The position of each index variable along its index.
 Positions = dict[str, int]
@@ -159,6 +167,10 @@ class _Expander:
                 return self.formula(items[_positions((subscript,), at)[0]], at)
             case ex.Sum(domain, body):
                 return ex.add(*(self.formula(body, inner) for inner in self._members(domain, at)))
+            case ex.Series(indices=indices, subscripts=subscripts) if indices:
+                positions = list(_positions(subscripts, at))
+                labels = [self.system.index[index].labels[k] for index, k in zip(indices, positions, strict=True)]
+                node = series.member(node, positions, labels)
             case ex.FlowCount(kind, flows):
                 members = tuple(ex.FlowRef(name) for flow in flows for name in self._counted_members(flow, at))
                 return ex.FlowCount(kind, members) if members else ex.ZERO
@@ -170,7 +182,7 @@ class _Expander:
             case ex.Compare() | ex.Logic() | ex.Not() if free_variables(node):
                 if (truth := self._static_truth(node, at)) is not None:
                     return ex.Number(Fraction(truth))
-        return map_children(node, lambda child: self.formula(child, at))
+        return substitute_children(node, lambda child: self.formula(child, at))
 
     def _static_truth(self, condition: Expr, at: Positions) -> bool | None:
         """Return the truth of a condition if the index variables alone decide it, and otherwise None."""

@@ -8,6 +8,7 @@ from functools import reduce
 from operator import add, or_
 
 from compartc._model.expression import Ref
+from compartc._model.functions import is_draw
 from compartc._model.passes.event_rounding import action_formula
 from compartc._model.system import Action, Compartment, Event, Move, When
 from compartc._model.values import bounds
@@ -19,6 +20,7 @@ from compartc._native.codegen.frame import Frame, Positions
 from compartc._native.llvm import maths
 from compartc._native.llvm.values import BOOL, Operand, Value, select
 from compartc._native.lowering.layout import AMOUNT, FAULT_SOURCE, PLACE, TIME, Status
+from compartc._native.random.samplers import count_samplers
 
 # Stands in place of an event's number when a fault lies in the stopping condition.
 STOP_CONDITION = -1
@@ -77,6 +79,9 @@ def fire(frame: Frame, number: int, at: Positions, uniform: Uniform | None) -> N
     if isinstance(event.trigger, When) and frame.program.method == "ode":
         _check_gap(frame, number, at)
     amounts = Amounts(frame, event, at, uniform)
+    lets = frame.program.lets(*map(action_formula, event.actions))
+    if uniform and any(is_draw(let.value) for let in lets):
+        FormulaCompiler(frame).compute(lets, count_samplers(uniform(frame)))
     for position, run in enumerate(amounts.runs):
         with amounts.members(position) as (member, slots):
             formulas = FormulaCompiler(frame)

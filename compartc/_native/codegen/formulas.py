@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
@@ -44,12 +44,19 @@ class FormulaCompiler:
         """Evaluate `node` with its index variables at `at`. The result is a scalar if it is the same in all lanes."""
         return compile_expression(self.fn, node, lambda leaf: self._leaf(leaf, at or {}))
 
-    def compute(self, lets: Iterable[Formula]) -> None:
-        """Evaluate each of `lets`, in order, and store it in the frame."""
+    def compute(self, lets: Iterable[Formula], samplers: Mapping[str, Callable[..., Value]] | None = None) -> None:
+        """Evaluate each of `lets`, in order, and store it in the frame.
+
+        A `let` that is one call of a function in `samplers` is drawn, by calling that with the arguments' values.
+        """
         for let in lets:
             with self.members(let.domain) as at:
                 own = Ref(let.name, own_subscripts(let.domain))
-                self.frame[self.frame.place(own, at)] = value = self.value(let.value, at)
+                if samplers and isinstance(let.value, ex.Call) and let.value.function in samplers:
+                    value = samplers[let.value.function](*(self.value(part, at) for part in let.value.arguments))
+                else:
+                    value = self.value(let.value, at)
+                self.frame[self.frame.place(own, at)] = value
                 self.remembered(own, at, lambda: value)  # noqa: B023
 
     @contextmanager

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
+from compartc._model.expression import ZERO
 from compartc._model.system import At, Event, Every
 from compartc._native.codegen.enclosure import Enclosure
 from compartc._native.codegen.formulas import FormulaCompiler
@@ -19,11 +20,11 @@ from compartc._native.lowering.layout import (
     END,
     FAULT_SOURCE,
     ROWS_BEFORE,
-    SEGMENT,
     STOP,
     TIME,
     EventSlots,
     Status,
+    segment_size,
 )
 from compartc._native.lowering.reads import Reads
 from compartc._native.lowering.switches import Switch
@@ -72,13 +73,17 @@ def advance_timers(frame: Frame, fire: bool = True) -> None:
 
 def load_segments(frame: Frame) -> None:
     """Bring each series forward to the segment that holds the present time."""
-    layout = frame.program.layout
-    for number, (cursor, pool) in enumerate(layout.series):
+    program, layout = frame.program, frame.program.layout
+    for number, (series, (cursor, pool)) in enumerate(zip(program.series, layout.series, strict=True)):
         with frame.fn.loop() as loop:
-            loop.exit_if(~(_segment(frame, cursor, pool + SEGMENT) <= frame[TIME]))
+            loop.exit_if(~(_segment_start(frame, number, 1) <= frame[TIME]))
             frame[cursor] = frame[cursor] + 1.0
-        for part, name in enumerate(segment_names(number)):
-            frame[layout.slots[name]] = _segment(frame, cursor, pool + part)
+        start, *powers = segment_names(number, series)
+        frame[layout.slots[start]] = _segment_start(frame, number, 0)
+        first, members = frame[cursor].to_int() * segment_size(series) + (pool + 1), series.coefficients[0, 0].size
+        for power, name in enumerate(powers):
+            for member in frame.each(members):
+                frame[layout.slots[name] + member] = frame.data[first + member + power * members]
 
 
 def reset_switch_times(frame: Frame) -> None:
@@ -93,8 +98,8 @@ def set_stop(frame: Frame) -> None:
     fn, program = frame.fn, frame.program
     now, end = frame[TIME], frame[END]
     data_point = fn.value(math.inf)
-    for cursor, pool in program.layout.series:
-        data_point = maths.minimum(data_point, _segment(frame, cursor, pool + SEGMENT))
+    for number in range(len(program.series)):
+        data_point = maths.minimum(data_point, _segment_start(frame, number, 1))
     stop = fn.variable(data_point)
     for clock, first in program.alarms.items():
         # A switch that reads data can be foreseen only as far as the next data point.
@@ -144,8 +149,15 @@ def _timers(frame: Frame, event: Event, slots: EventSlots) -> Iterator[Operand]:
     return (slots.memory + timer for timer in frame.each(count))
 
 
-def _segment(frame: Frame, cursor: int, offset: int) -> Value:
-    return frame.data[frame[cursor].to_int() * SEGMENT + offset]
+def _segment_start(frame: Frame, number: int, ahead: int) -> Value:
+    """Return the time at which a series enters its present segment, or the one that is `ahead` after it."""
+    series, (cursor, pool) = frame.program.series[number], frame.program.layout.series[number]
+    start = frame.data[(frame[cursor].to_int() + ahead) * segment_size(series) + pool]
+    if series.lag == ZERO:
+        return start
+    lag = FormulaCompiler(frame).value(series.lag)
+    # A lag that is not finite would keep the search for a segment from ending.
+    return start + select(maths.is_finite(lag), lag, math.inf)
 
 
 def _series_of_times(frame: Frame, every: Every) -> tuple[Value, Value, Value]:

@@ -2,29 +2,33 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from compartc._model import expression as ex
 from compartc._model.expression import Binding, Domain, Expr, Ref
+from compartc._model.series import polynomial
 from compartc._model.system import Formula, System
 from compartc._model.walk import map_children, own_subscripts
 from compartc._native.lowering.reads import Dependence, Reads
 
 
 def cumulative_name(flow: str) -> str:
-    """All that has flowed. No spec can write a name with `#`."""
+    """Return the name of a flow's cumulative count. No spec can write a name with `#`."""
     return f"#tally {flow}"
 
 
 def previous_cumulative_name(flow: str) -> str:
-    """The tally at the previous row."""
+    """Return the name of the value that a flow's cumulative count had at the previous row."""
     return f"#mark {flow}"
 
 
-def segment_names(series: int) -> tuple[str, str, str]:
-    return f"#start {series}", f"#level {series}", f"#slope {series}"
+def segment_names(number: int, series: ex.Series) -> list[str]:
+    """Return the names of the time at which a series' present segment starts, and of each of its coefficients."""
+    return [f"#start {number}", *(f"#coefficient {number} {power}" for power in range(series.degree + 1))]
 
 
 class Counters:
-    """`kept` gathers the new names, each as a formula that holds the node it stands in for."""
+    """Rewrites formulas. `kept` gathers the new names, each as a formula that holds the node that it replaces."""
 
     def __init__(self, system: System, reads: Dependence) -> None:
         self.kept: dict[str, Formula] = {}
@@ -45,11 +49,12 @@ class Counters:
         return name
 
     def _series(self, node: ex.Series) -> Expr:
-        names = segment_names(self.series.setdefault(node, len(self.series)))
-        start, level, slope = (Ref(self._keep(name, Domain(), node, Reads.DATA)) for name in names)
-        if node.kind == "step":
-            return level
-        return ex.Add((level, ex.Product((slope, ex.Add((ex.Time(), ex.Negate(start)))))))
+        whole = replace(node, subscripts=())
+        start, *powers = segment_names(self.series.setdefault(whole, len(self.series)), node)
+        domain = Domain(tuple(Binding(f"#{axis}", index) for axis, index in enumerate(node.indices)))
+        self._keep(start, Domain(), whole, Reads.DATA)
+        coefficients = [Ref(self._keep(name, domain, whole, Reads.DATA), node.subscripts) for name in powers]
+        return polynomial(coefficients, ex.Add((ex.Time(), ex.Negate(Ref(start)))))
 
     def _flowed(self, node: ex.FlowCount, flow: ex.FlowRef) -> Expr:
         bindings = self._system.flow[flow.name].domain.bindings

@@ -200,8 +200,8 @@ class _Equalities:
         match node:
             case ex.Time():
                 return _TimeUse(1, 1)
-            case ex.Series(kind):
-                return _TimeUse(irregular=kind == "interpolate")
+            case ex.Series():
+                return _TimeUse(irregular=node.degree > 0)
             case ex.Ref(name) if isinstance(let := self._system.family[name], Formula):
                 if name not in self._uses:
                     self._uses[name] = self._use(let.value)

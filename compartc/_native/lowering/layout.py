@@ -102,7 +102,7 @@ class FrameLayout:
         pool = 0
         for data in series:
             self.series.append((self.reserve(1), pool))
-            pool += SEGMENT * (len(data.times) + 3)
+            pool += segment_size(data) * (len(data.times) + 3)
         for parameter in system.parameters:
             if parameter.name in shared:
                 self.pooled[parameter.name] = pool
@@ -132,5 +132,6 @@ class FrameLayout:
         return sum(self._system.size(action.domain) for action in actions)
 
 
-# A segment of a series is its first time, its value then, and its slope.
-SEGMENT = 3
+def segment_size(series: Series) -> int:
+    """Return how many numbers a segment has in the pool: its first time, and then its coefficients."""
+    return 1 + int(series.coefficients[0].size)

@@ -16,7 +16,9 @@ from compartc._native.lowering.counters import Counters, cumulative_name, previo
 from compartc._native.lowering.equalities import locate_equalities
 from compartc._native.lowering.hoisting import Hoister, scope_of
 from compartc._native.lowering.layout import FrameLayout
+from compartc._native.lowering.randomness import name_draws, name_noises
 from compartc._native.lowering.reads import Dependence, Reads
+from compartc._native.lowering.shares import with_share_checks
 from compartc._native.lowering.sparsity import Sparse, Sparsity
 from compartc._native.lowering.switches import Owner, Switch, Switches
 from compartc._native.runtime.request import Method
@@ -80,6 +82,9 @@ def lower(
     """`varying` names the families of parameters that differ by run. Any scalar may."""
     stop_when = stop_when and unstage_formula(system, stop_when)
     declared = {parameter.name for parameter in system.parameters}
+    system = with_share_checks(system)
+    if method != "ode":
+        system = name_draws(name_noises(system) if method == "tau" else system)
     assigned, system = set_by_events(system) & declared, follow_events(unstage(system))
     followers = _followers(system, assigned)
     system, stop_when = locate_equalities(system, stop_when)

@@ -1,4 +1,4 @@
-"""What a formula depends on, through the `let`s that it names."""
+"""Finds what a formula depends on, directly or through the `let`s that it names."""
 
 from __future__ import annotations
 
@@ -6,17 +6,18 @@ from enum import IntFlag
 
 from compartc._model import expression as ex
 from compartc._model.expression import Expr
+from compartc._model.functions import is_draw
 from compartc._model.walk import children
 
 
 class Reads(IntFlag):
-    """None of these is a constant: it changes only when an event sets a parameter."""
+    """What can make a value change. One that reads none of these changes only when an event sets a parameter."""
 
     NOTHING = 0
     TIME = 1
     # The current segment of a data series, which changes at a data point only.
     DATA = 2
-    # Compartments, and the tallies of flows.
+    # Compartments, the cumulative counts of flows, and the random stream.
     STATE = 4
 
 
@@ -35,7 +36,7 @@ class Dependence:
             case ex.Time():
                 return Reads.TIME
         if id(node) not in self._known:
-            reads = 0
+            reads = Reads.STATE.value if is_draw(node) else 0
             for child in children(node):
                 reads |= self(child).value
             self._known[id(node)] = node, Reads(reads)

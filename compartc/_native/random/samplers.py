@@ -1,4 +1,4 @@
-"""Exact binomial and Poisson counts.
+"""Exact binomial and Poisson counts, and gamma noise.
 
 Small means are drawn by inversion, and the rest by Hörmann's transformed rejection with squeeze (BTRS and
 PTRS). The acceptance tests work with differences from the mode, so that they stay accurate for huge counts.
@@ -14,18 +14,21 @@ from compartc._native.llvm.function import Function, Module
 from compartc._native.llvm.memory import Pointer, Variable
 from compartc._native.llvm.values import ADDRESS, INT, REAL, Operand, Value, select
 from compartc._native.random.elementary import exp, log, log1p, polynomial
-from compartc._native.random.streams import Stream
+from compartc._native.random.streams import WORDS, Stream, first_words
 
 # Rejection is valid from a mean of 10, and quicker than inversion from about here.
 _LARGE_MEAN = 16
 # A small mean gives a count above this less than once in 1e40 draws; only rounding leads a search so far.
 _LONGEST_SEARCH = 100
+# From this shape on, gamma noise differs from 1 by less than 1e-9, and the sampler's test would lose its accuracy.
+_CONSTANT_SHAPE = 1e18
+_LEAST_EXPONENT = -700.0
 _HALF_LOG_2_PI = math.log(2 * math.pi) / 2
 _TAILS = [math.lgamma(x) - ((x - 0.5) * math.log(x) - x + _HALF_LOG_2_PI) for x in range(1, 16)]
 
 
 def binomial(words: Pointer, n: Value, p: Value) -> Value:
-    """Successes in `n` trials, in each lane. `words` is the lanes' streams, as vectors."""
+    """Draw the number of successes in `n` trials, in each lane. `words` points at the lanes' streams."""
     module = Function.of(n).module
     sampler = module.helper(("binomial", n.lanes), lambda: _binomial(module, n.lanes))
     return Function.of(n).call(sampler, words, n, p)
@@ -35,6 +38,64 @@ def poisson(words: Pointer, mean: Value) -> Value:
     module = Function.of(mean).module
     sampler = module.helper(("poisson", mean.lanes), lambda: _poisson(module, mean.lanes))
     return Function.of(mean).call(sampler, words, mean)
+
+
+def count_samplers(seed: Value) -> dict[str, Callable[..., Value]]:
+    """Return the samplers of the language's `binomial` and `poisson` for one run, with a stream that `seed` starts.
+
+    They give NaN for invalid arguments. A number of trials that is not whole is rounded at random, without bias.
+    """
+    fn = Function.of(seed)
+    words = fn.array(INT, WORDS)
+    stream = Stream(words, 1, 1)
+    stream.words = first_words(seed.reinterpret(), fn.value(0, INT))
+
+    def successes(n: Value, p: Value) -> Value:
+        valid = (n >= 0.0) & (n < math.inf) & (p >= 0.0) & (p <= 1.0)
+        trials = maths.floor(n) + (stream.uniform() < n - maths.floor(n)).to_real()
+        return select(valid, binomial(words, select(valid, trials, 0.0), select(valid, p, 0.0)), math.nan)
+
+    def arrivals(mean: Value) -> Value:
+        valid = (mean >= 0.0) & (mean < math.inf)
+        return select(valid, poisson(words, select(valid, mean, 0.0)), math.nan)
+
+    return {"binomial": successes, "poisson": arrivals}
+
+
+def gamma_noise(words: Pointer, length: Value, sd: Value) -> Value:
+    """Return the mean of gamma white noise over a leap, in each lane. It is 1 where `length` or `sd` is 0."""
+    fn = Function.of(length)
+    sampler = fn.module.helper(("gamma", length.lanes), lambda: _unit_gamma(fn.module, length.lanes))
+    return select(sd >= 0.0, fn.call(sampler, words, length / (sd * sd)), math.nan)
+
+
+def _unit_gamma(module: Module, lanes: int) -> Function:
+    """Write a sampler of the gamma distribution with mean 1 and a given shape, by Marsaglia and Tsang's method."""
+    fn, stream, result = _sampler(module, lanes, 1)
+    _, shape = fn.arguments
+    wanted = (shape > 0.0) & (shape < _CONSTANT_SHAPE)
+    # A shape below 1 is drawn as shape + 1, and scaled by a power of a uniform number.
+    is_small = wanted & (shape < 1.0)
+    d = select(is_small, shape + 1.0, shape) - 1 / 3
+    pending = fn.variable(wanted)
+    with fn.loop() as draws:
+        draws.exit_if(~pending.value.any())
+        # Marsaglia's polar method gives a normal number where the point falls inside the unit circle.
+        a, b, u = (stream.uniform(pending.value) for _ in range(3))
+        radius = (2 * a - 1) * (2 * a - 1) + (2 * b - 1) * (2 * b - 1)
+        normal = (2 * a - 1) * maths.sqrt(-2 * log(radius) / radius)
+        step = normal / maths.sqrt(9 * d)
+        cube = (1 + step) * (1 + step) * (1 + step)
+        bound = normal * normal / 2 + d * (3 * log1p(step) - step * (3 + step * (3 + step)))
+        accepted = pending.value & (radius < 1.0) & (step > -1.0) & (log(u) < bound)
+        result.value = select(accepted, d * cube, result.value)
+        pending.value &= ~accepted
+    with fn.when(is_small.any()):
+        power = log(stream.uniform(is_small)) / shape
+        scale = select(power > _LEAST_EXPONENT, exp(maths.maximum(power, _LEAST_EXPONENT)), 0.0)
+        result.value = select(is_small, result.value * scale, result.value)
+    fn.ret(select(wanted, result.value / shape, 1.0))
+    return fn
 
 
 def _sampler(module: Module, lanes: int, arity: int) -> tuple[Function, Stream, Variable]:

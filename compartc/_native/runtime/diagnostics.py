@@ -8,8 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from compartc._base.errors import SimulationError, Span
+from compartc._model.constraints import share_error
 from compartc._model.elements import element_name
+from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Domain, Expr, Floats, Ref
+from compartc._model.functions import is_draw
 from compartc._model.serial_dates import looks_like_excel_dates
 from compartc._model.system import Event, Every, Family, Parameter, When
 from compartc._model.values import range_text
@@ -24,6 +27,7 @@ from compartc._native.llvm.values import INT
 from compartc._native.lowering.counters import segment_names
 from compartc._native.lowering.layout import AMOUNT, END, FAULT_SOURCE, PLACE, START, STATUS, TIME, Status
 from compartc._native.lowering.program import LoweredModel
+from compartc._native.lowering.shares import ShareCheck
 from compartc._native.runtime.cache import compiled
 from compartc._native.runtime.driver import address
 from compartc._native.runtime.packing import Packed
@@ -44,6 +48,18 @@ class Snapshot:
     @property
     def when(self) -> str:
         return f"at t = {self.frame[TIME]:.10g}" + ("" if self.run is None else f" in run {self.run}")
+
+    @property
+    def evaluator(self) -> Evaluator:
+        """An evaluator of the lowered model's formulas, at this run's values and time."""
+        system, layout = self.program.system, self.program.layout
+        values = {}
+        for family in (*system.parameters, *system.compartments, *system.outputs):
+            is_pooled = family.name in layout.pooled
+            source, first = (self.packed.data, layout.pooled) if is_pooled else (self.frame, layout.slots)
+            cells = source[first[family.name] :][: system.size(family.domain)]
+            values[family.name] = cells.reshape(system.shape(family.domain))
+        return Evaluator(system, values, self.frame[TIME])
 
     def fault(self) -> SimulationError:
         """The error for a status that all methods share."""
@@ -96,24 +112,28 @@ class Snapshot:
     def not_finite(self, subject: str, span: Span | None, formulas: list[Expr], value: float) -> SimulationError:
         read = {n.name for n in nodes_through_formulas(self.program.system, *formulas) if isinstance(n, Ref)}
         for number, series in enumerate(self.program.series):
-            level = segment_names(number)[1]
+            level = segment_names(number, series)[1]
             if level in read and math.isnan(self.frame[self.program.layout.slots[level]]):
-                first, last = series.times[0], series.times[-1]
+                lag = self.evaluator.number(series.lag)
+                first, last = series.times[0] + lag, series.times[-1] + lag
                 early = self.frame[TIME] < first
                 needed = f"t = {self.frame[START]:.10g}" if early else f"t = {self.frame[END]:.10g}"
-                covered = f"t = {first:.10g} to {last:.10g}"
+                covered = f"t = {first:.10g} to {last:.10g}" + f" with its lag of {lag:.10g}" * bool(lag)
                 hint = f"extend the data to {needed}" + ("" if early else ", or end the run sooner with --until")
                 if early and looks_like_excel_dates(series.times):
                     hint = 'these times look like Excel\'s serial dates; if so, add "excel dates" as the last argument'
                 return SimulationError._of(
                     "E502",
-                    f"{subject} needs data outside `{series.origin[0]}`, which covers {covered}",
+                    f"{subject} needs data outside `{series.origin.path}`, which covers {covered}",
                     series.span or span,
                     hint,
                 )
         word = "undefined (NaN)" if math.isnan(value) else "infinite"
         message = f"{subject} is {word} {self.when}{self._state_read_by(*formulas)}"
-        return SimulationError._of("E501", message, span, _NOT_FINITE_HINT)
+        hint = _NOT_FINITE_HINT
+        if any(map(is_draw, nodes_through_formulas(self.program.system, *formulas))):
+            hint += ", or a draw with a negative argument or a probability above 1"
+        return SimulationError._of("E501", message, span, hint)
 
     def _endless(self, event: Event | None) -> SimulationError:
         if event is None:
@@ -127,6 +147,9 @@ class Snapshot:
     def _bad_action(self, event: Event) -> SimulationError:
         place, amount = int(self.frame[PLACE]), self.frame[AMOUNT]
         family, name = self.element_at(max(place, -1 - place))
+        if isinstance(event, ShareCheck):
+            member = event.fork.name + name.removeprefix(family.name)
+            return SimulationError(share_error(event.system, event.fork, event.share, member, None, self.when))
         if not math.isfinite(amount):
             subject = f"the amount that event `{event.name}` gives for `{name}`"
             return self.not_finite(subject, event.span, list(event_formulas(event)), amount)

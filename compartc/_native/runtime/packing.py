@@ -13,8 +13,9 @@ import numpy as np
 from compartc._model.evaluate import Evaluator, missing_values
 from compartc._model.expression import Floats, Series
 from compartc._model.points import Ints, Pattern, grid
+from compartc._model.series import tolerance
 from compartc._model.system import System
-from compartc._native.lowering.layout import END
+from compartc._native.lowering.layout import END, segment_size
 from compartc._native.lowering.program import LoweredModel
 from compartc._native.runtime.records import RecordFormat
 from compartc._native.runtime.request import Runs
@@ -142,10 +143,9 @@ def _same(old: list[Floats], new: list[Floats]) -> bool:
 
 
 def _segments(series: Series) -> Floats:
-    """A row for each segment. The last data point is one of its own, and there is no value outside."""
-    times, values = np.array(series.times), np.array(series.values)
-    segments = np.full((len(times) + 3, 3), math.nan)
-    segments[:, 0] = -math.inf, *times, np.nextafter(times[-1], math.inf), math.inf
-    segments[1:-2, 1] = values
-    segments[1:-2, 2] = *(np.diff(values) / np.diff(times)), 0.0
+    """Return a row for each segment. The last data point is a segment of its own, and outside the data all is NaN."""
+    times, slack = np.array(series.times), tolerance(series)
+    segments = np.full((len(times) + 3, segment_size(series)), math.nan)
+    segments[:, 0] = -math.inf, *(times - slack), np.nextafter(times[-1] + slack, math.inf), math.inf
+    segments[1:-2, 1:] = series.coefficients.reshape(len(times), -1)
     return segments

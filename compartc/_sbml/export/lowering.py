@@ -7,8 +7,12 @@ from dataclasses import replace
 from fractions import Fraction
 from itertools import pairwise
 
+from compartc._base.errors import warn
 from compartc._model import expression as ex
 from compartc._model.expression import ONE, ZERO, Domain, Expr, Ref
+from compartc._model.notation import text
+from compartc._model.rewriting import map_formulas
+from compartc._model.series import polynomial
 from compartc._model.system import (
     Assignment,
     At,
@@ -22,7 +26,7 @@ from compartc._model.system import (
     When,
     stage_runs,
 )
-from compartc._model.walk import unused_name
+from compartc._model.walk import map_children, unused_name
 from compartc._sbml.arithmetic import constant_value, negated
 
 # Without this, rounding could drop a firing that falls exactly on the end of `every ... until`.
@@ -34,16 +38,48 @@ def piecewise(series: ex.Series) -> Expr:
 
     Outside the data it keeps the first or last value, because solvers step past the end.
     """
-    points = [(ex.exact(time), ex.exact(value)) for time, value in zip(series.times, series.values, strict=True)]
-    formula = ex.number(points[-1][1])
-    for (start, first), (end, last) in reversed(list(pairwise(points))):
-        piece = ex.number(first)
-        if series.kind == "interpolate" and last != first:
-            elapsed = ex.add(ex.Time(), negated(ex.number(start)))
-            rise = ex.multiply(ex.number(last - first), elapsed, over=(ex.number(end - start),))
-            piece = ex.add(piece, rise)
-        formula = ex.If(ex.Compare("<", ex.Time(), ex.number(end)), piece, formula)
-    return ex.If(ex.Compare("<", ex.Time(), ex.number(points[0][0])), ex.number(points[0][1]), formula)
+    times = [lagged_time(series, time) for time in series.times]
+    pieces = [[ex.number(coefficient) for coefficient in row] for row in series.coefficients.tolist()]
+    formula = pieces[-1][0]
+    for (start, end), coefficients in reversed(list(zip(pairwise(times), pieces[:-1], strict=True))):
+        formula = ex.If(
+            ex.Compare("<", ex.Time(), end), polynomial(coefficients, ex.add(ex.Time(), negated(start))), formula
+        )
+    return ex.If(ex.Compare("<", ex.Time(), times[0]), pieces[0][0], formula)
+
+
+def lagged_time(series: ex.Series, time: float) -> Expr:
+    """Return the value of `t` at which a series reaches this time of its data."""
+    lag = constant_value(series.lag)
+    return ex.add(ex.number(time), series.lag) if lag is None else ex.number(ex.exact(time) + lag)
+
+
+def starting_at_zero(system: System) -> System:
+    """Return an expanded model whose time counts from its start, as SBML's does, and warn if that moves it."""
+    if not system.start_time:
+        return system
+    start = ex.number(system.start_time)
+    message = f"SBML's time begins at 0, so it counts from the model's start at t = {text(start)}"
+    warn("W704", message, system.span, f"add {text(start)} to the times that another tool reports")
+
+    def earlier(time: Expr) -> Expr:
+        return _constant_folded(ex.add(time, negated(start)))
+
+    def shifted(node: Expr) -> Expr:
+        if isinstance(node, ex.Series):
+            return replace(node, lag=earlier(node.lag))
+        return ex.Add((node, start)) if isinstance(node, ex.Time) else map_children(node, shifted)
+
+    def timed(event: Event) -> Event:
+        match event.trigger:
+            case At(times):
+                return replace(event, trigger=At(tuple(map(earlier, times))))
+            case Every(period, first, last):
+                return replace(event, trigger=Every(period, earlier(first), last and earlier(last)))
+        return event
+
+    system = map_formulas(system, lambda node, _: shifted(node))
+    return replace(system, events=tuple(map(timed, system.events)), start_time=Fraction(0))
 
 
 def with_plain_events(system: System) -> System:

@@ -12,7 +12,6 @@ from compartc._model.expression import ZERO, Expr, Ref
 from compartc._model.passes.expand import expand
 from compartc._model.passes.following import follow_events
 from compartc._model.passes.stage_values import unstage_scenarios
-from compartc._model.passes.stages import unstage
 from compartc._model.system import (
     Assignment,
     Compartment,
@@ -26,18 +25,19 @@ from compartc._model.system import (
 )
 from compartc._model.walk import names, nodes, set_by_events
 from compartc._sbml.annotation import DERIVED
-from compartc._sbml.arithmetic import time_between
+from compartc._sbml.arithmetic import constant_value, time_between
 from compartc._sbml.export.ids import Ids
-from compartc._sbml.export.lowering import piecewise, with_plain_events
+from compartc._sbml.export.lowering import lagged_time, piecewise, starting_at_zero, with_plain_events
 from compartc._sbml.export.mathml import MathML
 from compartc._sbml.export.statements import statements
 from compartc._sbml.export.xml import about, element, interval, list_of
+from compartc._simulation.exporting import exportable
 
 
 def sbml_text(system: System) -> str:
     """Return a model as the text of an SBML file."""
-    unstaged = replace(unstage(system), scenarios=unstage_scenarios(system))
-    scalars = with_plain_events(expand(follow_events(unstaged)))
+    unstaged = replace(exportable(system, "SBML"), scenarios=unstage_scenarios(system))
+    scalars = with_plain_events(starting_at_zero(expand(follow_events(unstaged))))
     root = element(
         "sbml",
         _ModelWriter(system, scalars).model(),
@@ -215,9 +215,10 @@ class _ModelWriter:
 
     def _series(self, series: ex.Series) -> str:
         """Add a parameter that follows a series, with a constraint on the time, and return its id."""
-        sid = self._ids.fresh(f"data_{series.origin[2]}")
-        first, last = ex.exact(series.times[0]), ex.exact(series.times[-1])
-        notes = about(kind="let", times=interval(first, last))
+        sid = self._ids.fresh(f"data_{series.origin.title}")
+        first, last = (lagged_time(series, series.times[end]) for end in (0, -1))
+        is_fixed = constant_value(series.lag) is not None
+        notes = about(kind="let", times=interval(constant_value(first), constant_value(last)) if is_fixed else None)
         self._parameters.append(element("parameter", *notes, id=sid, constant=False))
         self._rules.append(element("assignmentRule", self._math.number(piecewise(series)), variable=sid))
         self._constraints.append(

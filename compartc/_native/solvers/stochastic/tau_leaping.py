@@ -9,12 +9,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from compartc._model import expression as ex
 from compartc._model.expression import Ref
+from compartc._model.functions import NOISE
 from compartc._model.stoichiometry import net_changes
 from compartc._model.system import Flow, Term
 from compartc._native.codegen import schedule
@@ -29,7 +30,7 @@ from compartc._native.llvm.values import ADDRESS, BOOL, INT, REAL, Value, select
 from compartc._native.lowering.layout import END, PLACE, ROW_TIME, ROWS_BEFORE, STATUS, STOP, TIME, Status
 from compartc._native.lowering.program import LoweredModel
 from compartc._native.random.elementary import hazard_probability
-from compartc._native.random.samplers import binomial, poisson
+from compartc._native.random.samplers import binomial, gamma_noise, poisson
 from compartc._native.runtime.packing import Packed
 from compartc._native.runtime.state import Group
 from compartc._native.solvers.stochastic.firing import changes, count_of, propensity
@@ -161,7 +162,7 @@ class TauLeaping:
         """Advance the running lanes to `end`, and return the mask of those that got there without a fault."""
         now = frame[TIME]
         middle = select(running, (now + end) / 2, now)
-        valid = frame.call(self._gather_rates, middle).ne(0.0)
+        valid = frame.call(self._gather_rates, middle, select(running, end - now, 0.0)).ne(0.0)
         frame[STATUS] = select(running & ~valid, float(Status.BAD_RATE), frame[STATUS])
         frame[TIME] = select(running & valid, end, middle)
         frame.call(self._fire, select(running & valid, end - now, 0.0))
@@ -184,13 +185,17 @@ class TauLeaping:
 
     @cached_property
     def _gather_rates(self) -> Function:
-        """A function (time) that stores every rate, and gives 1 in the lanes whose rates are all valid."""
+        """A function (time, length of the leap) that draws the noises and stores every rate.
+
+        It gives 1 in the lanes whose rates are all valid.
+        """
         type, program, slots = REAL.wide(self.lanes), self.program, self.slots
-        frame, (time,) = routine(self.module, program, type, result=type, lanes=self.lanes)
+        frame, (time, length) = routine(self.module, program, type, type, result=type, lanes=self.lanes)
         for slot in self._elements(frame):
             frame[slot + slots.exit_rate] = frame[slot + slots.arriving] = 0.0
         formulas, valid = FormulaCompiler(frame, time), frame.fn.variable(True, BOOL.wide(self.lanes))
-        formulas.compute(program.lets(*(flow.rate for flow in self.flows)))
+        noise = partial(gamma_noise, frame.cells + slots.words, length)
+        formulas.compute(program.lets(*(flow.rate for flow in self.flows)), {NOISE: noise})
         for flow, at, slot in self._members(formulas):
             rate = formulas.value(propensity(program.system, flow), at)
             valid.value &= (rate >= frame[slots.least_rate]) & (rate < math.inf)

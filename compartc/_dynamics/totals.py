@@ -5,14 +5,20 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import null_space, orth
 
-from compartc._analysis.dynamics.jacobian import Dynamics
-from compartc._analysis.dynamics.matrices import DENSE, dense, rate_jacobian_matrix, stoichiometry_matrix
+from compartc._dynamics.jacobian import Dynamics
+from compartc._dynamics.matrices import DENSE, dense, rate_jacobian_matrix, stoichiometry_matrix
+from compartc._dynamics.targets import state_mask
 from compartc._model.expression import Floats
 from compartc._model.points import Ints
+from compartc._model.values import parameter_values
+from compartc._model.walk import names
 
 # A leak that is a smaller share of the flows than this cannot be told from rounding.
 _LEAK = 1e-13
+# A singular value below this, in a matrix whose cells are at most about 1, counts as 0.
+_NEGLIGIBLE = 1e-9
 
 
 class Totals(NamedTuple):
@@ -83,3 +89,49 @@ def echelon(basis: Floats) -> Totals:
             rows[done] = pivot
             pivots.append(column)
     return Totals(np.where(np.abs(rows) < 1e-9, 0.0, rows), np.array(pivots, dtype=np.int64))
+
+
+def binding_totals(dynamics: Dynamics) -> Totals:
+    """Return the conserved totals, without those that only give the ratio in which final compartments fill.
+
+    If I leaves for R at the rate gamma and for D at the rate mu, then R - gamma / mu * D is conserved. That
+    says which equilibrium one path reaches, and is not a population, so R and D are left free. A total is kept
+    if it has no compartment without an outflow, if moves between compartments leave it unchanged, or if it is
+    conserved at other values of the parameters too.
+    """
+    system, found = dynamics.system, conserved_totals(dynamics)
+    sources = {term.compartment.name for flow in system.flows for term in flow.sources}
+    final = ~state_mask(system, sources)
+    if not found.weights[:, final].any():
+        return found
+    stoichiometry = dense(stoichiometry_matrix(dynamics))
+    moves = stoichiometry[:, (stoichiometry > 0).any(axis=0) & (stoichiometry < 0).any(axis=0)]
+    if not (found.weights @ moves).any():
+        return found
+    basis = orth(found.weights.T).T
+    elsewhere = conserved_totals(Dynamics(system, _perturbed(dynamics), dynamics.time)).weights
+    constraints = np.eye(len(final))[:, final], moves, null_space(elsewhere) if len(elsewhere) else np.eye(len(final))
+    kept = np.vstack([_annihilating(basis, constraint) for constraint in constraints])
+    span = orth(kept.T, _NEGLIGIBLE).T if len(kept) else kept
+    if len(span) == len(basis):
+        return found
+    weights, pivots = echelon(span)
+    whole = np.round(weights)
+    return Totals(np.where(np.abs(weights - whole) <= 1e-8 * np.abs(whole), whole, weights), pivots)
+
+
+def _annihilating(basis: Floats, columns: Floats) -> Floats:
+    """Return a basis of the combinations w of the rows of `basis` for which w @ columns is 0."""
+    square = np.linalg.qr(np.vstack([(basis @ columns).T, np.zeros((len(basis),) * 2)]), mode="r")
+    _, sizes, directions = np.linalg.svd(square)
+    return np.asarray(directions[sizes <= _NEGLIGIBLE] @ basis)
+
+
+def _perturbed(dynamics: Dynamics) -> dict[str, Floats]:
+    """Return the parameters with each one that follows no other scaled by its own random factor."""
+    random, given = np.random.default_rng(0), {}
+    for parameter in dynamics.system.parameters:
+        if parameter.name in dynamics.parameters and not (parameter.value and names(parameter.value)):
+            value = dynamics.parameters[parameter.name]
+            given[parameter.name] = value * random.uniform(0.8, 0.95, value.shape)
+    return parameter_values(dynamics.system, given, faults=[])

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from compartc._analysis.dynamics.matrices import Matrix, block_labels, blocks, identity, solver
+from compartc._dynamics.matrices import Matrix, block_labels, blocks, identity, solver
 from compartc._model.expression import Floats
 
 _AGREEMENT = 1e-12

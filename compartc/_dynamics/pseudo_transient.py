@@ -12,8 +12,8 @@ from typing import Literal
 
 import numpy as np
 
-from compartc._analysis.dynamics.jacobian import Dynamics
-from compartc._analysis.dynamics.matrices import (
+from compartc._dynamics.jacobian import Dynamics
+from compartc._dynamics.matrices import (
     Mask,
     Matrix,
     connected_labels,
@@ -23,8 +23,8 @@ from compartc._analysis.dynamics.matrices import (
     solver,
     stoichiometry_matrix,
 )
-from compartc._analysis.dynamics.spectra import instabilities
-from compartc._analysis.dynamics.targets import state_mask
+from compartc._dynamics.spectra import instabilities
+from compartc._dynamics.targets import state_mask
 from compartc._model.expression import Floats, Ref
 from compartc._model.points import Ints
 from compartc._model.system import System
@@ -37,7 +37,7 @@ _UNBOUNDED = 1e25
 
 
 @dataclass
-class Unsettled(Exception):
+class NoSteadyState(Exception):
     """No stable equilibrium was reached. `where` is the compartment that shows it best."""
 
     cause: Literal["grows", "falls", "dies", "cycles", "undefined"]
@@ -45,7 +45,7 @@ class Unsettled(Exception):
 
 
 @dataclass(frozen=True)
-class Settled:
+class ReachedState:
     state: Floats
     # Whether the Jacobian was the same wherever it was seen, which leaves no room for a second state.
     linear: bool
@@ -53,7 +53,7 @@ class Settled:
     counters: Mask
 
 
-def unread(system: System) -> Mask:
+def unread_compartments(system: System) -> Mask:
     """The compartments on which no rate depends."""
 
     def find() -> Mask:
@@ -64,7 +64,7 @@ def unread(system: System) -> Mask:
     return system.memo.get("unread compartments", find)
 
 
-class Point:
+class LocalDynamics:
     """A state, with the rates of change of the compartments at `free` and their Jacobian."""
 
     def __init__(self, dynamics: Dynamics, state: Floats, free: Ints) -> None:
@@ -80,57 +80,57 @@ class Point:
             self._noise: Floats = _BALANCED * 10 * (abs(moved) @ abs(local)).diagonal()
         self.finite = bool(np.isfinite(self.turnover).all())
         self.moving: Mask = ~(np.abs(self.change) <= _BALANCED * self.turnover)
-        self.balanced = not (self.moving & ~unread(dynamics.system)[free]).any()
+        self.balanced = not (self.moving & ~unread_compartments(dynamics.system)[free]).any()
 
     @cached_property
     def growth(self) -> Floats:
         rates = instabilities(self.jacobian)
         return np.where(np.abs(rates) <= self._noise, 0.0, rates)
 
-    def untied(self) -> Mask:
+    def unconserved(self) -> Mask:
         """The compartments that return to their values after a push, as those in a conserved total do not."""
         groups = connected_labels(self.jacobian)
-        neutral = (self.growth >= 0) & ~unread(self.dynamics.system)[self.free]
+        neutral = (self.growth >= 0) & ~unread_compartments(self.dynamics.system)[self.free]
         return np.asarray(~np.isin(groups, groups[neutral]) & (self.growth < 0))
 
-    def at(self, values: Floats) -> Point:
+    def at(self, values: Floats) -> LocalDynamics:
         state = self.state.copy()
         state[self.free] = values
-        return Point(self.dynamics, state, self.free)
+        return LocalDynamics(self.dynamics, state, self.free)
 
     def stepped(self, duration: float) -> Floats:
         # Over a long step, the rounding in a compartment that has settled would add up and spoil a total.
         change = np.where(np.abs(self.change) <= _BALANCED / 20 * self.turnover, 0.0, self.change)
         return self.values + solver(identity(self.jacobian) / duration - self.jacobian)(change)
 
-    def same_jacobian(self, other: Point) -> bool:
+    def same_jacobian(self, other: LocalDynamics) -> bool:
         difference = entries(self.jacobian - other.jacobian)[2]
         return not len(difference) or np.abs(difference).max() <= 1e-14 * abs(self.jacobian).max()
 
 
-def settle(dynamics: Dynamics, start: Floats, free: Ints) -> Settled:
-    first = Point(dynamics, start, free)
+def integrate_to_steady_state(dynamics: Dynamics, start: Floats, free: Ints) -> ReachedState:
+    first = LocalDynamics(dynamics, start, free)
     if not first.finite:
-        raise Unsettled("undefined", int(free[np.argmin(np.isfinite(first.turnover))]))
+        raise NoSteadyState("undefined", int(free[np.argmin(np.isfinite(first.turnover))]))
     _refuse_linear_growth(first)
     last = _linear_shortcut(first) or _Continuation(first).run()
     counters = np.zeros(len(start), dtype=bool)
     counters[free[last.moving]] = True
     linear = last is not first and last.same_jacobian(first)
-    return Settled(np.where(counters, start, last.state), linear, counters)
+    return ReachedState(np.where(counters, start, last.state), linear, counters)
 
 
-def _refuse_linear_growth(first: Point) -> None:
-    """Raise `Unsettled` at once for an unstable system that stays linear as it grows, to save following it."""
+def _refuse_linear_growth(first: LocalDynamics) -> None:
+    """Raise `NoSteadyState` at once for an unstable system that stays linear as it grows, to save following it."""
     if first.balanced or not (unstable := (first.growth > 0) & (first.values > 0)).any():
         return
     is_linear = all(first.at(factor * first.values).same_jacobian(first) for factor in (3, 100, 1e6, _UNBOUNDED))
     # A constant outflow can still win against growth.
     if is_linear and (first.change >= first.jacobian @ first.values - _BALANCED * first.turnover).all():
-        raise Unsettled("grows", int(first.free[np.argmax(unstable)]))
+        raise NoSteadyState("grows", int(first.free[np.argmax(unstable)]))
 
 
-def _linear_shortcut(first: Point) -> Point | None:
+def _linear_shortcut(first: LocalDynamics) -> LocalDynamics | None:
     """One step of Newton's method, if that settles a linear and stable system."""
     if first.balanced or first.growth.max() >= 0:
         return None
@@ -143,17 +143,17 @@ def _linear_shortcut(first: Point) -> Point | None:
 
 
 class _Continuation:
-    def __init__(self, first: Point) -> None:
+    def __init__(self, first: LocalDynamics) -> None:
         system = first.dynamics.system
         self.here = first
         self.peaks = np.abs(first.values)
         self.scale = max(float(self.peaks.max()), 1.0)
         self.counts = ~state_mask(system, (c.name for c in system.compartments if c.signed))[first.free]
-        self.read = ~unread(system)[first.free]
+        self.read = ~unread_compartments(system)[first.free]
         self.duration = 1 / (float(abs(first.jacobian).max()) or 1.0)
         self.seeded = np.zeros(len(first.free), dtype=bool)
 
-    def run(self) -> Point:
+    def run(self) -> LocalDynamics:
         for _ in range(_STEPS):
             here = self.here
             if found := self._without_faded(1e-8 if here.balanced else 1e-14):
@@ -169,10 +169,10 @@ class _Continuation:
                 return here
         raise self._fault("cycles", self.here.moving & self.read)
 
-    def _fault(self, cause: Literal["grows", "falls", "cycles"], where: Mask) -> Unsettled:
-        return Unsettled(cause, int(self.here.free[np.argmax(where)]))
+    def _fault(self, cause: Literal["grows", "falls", "cycles"], where: Mask) -> NoSteadyState:
+        return NoSteadyState(cause, int(self.here.free[np.argmax(where)]))
 
-    def _without_faded(self, share: float) -> Point | None:
+    def _without_faded(self, share: float) -> LocalDynamics | None:
         """The stable state in which what has all but died out is empty, if there is one."""
         values = self.here.values
         faded = (values != 0) & (np.abs(values) <= share * self.peaks)
@@ -211,7 +211,7 @@ class _Continuation:
             raise self._fault("falls", drained)
         self.duration *= 30 if there.same_jacobian(here) else 3
 
-    def _follows(self, there: Point) -> bool:
+    def _follows(self, there: LocalDynamics) -> bool:
         """Whether the step was close enough to linear not to have jumped towards another equilibrium."""
         here = self.here
         step = there.values - here.values

@@ -9,14 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc._analysis.dynamics.jacobian import Dynamics
-from compartc._analysis.dynamics.matrices import Mask, dense, rate_jacobian_matrix, stoichiometry_matrix
-from compartc._analysis.dynamics.steady_state import unread
-from compartc._analysis.dynamics.targets import R0, find_target, state_mask, target_names
-from compartc._analysis.dynamics.totals import Totals, sample_states
-from compartc._analysis.equilibria.conservation import binding_totals
 from compartc._base import limits
 from compartc._base.errors import AnalysisError
+from compartc._dynamics.jacobian import Dynamics
+from compartc._dynamics.matrices import Mask, dense, rate_jacobian_matrix, stoichiometry_matrix
+from compartc._dynamics.pseudo_transient import unread_compartments
+from compartc._dynamics.targets import R0, find_target, state_mask, target_names
+from compartc._dynamics.totals import Totals, binding_totals, sample_states
 from compartc._model.elements import state_names
 from compartc._model.expression import Floats
 from compartc._model.passes.stages import unstage
@@ -41,10 +40,16 @@ class SteadyStateProblem:
 
     `counters` names the compartments that only fill and affect nothing; their inflows are left out. `levels` holds
     the value of each of the conserved `totals`. `in_proportions` marks a system whose compartments are shares.
+    `initial` is the state that gives the totals, in place of that of the `init` assignments.
     """
 
     def __init__(
-        self, system: System, time: float, parameters: Mapping[str, Floats] | None = None, in_proportions: bool = False
+        self,
+        system: System,
+        time: float,
+        parameters: Mapping[str, Floats] | None = None,
+        in_proportions: bool = False,
+        initial: Floats | None = None,
     ) -> None:
         self.in_proportions = in_proportions
         if (size := unstage(system).state_size) > limits.EQUILIBRIUM_COMPARTMENTS:
@@ -62,7 +67,7 @@ class SteadyStateProblem:
             self.dynamics = Dynamics(_without_inflows(self.dynamics.system, self.counters), parameters, time)
             self.totals = binding_totals(self.dynamics)
         self.system = self.dynamics.system
-        self.initial = initial_state(self.system, self.dynamics.parameters)
+        self.initial = initial_state(self.system, self.dynamics.parameters) if initial is None else initial
         self.levels = self.totals.weights @ self.initial
         self.signed = state_mask(self.system, (c.name for c in self.system.compartments if c.signed))
 
@@ -140,7 +145,7 @@ def _counters(system: System, totals: Totals) -> tuple[str, ...]:
 
     Strictly, a model with such a count has no equilibrium at which anyone dies, which is not what its user means.
     """
-    is_unread = unread(system) & ~totals.weights.any(axis=0)
+    is_unread = unread_compartments(system) & ~totals.weights.any(axis=0)
     sources = {term.compartment.name for flow in system.flows for term in flow.sources}
     return tuple(name for name, slot in system.slots.items() if is_unread[slot].all() and name not in sources)
 

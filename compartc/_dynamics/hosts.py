@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from compartc._analysis.dynamics.targets import R0, find_target, target_names
+from compartc._dynamics.targets import R0, find_target, target_names
 from compartc._model import expression as ex
 from compartc._model.expression import Expr, Ref
 from compartc._model.system import System

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc._analysis.dynamics.totals import sample_states
-from compartc._analysis.equilibria.problem import SteadyStateProblem
-from compartc._analysis.hosts import compartment_total, host_populations
+from compartc._dynamics.hosts import compartment_total, host_populations
+from compartc._dynamics.problem import SteadyStateProblem
+from compartc._dynamics.totals import sample_states
 from compartc._model import expression as ex
 from compartc._model.expression import Domain, Expr, Floats, Ref
 from compartc._model.stoichiometry import net_changes

@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from numbers import Real
 from typing import Literal, get_args
 
 import numpy as np
 
-from compartc._analysis.dynamics.matrices import Mask
-from compartc._base.errors import AnalysisError, Span, UsageError, listing, suggestion
+from compartc._base.errors import AnalysisError, Span, UsageError, suggestion
+from compartc._dynamics.matrices import Mask
 from compartc._model.expression import canonical
 from compartc._model.system import System
-from compartc._model.walk import depends_on_time
 
 R0 = "R0"
 
@@ -89,23 +86,3 @@ def state_mask(system: System, compartments: Iterable[str]) -> Mask:
     for name in compartments:
         mask[system.slots[name]] = True
     return mask
-
-
-def frozen_time(at: object) -> float:
-    """Check the time at which a caller asks for a time-dependent model to be frozen."""
-    if not isinstance(at, Real) or not math.isfinite(at):
-        raise UsageError._of("E805", f"the time to freeze the model at must be a finite number, not `{at}`")
-    return float(at)
-
-
-def caveats(system: System, time: float) -> list[str]:
-    """Notes on what an analysis at one instant leaves out: rates that change in time, and events."""
-    notes = []
-    if depends_on_time(system, *(flow.rate for flow in system.flows)):
-        notes.append(
-            f"The model depends on time and is frozen at t = {time:g}; --at chooses another time. "
-            "The result is no threshold for rates that keep changing."
-        )
-    if system.events:
-        notes.append(f"Events are ignored: {listing(event.name for event in system.events)}.")
-    return notes

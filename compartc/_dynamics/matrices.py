@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
-from compartc._analysis.dynamics.jacobian import Dynamics
+from compartc._dynamics.jacobian import Dynamics
 from compartc._model.expression import Floats
 from compartc._model.points import Ints
 

@@ -1,0 +1,28 @@
+"""An analysis freezes a model at one time. This module chooses that time, and says what freezing leaves out."""
+
+from __future__ import annotations
+
+from compartc._base.errors import listing
+from compartc._model.system import System
+from compartc._model.walk import depends_on_time
+from compartc._simulation.times import Time, read_time
+
+
+def freezing_time(system: System, at: Time | None) -> float:
+    """Return the value of t for a caller's `at`, which is the model's start time by default."""
+    return float(system.start_time) if at is None else read_time(system, at, "at")
+
+
+def freezing_notes(system: System, time: float) -> list[str]:
+    """Return notes on what an analysis at one instant leaves out: rates that change in time, events and noise."""
+    notes = []
+    if depends_on_time(system, *(flow.rate for flow in system.flows)):
+        notes.append(
+            f"The model depends on time and is frozen at t = {time:.10g}; --at chooses another time. "
+            "The result is no threshold for rates that keep changing."
+        )
+    if system.events:
+        notes.append(f"Events are ignored: {listing(event.name for event in system.events)}.")
+    if system.noises:
+        notes.append(f"Noise is taken at its mean of 1: {listing(noise.name for noise in system.noises)}.")
+    return notes

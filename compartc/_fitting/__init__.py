@@ -1,1 +1,0 @@
-"""Fits a model to data, and forecasts from the fit."""
