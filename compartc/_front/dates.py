@@ -12,12 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc._base.errors import Span, SpecError
+from compartc._model import units
 from compartc._model.expression import Floats
 
 Dates = NDArray[np.datetime64]
 
-# A year is 365.25 days.
-SECONDS = {"second": 1, "minute": 60, "hour": 3_600, "day": 86_400, "week": 604_800, "year": 31_557_600}
+# The units of time that dates can be counted in. Calendar months differ too much in length.
+SECONDS = {name: length for name, length in units.SECONDS.items() if name != "month"}
 # An ISO 8601 week, with or without its day: 2024-W05, 2024W05, 2024-W05-3 or 2024W053.
 ISO_WEEK = re.compile(r"(\d{4})[- ]?W(\d\d?)(?:-?(\d))?", re.ASCII | re.IGNORECASE)
 _SECOND = datetime.timedelta(seconds=1)
@@ -53,7 +54,7 @@ class Calendar(NamedTuple):
     @property
     def unit_seconds(self) -> int | None:
         """The length of the unit of time, or None if it has no fixed length."""
-        return SECONDS.get((self.time_unit or "").lower().removesuffix("s"))
+        return SECONDS.get(units.singular(self.time_unit))
 
     @property
     def is_decimal_year(self) -> bool:

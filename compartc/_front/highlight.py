@@ -11,6 +11,7 @@ from compartc._front.checking.formulas import SPECIAL_FUNCTIONS
 from compartc._front.syntax.tokens import STATEMENTS
 from compartc._model.functions import FUNCTIONS
 from compartc._model.notation import RESERVED
+from compartc._model.units import UNIT_WORDS
 
 _CLAUSES = "after|at|by|every|from|move|of|to|until|when|with"
 _INDENTED_KEYWORD = bygroups(Whitespace, Keyword)  # type: ignore[no-untyped-call]
@@ -29,6 +30,8 @@ class CmpLexer(RegexLexer):
             (rf"^([^\S\n]*)({'|'.join(STATEMENTS)})\b(?![^\S\n]*[+*/,)=])", _INDENTED_KEYWORD),
             (r'"([^"\\\n]|\\.)*"|[“„”][^“”"\n]*[“”"]', String),
             (r"per\s+capita\b|otherwise(?=\s*(@|after\b))|stages?\b(?=\s*($|[\"#]))", Keyword),
+            (rf"(?<=[\d)\]] )({'|'.join(sorted(UNIT_WORDS))})\b|per\s+\w+", Keyword.Type),
+            (r"with\s+sd\b|at\s+equilibrium\b", Keyword),
             (r"t\b", Name.Builtin),
             (words(RESERVED, suffix=r"\b"), Keyword),
             # These are also ordinary names, but a name is not followed by a value.

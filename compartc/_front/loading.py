@@ -14,7 +14,8 @@ from compartc._front.checking.data import data_path
 from compartc._front.decoding import decode, read_bytes, too_long, unix_lines
 from compartc._front.syntax.tokens import statements
 from compartc._model.elements import split_element
-from compartc._model.expression import Domain, Expr
+from compartc._model.expression import Domain, Expr, Ref
+from compartc._model.rewriting import Role
 from compartc._model.settings import settable
 from compartc._model.system import Compartment, Parameter, System
 
@@ -83,7 +84,9 @@ def parsed_values(
     for element, value in values.items():
         if isinstance(value, str):
             name, labels = split_element(element)
-            domain = Domain() if labels else settable(system, name, kind).domain
-            source = Source(f"<{element}>", unix_lines(value))
-            parsed[element] = check_formula(system, source, "setting" if kind is Parameter else "initial", domain)
+            family, source = settable(system, name, kind), Source(f"<{element}>", unix_lines(value))
+            role: Role = "setting" if kind is Parameter else "initial"
+            parsed[element] = check_formula(
+                system, source, role, Domain() if labels else family.domain, Ref(family.name)
+            )
     return parsed

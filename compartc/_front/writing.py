@@ -21,6 +21,7 @@ from compartc._model.expression import Domain, Ref, Subscript
 from compartc._model.flow_rates import flow_of_rate
 from compartc._model.notation import RESERVED, decimal, label_text
 from compartc._model.system import Assignment, Declaration, Flow, Formula, Index, Parameter, System
+from compartc._model.units import model_unit
 from compartc._model.values import range_text
 from compartc._model.walk import substitute_variables
 
@@ -160,8 +161,12 @@ class Writer:
         text = f"param {self._printer.heading(parameter.name, parameter.domain)}"
         if parameter.value is not None:
             text += f" = {self._printer.value(parameter.value, parameter.domain)}"
+        elif parameter.unit:
+            text += f" {parameter.unit.text()}"
         if parameter.lower != 0 or parameter.upper is not None:
             text += f" in {range_text(parameter)}"
+            if parameter.unit and parameter.unit.scale != 1:
+                text += f" {model_unit(parameter.unit.dimension, self._system.time_unit).text()}"
         return _statement(parameter, text)
 
     def _definition(self, keyword: str, formula: Formula) -> Statement:

@@ -22,7 +22,7 @@ from compartc._model import expression as ex
 from compartc._model.elements import element_name, element_names, element_positions, split_element
 from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Expr, Ref
-from compartc._model.settings import condition_and_value, is_relative, with_parameters
+from compartc._model.settings import condition_and_value, is_relative, unit_warning, with_parameters
 from compartc._model.system import Assignment, Parameter, System
 from compartc._model.walk import map_children, names, nodes, own_subscripts, unused_name
 
@@ -50,8 +50,11 @@ def with_baselines(system: System, varied: Iterable[str]) -> Baselines:
 
     The result has the same values as `system` and no record of settings, so preparing it again does nothing.
     """
+    varied = list(varied)
+    families = dict.fromkeys(split_element(name)[0] for name in varied)
+    of_units = tuple(filter(None, (unit_warning(system, name) for name in families if name in system.family)))
     if not any(p.settings for p in system.parameters) and not any(given.is_setting for given in system.initial):
-        return Baselines(system, {})
+        return Baselines(system, {}, of_units)
     masks = _masks(system, varied)
     taken = set(system.family)
     parameters: list[Parameter] = []
@@ -68,7 +71,7 @@ def with_baselines(system: System, varied: Iterable[str]) -> Baselines:
         with_parameters(system, parameters, initial) if baselines else system.revalued(tuple(parameters), initial)
     )
     warnings = (warning for name, mask in masks.items() for warning in _lost_settings(system, name, mask))
-    return Baselines(prepared, baselines, tuple(warnings))
+    return Baselines(prepared, baselines, (*of_units, *warnings))
 
 
 def relatively_set(system: System) -> list[str]:

@@ -18,6 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc._base.errors import Span
+from compartc._model.units import Unit
 
 Floats = NDArray[np.float64]
 SeriesKind = Literal["interpolate", "step", "spline"]
@@ -58,9 +59,10 @@ class Node:
 
 @dataclass(frozen=True)
 class Number(Node):
-    """An exact number."""
+    """An exact number. If it was written with a `unit`, `value` has been converted to the model's unit of time."""
 
     value: Fraction
+    unit: Unit | None = field(default=None, compare=False, repr=False, kw_only=True)
 
 
 ZERO = Number(Fraction(0))
@@ -261,6 +263,8 @@ class Table(Node):
     subscripts: tuple[Subscript, ...]
     # The arguments of `read`, as the spec wrote them: the path first.
     origin: tuple[str, *tuple[str | float, ...]] | None = None
+    # As in `Number`.
+    unit: Unit | None = field(default=None, repr=False, kw_only=True)
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -283,6 +287,7 @@ Expr = (
     Number | Pi | Time | Ref | IndexValue | Label | Negate | Add | Product | Power | Call
     | Compare | Logic | Not | If | Sum | Series | FlowCount | Table | Listed
 )  # fmt: skip
+
 
 def exact(value: float | Fraction) -> Fraction:
     """Return the number that a float's shortest decimal form shows, so that 0.1 gives 1/10."""

@@ -66,6 +66,10 @@ class BuiltIn(NamedTuple):
     kinks: tuple[str, ...] = ()
     pulses: tuple[str, ...] = ()
 
+    # For the check of units: "none" takes and gives pure numbers, "same" gives the one dimension that its
+    # arguments share, and "free" is not checked.
+    dimension: Literal["none", "same", "free"] = "none"
+
     # Whether a stochastic run replaces it with a random draw. `definition` is then its mean.
     random: bool = False
 
@@ -140,18 +144,18 @@ FUNCTIONS: dict[str, BuiltIn] = {
         derivatives=("1 / (x * log(10))",), monotone="increasing",
     ),
     "sqrt": _standard("sqrt")._replace(
-        mathml="root", domain=_NON_NEGATIVE, derivatives=("1 / (2 * sqrt(x))",), monotone="increasing"
+        mathml="root", domain=_NON_NEGATIVE, derivatives=("1 / (2 * sqrt(x))",), monotone="increasing", dimension="free"
     ),
     "abs": _standard("abs")._replace(
         c="fabs", sympy="Abs", exact=abs, derivatives=("-1 if x < 0 else 1",), extrema=(Extremum(0.0, 0.0),),
-        kinks=("x < 0",),
+        kinks=("x < 0",), dimension="same",
     ),
     "floor": _standard("floor")._replace(
-        exact=math.floor, derivatives=("0",), monotone="increasing", jumps=("floor(x)",)
+        exact=math.floor, derivatives=("0",), monotone="increasing", jumps=("floor(x)",), dimension="free"
     ),
     "ceil": _standard("ceil")._replace(
         sympy="ceiling", mathml="ceiling", exact=math.ceil, derivatives=("0",), monotone="increasing",
-        jumps=("ceil(x)",),
+        jumps=("ceil(x)",), dimension="free",
     ),
     "factorial": BuiltIn(
         "gamma(x + 1)", sympy="factorial", mathml="factorial", exact=_exact_factorial,
@@ -183,18 +187,20 @@ FUNCTIONS: dict[str, BuiltIn] = {
     "atanh": _inverse("tanh")._replace(domain=_UNIT, derivatives=("1 / (1 - x**2)",), monotone="increasing"),
     "mod": BuiltIn(
         _MOD, sympy="Mod", exact=operator.mod, arity=2, derivatives=("1", f"{_WHOLE_PERIODS}\n    -periods"),
-        limits=("min(0, y)", "max(0, y)"), jumps=(f"{_WHOLE_PERIODS}\n    periods",),
+        limits=("min(0, y)", "max(0, y)"), jumps=(f"{_WHOLE_PERIODS}\n    periods",), dimension="same",
     ),
     "min": BuiltIn(
         c="fmin", numpy="np.minimum", sympy="Min", mathml="min", exact=min, arity=2, variadic=True,
         derivatives=("1 if x <= y else 0", "1 if y < x else 0"), monotone="increasing", kinks=("x < y",),
+        dimension="same",
     ),
     "max": BuiltIn(
         c="fmax", numpy="np.maximum", sympy="Max", mathml="max", exact=max, arity=2, variadic=True,
         derivatives=("1 if y <= x else 0", "1 if x < y else 0"), monotone="increasing", kinks=("x < y",),
+        dimension="same",
     ),
-    "binomial": BuiltIn("x * y if 0 <= y and y <= 1 else nan", arity=2, random=True),
-    "poisson": BuiltIn("x", random=True),
+    "binomial": BuiltIn("x * y if 0 <= y and y <= 1 else nan", arity=2, random=True, dimension="free"),
+    "poisson": BuiltIn("x", random=True, dimension="same"),
 }  # fmt: skip
 
 # Gamma white noise, as a function of its sd.

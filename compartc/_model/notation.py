@@ -14,6 +14,7 @@ from compartc._model.elements import quoted, split_element
 from compartc._model.expression import Domain, Expr, Floats, Subscript
 from compartc._model.flow_rates import flow_of_rate
 from compartc._model.system import System
+from compartc._model.units import Unit
 from compartc._model.walk import own_subscripts
 
 RESERVED = frozenset({"t", "if", "then", "else", "and", "or", "not", "for", "in", "per"})
@@ -38,6 +39,8 @@ class Precedence(IntEnum):
 def precedence(node: Expr) -> Precedence:
     """Return the precedence of `node` as it is printed."""
     match node:
+        case ex.Number(unit=Unit()) | ex.Table(unit=Unit()):
+            return Precedence.ADD
         case ex.If(knots=None):
             return Precedence.IF
         case ex.Logic(operator):
@@ -118,6 +121,9 @@ class _FormulaPrinter:
     def _unbracketed(self, node: Expr) -> str:
         write = self.write
         match node:
+            case ex.Number(value, unit=Unit() as unit):
+                amount = write(ex.Number(value / unit.scale), Precedence.ATOM)
+                return f"{amount} {unit.text(plural=amount != '1')}"
             case ex.Number(value):
                 return decimal(value) or f"{value.numerator}/{value.denominator}"
             case ex.Pi():
@@ -165,7 +171,8 @@ class _FormulaPrinter:
             case ex.FlowCount(kind, flows):
                 return f"{kind}({', '.join(map(self._flow, flows))})"
             case ex.Table(cells, _, source):
-                return f"read({_arguments(source)})" if source else _nested_list(cells)
+                unit_text = f" {node.unit.text()}" if node.unit else ""
+                return f"read({_arguments(source)}){unit_text}" if source else _nested_list(cells)
             case ex.Listed(items):
                 return f"[{', '.join(map(write, items))}]"
         assert_never(node)

@@ -80,7 +80,7 @@ def member(series: ex.Series, positions: Sequence[int], labels: Sequence[str]) -
     origin, rest = series.origin, iter(labels)
     column = next(rest) if origin.column is None else origin.column
     rows = tuple((heading, next(rest) if label is None else label) for heading, label in origin.rows)
-    coefficients = series.coefficients[(..., *positions)]  # type: ignore[index]
+    coefficients = np.moveaxis(series.coefficients, (0, 1), (-2, -1))[tuple(positions)]
     origin = origin._replace(column=column, rows=rows)
     return replace(series, coefficients=coefficients, origin=origin, indices=(), subscripts=())
 

@@ -10,7 +10,7 @@ from numbers import Integral, Real
 
 import numpy as np
 
-from compartc._base.errors import Diagnostic, SpecError, UsageError, suggestion
+from compartc._base.errors import Diagnostic, Span, SpecError, UsageError, issue_warning, suggestion
 from compartc._model import expression as ex
 from compartc._model.elements import element_name, element_positions, split_element
 from compartc._model.evaluate import Evaluator
@@ -18,6 +18,7 @@ from compartc._model.expression import Binding, Domain, Expr, Ref, Subscript
 from compartc._model.lists import from_items
 from compartc._model.ordering import topological_order
 from compartc._model.system import Assignment, Compartment, Family, Parameter, Stage, System
+from compartc._model.units import model_unit
 from compartc._model.values import initial_state, parameter_values
 from compartc._model.walk import (
     conjunction,
@@ -33,9 +34,23 @@ from compartc._model.walk import (
 
 def with_values(system: System, values: Mapping[str, object]) -> System:
     """Set parameters, or elements of them, to numbers, arrays, mappings by label or formulas."""
-    return with_assignments(
-        system, [make_assignment(system, name, value, Parameter) for name, value in values.items()], record=True
-    )
+    given = [make_assignment(system, name, value, Parameter) for name, value in values.items()]
+    for assignment in given:
+        if (found := unit_warning(system, assignment.target.name, assignment.value)) is not None:
+            issue_warning(found)
+    return with_assignments(system, given, record=True)
+
+
+def unit_warning(system: System, name: str, value: Expr = ex.ONE, span: Span | None = None) -> Diagnostic | None:
+    """Return a warning if `value` is bare numbers for a parameter whose declared unit is not the model's."""
+    parameter = system.family[name]
+    if not (isinstance(parameter, Parameter) and parameter.unit and parameter.unit.scale != 1) or value == ex.ZERO:
+        return None
+    if any(isinstance(node, Ref) or getattr(node, "unit", None) for node in nodes(value)):
+        return None
+    own, declared = model_unit(parameter.unit.dimension, system.time_unit).text(), parameter.unit.text()
+    message = f"`{name}` is declared with the unit `{declared}`, but a bare number for it has the unit `{own}`"
+    return Diagnostic("W141", message, span, f"give the unit too, as in `{name}=2 {declared}`, where that is possible")
 
 
 def with_init(system: System, values: Mapping[str, object]) -> System:
@@ -164,7 +179,15 @@ def with_assignments(system: System, assignments: Iterable[Assignment], *, recor
         value = _formula_after(system, old, given)
         history = _history(old, given, value) if record else ((), None)
         changed[old.name] = Parameter(
-            old.name, old.domain, value, old.lower, old.upper, *history, description=old.description, span=given.span
+            old.name,
+            old.domain,
+            value,
+            old.lower,
+            old.upper,
+            *history,
+            unit=old.unit,
+            description=old.description,
+            span=given.span,
         )
         adds_dependency |= not isinstance(value, ex.Number) and bool(names(value))
         drops_dependency |= bool(system.events and old.value and names(old.value))

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 from compartc._base.errors import Diagnostic, Span
 from compartc._model.expression import ONE, Domain, Expr, Ref, canonical
+from compartc._model.units import Unit
 
 T = TypeVar("T")
 
@@ -86,6 +87,8 @@ class Parameter(Family):
     # The settings that led to `value`, in order, and the value before them. See `baselines.py`.
     settings: tuple[Assignment, ...] = field(default=(), compare=False, repr=False)
     before_settings: Expr | None = field(default=None, compare=False, repr=False)
+    # The unit that the spec declared. The value and the bounds have been converted to the model's unit of time.
+    unit: Unit | None = field(default=None, compare=False, repr=False, kw_only=True)
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,10 @@ from compartc._document.blocks import Block, Cell, Heading, Math, Table, named
 from compartc._document.cells import digits
 from compartc._dynamics.start import starting_state
 from compartc._model import expression as ex
+from compartc._model.dimensions import Dimensions
 from compartc._model.elements import element_name
 from compartc._model.expression import Floats
+from compartc._model.notation import text
 from compartc._model.passes.stage_values import stage_totals
 from compartc._model.system import Family, Parameter, System
 from compartc._model.values import parameter_values, range_text, state_values
@@ -21,10 +23,13 @@ _MAX_LISTED = 8
 def value_tables(system: System) -> list[Block]:
     """Make the three tables. Initial values are left out if they need a parameter that has no value."""
     values = parameter_values(system)
+    dimensions = Dimensions(system) if any(p.unit for p in system.parameters) else None
+    units = {p.name: unit.text() for p in system.parameters if dimensions and (unit := dimensions.unit(p.name))}
     parameters = [
-        [_name(p), _value(values.get(p.name)), _formula(p, system), _range(p), p.description] for p in system.parameters
+        [_name(p), _value(values.get(p.name)), units.get(p.name), _formula(p, system), _range(p), p.description]
+        for p in system.parameters
     ]
-    blocks: list[Block] = _table(["parameter", "value", "formula", "range", "description"], parameters)
+    blocks: list[Block] = _table(["parameter", "value", "unit", "formula", "range", "description"], parameters)
     start: dict[str, Floats] = {}
     if names(*(given.value for given in system.initial)) & {p.name for p in system.parameters} <= values.keys():
         start = state_values(system, stage_totals(system, starting_state(system, values)))
@@ -72,6 +77,8 @@ def _value(value: Floats | None) -> Cell:
 def _formula(parameter: Parameter, system: System) -> Cell:
     """Give the formula that defines a parameter, unless that is only a number or a table."""
     value = parameter.value
+    if isinstance(value, ex.Number) and value.unit and value.unit.scale != 1:
+        return text(value)
     if value is None or isinstance(value, ex.Number) or isinstance(getattr(value, "operand", None), ex.Number):
         return None
     return None if any(isinstance(node, ex.Table | ex.Listed) for node in nodes(value)) else Math(value, system)

@@ -14,6 +14,7 @@ import numpy as np
 from compartc._base.errors import Source, SpecError, UsageError
 from compartc._front.checking.checker import check_formula
 from compartc._front.dates import ISO_WEEK, SECONDS, Calendar, iso_week
+from compartc._model import expression as ex
 from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Domain, Floats
 from compartc._model.system import System
@@ -140,7 +141,7 @@ def _as_number(system: System, given: Any, name: str) -> float:
     except (TypeError, ValueError, OverflowError):
         if not isinstance(given, str) or not given.strip():
             return math.nan
-    formula = check_formula(system, Source(f"<{name}>", " ".join(given.splitlines())), "setting", Domain())
+    formula = check_formula(system, Source(f"<{name}>", " ".join(given.splitlines())), "setting", Domain(), ex.Time())
     values = parameter_values(system)
     require_values(system, values, [formula])
     return Evaluator(system, values).number(formula)

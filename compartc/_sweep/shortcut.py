@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,13 @@ class Shortcut(NamedTuple):
     def splittings(self, samples: Mapping[str, Floats]) -> dict[int, tuple[Splitting, Floats]]:
         """Return F and V and the initial state, by position, for each set of `samples` at which the formula applies."""
         try:
-            inputs = Inputs(self.system, samples, 1, whole=False)
+            inputs = Inputs(
+                replace(self.system, starts_at_equilibrium=False) if self.system.starts_at_equilibrium else self.system,
+                samples,
+                1,
+                False,
+                float(self.system.start_time),
+            )
         except CompartcError:
             return {}
         parameters, initial = inputs.values(slice(None))

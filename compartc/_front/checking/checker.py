@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from compartc._base.errors import Diagnostic, Source, Span, SpecError, UsageError
+from compartc._base.errors import Diagnostic, Source, Span, SpecError, UsageError, issue_warning
 from compartc._base.limits import ELEMENTS, HELD_NUMBERS, MODEL_LABELS
 from compartc._front.checking import declarations, events, flows, formulas, lints, noise, observations
 from compartc._front.checking.completeness import lost_entries
@@ -20,6 +20,7 @@ from compartc._front.checking.user_functions import declare_functions
 from compartc._front.checking.validation import FormulaValidator, validate
 from compartc._front.syntax.grammar import Syntax
 from compartc._front.syntax.parser import parse, parse_formula
+from compartc._model.dimensions import Dimensions
 from compartc._model.expression import ONE, Domain, Expr
 from compartc._model.flow_rates import rate_let, rate_name
 from compartc._model.rewriting import Role, Site
@@ -70,13 +71,13 @@ def check_partial(source: Source, folder: Path, warnings: Iterable[Diagnostic] =
     return CheckResult(system, _sorted_by_place(names.diagnostics))
 
 
-def check_formula(system: System, source: Source, role: Role, domain: Domain) -> Expr:
+def check_formula(system: System, source: Source, role: Role, domain: Domain, like: Expr | None = None) -> Expr:
     """Check a formula that is given after loading, such as a stopping condition or the text of a setting.
 
     `role` says what it may read, and `domain` binds its index variables. Data paths are relative to the working
-    directory. Errors are raised as a `UsageError`.
+    directory. If the formula has a unit, it must have the dimension of `like`. Errors are raised as a `UsageError`.
     """
-    syntax = parse_formula(source)
+    syntax = parse_formula(source, system.time_unit)
     if isinstance(syntax, Diagnostic):
         raise UsageError(syntax)
     names, site = SymbolTable.of(system), Site(role, domain, Span(source, 1))
@@ -89,7 +90,12 @@ def check_formula(system: System, source: Source, role: Role, domain: Domain) ->
             node = formulas.formula(names, syntax, scope)
         node = ScopeChecker(system, (*system.lets, *system.outputs)).check(node, site)
         FormulaValidator(system).check(node, site)
-        return node
+        if names.has_units and like:
+            names.diagnostics += Dimensions(system).clashes_of(node, like, site.span)
+        if not _has_errors(names.diagnostics):
+            for warning in names.diagnostics:
+                issue_warning(warning)
+            return node
     raise UsageError(*names.diagnostics)
 
 
@@ -113,6 +119,8 @@ def _checked_as_a_whole(system: System, names: SymbolTable) -> System:
                 noise.doubtful_randomness,
             ):
                 diagnostics += lint(scoped)
+            if names.has_units and not _has_errors(diagnostics):
+                diagnostics += Dimensions(scoped).clashes
     if complete:
         diagnostics += lints.unused(system, names.used)
     return scoped or system

@@ -9,6 +9,7 @@ from compartc._base.errors import Diagnostic
 from compartc._base.limits import INDEX_LABELS
 from compartc._front.checking import data, formulas, subscripts
 from compartc._front.checking.literals import too_many_digits, whole_number
+from compartc._front.checking.quantities import declared_unit
 from compartc._front.checking.subscripts import Scope, bare_name, entries
 from compartc._front.checking.symbol_table import SymbolTable, description, error_at
 from compartc._front.syntax.grammar import Syntax
@@ -83,8 +84,12 @@ def parameter(names: SymbolTable, item: Syntax) -> Parameter:
     reference, written, bounds, text = item.parts
     name, (domain, scope) = reference.parts[0], family_scope(names, reference)
     lower, upper = _range(names, bounds)
-    value = written and formulas.value(names, written, scope, domain.bindings)
-    return Parameter(name.text, domain, value, lower, upper, description=description(text), span=name.span)
+    value = formulas.value(names, written, scope, domain.bindings) if written and written.kind != "unit" else None
+    unit = declared_unit(names, written, value)
+    if bounds and unit and unit.scale != 1 and bounds.parts[0].kind != "quantity" and (lower or upper):
+        hint = f"put the unit after the range too, as in `in [1, 5] {unit.text()}`"
+        names.report("W141", "this range has no unit, so it is in the model's unit of time", bounds, hint)
+    return Parameter(name.text, domain, value, lower, upper, unit=unit, description=description(text), span=name.span)
 
 
 def definition(names: SymbolTable, item: Syntax) -> Formula:
@@ -106,8 +111,9 @@ def _range(names: SymbolTable, bounds: Syntax | None) -> tuple[Fraction | None, 
 
 
 def _bound(names: SymbolTable, end: Syntax, is_lower: bool) -> Fraction | None:
-    negated = end.kind == "minus"
-    name = bare_name(end.parts[1] if negated else end)
+    amount = end.parts[0] if end.kind == "quantity" else end
+    negated = amount.kind == "minus"
+    name = bare_name(amount.parts[1] if negated else amount)
     if name and name.text == "inf" and negated == is_lower:
         return None
     try:

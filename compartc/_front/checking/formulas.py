@@ -8,7 +8,7 @@ from typing import Any
 
 from compartc._base.errors import suggestion
 from compartc._base.limits import SUM_TERMS
-from compartc._front.checking import data, subscripts
+from compartc._front.checking import data, quantities, subscripts
 from compartc._front.checking.literals import date, exact_number
 from compartc._front.checking.reductions import NEUTRAL, reduce_over
 from compartc._front.checking.series import series
@@ -47,6 +47,8 @@ def formula(names: SymbolTable, node: Syntax, scope: Scope) -> Expr:
 def value(names: SymbolTable, node: Syntax, scope: Scope, bindings: tuple[Binding, ...]) -> Expr:
     """Resolve the value of a parameter or an initial state, which may also be a list or a table over `bindings`."""
     if is_table(names, node):
+        if node.kind == "quantity":
+            return quantities.quantity(names, node, value(names, node.parts[0], scope, bindings))
         return with_spans(data.table(names, node, bindings), node.span)
     if node.kind != "list":
         return formula(names, node, scope)
@@ -60,7 +62,8 @@ def value(names: SymbolTable, node: Syntax, scope: Scope, bindings: tuple[Bindin
         hint = "give a list of rows, such as `[[1, 2], [3, 4]]`"
         raise error_at("E212", f"a list over `{bindings[1].index}` is expected here", flat, hint)
     items = tuple(value(names, item, scope, bindings[1:]) for item in node.parts)
-    return with_spans(from_items(items, bindings), node.span)
+    quantities.check_neighbours(names, node.parts)
+    return with_spans(quantities.with_item_units(from_items(items, bindings), items), node.span)
 
 
 def user_function(names: SymbolTable, name: Syntax) -> UserFunction:
@@ -69,6 +72,8 @@ def user_function(names: SymbolTable, name: Syntax) -> UserFunction:
 
 
 def is_table(names: SymbolTable, node: Syntax) -> bool:
+    if node.kind == "quantity":
+        return is_table(names, node.parts[0])
     return node.kind == "call" and bool(node.parts[0].text == "read") and "read" not in names.functions
 
 
@@ -133,6 +138,8 @@ class _Resolver:
                 return ex.Number(exact_number(node), span=node.span)
             case "DATE":
                 return ex.number(Calendar.of(self.names).time(date(node), node.span))
+            case "quantity":
+                return quantities.quantity(self.names, node, self.resolve(node.parts[0], scope))
             case "reference":
                 return self._name(node, scope)
             case "group":
@@ -202,10 +209,12 @@ class _Resolver:
             if part.kind != "MINUS":
                 term = self.resolve(part, scope)
                 terms.append(ex.Negate(term, span=part.span) if before.kind == "MINUS" else term)
-        return ex.Add(tuple(terms), span=node.span)
+        quantities.check_neighbours(self.names, node.parts)
+        return quantities.folded(ex.Add(tuple(terms), span=node.span))
 
     def _product(self, node: Syntax, scope: Scope) -> Expr:
         """Resolve a chain of `*` and `/` as one flat product, so that the rule 0/0 = 0 applies to all of it."""
+        quantities.check_divisors(node)
         first = node.parts[0]
         negated = first.kind == "minus"
         factors, divisors = [self.resolve(first.parts[1] if negated else first, scope)], list[Expr]()
@@ -214,7 +223,7 @@ class _Resolver:
                 factors.append(part)
             else:
                 divisors += part.factors if isinstance(part, ex.Product) and not part.divisors else [part]
-        product = ex.Product(tuple(factors), tuple(divisors), span=node.span)
+        product = quantities.folded(ex.Product(tuple(factors), tuple(divisors), span=node.span))
         return ex.Negate(product) if negated else product
 
     def _variable(self, node: Syntax, scope: Scope) -> Binding | None:

@@ -32,6 +32,8 @@ class SymbolTable:
     time_unit: str | None = None
     start_date: str | None = None
     start_time: Fraction = Fraction(0)
+    # Whether a unit has been read. Without one, dimensions are not checked.
+    has_units: bool = False
     indices: dict[str, Index] = field(default_factory=dict)
     # The domain of each compartment, parameter, `let` and output.
     families: dict[str, Domain] = field(default_factory=dict)
@@ -61,7 +63,8 @@ class SymbolTable:
     @classmethod
     def of(cls, system: System) -> SymbolTable:
         """Return the symbol table of a checked model, for a formula that is given after loading."""
-        names = cls(Path(system.folder), system.time_unit, system.start_date, system.start_time, dict(system.index))
+        names = cls(Path(system.folder), system.time_unit, system.start_date, system.start_time)
+        names.indices = dict(system.index)
         names.families = {name: family.domain for name, family in system.family.items() if not flow_of_rate(name)}
         groups = ("compartment", system.compartments), ("param", system.parameters), ("let", system.lets)
         names.kinds = {f.name: kind for kind, families in (*groups, ("output", system.outputs)) for f in families}

@@ -22,7 +22,7 @@ from compartc._model.functions import is_draw
 from compartc._model.notation import label_text
 from compartc._model.points import Points
 from compartc._model.rewriting import Site, map_formulas
-from compartc._model.settings import with_scenario
+from compartc._model.settings import unit_warning, with_scenario
 from compartc._model.system import At, Compartment, Every, Flow, System
 from compartc._model.values import assigned_state, parameter_values
 from compartc._model.walk import children, free_variables, is_constant, is_static, names, nodes, subscripts_of
@@ -217,6 +217,7 @@ def _check_values(system: System, diagnostics: list[Diagnostic]) -> None:
     if not found:
         for scenario in system.scenarios:
             _collect(found, partial(with_scenario, system, scenario.name))
+            found += filter(None, (unit_warning(system, a.target.name, a.value, a.span) for a in scenario.assignments))
     diagnostics += found
 
 

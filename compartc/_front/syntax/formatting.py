@@ -41,7 +41,7 @@ def _name_tokens(tree: Syntax) -> Iterator[Syntax]:
     while stack:
         node = stack.pop()
         stack += filter(None, node.parts)
-        if node.kind == "NAME":
+        if node.kind in ("NAME", "UNIT"):
             yield node
 
 

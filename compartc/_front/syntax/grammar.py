@@ -25,6 +25,7 @@ _DELIMITERS = {
     "choice": ("if", ""),
     "denial": ("not", ""),
     "move": ("move", ""),
+    "per": ("per", ""),
 }
 _LONGEST_GAP = 20
 
@@ -67,7 +68,17 @@ class _Builder(Transformer[Any, Syntax]):
                 span = Span(span.source, span.line, span.column, part.span.column + part.span.length - span.column)
         if span and data in _DELIMITERS:
             span = _with_delimiters(span, *_DELIMITERS[data])
-        return Syntax(str(data), parts, "", span, depth + 1)
+        node = Syntax(str(data), parts, "", span, depth + 1)
+        if data == "range":
+            return _with_unit(node._replace(parts=parts[:2]), parts[2]) if parts[2] else node._replace(parts=parts[:2])
+        return _with_unit(*parts) if data == "quantity" and parts[0].kind == "list" else node
+
+
+def _with_unit(node: Syntax, unit: Syntax) -> Syntax:
+    """Give the unit that follows a list or a range to each of its items."""
+    if node.kind in ("list", "range"):
+        return node._replace(parts=tuple(_with_unit(part, unit) for part in node.parts), depth=node.depth + 1)
+    return Syntax("quantity", (node, unit), "", node.span, node.depth + 1)
 
 
 def _with_delimiters(span: Span, opening: str, closing: str) -> Span:

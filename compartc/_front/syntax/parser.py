@@ -15,6 +15,7 @@ from compartc._front.syntax.repetition import expand_repeats
 from compartc._front.syntax.syntax_errors import diagnose
 from compartc._front.syntax.tokens import lines, statements
 from compartc._model.notation import RESERVED
+from compartc._model.units import base_unit
 
 # The most ways to parse one statement that are tried, when some of its words could be keywords or names.
 _MOST_ATTEMPTS = 20
@@ -44,8 +45,10 @@ class _ParseFailure(NamedTuple):
 def parse(source: Source) -> ParseResult:
     """Parse each statement on its own, so that one syntax error does not hide the next."""
     parsed = ParseResult()
-    for tokens in statements(source):
-        result = _parse_with_backtracking(tokens, "statement")
+    split = list(statements(source))
+    time_unit = next((tokens[1].text for tokens in split if tokens[0].text == "time" and tokens[1:]), None)
+    for tokens in split:
+        result = _parse_with_backtracking(tokens, "statement", time_unit)
         if isinstance(result, Diagnostic):
             parsed.diagnostics.append(result)
             parsed.unparsed_names.update(token.text for token in tokens if token.kind == "NAME")
@@ -60,12 +63,12 @@ def parse(source: Source) -> ParseResult:
     return parsed
 
 
-def parse_formula(source: Source) -> Syntax | Diagnostic:
+def parse_formula(source: Source, time_unit: str | None = None) -> Syntax | Diagnostic:
     """Parse a single formula, or return its first error. Any warnings are issued at once."""
     tokens = [token for line in lines(source) for token in line if token.kind != "COMMENT"]
     if not tokens:
         return Diagnostic("E101", f"{source.name} is empty")
-    result = _parse_with_backtracking(tokens, "expression")
+    result = _parse_with_backtracking(tokens, "expression", time_unit)
     for found in ambiguous_numbers(tokens) if isinstance(result, Syntax) else ():
         if found.severity == "error":
             return found
@@ -73,16 +76,17 @@ def parse_formula(source: Source) -> Syntax | Diagnostic:
     return result
 
 
-def _parse_with_backtracking(tokens: list[Syntax], start: str) -> Syntax | Diagnostic:
+def _parse_with_backtracking(tokens: list[Syntax], start: str, time_unit: str | None) -> Syntax | Diagnostic:
     """Parse `tokens` as the grammar rule `start`, or diagnose the attempt that got furthest.
 
     Most keywords are also valid names. Each such word is tried in its usual role first, and then in the other.
+    `time_unit` is the word of the `time` line, which is a unit too.
     """
     # For the position of each word that could be a keyword or a name, this holds whether it has its usual role.
     choices: dict[int, bool] = {}
     furthest = _ParseFailure(-1, frozenset())
     for _ in range(_MOST_ATTEMPTS):
-        result = _parse_once(tokens, start, choices)
+        result = _parse_once(tokens, start, choices, time_unit)
         if isinstance(result, Syntax):
             # Brackets add a level to the syntax that the formula does not have.
             return result if result.depth <= 3 * NESTING else too_deep(tokens[0].span)
@@ -101,7 +105,9 @@ def too_deep(span: Span | None) -> Diagnostic:
     return Diagnostic("E231", message, span, "flatten it, or put a long list of cases in a table")
 
 
-def _parse_once(tokens: list[Syntax], start: str, choices: dict[int, bool]) -> Syntax | _ParseFailure:
+def _parse_once(
+    tokens: list[Syntax], start: str, choices: dict[int, bool], time_unit: str | None
+) -> Syntax | _ParseFailure:
     """Parse with the given `choices`. An ambiguous word that is not in them yet is added in its usual role."""
     parser, words = lark().parse_interactive(start=start), keywords()
     position = 0
@@ -118,6 +124,11 @@ def _parse_once(tokens: list[Syntax], start: str, choices: dict[int, bool]) -> S
                     )
                 ):
                     terminal = keyword
+            if terminal == "PER" and [after.text for after in tokens[position + 1 : position + 2]] != ["capita"]:
+                terminal = "_PER_UNIT"
+            # No place in a statement takes both a unit and a name.
+            elif terminal == "NAME" and base_unit(token.text, time_unit) and "NAME" not in parser.choices():  # type: ignore[no-untyped-call]
+                terminal = "UNIT"
             lark_token = Token(terminal, "")
             lark_token.value = token
             parser.feed_token(lark_token)

@@ -17,6 +17,7 @@ from compartc._front.syntax.fix_its import find_fix
 from compartc._front.syntax.grammar import Syntax, span_of
 from compartc._front.syntax.tokens import CLOSING, OPENING, QUOTES, STATEMENTS
 from compartc._model.notation import RESERVED
+from compartc._model.units import ABBREVIATIONS
 
 _FORMS = {
     "model": 'model sir "A description"',
@@ -138,7 +139,7 @@ def _missing_keyword(context: _ErrorContext) -> Diagnostic | None:
         close = difflib.get_close_matches(first.text.lower(), STATEMENTS, n=1, cutoff=0.7)
         if keyword := _SYNONYMS.get(first.text.lower()) or next(iter(close), None):
             return context.error("E102", f"`{first.text}` is not a statement", context.replace_tokens((first, keyword)))
-    if context.has("ARROW") or (context.has("AT") and first.kind != "AT"):
+    if context.has("ARROW") or (context.has("_AT_SIGN") and first.kind != "_AT_SIGN"):
         return context.error("E102", "a flow starts with `flow`", f"flow {context.line}")
     if first.kind == "NAME" and second.kind == "LPAR" and context.token(2).kind == "NAME" and context.has("EQUAL"):
         return context.error("E102", "a function starts with `function`", f"function {context.line}")
@@ -147,7 +148,7 @@ def _missing_keyword(context: _ErrorContext) -> Diagnostic | None:
         return context.error("E102", "a declaration starts with `param`, `let` or `init`", f"{keyword} {context.line}")
     if context.line.lstrip().startswith(("//", "%", "--", "/*", ";")):
         return context.error("E102", "a comment starts with `#`", "# " + context.line.lstrip().lstrip("/%-*;"))
-    if first.kind in ("_PLUS", "MINUS", "TIMES", "SLASH", "AT") or first.text in RESERVED:
+    if first.kind in ("_PLUS", "MINUS", "TIMES", "SLASH", "_AT_SIGN") or first.text in RESERVED:
         hint = f"to continue the line above, end it with `{first.text}`, or put the formula in brackets"
         return Diagnostic("E102", f"a statement cannot start with `{first.text}`", first.span, hint)
     hint = "a statement starts with one of " + ", ".join(STATEMENTS)
@@ -229,7 +230,7 @@ def _decimal_comma(context: _ErrorContext) -> Diagnostic | None:
 
 def _missing_rate(context: _ErrorContext) -> Diagnostic | None:
     """Recognise a flow that has neither `@` nor a complete stay."""
-    if context.keyword != "flow" or not context.has("ARROW") or context.has("AT"):
+    if context.keyword != "flow" or not context.has("ARROW") or context.has("_AT_SIGN"):
         return None
     if any(token.text == "after" for token in context.tokens):
         return Diagnostic(
@@ -283,8 +284,12 @@ def _missing_operator(context: _ErrorContext) -> Diagnostic | None:
         return context.error(
             "E101", "`per capita` is two words", context.replace_tokens((context.token(), "per capita"))
         )
+    word = context.token().text
+    if word in ABBREVIATIONS and len(word) > 1 and context.token(-1).kind == "NUMBER":
+        unit = ABBREVIATIONS[word] + "s" * (context.token(-1).text != "1")
+        return context.error("E140", f"`{word}` is not a unit", context.replace_tokens((context.token(), f" {unit}")))
     is_list = context.keyword in ("compartments", "infected", "index") or context.token(1).kind == "EQUAL"
-    if not is_list and not any(token.kind in ("AT", "EQUAL") for token in context.tokens[: context.position]):
+    if not is_list and not any(token.kind in ("_AT_SIGN", "EQUAL") for token in context.tokens[: context.position]):
         if context.keyword == "flow" and context.position == 2:
             return context.error(
                 "E101", "a flow's name ends with `:`", context.replace_tokens((context.token(-1), "{}:"))
