@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from compartc._analysis.thresholds.reproduction_result import Reproduction
     from compartc._analysis.thresholds.threshold import Threshold
     from compartc._api.model import Model, load, loads
+    from compartc._comparison.result import Comparison, Contrast
     from compartc._diagram.diagram import Diagram
     from compartc._report.report import Report
     from compartc._simulation.state import State
@@ -40,8 +41,10 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AnalysisError",
+    "Comparison",
     "CompartcError",
     "CompartcWarning",
+    "Contrast",
     "Diagnostic",
     "Diagram",
     "EffectiveReproduction",
@@ -80,6 +83,7 @@ _HOMES = {
     "_analysis.sensitivity.result": ("Sensitivity",),
     "_analysis.thresholds.threshold": ("Threshold",),
     "_api.model": ("Model", "load", "loads"),
+    "_comparison.result": ("Comparison", "Contrast"),
     "_diagram.diagram": ("Diagram",),
     "_report.report": ("Report",),
     "_simulation.state": ("State",),

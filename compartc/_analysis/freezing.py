@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from compartc._base.errors import listing
+from compartc._front.dates import START
 from compartc._model.system import System
 from compartc._model.walk import depends_on_time
 from compartc._simulation.times import Time, read_time
@@ -10,7 +11,7 @@ from compartc._simulation.times import Time, read_time
 
 def freezing_time(system: System, at: Time | None) -> float:
     """Return the value of t for a caller's `at`, which is the model's start time by default."""
-    return float(system.start_time) if at is None else read_time(system, at, "at")
+    return float(system.start_time) if at is None or at is START else read_time(system, at, "at")
 
 
 def freezing_notes(system: System, time: float) -> list[str]:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from compartc._api.comparison import ComparisonMethods
 from compartc._api.exports import ExportMethods
 from compartc._api.outcomes import OutcomeMethods
 from compartc._api.simulation import SimulationMethods
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
     from compartc._analysis.equilibria.result import Equilibrium
 
 
-class Model(ViewMethods, ThresholdMethods, OutcomeMethods, SimulationMethods, ExportMethods):
+class Model(ViewMethods, ThresholdMethods, OutcomeMethods, SimulationMethods, ComparisonMethods, ExportMethods):
     """A checked compartmental model, from `load` or `loads`. It never changes: `with_...` make copies."""
 
     def __init__(self, _system: System, /) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from compartc._api.base import ModelBase
+from compartc._front.dates import START
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class OutcomeMethods(ModelBase):
-    def equilibria(self, *, at: Time | None = None) -> Equilibria:
+    def equilibria(self, *, at: Time | None = START) -> Equilibria:
         """Every non-negative equilibrium, with its stability, and its closed form where it has one.
 
         Conserved totals keep their initial values. A model that depends on time is frozen at the time `at`.
@@ -34,7 +35,7 @@ class OutcomeMethods(ModelBase):
         until: Time | None = None,
         seed: int | None = None,
         threads: int | None = None,
-        at: Time | None = None,
+        at: Time | None = START,
     ) -> Extinction:
         """The probability that infection dies out, by the branching process at the disease-free state.
 
@@ -54,7 +55,7 @@ class OutcomeMethods(ModelBase):
         *,
         until: Time | None = None,
         step: Duration | None = None,
-        at: Time | None = None,
+        at: Time | None = START,
         threads: int | None = None,
         client: Any = None,
     ) -> Sweep:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from compartc._api.base import ModelBase
 from compartc._base.errors import UsageError
+from compartc._front.dates import START
 
 if TYPE_CHECKING:
     from compartc._analysis.sensitivity.result import Sensitivity
@@ -24,7 +25,7 @@ class ThresholdMethods(ModelBase):
         *,
         steps: bool = False,
         types: str | Iterable[str] = (),
-        at: Time | None = None,
+        at: Time | None = START,
     ) -> Reproduction:
         """R0, or the `reproduction` number `name`, as a formula and a value.
 
@@ -36,7 +37,7 @@ class ThresholdMethods(ModelBase):
 
         return reproduction(self._system, name, freezing_time(self._system, at), steps, _listed(types))
 
-    def sensitivity(self, of: str = "R0", *, elements: bool = False, at: Time | None = None) -> Sensitivity:
+    def sensitivity(self, of: str = "R0", *, elements: bool = False, at: Time | None = START) -> Sensitivity:
         """Normalised sensitivity indices of a threshold number, "extinction" or a compartment's endemic value.
 
         A parameter with indices is scaled as a whole, unless `elements` asks for each element.
@@ -47,7 +48,7 @@ class ThresholdMethods(ModelBase):
         return sensitivity(self._system, of, freezing_time(self._system, at), elements)
 
     def threshold(
-        self, parameter: str, *, of: str | None = None, hold: str | Iterable[str] = (), at: Time | None = None
+        self, parameter: str, *, of: str | None = None, hold: str | Iterable[str] = (), at: Time | None = START
     ) -> Threshold:
         """The values of `parameter` at which R0, or the threshold number `of`, is 1.
 
@@ -59,7 +60,7 @@ class ThresholdMethods(ModelBase):
         return threshold(self._system, parameter, of, freezing_time(self._system, at), _listed(hold))
 
     def ratio(
-        self, baseline: ModelBase, *, of: str | None = None, hold: str | Iterable[str] = (), at: Time | None = None
+        self, baseline: ModelBase, *, of: str | None = None, hold: str | Iterable[str] = (), at: Time | None = START
     ) -> Ratio:
         """This model's R0, or threshold number `of`, over that of the model `baseline`.
 

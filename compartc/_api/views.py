@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any, Literal
 
 from compartc._api.base import ModelBase
+from compartc._front.dates import START
 
 if TYPE_CHECKING:
     from compartc._base.files import StrPath
@@ -65,7 +66,7 @@ class ViewMethods(ModelBase):
         self,
         path: StrPath | None = None,
         *,
-        at: Time | None = None,
+        at: Time | None = START,
         until: Time | None = None,
         runs: int | None = None,
         seed: int = 1,

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
 from compartc._base.errors import CompartcError, Diagnostic, UsageError, handling_warnings
+from compartc._base.files import IMAGE_FORMATS
 
 if TYPE_CHECKING:
     from compartc._document.result import Result
@@ -35,6 +36,31 @@ def emit(result: Result, as_json: bool, output: Path | None) -> None:
         result.save(output)
     if as_json or output is None:
         click.echo(result._rendered("json" if as_json else "txt").rstrip("\n"))
+
+
+def table_and_plot_paths(
+    output: Path | None, plot: Path | None, as_csv: bool, as_json: bool, formats: Sequence[str] | None = None
+) -> tuple[Path | None, Path | None]:
+    """Return the files for a table and a plot, after checking that they can be written. `-o x.png` means a plot."""
+    from compartc._document.result import FORMATS
+    from compartc._simulation.simulate import check_writable
+
+    if as_csv and as_json:
+        raise click.UsageError("--csv and --json cannot share stdout")
+    if output and not plot and output.suffix[1:].lower() in IMAGE_FORMATS:
+        plot, output = output, None
+    for path, allowed in ((output, formats or FORMATS), (plot, IMAGE_FORMATS)):
+        if path:
+            check_writable(path, allowed)
+    return output, plot
+
+
+def emit_table(result: Result, as_csv: bool, as_json: bool, output: Path | None, is_wanted: bool) -> None:
+    """Do as `emit` does, or print CSV. The text is printed only if it `is_wanted` and nothing else is asked for."""
+    if as_csv:
+        click.echo(result._rendered("csv"), nl=False)
+    if output or as_json or (is_wanted and not as_csv):
+        emit(result, as_json, output)
 
 
 def show(diagnostics: Iterable[Diagnostic]) -> None:

@@ -21,6 +21,8 @@ class Arrow:
 
     A birth has no sources and a death has no targets. A production, such as shedding, adds to its targets and
     leaves its sources unchanged. `drivers` are the infected compartments that drive an infection.
+
+    A flow that forks has a trunk, whose target is its `junction`, and branches, whose source that is.
     """
 
     kind: ArrowKind
@@ -29,6 +31,15 @@ class Arrow:
     drivers: tuple[str, ...] = ()
     flows: tuple[Flow, ...] = ()
     events: tuple[str, ...] = ()
+    junction: str | None = None
+
+    @property
+    def is_trunk(self) -> bool:
+        return self.junction in self.targets
+
+    @property
+    def is_branch(self) -> bool:
+        return self.junction in self.sources
 
     @property
     def pairs(self) -> list[tuple[str, str]]:

@@ -10,11 +10,13 @@ from compartc._base import files
 from compartc._base.errors import AnalysisError, UsageError, suggestion
 from compartc._diagram.arrows import build_flow_graph
 from compartc._diagram.drawing import draw
+from compartc._diagram.forks import separate_shares
 from compartc._diagram.labels import LabelMode
 from compartc._diagram.layout import LabelledGraph, check_size, label_graph, lay_out
 from compartc._diagram.primitives import Drawing
 from compartc._diagram.svg import to_svg
 from compartc._model.passes.expand import expand
+from compartc._model.passes.stages import unstage
 from compartc._model.system import System
 
 FORMATS = ("svg", "png", "pdf", "dot")
@@ -64,6 +66,5 @@ def diagram(
     if not system.compartments:
         raise AnalysisError._of("E701", "the model has no compartments to draw", system.span)
     check_size(system, system.state_size if expanded else len(system.compartments))
-    if expanded:
-        system = expand(system)
+    system = expand(separate_shares(unstage(system))) if expanded else separate_shares(system)
     return Diagram(label_graph(build_flow_graph(system), labels, births_and_deaths))

@@ -39,12 +39,15 @@ def _add_arrow(graph: graphviz.Digraph, arrow: Arrow, label: str, hub: str) -> N
     """Add an arrow's edges. Unless it joins exactly two boxes, they meet at an extra node named `hub`."""
     sources, targets = ([_identifier(name) for name in side] for side in (arrow.sources, arrow.targets))
     style = {"style": _STYLES[arrow.kind]} if arrow.kind in _STYLES else {}
+    if arrow.is_trunk:
+        graph.node(targets[0], "", shape="diamond", width="0.11", height="0.11", style="solid")
+        style["arrowhead"] = "none"
     if len(arrow.pairs) == 1:
         graph.edge(sources[0], targets[0], label, **style)
     else:
         graph.node(hub, "", shape="point", width="0.04", style="filled" if arrow.pairs else "invis")
         for i, source in enumerate(sources):
-            graph.edge(source, hub, "" if i else label, arrowhead="none" if targets else "normal", **style)
+            graph.edge(source, hub, "" if i else label, **style | {"arrowhead": "none" if targets else "normal"})
         for target in targets:
             graph.edge(hub, target, "" if sources else label, **style)
     for driver in arrow.drivers if arrow.pairs else ():

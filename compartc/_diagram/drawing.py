@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from compartc._diagram.arrows import Arrow
-from compartc._diagram.geometry import DOWN, SAMPLE_SPACING, UP, Curve, Rect, unit
+from compartc._diagram.geometry import DOWN, LEFT, RIGHT, SAMPLE_SPACING, UP, Curve, Rect, unit
 from compartc._diagram.layout import LABEL_SIZE, DiagramLayout
 from compartc._diagram.primitives import INK, Drawing, Primitive, PrimitiveGroup, Stroke
 from compartc._diagram.router import RoutedArrow
@@ -20,6 +20,7 @@ _LINE_WIDTH = 1.1
 _HEAD_LENGTH, _HEAD_WIDTH = 8.0, 5.6
 _DASHED, _DOTTED = (4.0, 2.6), (1.2, 2.4)
 _STACK_OFFSET = 2.5
+_JUNCTION_RADIUS = 4.0
 _MARGIN = 8.0
 
 
@@ -27,6 +28,7 @@ def draw(layout: DiagramLayout) -> Drawing:
     """Draw the arrows, the boxes over them, and the key below."""
     system = layout.graph.flows.system
     groups = [_arrow(each, label, system) for each, label in zip(layout.routed, layout.labels, strict=True)]
+    groups += [_junction(each.curve.controls[-1]) for each in layout.routed if each.arrow.is_trunk and each.curve]
     infected = set(system.infected)
     groups += [_box(each, layout, each.name in infected) for each in system.compartments]
     extents = [rect for each in layout.routed for rect in (each.label, *(c.bounds for c in each.curves)) if rect]
@@ -58,18 +60,24 @@ def _box(compartment: Compartment, layout: DiagramLayout, infected: bool) -> Pri
     return PrimitiveGroup("node infected" if infected else "node", title, primitives)
 
 
+def _junction(centre: complex) -> PrimitiveGroup:
+    """Draw the open diamond at which an arrow forks."""
+    corners = [centre + _JUNCTION_RADIUS * side for side in (UP, RIGHT, DOWN, LEFT, UP)]
+    return PrimitiveGroup("junction", "", [Stroke(Curve.through(corners), _LINE_WIDTH, fill="#ffffff")])
+
+
 def _rounded_rectangle(rect: Rect) -> Curve:
     corners = [rect.port(UP, 1), rect.port(DOWN, 1), rect.port(DOWN, -1), rect.port(UP, -1)]
     return Curve.through([rect.port(UP), *corners, rect.port(UP)], 4)
 
 
 def _arrow(routed: RoutedArrow, label: TypesetText, system: System) -> PrimitiveGroup:
-    """Draw an arrow with its branches and its label."""
+    """Draw an arrow with its connectors and its label."""
     kind = routed.arrow.kind
     assert routed.curve is not None
     line = Stroke(routed.curve, _LINE_WIDTH, dashes={"production": _DASHED, "event": _DOTTED}.get(kind, ()))
-    primitives: list[Primitive] = [*_with_arrowhead(line)]
-    for role, curve in routed.branches:
+    primitives: list[Primitive] = [line] if routed.arrow.is_trunk else [*_with_arrowhead(line)]
+    for role, curve in routed.connectors:
         if role == "driver":
             primitives += _with_arrowhead(Stroke(curve, 0.9, INFECTED_INK, dashes=_DASHED), clearance=1.5)
         else:
@@ -81,7 +89,8 @@ def _arrow(routed: RoutedArrow, label: TypesetText, system: System) -> Primitive
             primitives.append(Stroke(_rounded_rectangle(Rect.around(curve.controls[-1], 3 + 3j)), 1, fill=INK))
     if routed.label:
         primitives += label.centred(routed.label.centre)
-    return PrimitiveGroup(f"edge {kind}", _tooltip(routed.arrow, system), primitives)
+    part = " trunk" * routed.arrow.is_trunk + " branch" * routed.arrow.is_branch
+    return PrimitiveGroup(f"edge {kind}{part}", _tooltip(routed.arrow, system), primitives)
 
 
 def _with_arrowhead(line: Stroke, clearance: float = 0.8) -> Iterator[Stroke]:
@@ -97,5 +106,6 @@ def _with_arrowhead(line: Stroke, clearance: float = 0.8) -> Iterator[Stroke]:
 
 
 def _tooltip(arrow: Arrow, system: System) -> str:
-    lines = [f"{flow.name}: {text(flow.rate, system)}"[:300] for flow in arrow.flows[:5]]
+    prefix = "share " * arrow.is_branch
+    lines = [f"{flow.name}: {prefix}{text(flow.rate, system)}"[:300] for flow in arrow.flows[:5]]
     return "; ".join([*lines, *arrow.events])

@@ -10,8 +10,10 @@ import numpy as np
 
 from compartc._base.errors import AnalysisError, warn
 from compartc._diagram.arrows import Arrow, FlowGraph, merge_parallel
+from compartc._diagram.forks import fork_arrows, is_part_of_fork
 from compartc._diagram.geometry import Rect
 from compartc._diagram.grid import Placement, place_boxes
+from compartc._diagram.junctions import column_gaps_for_forks, place_junctions
 from compartc._diagram.labels import ArrowLabels, LabelMode, box_label
 from compartc._diagram.router import DENSE_ARROW_COUNT, RoutedArrow, Router
 from compartc._diagram.typesetting import TypesetText, typeset_lines
@@ -57,7 +59,8 @@ def check_size(system: System, boxes: int, arrows: int = 0) -> None:
 
 def label_graph(flows: FlowGraph, labels: LabelMode, births_and_deaths: bool) -> LabelledGraph:
     """Choose the arrows to draw, and write their labels."""
-    arrows = [arrow for arrow in merge_parallel(flows.arrows) if arrow.pairs or births_and_deaths]
+    plain = [arrow for arrow in flows.arrows if not is_part_of_fork(arrow) and (arrow.pairs or births_and_deaths)]
+    arrows = merge_parallel([*plain, *fork_arrows(flows, births_and_deaths)])
     check_size(flows.system, len(flows.system.compartments), len(arrows))
     writer = ArrowLabels(flows.system, labels)
     lines = [writer.of(arrow) for arrow in arrows]
@@ -74,14 +77,17 @@ def lay_out(graph: LabelledGraph) -> DiagramLayout:
     compartments = graph.flows.system.compartments
     names = {each.name: typeset_lines(box_label(each), NAME_SIZE) for each in compartments}
     labels = [typeset_lines(lines, LABEL_SIZE) for lines in graph.label_lines]
-    cells = place_boxes(graph.flows, graph.arrows)
+    # Boxes are placed as if each branch were an arrow from the source of its trunk.
+    links = [arrow for arrow in graph.arrows if not arrow.junction]
+    cells = place_boxes(graph.flows, [*links, *filter(is_part_of_fork, graph.flows.arrows)])
     margin = 130 + max((label.width for label in labels), default=0)
     attempts: list[tuple[int, DiagramLayout]] = []
     between_boxes = sum(bool(arrow.pairs) for arrow in graph.arrows)
     for spacing in _SPACING_FACTORS[: max(1, round(DENSE_ARROW_COUNT / max(between_boxes, 1)))]:
         routed = [RoutedArrow(arrow, label.size) for arrow, label in zip(graph.arrows, labels, strict=True)]
         boxes, gaps = _box_rectangles(cells, names, routed, spacing)
-        Router(boxes, gaps, margin).route_all(routed)
+        junctions = place_junctions(boxes, routed, gaps.imag, spacing)
+        Router(boxes, junctions, gaps, margin).route_all(routed)
         layout = DiagramLayout(graph, boxes, names, routed, labels)
         if not (score := collision_score(layout)):
             return layout
@@ -129,6 +135,8 @@ def _column_gaps(cells: Placement, routed: Sequence[RoutedArrow], widths: Sequen
     """Give the gap to the right of each column, wide enough for the labels that will stand there."""
     gaps = [54.0] * len(widths)
     for each in routed:
+        if each.arrow.junction:
+            continue
         ends = [cells[name] for name in (*each.arrow.sources[:1], *each.arrow.targets[:1])]
         (left, y0), (right, y1) = min(ends), max(ends)
         width = each.label_size.real
@@ -137,5 +145,7 @@ def _column_gaps(cells: Placement, routed: Sequence[RoutedArrow], widths: Sequen
         elif right == left:
             for column in {max(left - 1, 0), left}:
                 gaps[column] = max(gaps[column], width - widths[left] + (14 if y0 == y1 else 50))
+    for column, width in column_gaps_for_forks(cells, routed):
+        gaps[column] = max(gaps[column], width)
     least = min(0.8 * max(gaps), 76)
     return [max(gap, least) for gap in gaps]

@@ -39,10 +39,10 @@ class OccupancyGrid:
         band = curve.samples[:, None] + 1.25 * np.array(_NEIGHBOURHOOD)
         self._lines[self._cells(np.concatenate([band, head]).ravel())] += sign
 
-    def line_cost(self, curve: Curve, shared_end: float = 0) -> float:
-        """Give the cost of drawing `curve`. Its last `shared_end` points of length may lie on other lines for free."""
+    def line_cost(self, curve: Curve, shared_end: float = 0, shared_start: float = 0) -> float:
+        """Give the cost of drawing `curve`. For the given lengths at its ends, it may lie on other lines for free."""
         x, y = self._cells(curve.samples)
-        unshared = slice(0, max(1, len(x) - int(shared_end / SAMPLE_SPACING)))
+        unshared = slice(int(shared_start / SAMPLE_SPACING), max(1, len(x) - int(shared_end / SAMPLE_SPACING)))
         return float(
             SAMPLE_SPACING
             * (self._obstacles[x[4:-4], y[4:-4]].sum() + _LINE_COST * self._lines[x[unshared], y[unshared]].sum())

@@ -1,7 +1,7 @@
 """Route the arrows and place their labels among fixed boxes.
 
 Each arrow in turn takes its cheapest candidate route, given those already placed. Arrows that still collide are
-then ripped up and rerouted. A stub is the short arrow of a birth or a death. A branch joins the middle of an arrow
+then ripped up and rerouted. A stub is the short arrow of a birth or a death. A connector joins the middle of an arrow
 to a further source or target, or to a driver of infection.
 """
 
@@ -29,34 +29,36 @@ _MAX_ROUTES, _MAX_LABELLED_ROUTES = 120, 10
 # Below this cost, nothing better is sought for an arrow or its label.
 _ACCEPTABLE_COST = 10
 _LABEL_GAP = 4.0
+# Lines that meet at a point may touch for this length.
+_SHARED_LENGTH = 14
 
-BranchRole = Literal["source", "target", "driver"]
+ConnectorRole = Literal["source", "target", "driver"]
 
 
-class BranchLine(NamedTuple):
+class Connector(NamedTuple):
     """A line from a box to the middle of an arrow."""
 
-    role: BranchRole
+    role: ConnectorRole
     curve: Curve
 
 
 @dataclass
 class RoutedArrow:
-    """An arrow with the curve, label position and branches that the router has chosen for it."""
+    """An arrow with the curve, label position and connectors that the router has chosen for it."""
 
     arrow: Arrow
     label_size: complex
     curve: Curve | None = None
     label: Rect | None = None
-    branches: list[BranchLine] = field(default_factory=list)
+    connectors: list[Connector] = field(default_factory=list)
 
     @property
     def curves(self) -> list[Curve]:
-        return [*filter(None, [self.curve]), *(branch.curve for branch in self.branches)]
+        return [*filter(None, [self.curve]), *(connector.curve for connector in self.connectors)]
 
 
-def _branch_boxes(arrow: Arrow) -> tuple[str, ...]:
-    """Name the boxes that have a branch to this arrow."""
+def _connector_boxes(arrow: Arrow) -> tuple[str, ...]:
+    """Name the boxes that have a connector to this arrow."""
     return (*arrow.sources[1:], *arrow.targets[1:], *arrow.drivers) if arrow.pairs else ()
 
 
@@ -73,24 +75,24 @@ def _cheapest_first(options: Iterable[Route], obstacle_cost: Callable[[Curve], f
 
 
 class Router:
-    """Routes arrows among `boxes`.
+    """Routes arrows among `boxes`, and to and from the `junctions` of forks.
 
     `gaps` holds the smallest gaps between columns and between rows, and `margin` is the room around the boxes.
     """
 
-    def __init__(self, boxes: Mapping[str, Rect], gaps: complex, margin: float) -> None:
-        self._boxes = boxes
+    def __init__(self, boxes: Mapping[str, Rect], junctions: Mapping[str, Rect], gaps: complex, margin: float) -> None:
+        self._boxes = {**boxes, **junctions}
         self._gaps = gaps
         self._bounds = Rect.union(boxes.values())
-        self._occupancy = OccupancyGrid(self._bounds.padded(margin))
+        self._occupancy = OccupancyGrid(Rect.union(self._boxes.values()).padded(margin))
         self._between_boxes: dict[tuple[str, str], Arrow] = {}
         self._crowded_below_top_row = self._deaths_point_down = False
         self._top_is_free = True
-        for box in boxes.values():
+        for box in (*boxes.values(), *(junction.padded(3) for junction in junctions.values())):
             self._occupancy.add_box(box)
 
     def route_all(self, routed: Sequence[RoutedArrow]) -> None:
-        """Fill in the curve, the label position and the branches of each arrow."""
+        """Fill in the curve, the label position and the connectors of each arrow."""
         between_boxes = sorted((item for item in routed if item.arrow.pairs), key=self._centre_distance)
         stubs = sorted((item for item in routed if not item.arrow.pairs), key=lambda item: item.arrow.kind)
         self._between_boxes = {item.arrow.pairs[0]: item.arrow for item in between_boxes}
@@ -104,7 +106,7 @@ class Router:
                 and (offset := self._offset(item.arrow)) is not None
             ):
                 curve = routes.straight(*self._ends(item.arrow), offset).curve()
-                if self._occupancy.line_cost(curve) < COLLISION_COST / 2:
+                if self._line_cost(item.arrow, curve) < COLLISION_COST / 2:
                     item.curve = curve
                     self._occupy(item, 1)
         for item in between_boxes:
@@ -113,18 +115,18 @@ class Router:
         for item in stubs:
             self._route(item)
         for item in between_boxes:
-            self._route_branches(item)
+            self._route_connectors(item)
         for _ in range(_REROUTING_PASSES if len(between_boxes) <= DENSE_ARROW_COUNT else 0):
             for item in (*stubs, *between_boxes):
                 if self._collision_cost(item) > _ACCEPTABLE_COST:
                     self._route(item)
-                    self._route_branches(item)
+                    self._route_connectors(item)
 
     def _ends(self, arrow: Arrow) -> tuple[Rect, Rect]:
         return self._boxes[arrow.sources[0]], self._boxes[arrow.targets[0]]
 
     def _is_on_top(self, name: str) -> bool:
-        return self._boxes[name].top < self._bounds.top + 1
+        return self._boxes[name].top < self._bounds.top + (1 if self._boxes[name].size else 30)
 
     def _leaves_top_row(self, arrow: Arrow) -> bool:
         return len(set(map(self._is_on_top, (*arrow.sources, *arrow.targets, *arrow.drivers)))) > 1
@@ -145,17 +147,19 @@ class Router:
     def _offset(self, arrow: Arrow) -> float | None:
         """Give an arrow's sideways offset from the line between its boxes, or None if it should make a detour.
 
-        Opposite arrows run side by side, unless one of them needs room for its branches.
+        Opposite arrows run side by side, unless one of them needs room for its connectors.
         """
         if (opposite := self._between_boxes.get(arrow.pairs[0][::-1])) is None:
             return 0
-        if not _branch_boxes(arrow) and not _branch_boxes(opposite):
+        if arrow.junction:
+            return 0 if arrow.is_trunk else None
+        if not _connector_boxes(arrow) and not _connector_boxes(opposite):
             return 7
         source, target = self._ends(arrow)
-        return 0 if _branch_boxes(arrow) and (not _branch_boxes(opposite) or source < target) else None
+        return 0 if _connector_boxes(arrow) and (not _connector_boxes(opposite) or source < target) else None
 
-    def _branch_side(self, point: complex) -> complex:
-        """Choose the side from which a branch within one row arrives: between the rows, and away from the deaths."""
+    def _connector_side(self, point: complex) -> complex:
+        """Choose the side from which a connector within one row arrives: between the rows, and away from the deaths."""
         return UP if self._deaths_point_down else -self._outward(point)
 
     def _outward(self, point: complex) -> complex:
@@ -172,13 +176,15 @@ class Router:
     def _collision_cost(self, item: RoutedArrow) -> float:
         """Give the cost of everything that a placed arrow and its label cross or come close to."""
         self._occupy(item, -1)
-        obstacle_cost = sum(map(self._occupancy.line_cost, item.curves))
+        obstacle_cost = sum(self._line_cost(item.arrow, curve) for curve in item.curves)
         if item.label:
             obstacle_cost += self._occupancy.label_cost(item.label) + self._own_line_cost(item.label, item.curves)
         self._occupy(item, 1)
         return obstacle_cost
 
     def _candidates(self, arrow: Arrow) -> Iterable[Route]:
+        if arrow.junction and not arrow.pairs:
+            return routes.junction_stubs(self._boxes[arrow.junction].centre, birth=arrow.is_trunk)
         if not arrow.pairs:
             [name] = *arrow.sources, *arrow.targets
             death_side = UP if self._is_on_top(name) and self._crowded_below_top_row and self._top_is_free else DOWN
@@ -194,7 +200,7 @@ class Router:
     def _route(self, item: RoutedArrow) -> None:
         """Choose the cheapest combination of route and label position for one arrow, replacing any that it had."""
         self._occupy(item, -1)
-        item.branches = []
+        item.connectors = []
         least = math.inf
         evaluated = _cheapest_first(self._candidates(item.arrow), lambda curve: self._route_cost(item.arrow, curve))
         tries = _MAX_LABELLED_ROUTES if len(self._between_boxes) <= DENSE_ARROW_COUNT else 2
@@ -208,27 +214,32 @@ class Router:
                 break
         self._occupy(item, 1)
 
+    def _line_cost(self, arrow: Arrow, curve: Curve) -> float:
+        """Give the cost of what a line crosses. The lines of a fork may touch each other near their junction."""
+        return self._occupancy.line_cost(curve, _SHARED_LENGTH * arrow.is_trunk, _SHARED_LENGTH * arrow.is_branch)
+
     def _route_cost(self, arrow: Arrow, curve: Curve) -> float:
         if arrow.pairs:
-            return self._occupancy.line_cost(curve)
+            return self._line_cost(arrow, curve)
         # A stub that crosses a line, or stops just before one, seems to end on it, so it is tested at a greater length.
         outward = curve.reversed() if arrow.kind == "birth" else curve
         tip, heading = outward.at(1)
-        return 2.5 * self._occupancy.line_cost(Curve.through([outward.controls[0], tip + 12 * heading]))
+        longer = Curve.through([outward.controls[0], tip + 12 * heading])
+        return 2.5 * self._occupancy.line_cost(longer, shared_start=_SHARED_LENGTH * bool(arrow.junction))
 
-    def _route_branches(self, item: RoutedArrow) -> None:
+    def _route_connectors(self, item: RoutedArrow) -> None:
         arrow = item.arrow
         if not arrow.pairs or item.curve is None:
             return
-        roles: dict[BranchRole, Sequence[str]]
+        roles: dict[ConnectorRole, Sequence[str]]
         roles = {"source": arrow.sources[1:], "target": arrow.targets[1:], "driver": arrow.drivers}
         for role, name in ((role, name) for role, names in roles.items() for name in names):
-            branch = self._best_branch(self._boxes[name], item.curve, role, self._hub(arrow))
-            item.branches.append(BranchLine(role, branch))
-            self._occupancy.add_line(branch, 1)
+            connector = self._best_connector(self._boxes[name], item.curve, role, self._hub(arrow))
+            item.connectors.append(Connector(role, connector))
+            self._occupancy.add_line(connector, 1)
 
-    def _best_branch(self, box: Rect, trunk: Curve, role: BranchRole, hub: complex | None) -> Curve:
-        """Choose the cheapest branch from `box` to the arrow `trunk`.
+    def _best_connector(self, box: Rect, trunk: Curve, role: ConnectorRole, hub: complex | None) -> Curve:
+        """Choose the cheapest connector from `box` to the arrow `trunk`.
 
         Sources and targets all meet at one point. Each driver may choose its own, which keeps the arrowheads apart.
         """
@@ -238,10 +249,10 @@ class Router:
             if role != "driver" and hub is not None and hub in trunk.controls:
                 junction = hub
                 options.append(Route(0, (box.border_toward(hub), hub)))
-            for route in routes.branches(box, junction, heading, self._branch_side(junction)):
+            for route in routes.connectors(box, junction, heading, self._connector_side(junction)):
                 options.append(route._replace(cost=route.cost + 17 * abs(step)))
         evaluated = _cheapest_first(
-            options, lambda curve: self._occupancy.line_cost(curve, 5 if role == "driver" else 14)
+            options, lambda curve: self._occupancy.line_cost(curve, 5 if role == "driver" else _SHARED_LENGTH)
         )
         return next(evaluated, (0, Curve.through([box.port(UP), trunk.at(0.5)[0]])))[1]
 
@@ -277,15 +288,15 @@ class Router:
             if min(abs(heading.real), abs(heading.imag)) > 0.1:
                 yield 2, beside(tip + heading.real * size.real / 2, sides[0])
                 yield 4, beside(tip, sides[abs(heading.real) <= 0.7])
-        others = [self._boxes[name].centre for name in _branch_boxes(arrow)]
+        others = [self._boxes[name].centre for name in _connector_boxes(arrow)]
         for fraction in (0.5, 0.4, 0.6, 0.3, 0.7, 0.2, 0.8, 0.12, 0.88):
             point, heading = curve.at(fraction)
             for side in (heading * 1j, heading * -1j):
-                # Keep the label off the side from which branches will arrive.
-                bias = 25 * self._branch_side(point)
-                needed_by_branch = any(dot(other + bias - point, side) > 20 for other in others)
+                # Keep the label off the side from which connectors will arrive.
+                bias = 25 * self._connector_side(point)
+                needed_by_connector = any(dot(other + bias - point, side) > 20 for other in others)
                 inward = dot(side, self._outward(point) + 0.3) < 0
-                cost = 40 * abs(fraction - 0.5) + 3 * inward + 6 * needed_by_branch + 8 * (not arrow.pairs)
+                cost = 40 * abs(fraction - 0.5) + 3 * inward + 6 * needed_by_connector + 8 * (not arrow.pairs)
                 yield cost, beside(point, side)
                 if min(abs(side.real), abs(side.imag)) > 0.1:
                     corner = complex(math.copysign(size.real, side.real), math.copysign(size.imag, side.imag)) / 2

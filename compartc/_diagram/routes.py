@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 from collections.abc import Iterator
 from itertools import product
 from typing import NamedTuple
@@ -26,13 +27,15 @@ class Route(NamedTuple):
 
 
 def straight(a: Rect, b: Rect, offset: float) -> Route:
-    """Make a straight route from box to box, `offset` to the left of the line between their centres."""
+    """Make a straight route from box to box, `offset` to the left of the line between their centres.
+
+    A junction, which is a rectangle of no size, is always met at its centre.
+    """
     direction = unit(b.centre - a.centre)
     shift = offset * direction * -1j
-    return Route(
-        abs(b.centre - a.centre) * 0.7,
-        (a.ray_exit(a.centre + shift, direction), b.ray_exit(b.centre + shift, -direction)),
-    )
+    start = a.ray_exit(a.centre + shift, direction) if a.size else a.centre
+    end = b.ray_exit(b.centre + shift, -direction) if b.size else b.centre
+    return Route(abs(b.centre - a.centre) * 0.7, (start, end))
 
 
 def between(a: Rect, b: Rect, offset: float | None, gaps: complex) -> Iterator[Route]:
@@ -54,7 +57,7 @@ def between(a: Rect, b: Rect, offset: float | None, gaps: complex) -> Iterator[R
 
 
 def via(a: Rect, hub: complex, b: Rect) -> Route:
-    """Make a route of two straight lines that meet at `hub`, where branches will join it."""
+    """Make a route of two straight lines that meet at `hub`, where connectors will join it."""
     return Route(0, (a.border_toward(hub), hub, b.border_toward(hub)), radius=0)
 
 
@@ -134,10 +137,19 @@ def stubs(box: Rect, preferred: complex, birth: bool) -> Iterator[Route]:
         yield Route(cost + 14 * (extent != 1), points[::-1] if birth else points)
 
 
-def branches(box: Rect, junction: complex, heading: complex, preferred: complex) -> Iterator[Route]:
+def junction_stubs(junction: complex, birth: bool) -> Iterator[Route]:
+    """Yield short arrows from the outside into a junction, or from a junction to the outside."""
+    best = LEFT if birth else unit(RIGHT + DOWN)
+    for eighth, extent in product(range(8), (1.5, 2.1)):
+        direction = cmath.rect(1, eighth * cmath.pi / 4)
+        points = (junction, junction + direction * _STUB_LENGTH * extent)
+        yield Route(20 * (1 - dot(direction, best)) + 10 * extent, points[::-1] if birth else points)
+
+
+def connectors(box: Rect, junction: complex, heading: complex, preferred: complex) -> Iterator[Route]:
     """Yield routes from a box to the point `junction` on an arrow.
 
-    `heading` is the arrow's direction there, and `preferred` is the side from which the branch should arrive.
+    `heading` is the arrow's direction there, and `preferred` is the side from which the connector should arrive.
     """
     direction = unit(junction - box.centre)
     start = box.border_toward(junction)
@@ -156,9 +168,9 @@ def branches(box: Rect, junction: complex, heading: complex, preferred: complex)
 
 
 def _control_distances(chord: complex, side: complex, normal: complex) -> list[tuple[float, float]]:
-    """List how far a branch's two control points may be from its ends without causing a kink.
+    """List how far a connector's two control points may be from its ends without causing a kink.
 
-    `chord` runs from start to end. The branch leaves in the direction `side`, and arrives from the direction
+    `chord` runs from start to end. The connector leaves in the direction `side`, and arrives from the direction
     `normal`.
     """
     ahead, above = dot(chord, side), -dot(chord, normal)

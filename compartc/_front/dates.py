@@ -25,6 +25,14 @@ _SECOND = datetime.timedelta(seconds=1)
 _FIRST, _LAST = np.datetime64(datetime.datetime.min, "s"), np.datetime64(datetime.datetime.max, "s")
 
 
+class _Start(float):
+    """The type of `START`, which sets it apart from a 0 that a caller gives."""
+
+
+# The default of an `at` argument. It stands for the model's start time, which is 0 unless the spec says otherwise.
+START = _Start()
+
+
 class _HasTimeLine(Protocol):
     """What a `time` statement declares, as a model and the checker's symbol table both hold it."""
 

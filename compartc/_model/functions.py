@@ -70,9 +70,6 @@ class BuiltIn(NamedTuple):
     # arguments share, and "free" is not checked.
     dimension: Literal["none", "same", "free"] = "none"
 
-    # Whether a stochastic run replaces it with a random draw. `definition` is then its mean.
-    random: bool = False
-
     @property
     def is_smooth(self) -> bool:
         return not (self.jumps or self.kinks)
@@ -199,16 +196,20 @@ FUNCTIONS: dict[str, BuiltIn] = {
         derivatives=("1 if y <= x else 0", "1 if x < y else 0"), monotone="increasing", kinks=("x < y",),
         dimension="same",
     ),
-    "binomial": BuiltIn("x * y if 0 <= y and y <= 1 else nan", arity=2, random=True, dimension="free"),
-    "poisson": BuiltIn("x", random=True, dimension="same"),
 }  # fmt: skip
+
+# The functions that a stochastic run replaces with a random draw. Their definitions are their means.
+DRAWS: dict[str, BuiltIn] = {
+    "binomial": BuiltIn("nan if y < 0 else nan if 1 < y else x * y", arity=2, dimension="free"),
+    "poisson": BuiltIn("x", dimension="same"),
+}
 
 # Gamma white noise, as a function of its sd.
 NOISE = "white noise"
 
 # The functions that a spec cannot call.
 _INTERNAL: dict[str, BuiltIn] = {
-    NOISE: BuiltIn("1", random=True),
+    NOISE: BuiltIn("1"),
     "gamma": BuiltIn(
         c="tgamma", numpy="scipy.special.gamma", sympy="gamma", derivatives=("gamma(x) * digamma(x)",),
         extrema=(
@@ -223,12 +224,12 @@ _INTERNAL: dict[str, BuiltIn] = {
 
 def built_in(name: str) -> BuiltIn:
     """Return the record of a function. An unknown name raises KeyError."""
-    return FUNCTIONS.get(name) or _INTERNAL[name]
+    return FUNCTIONS.get(name) or DRAWS.get(name) or _INTERNAL[name]
 
 
 def is_draw(node: Expr) -> bool:
     """Say whether `node` is a call that a stochastic run replaces with a random draw."""
-    return isinstance(node, Call) and built_in(node.function).random
+    return isinstance(node, Call) and (node.function in DRAWS or node.function == NOISE)
 
 
 def apply_all(templates: Sequence[str], arguments: Sequence[Expr]) -> list[Expr]:

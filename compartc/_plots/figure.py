@@ -53,7 +53,7 @@ def image(figure: matplotlib.figure.Figure, file_format: str, dpi: int = 200) ->
     return content.getvalue()
 
 
-def label_ticks(axis: Axis, positions: Sequence[int], labels: Sequence[str], size: float) -> None:
+def label_ticks(axis: Axis, positions: Sequence[float], labels: Sequence[str], size: float) -> None:
     """Put labels at fixed positions. matplotlib's `set_ticklabels` would alter the process's warning filters."""
     axis.set_ticks(positions)
     axis.set_major_formatter(FixedFormatter(labels))

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, num2date
 
 from compartc._document.tex import literal_label
+from compartc._plots.figure import label_ticks
 
 
 class TimeAxis(NamedTuple):
@@ -33,9 +34,7 @@ class TimeAxis(NamedTuple):
             moments = {tick: num2date(tick, datetime.UTC) for tick in locator.tick_values(first, last)}  # type: ignore[no-untyped-call]
             ticks = [tick for tick, moment in moments.items() if first <= moment <= last]
             places = [self.time_of(moments[tick].replace(tzinfo=None)) for tick in ticks]
-            axes.set_xticks(places, formatter.format_ticks(ticks) if ticks else [])  # type: ignore[no-untyped-call]
+            label_ticks(axes.xaxis, places, formatter.format_ticks(ticks) if ticks else [], size=9)  # type: ignore[no-untyped-call]
             title += f" (from {first.day} {first:%B} {first.year})"
-        else:
-            axes.ticklabel_format(axis="x", useOffset=False)
         if titled:
             axes.set_xlabel(literal_label(title), fontsize=10)

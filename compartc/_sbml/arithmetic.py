@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from fractions import Fraction
 
 from compartc._model import expression as ex
 from compartc._model.exact import exact_value
 from compartc._model.expression import ONE, ZERO, Expr, Ref
+from compartc._model.polynomials import fraction
 
 
 def negated(operand: Expr) -> Expr:
@@ -16,23 +17,6 @@ def negated(operand: Expr) -> Expr:
     if isinstance(operand, ex.Negate):
         return operand.operand
     return operand if operand == ZERO else ex.Negate(operand)
-
-
-def signed_terms(formula: Expr, sign: int = 1) -> Iterator[tuple[int, Expr]]:
-    """Yield the sign and the formula of each term of a sum, looking through brackets and minus signs."""
-    match formula:
-        case ex.Add(terms):
-            for term in terms:
-                yield from signed_terms(term, sign)
-        case ex.Negate(operand):
-            yield from signed_terms(operand, -sign)
-        case _:
-            yield sign, formula
-
-
-def factors_and_divisors(formula: Expr) -> tuple[tuple[Expr, ...], tuple[Expr, ...]]:
-    """Return the factors and the divisors of a product. Any other formula is its own only factor."""
-    return (formula.factors, formula.divisors) if isinstance(formula, ex.Product) else ((formula,), ())
 
 
 def constant_value(formula: Expr) -> Fraction | None:
@@ -63,7 +47,7 @@ class Arithmetic:
             for part in parts:
                 if isinstance(part, ex.Negate):
                     part, negative = part.operand, not negative
-                upper, lower = factors_and_divisors(part)
+                upper, lower = fraction(part)
                 same_side += (factor for factor in upper if factor != ONE)
                 other_side += lower
         for size in self._sizes_among(below):
@@ -78,7 +62,7 @@ class Arithmetic:
         flat = [part for term in terms for part in (term.terms if isinstance(term, ex.Add) else (term,))]
         flat = [term for term in flat if term != ZERO]
         if len(flat) > 1 and self.sizes:
-            below = [factors_and_divisors(term.operand if isinstance(term, ex.Negate) else term)[1] for term in flat]
+            below = [fraction(term.operand if isinstance(term, ex.Negate) else term)[1] for term in flat]
             for size in self._sizes_among(below[0]):
                 if all(size in divisors for divisors in below):
                     return self.product([self.add(self.product([term, size]) for term in flat)], [size])

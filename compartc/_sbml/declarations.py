@@ -8,13 +8,13 @@ from fractions import Fraction
 
 from compartc._model import expression as ex
 from compartc._model.expression import ONE, ZERO, Domain, Expr, Ref
+from compartc._model.flow_inference import infer_flows
 from compartc._model.stoichiometry import net_changes
-from compartc._model.system import Assignment, Compartment, Flow, Formula, Parameter
+from compartc._model.system import Assignment, Compartment, Flow, Formula, Parameter, Term
 from compartc._model.templates import UNDEFINED
 from compartc._model.walk import map_children, names, nodes
 from compartc._sbml import annotation
 from compartc._sbml.arithmetic import time_between
-from compartc._sbml.rate_rules import inferred_flows
 from compartc._sbml.reactions import ReactionReader, is_constant_stoichiometry
 from compartc._sbml.symbols import SbmlSymbol, SymbolTable
 
@@ -90,9 +90,12 @@ class DeclarationReader:
                 "rate rules do not say what flows where, so the flows are inferred from their terms",
                 "the ODEs are exact; check `transitions` before relying on R0 or a stochastic run",
             )
-        span, amount = self._document.span, self._symbols.amount
-        rules = {q.name: (amount(q, q.rate_rule), span(q.rate_rule)) for q in with_rate_rules}
-        return inferred_flows(rules, self._symbols.arithmetic)
+        equations = {q.name: self._symbols.amount(q, q.rate_rule) for q in with_rate_rules}
+        spans = {q.name: self._document.span(q.rate_rule) for q in with_rate_rules}
+        # SBML states no ranges, so no factor can be taken for a share that lies between 0 and 1.
+        for flow in infer_flows(equations, {}, lambda share: False):
+            sources, targets = ((Term(Fraction(1), Ref(name)),) if name else () for name in (flow.source, flow.target))
+            yield Flow("", Domain(), sources, targets, flow.rate, span=spans[flow.source or flow.target or ""])
 
     def _not_parameters(self, formulas: Mapping[str, Expr]) -> set[str]:
         """Return the names that cannot be parameters: compartments, `let`s, outputs and whatever reads one or the

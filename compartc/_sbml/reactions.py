@@ -9,10 +9,11 @@ from fractions import Fraction
 
 from compartc._model import expression as ex
 from compartc._model.expression import ONE, Domain, Expr, Ref
+from compartc._model.polynomials import fraction, signed_terms
 from compartc._model.system import Flow, Parameter, Term
 from compartc._model.walk import names
 from compartc._sbml import annotation
-from compartc._sbml.arithmetic import constant_value, factors_and_divisors, signed_terms
+from compartc._sbml.arithmetic import constant_value
 from compartc._sbml.document import Element
 from compartc._sbml.symbols import SbmlSymbol, SymbolTable
 
@@ -116,7 +117,7 @@ class ReactionReader:
         A stochastic run of the net rate alone would have too little noise.
         """
         arithmetic = self._symbols.arithmetic
-        factors, divisors = factors_and_divisors(flow.rate)
+        factors, divisors = fraction(flow.rate)
         products = {term.compartment.name for term in flow.targets}
         for position, factor in enumerate(factors):
             terms = list(signed_terms(factor))

@@ -17,7 +17,7 @@ from compartc._simulation.columns import Column, column_names
 from compartc._simulation.options import option_error
 from compartc._simulation.recorded import RunSettings
 
-_MAX_PANELS = 20
+MAX_PANELS = 20
 _MAX_IN_ONE_PANEL = 4
 # Over this many years or more, a decimal year is its own label.
 _YEARS_AS_NUMBERS = 8
@@ -45,14 +45,14 @@ def plot(
     if not columns:
         raise option_error("there are no `columns` to plot")
     groups = _groups(columns, paths, log)
-    if len(groups) > _MAX_PANELS:
-        omitted = listing((group[0].name for group in groups[_MAX_PANELS:]), 4)
+    if len(groups) > MAX_PANELS:
+        omitted = listing((group[0].name for group in groups[MAX_PANELS:]), 4)
         warn(
             "W560",
-            f"a plot has {_MAX_PANELS} panels, which leaves out {omitted}",
+            f"a plot has {MAX_PANELS} panels, which leaves out {omitted}",
             hint="choose with `--columns`",
         )
-    panels = [_panel(group, paths, bands) for group in groups[:_MAX_PANELS]]
+    panels = [_panel(group, paths, bands) for group in groups[:MAX_PANELS]]
     if ranges and any(len(panel.labels) <= len(COLOURS) for panel in panels):
         caption += f", with the {ranges} quantiles"
     if setting.stops and caption:

@@ -63,11 +63,7 @@ def simulate_for_user(
     if save_state is not None:
         require_room_for_states(planned)
     planned.request.keep_states = save_state is not None or planned.state_values <= max(_KEPT_STATE_VALUES, held // 4)
-    seed_is_drawn = planned.seed is not None and planned.options.seed is None
-    if seed_is_drawn:
-        LOG.info("seed %d was drawn; --seed %d repeats this", planned.seed, planned.seed)
-    if planned.request.dt and planned.options.dt is None:
-        LOG.info("dt %.12g was chosen; --dt sets another", planned.request.dt)
+    log_choices(planned)
     warn_of_short_period(planned)
     outcomes: Outcomes = []
     result: Trajectories | Summary | None = None
@@ -82,7 +78,7 @@ def simulate_for_user(
             result = summarised(planned, output, outcomes)
     except SimulationError as error:
         # No result will report the seed, and the fault cannot be reproduced without it.
-        if seed_is_drawn:
+        if planned.seed is not None and planned.options.seed is None:
             error.add_note(f"The seed was {planned.seed}.")
         raise
     if summary and output is not None and result is not None:
@@ -90,6 +86,14 @@ def simulate_for_user(
     if save_state is not None:
         Ending(planned, outcomes).state.save(save_state)
     return result
+
+
+def log_choices(plan: Plan) -> None:
+    """Log the seed and the step of tau-leaping, if they were chosen for the user."""
+    if plan.seed is not None and plan.options.seed is None:
+        LOG.info("seed %d was drawn; --seed %d repeats this", plan.seed, plan.seed)
+    if plan.request.dt and plan.options.dt is None:
+        LOG.info("dt %.12g was chosen; --dt sets another", plan.request.dt)
 
 
 def _check_arguments(options: Options, summary: bool | None, output: Output | None, save_state: StrPath | None) -> None:
@@ -136,7 +140,7 @@ def collected(plan: Plan, outcomes: Outcomes | None = None) -> Trajectories:
 def summarised(plan: Plan, output: Output | None = None, outcomes: Outcomes | None = None) -> Summary:
     """Make every run and return their summary. The runs are also written to `output` if that is given."""
     outcomes = [] if outcomes is None else outcomes
-    builder = _SummaryBuilder(plan)
+    builder = SummaryBuilder(plan)
     if output is not None:
         with closing(batches(plan, builder.size, outcomes)) as made:
             _write(plan, output, builder.add_batches(made))
@@ -172,7 +176,7 @@ def _setting(plan: Plan) -> RunSettings:
     )  # fmt: skip
 
 
-class _SummaryBuilder:
+class SummaryBuilder:
     """Builds a summary from batches of `size` runs, which must come in order."""
 
     def __init__(self, plan: Plan) -> None:

@@ -23,7 +23,7 @@ from compartc._model.system import Compartment, Parameter, System
 from compartc._simulation.options import Options
 from compartc._simulation.plan import plan
 from compartc._sweep.request import RUN_KINDS, EquilibriumStrategy, SweptQuantity
-from compartc._sweep.runs import RunValues, between_rows, counts_between_rows, from_rows, solved
+from compartc._sweep.runs import RunValues, between_rows, from_rows, reads_count, solved
 from compartc._sweep.shortcut import Shortcut
 
 UNFINISHED = "highest at the end of the run"
@@ -172,7 +172,7 @@ def _evaluate_runs(job: SweepJob, subject: str, points: Ints, first: int, found:
 def _run_values(job: SweepJob, subject: str, points: Ints, with_peaks: bool) -> RunValues:
     """Solve the ODEs at these points, and measure `subject`."""
     planned = plan(job.system, replace(job.options, columns=[subject], samples=job.samples(points)))
-    if not (is_count := counts_between_rows(job.system, subject)) and with_peaks:
+    if not (is_count := reads_count(job.system, subject, "incidence")) and with_peaks:
         return between_rows(planned, subject, job.rows, slice(None))
     times = planned.request.times if is_count else planned.request.times[[0, -1]]
     return from_rows(times, *solved(planned, subject, np.arange(len(points)), times), is_ode=True)

@@ -81,10 +81,10 @@ def solved(plan: Plan, subject: str, runs: Ints, times: Floats) -> Rows:
     return Rows(found.values[:, :, layout.find(subject).place.start], found.stop_times)
 
 
-def counts_between_rows(system: System, subject: str) -> bool:
-    """Say whether the subject reads `incidence`, which has values only on the output grid."""
+def reads_count(system: System, subject: str, kind: str) -> bool:
+    """Say whether the subject reads `cumulative`, or `incidence`, which has values only at the rows."""
     used = nodes_through_formulas(recording(system, [subject])[0], Ref(subject))
-    return any(isinstance(node, ex.FlowCount) and node.kind == "incidence" for node in used)
+    return any(isinstance(node, ex.FlowCount) and node.kind == kind for node in used)
 
 
 def peak_rows(model: Callable[[int], System], extremes: Iterable[int], duration: float) -> int:

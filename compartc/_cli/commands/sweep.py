@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from compartc._base.files import IMAGE_FORMATS
 from compartc._cli.analysis_options import at_option, plot_option
 from compartc._cli.options import TIME, Pair, model_options
-from compartc._cli.output import emit, result_options
+from compartc._cli.output import emit_table, result_options, table_and_plot_paths
 
 if TYPE_CHECKING:
     from compartc._api.model import Model
@@ -53,27 +52,16 @@ def command(
     **options: Any,
 ) -> None:
     """Tabulate or plot a quantity over a grid of parameter values."""
-    from compartc._document.result import FORMATS
     from compartc._simulation.cluster import connected
-    from compartc._simulation.simulate import check_writable
     from compartc._sweep.request import check_plottable
 
     if len(dict(vary)) < len(vary):
         raise click.UsageError("--vary gives the same name twice")
-    if as_csv and as_json:
-        raise click.UsageError("choose one of --csv and --json")
-    if output and not plot and output.suffix[1:].lower() in IMAGE_FORMATS:
-        plot, output = output, None
+    output, plot = table_and_plot_paths(output, plot, as_csv, as_json)
     if plot:
         check_plottable(len(vary))
-        check_writable(plot, IMAGE_FORMATS)
-    if output:
-        check_writable(output, FORMATS)
     with connected(scheduler) as client:
         result = model.sweep(dict(vary), ",".join(of or ["R0"]), client=client, **options)
     if plot:
         result.plot(plot)
-    if as_csv:
-        click.echo(result._rendered("csv"), nl=False)
-    if output or as_json or not (plot or as_csv):
-        emit(result, as_json, output)
+    emit_table(result, as_csv, as_json, output, is_wanted=not plot)

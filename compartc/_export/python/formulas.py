@@ -247,7 +247,7 @@ def function_definitions() -> str:
     """Write the built-in functions that NumPy and SciPy lack, from their definitions."""
     sources = []
     for name, function in FUNCTIONS.items():
-        if function.numpy is None and function.definition is not None and not function.random:
+        if function.numpy is None and function.definition is not None:
             steps, result = template(function.definition)
             arguments = ARGUMENTS[: function.arity]
             local = tuple(Parameter(own, Domain()) for own in (*arguments, *dict(steps)))

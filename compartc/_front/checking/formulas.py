@@ -20,12 +20,12 @@ from compartc._front.syntax.grammar import Syntax
 from compartc._model import expression as ex
 from compartc._model.expression import Binding, Domain, Expr, Ref, Subscript
 from compartc._model.flow_rates import rate_name
-from compartc._model.functions import FUNCTIONS
+from compartc._model.functions import DRAWS, FUNCTIONS, built_in
 from compartc._model.lists import from_items
 from compartc._model.system import Index, UserFunction
 from compartc._model.walk import conjunction, conjuncts, free_variables, is_static, own_subscripts, with_spans
 
-SPECIAL_FUNCTIONS = ("sum", "product", "rate", "incidence", "cumulative", "read", *ex.SERIES_KINDS)
+SPECIAL_FUNCTIONS = ("sum", "product", "rate", "incidence", "cumulative", "read", *ex.SERIES_KINDS, *DRAWS)
 _OTHER_SPELLINGS = {
     "prod": "product(x[a] for a in age)",
     "ln": "log(x)",
@@ -266,7 +266,7 @@ class _Resolver:
             return series(self.names, function, name, arguments, scope, lambda node: formula(self.names, node, scope))
         if function == "read":
             raise error_at("E212", "`read` cannot stand inside a formula", name, "give the table a `param` of its own")
-        if function not in FUNCTIONS:
+        if function not in FUNCTIONS and function not in DRAWS:
             if function in self.names.families:
                 indexed = bool(self.names.families[function].bindings)
                 hint = (
@@ -276,7 +276,7 @@ class _Resolver:
             if function in _OTHER_SPELLINGS:
                 raise error_at("E201", f"unknown function `{function}`", name, f"write `{_OTHER_SPELLINGS[function]}`")
             raise self.names.unknown("function", name, (*self.names.functions, *FUNCTIONS, *SPECIAL_FUNCTIONS))
-        if not (record := FUNCTIONS[function]).accepts(len(arguments)):
+        if not (record := built_in(function)).accepts(len(arguments)):
             wanted = f"{record.arity} argument{'s' * (record.arity > 1)}" + " or more" * record.variadic
             raise error_at("E204", f"`{function}` takes {wanted}, not {len(arguments)}", name)
         return ex.Call(function, self._resolve_all(arguments, scope))
