@@ -136,7 +136,7 @@ def _without_equilibrium(system: System, is_whole_state: bool) -> System:
     if is_whole_state:
         return replace(system, starts_at_equilibrium=False)
     message = "the model starts at an equilibrium, so a new initial value changes only the conserved totals"
-    warn("W452", message, hint="to disturb the equilibrium, add an event such as `event seed at 0: I = I + 10`")
+    warn("W453", message, hint="to disturb the equilibrium, add an event such as `event seed at 0: I = I + 10`")
     return system
 
 

@@ -60,7 +60,7 @@ def _equilibrium(system: System, parameters: Mapping[str, Floats], time: float, 
             known.clear()
         found = known[key] = _solved(system, parameters, time, stated)
     if found[1]:
-        warn("W452", found[1], system.span, "`compartc equilibria` lists them, and `with_init` starts at any of them")
+        warn("W453", found[1], system.span, "`compartc equilibria` lists them, and `with_init` starts at any of them")
     return found[0]
 
 
@@ -76,7 +76,7 @@ def _solved(system: System, parameters: Mapping[str, Floats], time: float, state
     if not stable or stable[-1].free or not stable[-1].state.any():
         reason, hint = _refusal(bool(found), bool(stable and stable[-1].free), bool(stated.any()))
         raise AnalysisError._of(
-            "E452", f"`init at equilibrium` has no state to start from: {reason}", system.span, hint
+            "E453", f"`init at equilibrium` has no state to start from: {reason}", system.span, hint
         )
     state = stable[-1].state
     state.flags.writeable = False

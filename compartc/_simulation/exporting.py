@@ -20,15 +20,15 @@ def exportable(system: System, target: str) -> System:
     hint = "`compartc simulate` runs the whole model"
     if system.noises:
         message = f"{target} has no noise, so {listing(noise.name for noise in system.noises)} is 1 there"
-        warn("W704", message, system.noises[0].span, hint)
+        warn("W705", message, system.noises[0].span, hint)
     if system.starts_at_equilibrium:
         message = f"{target} starts at the equilibrium of the present values, and does not follow other values"
-        warn("W704", message, system.span, "export it again after changing a parameter")
+        warn("W705", message, system.span, "export it again after changing a parameter")
     result = with_stated_start(system) if system.starts_at_equilibrium else unstage(system)
     draws = [node for event in system.events for node in nodes(*event_formulas(event)) if is_draw(node)]
     if not draws:
         return result
-    warn("W704", f"{target} has no draws in events, so it uses their means", draws[0].span, hint)
+    warn("W705", f"{target} has no draws in events, so it uses their means", draws[0].span, hint)
     return replace(result, events=tuple(map_event_formulas(e, lambda node, _: _mean(node)) for e in result.events))
 
 

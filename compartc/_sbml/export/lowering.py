@@ -60,7 +60,7 @@ def starting_at_zero(system: System) -> System:
         return system
     start = ex.number(system.start_time)
     message = f"SBML's time begins at 0, so it counts from the model's start at t = {text(start)}"
-    warn("W704", message, system.span, f"add {text(start)} to the times that another tool reports")
+    warn("W705", message, system.span, f"add {text(start)} to the times that another tool reports")
 
     def earlier(time: Expr) -> Expr:
         return _constant_folded(ex.add(time, negated(start)))
