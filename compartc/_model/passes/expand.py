@@ -111,8 +111,6 @@ class _Expander:
             indices=(),
             forks=(),
             noises=(),
-            observations=(),
-            priors=(),
             compartments=tuple(
                 replace(compartment, name=name, domain=Domain())
                 for compartment in system.compartments

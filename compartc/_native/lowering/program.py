@@ -18,7 +18,7 @@ from compartc._native.lowering.hoisting import Hoister, scope_of
 from compartc._native.lowering.layout import FrameLayout
 from compartc._native.lowering.randomness import name_draws, name_noises
 from compartc._native.lowering.reads import Dependence, Reads
-from compartc._native.lowering.shares import with_share_checks
+from compartc._native.lowering.shares import ShareCheck, with_share_checks
 from compartc._native.lowering.sparsity import Sparse, Sparsity
 from compartc._native.lowering.switches import Owner, Switch, Switches
 from compartc._native.runtime.request import Method
@@ -184,7 +184,7 @@ def _switches(system: System, stop_when: Expr | None, reads: Dependence, pulses:
     for flow in system.flows:
         switches.search(flow.rate, flow.domain, Owner(f"flow `{flow.name}`", flow.span, is_rate=True))
     for event in system.events:
-        if isinstance(event.trigger, When):
+        if isinstance(event.trigger, When) and not isinstance(event, ShareCheck):
             owner = Owner(f"event `{event.name}`", event.span, is_condition=True)
             switches.search(event.trigger.condition, event.domain, owner)
     if stop_when:

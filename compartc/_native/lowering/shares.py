@@ -1,6 +1,7 @@
 """Checks during a run the shares of branches that depend on the state or on the time.
 
-Each becomes the condition of an event whose action is a fault, so every solver finds the moment at which it fails.
+Each becomes the condition of an event whose action is a fault. Solvers test it after each step, and do not search
+inside steps: the shares often sum to exactly 1, where interval bounds could never rule a crossing out.
 """
 
 from __future__ import annotations
@@ -26,6 +27,10 @@ class ShareCheck(Event):
     system: System = field(compare=False, repr=False)
     fork: Fork
     share: Expr
+
+
+def has_share_checks(system: System) -> bool:
+    return any(isinstance(event, ShareCheck) for event in system.events)
 
 
 def with_share_checks(system: System) -> System:

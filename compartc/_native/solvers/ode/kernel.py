@@ -11,6 +11,7 @@ from compartc._native.llvm.memory import Pointer
 from compartc._native.llvm.values import ADDRESS, INT, Type, Value, select
 from compartc._native.lowering.layout import END, ROW_TIME, STATUS, STOP, Status
 from compartc._native.lowering.program import LoweredModel
+from compartc._native.lowering.shares import has_share_checks
 from compartc._native.solvers.ode import troughs
 from compartc._native.solvers.ode.dormand_prince import DormandPrince
 from compartc._native.solvers.ode.equations import right_hand_side
@@ -89,7 +90,7 @@ class _Kernel:
         frame, slots = self.frame, self.context.slots
         needs_handler = attempt_step(self.context, method, active, shared)
         troughs.watch(frame, slots, self._job, slots.y, active if method.implicit else None)
-        if not frame.program.switches.guards:
+        if not (frame.program.switches.guards or has_share_checks(frame.program.system)):
             has_row_or_stop = (frame[ROW_TIME] < frame[slots.now]) | (frame[slots.now] >= frame[STOP])
             needs_handler &= has_row_or_stop | (frame[slots.maybe_negative] > 0.0)
         with frame.fn.each_lane(needs_handler) as lane:

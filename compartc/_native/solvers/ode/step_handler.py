@@ -7,6 +7,7 @@ from functools import cached_property
 
 from compartc._native.codegen.batch import Batch, has_status
 from compartc._native.codegen.enclosure import Enclosure
+from compartc._native.codegen.events import triggers_changed
 from compartc._native.codegen.formulas import FormulaCompiler
 from compartc._native.codegen.frame import Frame
 from compartc._native.codegen.routines import Routines
@@ -17,6 +18,7 @@ from compartc._native.llvm.memory import Pointer
 from compartc._native.llvm.values import ADDRESS, INT, Value, select
 from compartc._native.lowering.layout import END, FAULT_SOURCE, ROWS_BEFORE, STATUS, STOP, TIME, Status
 from compartc._native.lowering.program import LoweredModel
+from compartc._native.lowering.shares import has_share_checks
 from compartc._native.solvers.ode import negatives, troughs
 from compartc._native.solvers.ode.interpolant import Interpolant
 from compartc._native.solvers.ode.slots import CHATTERING, Slots
@@ -76,13 +78,26 @@ class StepHandler:
             negatives.search_step(frame, slots, job, select(going, reached, frame[TIME]))
         if self.program.switches.guards:
             frame[slots.sliding] = maths.maximum(frame[slots.sliding] - 1.0, 0.0)
-        with fn.when(~going | (crossing < math.inf) | (reached >= frame[STOP]), rarely=True):
+        must_restart = ~going | (crossing < math.inf) | (reached >= frame[STOP])
+        if has_share_checks(self.program.system):
+            must_restart |= self._triggers_changed(frame, interpolant, reached, ~must_restart)
+        with fn.when(must_restart, rarely=True):
             with fn.when(going):
                 frame[TIME] = reached
                 interpolant.load(reached, may_be_end=True)
             frame.call(self.restart, job)
             self._check_chattering(frame, guard, reached)
         return fn
+
+    @staticmethod
+    def _triggers_changed(frame: Frame, interpolant: Interpolant, time: Value, wanted: Value) -> Value:
+        """Return whether the condition of an event has changed by `time`, or false if the answer is not `wanted`."""
+        changed = frame.fn.variable(False)
+        with frame.fn.when(wanted):
+            frame[TIME] = time
+            interpolant.load(time, may_be_end=True)
+            changed.value = triggers_changed(frame)
+        return changed.value
 
     @property
     def _rows_are_small_states(self) -> bool:
