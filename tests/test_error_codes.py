@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pytest
 from bad_specs import BAD
+from clusters import local_client
 
 import compartc
 from compartc._model.evaluate import Evaluator
@@ -27,6 +28,16 @@ CAUSES = {}
 def causes(code):
     """Register a function that raises or warns with the code. It takes `monkeypatch`."""
     return lambda function: CAUSES.setdefault(code, function)
+
+
+@causes("E131")
+def flows_that_do_not_give_the_equations(patch):
+    from compartc._base.errors import Source
+    from compartc._front.equations import conversion
+
+    infer = conversion.infer_flows
+    patch.setattr(conversion, "infer_flows", lambda *given: infer(*given)[1:])
+    conversion.spec_from_equations(Source("", "dS/dt = -k * S\ndI/dt = k * S - I\nk = 1"), Path(), Path("out.cmp"))
 
 
 @causes("E221")
@@ -81,13 +92,7 @@ def a_state_without_its_stages(patch):
 
 
 def simulate_on_a_cluster(workers):
-    distributed = pytest.importorskip("distributed")
-    loopback = {"host": "127.0.0.1", "dashboard_address": None}
-    loopback["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
-    with (
-        distributed.LocalCluster(n_workers=workers, processes=False, protocol="tcp", **loopback) as local,
-        distributed.Client(local, set_as_default=False) as client,
-    ):
+    with local_client(workers) as client:
         compartc.loads(DECAY).simulate("ssa", until=1, runs=4, client=client)
 
 

@@ -124,7 +124,9 @@ def _refuse_linear_growth(first: LocalDynamics) -> None:
     """Raise `NoSteadyState` at once for an unstable system that stays linear as it grows, to save following it."""
     if first.balanced or not (unstable := (first.growth > 0) & (first.values > 0)).any():
         return
-    is_linear = all(first.at(factor * first.values).same_jacobian(first) for factor in (3, 100, 1e6, _UNBOUNDED))
+    # A compartment that starts empty may be the one that limits the growth once it has filled.
+    filled = np.where(first.values == 0, first.values.max(), first.values)
+    is_linear = all(first.at(factor * filled).same_jacobian(first) for factor in (3, 100, 1e6, _UNBOUNDED))
     # A constant outflow can still win against growth.
     if is_linear and (first.change >= first.jacobian @ first.values - _BALANCED * first.turnover).all():
         raise NoSteadyState("grows", int(first.free[np.argmax(unstable)]))

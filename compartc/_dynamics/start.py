@@ -80,8 +80,7 @@ def _solved(system: System, parameters: Mapping[str, Floats], time: float, state
         )
     state = stable[-1].state
     state.flags.writeable = False
-    endemic = [steady for steady in found if steady.interior[problem.infected].any()]
-    if not endemic or state[problem.infected].any():
+    if not system.infected or state[problem.infected].any():
         return state, None
     return state, "runs start without infection, because no equilibrium that has infection is stable"
 

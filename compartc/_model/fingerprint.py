@@ -28,9 +28,8 @@ def fingerprint(system: System) -> dict[str, str]:
 
 def _fingerprint(system: System) -> dict[str, str]:
     read = names(*nodes_through_formulas(system, *dynamic_formulas(system)))
-    parts = {
-        "time unit and start date": [system.time_unit, system.start_date, str(system.start_time)],
-        "noises": {n.name: _text(system, n.sd) for n in system.noises if n.name in read},
+    parts: dict[str, object] = {
+        "time unit and start date": [system.time_unit, system.start_date],
         "strata": sorted([index.name, *index.labels] for index in system.indices),
         "compartments": [[c.name, c.indices, c.signed] for c in system.compartments],
         "flows": [_flow(system, flow) for flow in system.flows],
@@ -41,6 +40,12 @@ def _fingerprint(system: System) -> dict[str, str]:
         },
         "events": [_event(system, event) for event in system.events],
     }
+    # These parts are left out of a model that lacks them, so that a new kind of part keeps older files opening.
+    optional = {
+        "start time": system.start_time and str(system.start_time),
+        "noises": {noise.name: _text(system, noise.sd) for noise in system.noises if noise.name in read},
+    }
+    parts |= {name: part for name, part in optional.items() if part}
     return {
         name: hashlib.sha256(json.dumps(part, sort_keys=True).encode()).hexdigest()[:16] for name, part in parts.items()
     }

@@ -66,7 +66,7 @@ def inherit_options(system: System, given: Options) -> Options:
 
 def _require_same_model(system: System, state: State) -> None:
     saved, own = state._history.fingerprint, fingerprint(system)
-    if differing := [part for part in own if own[part] != saved.get(part)]:
+    if differing := [part for part in {**own, **saved} if own.get(part) != saved.get(part)]:
         name = state._history.model
         model = "another version of this model" if name == system.name else f"another model, `{name}`"
         hint = "only values, data, outputs and scenarios may change between saving a state and continuing it"

@@ -86,7 +86,7 @@ def test_a_sum_stays_a_loop():
 
 
 def test_interpolated_data_has_the_slope_of_its_segment():
-    data = ex.Series("interpolate", (0.0, 1.0, 3.0), (0.0, 2.0, 1.0), ("rain.csv", 1, 2))
+    data = ex.Series("interpolate", (0.0, 1.0, 3.0), np.array([[0, 2], [2, -0.5], [1, -0.5]]), origin=None)
     slope = Evaluator(NO_MODEL, {}, np.array([0.5, 2.0, 3.0])).at(derivative(data, by(ex.Time())))
     assert slope.ravel().tolist() == [2.0, -0.5, -0.5]
 

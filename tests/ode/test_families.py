@@ -122,7 +122,7 @@ def test_code_generation_for_aarch64():
 def test_new_values_never_compile(monkeypatch):
     model = compartc.loads(BUSY)
     first = model.simulate(until=30)
-    monkeypatch.setattr(jit, "Program", None)
+    monkeypatch.setattr(jit, "CompiledModule", None)
     second = model.with_values(beta=0.3, gap=2).with_init(I=4).simulate(until=50, step=2, rtol=1e-6)
     assert second["I"][0] == 4 and first["I"][0] == 1
 

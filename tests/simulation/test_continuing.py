@@ -198,9 +198,9 @@ def test_what_cannot_equal_a_longer_run_is_warned_of():
         ({"runs": 3}, "a multiple of 2"),
         ({"state": {}}, "`state` must be"),
         ({"state": None, "times": [2, 1]}, "1 comes after 2"),
-        ({"state": None, "times": "1,2"}, "finite numbers"),
+        ({"state": None, "times": [1, math.inf]}, "a finite number"),
         ({"state": None, "times": [1], "step": 1}, "every row"),
-        ({"state": None, "start": -1}, "not below 0"),
+        ({"state": None, "start": -1}, "cannot be before t = 0"),
     ],
 )
 def test_a_wrong_call_is_refused(options, text):

@@ -19,7 +19,7 @@ def codes(caught):
     [
         ({"method": "gillespie"}, "unknown method"),
         ({"method": None}, "unknown method"),
-        *(({name: value}, f"`{name}`") for name in ("until", "step", "atol") for value in (0, -1, np.nan, np.inf, "5")),
+        *(({name: value}, f"`{name}`") for name in ("until", "step", "atol") for value in (0, -1, np.nan, np.inf, [5])),
         ({"method": "tau", "dt": 0}, "`dt`"),
         ({"method": "tau", "dt": 1e-300}, "leaps"),
         ({"rtol": 1e-20}, "`rtol`"),

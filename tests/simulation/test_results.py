@@ -202,5 +202,5 @@ def test_a_plot_keeps_text_as_text_and_grades_a_large_family():
     assert figure._repr_png_().startswith(b"\x89PNG")
     small, large, _ = figure.axes
     assert small.get_legend().get_texts()[2].get_text() == r"=old \$1\$"
-    assert small.get_xlabel() == "Time (days from 2024-02-27)"
+    assert small.get_xlabel() == "Date (from 27 February 2024)"
     assert len(large.collections[0].get_segments()) == 9

@@ -126,7 +126,7 @@ def random_model(random):
 def test_all_methods_agree_on_random_models(engine, seed, monkeypatch):
     # Treat these small sums and nodes as large ones, and widen them a great deal.
     monkeypatch.setattr(graph_arrays, "MANY_TERMS", 2)
-    monkeypatch.setattr(graph_arrays, "_HUB", 3)
+    monkeypatch.setattr(graph_arrays, "_MANY_READERS", 3)
     monkeypatch.setattr("compartc._native.solvers.stochastic.graph_method._MARGIN", 0.3)
     text, finals = random_model(np.random.default_rng(seed)), []
     for name in "lanes", "graph", "tau":

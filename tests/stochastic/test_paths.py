@@ -77,7 +77,7 @@ def test_code_is_generated_for_aarch64(any_method, monkeypatch):
     def assemble(module):
         raise Written(jit.assembly(module))
 
-    monkeypatch.setattr(jit, "Program", assemble)
+    monkeypatch.setattr(jit, "CompiledModule", assemble)
     with jit.targeting(AARCH64), pytest.raises(Written) as written:
         paths(any_method)
     text = written.value.args[0]

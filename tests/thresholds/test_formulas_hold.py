@@ -282,5 +282,6 @@ def test_more_written_models(name):
 
 def test_formulas_hold_at_other_values():
     texts = [*map(generated, range(6)), PUBLISHED["busenberg"], PUBLISHED["vdw_multistrain"], PUBLISHED["codeco"]]
+    texts += map(generated, range(9, 12))
     counts = sum((check_model(text, seed, points=2) for seed, text in enumerate(texts)), Counter())
     assert counts.keys() == {"R0", "growth rate", "state", "matrices", "type number", "threshold", "ratio", "index"}

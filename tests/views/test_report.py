@@ -79,13 +79,13 @@ def test_the_horizon_follows_the_model_s_own_time_scale():
     sir = compartc.load("sir")
     for speed in (0.02, 1, 500):
         # At a speed of 1 the outbreak peaks on day 38 and is over by day 100.
-        until = horizon(sir.with_values(beta=0.3 * speed, gamma=0.1 * speed)._system).until
+        until = horizon(sir.with_values(beta=0.3 * speed, gamma=0.1 * speed)._system).length
         assert 80 <= until * speed <= 250
 
 
 def test_the_horizon_covers_named_times_and_stops_before_a_blow_up():
     late = compartc.loads("compartments X\nflow X -> @ X\nevent dose at 700: X = 1\ninit X = 1")
-    assert 700 < horizon(late._system).until <= 2000
+    assert 700 < horizon(late._system).length <= 2000
     until, fault = horizon(compartc.loads("compartments X\nflow -> X @ X^2\ninit X = 1")._system)
     assert until < 1 and "t = 1" in fault
 

@@ -129,7 +129,8 @@ def _quotient(above: Linearised, below: Linearised) -> Symbolic:
         name = parameter.name
         if name not in moved:
             meaning[name] = mine[name] if name in mine.system.family else theirs[name]
-            reference.values.setdefault(name, below.reference.values[name])
+            if name in below.reference.values:
+                reference.values.setdefault(name, below.reference.values[name])
         elif parameter.value is None:
             raise NoClosedForm
         else:

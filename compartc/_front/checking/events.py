@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from compartc._base.limits import INDEX_LABELS
-from compartc._front.checking import formulas, subscripts
+from compartc._front.checking import formulas, quantities, subscripts
 from compartc._front.checking.declarations import require_kind, static_condition, target
 from compartc._front.checking.flows import heading
 from compartc._front.checking.subscripts import Scope
@@ -90,11 +90,10 @@ def _trigger(names: SymbolTable, node: Syntax, scope: Scope) -> At | Every | Whe
     if node.kind == "when":
         return When(formulas.formula(names, node.parts[0], scope), at_start=node.parts[1] is None)
     parts = [part and formulas.formula(names, part, scope) for part in node.parts]
-    return (
-        At(tuple(parts))
-        if node.kind == "at"
-        else Every(parts[0], parts[1] or with_spans(number(names.start_time), node.span), parts[2])
-    )
+    if node.kind == "at":
+        quantities.check_neighbours(names, node.parts)
+        return At(tuple(parts))
+    return Every(parts[0], parts[1] or with_spans(number(names.start_time), node.span), parts[2])
 
 
 def _action(names: SymbolTable, node: Syntax, scope: dict[str, Binding]) -> Assignment | Move:

@@ -160,7 +160,7 @@ def flows(names: SymbolTable, statement: Syntax, flow_names: list[str]) -> Check
                 with_spans(ex.multiply(rate, side[0].compartment), law.span) if is_per_capita else rate,
                 name and name.text.partition(".")[0],
                 rate if is_per_capita and not stay else None,
-                stay and stay._replace(share=share),
+                stay and stay._replace(share=with_spans(share, law.span)),
                 fork,
                 description=description(text),
                 span=span,
