@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import math
 import re
+import sys
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from typing import Any, TypeAlias
@@ -36,7 +37,7 @@ def read_time(system: System, given: object, name: str) -> float:
 
     A duration that stands alone, such as "10 years", counts from the model's start time.
     """
-    if type(given) is float and math.isfinite(given):
+    if (type(given) is float or type(given) is int) and abs(given) <= sys.float_info.max:
         return given + 0.0
     if (moment := _as_date(given, name)) is not None:
         try:

@@ -104,7 +104,7 @@ def test_the_exports_hold_a_series_and_the_start_time(load, tmp_path, series):
     expected = model.simulate(until=10)["X"][-1]
     (tmp_path / "module.py").write_text(model.to_python())
     solved = runpy.run_path(str(tmp_path / "module.py"))["simulate_ode"](until=10)
-    assert [solved[f"X[{patch}]"][-1] for patch in ("north", "south")] == pytest.approx(expected, rel=1e-6)
+    assert solved["X"][-1] == pytest.approx(expected, rel=1e-6)
     with pytest.warns(compartc.CompartcWarning, match="W705"):
         (tmp_path / "model.xml").write_text(model.to_sbml())
     imported = compartc.load(tmp_path / "model.xml").simulate(until=9)
