@@ -129,9 +129,11 @@ class _Watchdog:
         self._start = self._clock()
         self._deadline = self._start + seconds
         # These are bare locks, since an interruption inside a `Condition` could leave it locked.
-        self._firing, self._working, self._watching = (_THREADS.allocate_lock() for _ in range(3))
+        self._working, self._watching = _THREADS.allocate_lock(), _THREADS.allocate_lock()
         self._working.acquire()
-        self._armed = self.fired = False
+        # `_firing` is a flag and not a lock. From Python 3.14, an interruption can arrive between the acquiring
+        # of a lock and the start of its `with` block, which would leave it locked.
+        self._armed = self._firing = self.fired = False
 
     def start(self) -> None:
         _THREADS.start_new_thread(self._watch, ())
@@ -140,11 +142,14 @@ class _Watchdog:
     def _watch(self) -> None:
         with self._watching:
             while not self._working.acquire(timeout=min(max(self._deadline - self._clock(), 0.005), 60)):
-                with self._firing:
+                self._firing = True
+                try:
                     if self._armed and self._clock() >= self._deadline and self._can_interrupt():
                         self.fired, self._deadline = True, self._clock() + _REPEAT_SECONDS
                         interrupt = ctypes.pythonapi.PyThreadState_SetAsyncExc
                         interrupt(ctypes.c_ulong(self._target), ctypes.py_object(_OutOfTime))
+                finally:
+                    self._firing = False
 
     def _can_interrupt(self) -> bool:
         """Tell whether the thread is in the work itself, and neither in an import nor in another greenlet.
@@ -158,8 +163,10 @@ class _Watchdog:
 
     def disarm(self) -> None:
         """Make sure that no interruption arrives after this call."""
-        with self._firing:
-            self._armed = False
+        self._armed = False
+        # This waits for one switch of threads at most. Sleeping could pass the interruption to another greenlet.
+        while self._firing:
+            pass
         # Entering any Python function delivers an interruption that is already on its way.
         (lambda: None)()
 
