@@ -27,7 +27,7 @@ class NoClosedForm(Exception):
 
 
 @dataclass
-class Special(Exception):
+class RequiresSpecialValue(Exception):
     """Raised when the derivation holds only if the parameter `name` has this `value`."""
 
     name: str
@@ -107,7 +107,7 @@ class Reference:
                         follows = bool(family.value and names(family.value))
                         rank = not follows, not parts[1].is_ground, family.name
                         if not self.vanishes(parts[1].as_expr()):
-                            choices.append((rank, Special(family.name, -rest / parts[1].as_expr())))
+                            choices.append((rank, RequiresSpecialValue(family.name, -rest / parts[1].as_expr())))
         if choices:
             raise min(choices, key=lambda choice: choice[0])[1]
         self.fix(formula)
@@ -116,7 +116,7 @@ class Reference:
         """Ask for one of the parameters in `formula` to be replaced by its number, preferring one that is 0."""
         for symbol in sorted(formula.free_symbols, key=lambda symbol: (self.value(symbol) != 0, symbol.name)):
             if isinstance(self.symbols.system.family.get(symbol.name), Parameter):
-                raise Special(symbol.name, rational(self.values[symbol.name]))
+                raise RequiresSpecialValue(symbol.name, rational(self.values[symbol.name]))
         raise NoClosedForm
 
     def fix_exponents(self, formula: Symbolic, variable: Symbolic | None = None) -> None:

@@ -22,16 +22,16 @@ _MOST_UNKNOWNS = 6
 _MOST_CASES = 64
 
 
-class OutOfReach(Exception):
+class NotSolvable(Exception):
     """Exact elimination does not apply. The argument says why, as a clause."""
 
 
 class SteadySolution(NamedTuple):
     """A solution of dx/dt = 0, or a set of them. It need not be real or non-negative."""
 
-    # For each compartment, a product of factors that may read `roots` and `free`.
+    # For each compartment, a product of factors that may depend on `roots` and `free`.
     values: dict[str, Symbolic]
-    # The coefficients, highest power first, of a polynomial with this root. They read earlier roots only.
+    # The coefficients, highest power first, of a polynomial with this root. They depend on earlier roots only.
     roots: dict[Symbolic, list[Symbolic]]
     free: tuple[Symbolic, ...]
     # The conditions under which the rates take the branches that were solved.
@@ -68,8 +68,8 @@ def as_piecewise(formula: Symbolic, state: Collection[Symbolic]) -> Symbolic:
 class SteadyStateEquations:
     """Solves dx/dt = 0 together with the equations of the conserved totals.
 
-    `given` holds values for some parameters and for time, and `totals` holds formulas that must be 0. Compartments
-    that come late in `order` are the ones that are left as roots or free.
+    `given` holds values for some parameters and for time, and `totals` the conservation laws, as formulas that
+    must be 0. Compartments that come late in `order` are the ones that are left as roots or free.
     """
 
     def __init__(
@@ -101,7 +101,7 @@ class SteadyStateEquations:
         for regime, pieces in _regimes(rates, self._state):
             self._cases += 1
             if self._cases > _MOST_CASES:
-                raise OutOfReach("its rates have too many cases")
+                raise NotSolvable("its rates have too many cases")
             if not any(map(is_undefined, pieces)):
                 yield from self._in_regime(pieces, regime, zeros)
 
@@ -109,15 +109,15 @@ class SteadyStateEquations:
         self, rates: list[Symbolic], regime: tuple[Symbolic, ...], zeros: frozenset[Symbolic]
     ) -> Iterator[SteadySolution]:
         """Yield the solutions for one choice of branches, starting with the linear part of the equations."""
-        fluxes: dict[Symbolic, Symbolic] = {}
-        right_sides = self._right_hand_sides(rates, fluxes)
+        nonlinear_terms: dict[Symbolic, Symbolic] = {}
+        right_sides = self._right_hand_sides(rates, nonlinear_terms)
         self._check_totals(right_sides)
         right_sides += [
             *sympy.ordered(zeros),
             *self._totals,
             *(found for c in regime for found in _equalities(c, self._state)),
         ]
-        unknowns = [*fluxes.values(), *self._state]
+        unknowns = [*nonlinear_terms.values(), *self._state]
         linear = Elimination(field := Field(unknowns, right_sides), len(unknowns))
         for branch in linear.branches(map(field.of, right_sides)):
             known = {symbol: ratio.expression() for symbol, ratio in branch.values.items()}
@@ -125,16 +125,16 @@ class SteadyStateEquations:
                 yield from self._with_zeros(empty)
                 continue
             remaining = [symbol for symbol in unknowns if symbol not in known]
-            yield from self._polynomial_part(fluxes, known, remaining, regime, zeros)
+            yield from self._polynomial_part(nonlinear_terms, known, remaining, regime, zeros)
 
-    def _right_hand_sides(self, rates: list[Symbolic], fluxes: dict[Symbolic, Symbolic]) -> list[Symbolic]:
-        """Return the right-hand sides with a symbol for each non-linear term. `fluxes` gains those symbols."""
+    def _right_hand_sides(self, rates: list[Symbolic], nonlinear_terms: dict[Symbolic, Symbolic]) -> list[Symbolic]:
+        """Return the right-hand sides with a symbol for each non-linear term. `nonlinear_terms` gains those symbols."""
         system, state = self._symbols.system, set(self._state)
         changes: dict[str, list[Symbolic]] = {compartment.name: [] for compartment in system.compartments}
         for flow, rate in zip(system.flows, rates, strict=True):
             for coefficient, part in terms(rate, state):
                 if not is_linear(part, state):
-                    part = fluxes.setdefault(part, sympy.Dummy(f"flux{len(fluxes):04}"))
+                    part = nonlinear_terms.setdefault(part, sympy.Dummy(f"flux{len(nonlinear_terms):04}"))
                 for ref, change in net_changes(flow).items():
                     changes[ref.name].append(rational(change) * coefficient * part)
         return [sympy.Add(*parts) for parts in changes.values()]
@@ -149,26 +149,26 @@ class SteadyStateEquations:
         for total in self._totals if any(symbol.is_number for symbol in field.symbols) else ():
             pairs = zip(state, right_sides, strict=True)
             if field.sum(product([field.of(total.diff(symbol)), field.of(change)]) for symbol, change in pairs).scale:
-                raise OutOfReach("its totals rest on relations among irrational numbers")
+                raise NotSolvable("its conserved totals involve irrational numbers, and cannot be verified exactly")
 
     def _polynomial_part(
         self,
-        fluxes: Mapping[Symbolic, Symbolic],
+        nonlinear_terms: Mapping[Symbolic, Symbolic],
         known: Mapping[Symbolic, Symbolic],
         remaining: list[Symbolic],
         regime: tuple[Symbolic, ...],
         zeros: frozenset[Symbolic],
     ) -> Iterator[SteadySolution]:
         """Solve for the `remaining` unknowns, given the values `known` that the linear equations leave."""
-        if fluxes and len(remaining) > _MOST_UNKNOWNS:
-            raise OutOfReach("it has too many non-linear terms for exact elimination")
+        if nonlinear_terms and len(remaining) > _MOST_UNKNOWNS:
+            raise NotSolvable("it has too many non-linear terms for exact elimination")
         try:
-            field = Field([*remaining, *known], [*fluxes, *known.values()])
+            field = Field([*remaining, *known], [*nonlinear_terms, *known.values()])
         except NotRational:
-            raise OutOfReach("its rates are not ratios of polynomials") from None
+            raise NotSolvable("its rates are not ratios of polynomials") from None
         values = {symbol: field.of(value) for symbol, value in known.items()}
         divisors: list[Ratio] = []
-        for divisor in _divisors(fluxes, self._state):
+        for divisor in _divisors(nonlinear_terms, self._state):
             divisors.append(value := field.of(divisor, values))
             if not value.scale or not value.expression().free_symbols.isdisjoint(remaining):
                 # 0/0 is 0, so an empty population obeys other equations.
@@ -176,7 +176,7 @@ class SteadyStateEquations:
                     yield from self._with_zeros(zeros | emptied)
             if not value.scale:
                 return
-        equations = [field.of(flux - part, values) for part, flux in fluxes.items()]
+        equations = [field.of(flux - part, values) for part, flux in nonlinear_terms.items()]
         for branch in Elimination(field, len(remaining)).branches(equations, divisors):
             solved = {s.name: field.of(known.get(s, s), branch.values).expression() for s in self._state}
             roots = {root: [part.expression() for part in parts] for root, parts in branch.roots.items()}

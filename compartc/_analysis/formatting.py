@@ -51,7 +51,7 @@ def sides(name: Cell, formula: Symbolic | None, value: float | None, system: Sys
     return [side for side in (name, None if repeated else _as_math(formula, system), value) if side is not None]
 
 
-def lack_note(error: CompartcError) -> str:
+def missing_value_note(error: CompartcError) -> str:
     """Return the note that says which missing values leave a result without numbers."""
     return f"There are formulas only: {error.diagnostics[0].message.removesuffix(', and this needs numbers')}."
 

@@ -8,7 +8,7 @@ from compartc._base.files import StrPath
 
 class ExportMethods(ModelBase):
     def to_cmp(self, folder: StrPath | None = None) -> str:
-        """Write the model, with its present values, as a spec that loads as an equal model.
+        """Return the model, with its current values, as `.cmp` text that loads as an equal model.
 
         Small tables are written into the text. Series and large tables stay in their files, whose paths
         are relative to `folder`, where the spec will be saved, or absolute without it.
@@ -18,7 +18,7 @@ class ExportMethods(ModelBase):
         return spec_text(self._system, folder)
 
     def to_sbml(self) -> str:
-        """Write the model as SBML Level 3 Version 2, with strata and stages written out.
+        """Return the model as SBML Level 3 Version 2, with strata and stages written out.
 
         Annotations keep what SBML has no place for, such as the infected compartments, so `loads` gives
         the same equations and R0 back.
@@ -28,7 +28,7 @@ class ExportMethods(ModelBase):
         return sbml_text(self._system)
 
     def to_python(self) -> str:
-        """Write a standalone module with the model's ODEs and exact simulator. It needs only NumPy and SciPy."""
+        """Return a standalone module with the ODEs and an exact stochastic simulator. It needs only NumPy and SciPy."""
         from compartc._export.python import python_module
 
         return python_module(self._system)

@@ -24,7 +24,7 @@ from compartc._simulation.threads import spans
 from compartc._simulation.times import Time
 from compartc._sweep.evaluation import NOT_FOR_RUNS, evaluate_sets, sets_job
 from compartc._sweep.request import RUN_KINDS, SweptQuantity, quantities
-from compartc._sweep.runs import TASK_VALUES, RunValues, between_rows, from_rows, peak_rows, reads_count
+from compartc._sweep.runs import TASK_VALUES, RunValues, from_rows, peak_rows, reads_count, with_refined_peaks
 
 # The quantiles of an interval, with the median between them for plots.
 LEVELS = 0.025, 0.5, 0.975
@@ -158,8 +158,8 @@ def _run(name: str, planned: Plan, wanted: Sequence[SweptQuantity], values: dict
     for subject in dict.fromkeys(quantity.subject for quantity in wanted if quantity.kind != "final"):
         if is_ode and not reads_count(planned.model, subject, "incidence"):
             parts[subject] = _exact_peaks(planned, subject)
-        if unfinished := sum(int(part.unfinished.sum()) for part in parts[subject]):
-            extent = f" in {unfinished:,} of {planned.runs:,} runs" * (planned.runs > 1)
+        if peaks_at_end := sum(int(part.peaks_at_end.sum()) for part in parts[subject]):
+            extent = f" in {peaks_at_end:,} of {planned.runs:,} runs" * (planned.runs > 1)
             message = f"in `{name}`, `{subject}` is highest at the end{extent}, so its peak may be still to come"
             warn("W480", message, hint="choose a later --until")
     for quantity in wanted:
@@ -181,4 +181,4 @@ def _exact_peaks(planned: Plan, subject: str) -> list[RunValues]:
 
 
 def _peaks_task(planned: Plan, task: tuple[str, int, slice]) -> RunValues:
-    return between_rows(planned, *task)
+    return with_refined_peaks(planned, *task)

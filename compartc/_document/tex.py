@@ -11,16 +11,16 @@ from compartc._document.names import GREEK, name_box
 _LETTERS = {letter: f"\\{spelling} " for spelling, letter in GREEK.items()}
 # TeX has no commands for the Greek letters that look like Latin ones.
 _LETTERS |= dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)) | {"ς": r"\varsigma ", "µ": r"\mu "}
-_SIGNS = {
+_MATH_SYMBOLS = {
     "−": "-", "⋅": r"\cdot ", "×": r"\times ", "≤": r"\le ", "≥": r"\ge ", "≠": r"\ne ", "∞": r"\infty ",
     "→": r"\to ", "±": r"\pm ", "≈": r"\approx ", "·": r"\cdot ", "°": r"^\circ ", "∈": r"\in ",
     "⌊": r"\lfloor ", "⌋": r"\rfloor ", "⌈": r"\lceil ", "⌉": r"\rceil ",
 }  # fmt: skip
 _ESCAPES = {
     **{c: f"\\{c}" for c in "#$%&_{}"},
-    # After the end of a row, a bracket or a star would be read as an option.
+    # After the end of a row, a bracket or a star would be read as an optional argument.
     **{c: f"{{{c}}}" for c in "[]*"},
-    **{c: f"\\ensuremath{{{command.strip()}}}" for c, command in (_LETTERS | _SIGNS).items()},
+    **{c: f"\\ensuremath{{{command.strip()}}}" for c, command in (_LETTERS | _MATH_SYMBOLS).items()},
     "\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}", "<": r"\textless{}",
     ">": r"\textgreater{}", "|": r"\textbar{}", '"': r"\texttt{\char34}", "`": r"\`{}", "–": "--", "—": "---",
     "‘": "`", "’": "'", "“": "``", "”": "''", "ß": r"\ss{}", "æ": r"\ae{}", "Æ": r"\AE{}", "ø": r"\o{}",
@@ -70,12 +70,12 @@ def tex(box: Box) -> str:
             return tex(base).rstrip() + "".join(scripts)
         case bx.Fenced(body, opening, closing):
             left, right = (r"\left", r"\right") if bx.is_tall(body) else ("", "")
-            return f"{left}{_SIGNS.get(opening, opening)}{tex(body)}{right}{_SIGNS.get(closing, closing)}"
+            return f"{left}{_MATH_SYMBOLS.get(opening, opening)}{tex(body)}{right}{_MATH_SYMBOLS.get(closing, closing)}"
         case bx.Root(body):
             return f"\\sqrt{{{tex(body).strip()}}}"
         case bx.Summation(below):
             return f"\\sum_{{{tex(below).strip()}}} "
-    # The braces keep a row that starts with a bracket from being read as an option.
+    # The braces keep a row that starts with a bracket from being read as an optional argument.
     cells = r" \\{} ".join(" & ".join(map(tex, cells)) for cells in box.rows)
     if box.cases:
         return f"\\begin{{cases}} {cells} \\end{{cases}}"
@@ -87,9 +87,9 @@ def _atom(atom: Atom) -> str:
         case "space":
             return r"\,"
         case "operator":
-            return f" {_SIGNS.get(atom.text, atom.text).strip()} "
+            return f" {_MATH_SYMBOLS.get(atom.text, atom.text).strip()} "
         case "sign" | "number":
-            return _SIGNS.get(atom.text, atom.text)
+            return _MATH_SYMBOLS.get(atom.text, atom.text)
         case "letters" | "word" if all(c.isascii() or c in _LETTERS for c in atom.text):
             letters = "".join(_LETTERS.get(c) or _character(c) for c in atom.text)
             return letters if atom.kind == "letters" else f"\\mathrm{{{letters}}}"

@@ -79,10 +79,10 @@ class Forcings:
     def __init__(self, system: System) -> None:
         self._system, self._lets = system, {let.name: let for let in system.lets}
         self._reads = _DataAsTime()
-        self._reads.of_name.update(dict.fromkeys(system.slots, Reads.STATE))
+        self._reads.by_name.update(dict.fromkeys(system.slots, Reads.STATE))
         self._degrees: dict[str, int] = {}
         for let in system.lets:
-            self._reads.of_name[let.name] = self._reads(let.value)
+            self._reads.by_name[let.name] = self._reads(let.value)
             self._degrees[let.name] = self._degree(let.value)
         found: dict[tuple[Domain, Expr], Forcing] = {}
         switches, self._visited = Switches(system, self._reads, pulses=True), set[str]()

@@ -8,15 +8,15 @@ import math
 import numpy as np
 
 from compartc._algebra.budget import Budget
-from compartc._algebra.steady import OutOfReach
+from compartc._algebra.steady import NotSolvable
 from compartc._algebra.symbols import from_sympy
 from compartc._analysis.equilibria.finding import locate
-from compartc._analysis.equilibria.search import search
-from compartc._analysis.equilibria.stability import stability
 from compartc._analysis.equilibria.symbolic_problem import SymbolicProblem
 from compartc._analysis.invasion.derivation import element_values
 from compartc._base.errors import CompartcError
 from compartc._dynamics.problem import SteadyState, SteadyStateProblem
+from compartc._dynamics.search import search
+from compartc._dynamics.stability import stability
 from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Expr
 from compartc._model.passes.expand import expand
@@ -32,7 +32,7 @@ def choose_strategy(system: System, time: float, with_forms: bool) -> Equilibriu
 
     `with_forms` asks for their closed forms too.
     """
-    with contextlib.suppress(CompartcError, OutOfReach):
+    with contextlib.suppress(CompartcError, NotSolvable):
         problem, budget = SteadyStateProblem(system, time), Budget()
         located = locate(problem, budget)
         forms = (

@@ -23,7 +23,7 @@ from compartc._model.system import Compartment, Parameter, System
 from compartc._simulation.options import Options
 from compartc._simulation.plan import plan
 from compartc._sweep.request import RUN_KINDS, EquilibriumStrategy, SweptQuantity
-from compartc._sweep.runs import RunValues, between_rows, from_rows, reads_count, solved
+from compartc._sweep.runs import RunValues, from_rows, reads_count, solved, with_refined_peaks
 from compartc._sweep.shortcut import Shortcut
 
 UNFINISHED = "highest at the end of the run"
@@ -165,7 +165,7 @@ def _evaluate_runs(job: SweepJob, subject: str, points: Ints, first: int, found:
         return
     for k, kind in wanted.items():
         found.values[points - first, k] = getattr(measured, kind)
-        marked = points[measured.unfinished] if kind != "final" else points[:0]
+        marked = points[measured.peaks_at_end] if kind != "final" else points[:0]
         found.remarks.update({(point, k): UNFINISHED for point in marked.tolist()})
 
 
@@ -173,6 +173,6 @@ def _run_values(job: SweepJob, subject: str, points: Ints, with_peaks: bool) -> 
     """Solve the ODEs at these points, and measure `subject`."""
     planned = plan(job.system, replace(job.options, columns=[subject], samples=job.samples(points)))
     if not (is_count := reads_count(job.system, subject, "incidence")) and with_peaks:
-        return between_rows(planned, subject, job.rows, slice(None))
+        return with_refined_peaks(planned, subject, job.rows, slice(None))
     times = planned.request.times if is_count else planned.request.times[[0, -1]]
     return from_rows(times, *solved(planned, subject, np.arange(len(points)), times), is_ode=True)

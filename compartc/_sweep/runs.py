@@ -40,21 +40,21 @@ class RunValues(NamedTuple):
     peak: Floats
     peak_time: Floats
     # Whether the run is highest at its end, so that it may have a higher peak later.
-    unfinished: NDArray[np.bool_]
+    peaks_at_end: NDArray[np.bool_]
 
 
 def from_rows(times: Floats, paths: Floats, stop_times: Floats, is_ode: bool) -> RunValues:
-    """Measure runs at their rows alone. `paths` has a row for each run."""
+    """Measure runs at their output times alone. The first axis of `paths` is the run."""
     return _run_values(times, paths, stop_times, paths.max(axis=1), times[paths.argmax(axis=1)], is_ode)
 
 
-def between_rows(plan: Plan, subject: str, rows: int, runs: slice) -> RunValues:
-    """Measure solutions of the ODEs with peaks that depend on no grid. The search for them begins on `rows` rows."""
+def with_refined_peaks(plan: Plan, measured: str, rows: int, runs: slice) -> RunValues:
+    """Measure solutions of the ODEs and locate each peak by refining a grid that starts with `rows` output times."""
     numbers = np.arange(plan.runs)[runs]
     first = plan.request.start if plan.previous is None else plan.previous.time
     times = np.linspace(first, plan.request.times[-1], rows)
-    paths, stop_times = solved(plan, subject, numbers, times)
-    highest, when = peaks(times, paths, lambda some, finer: solved(plan, subject, numbers[some], finer).values)
+    paths, stop_times = solved(plan, measured, numbers, times)
+    highest, when = peaks(times, paths, lambda some, finer: solved(plan, measured, numbers[some], finer).values)
     return _run_values(times, paths, stop_times, highest, when, is_ode=True)
 
 
@@ -69,32 +69,32 @@ def _run_values(
     return RunValues(paths[:, -1].copy(), highest, when, is_last)
 
 
-def solved(plan: Plan, subject: str, runs: Ints, times: Floats) -> Rows:
-    """Solve some runs of a plan for the ODEs, and give the recorded column or element `subject` as (runs, times)."""
+def solved(plan: Plan, measured: str, runs: Ints, times: Floats) -> Rows:
+    """Solve some runs of a plan for the ODEs, and give the recorded column or element `measured` as (runs, times)."""
     inputs, states = copy.copy(plan.inputs), plan.states
     inputs.samples, inputs.sets = {name: values[runs] for name, values in inputs.samples.items()}, len(runs)
     if states is not None and plan.previous is not None and plan.previous.runs > 1:
         states = states.take(runs)
-    column = subject if subject in plan.layout.columns else split_element(subject)[0]
+    column = measured if measured in plan.layout.columns else split_element(measured)[0]
     layout, request = recording(inputs.system, [column])[1], replace(plan.request, times=times, columns=(column,))
     found = all_rows(plan._replace(inputs=inputs, request=request, layout=layout, client=None, states=states), [])
-    return Rows(found.values[:, :, layout.find(subject).place.start], found.stop_times)
+    return Rows(found.values[:, :, layout.find(measured).place.start], found.stop_times)
 
 
-def reads_count(system: System, subject: str, kind: str) -> bool:
-    """Say whether the subject reads `cumulative`, or `incidence`, which has values only at the rows."""
-    used = nodes_through_formulas(recording(system, [subject])[0], Ref(subject))
+def reads_count(system: System, measured: str, kind: str) -> bool:
+    """Say whether the measured reads `cumulative`, or `incidence`, which has values only at the rows."""
+    used = nodes_through_formulas(recording(system, [measured])[0], Ref(measured))
     return any(isinstance(node, ex.FlowCount) and node.kind == kind for node in used)
 
 
-def peak_rows(model: Callable[[int], System], extremes: Iterable[int], duration: float) -> int:
-    """Return the number of rows on which to look for peaks. `model` gives the model at each point in `extremes`.
+def peak_rows(model: Callable[[int], System], corners: Iterable[int], duration: float) -> int:
+    """Return the number of rows on which to look for peaks. `model` gives the model at each of a grid's `corners`.
 
     There are two for each mean stay in the fastest compartment at any of those points, so that no peak fits
     between two rows.
     """
     fastest = 0.0
-    for point in itertools.islice(extremes, _MOST_TRIAL_POINTS):
+    for point in itertools.islice(corners, _MOST_TRIAL_POINTS):
         with contextlib.suppress(CompartcError):
             system = model(point)
             dynamics = Dynamics(system, time=float(system.start_time))

@@ -116,7 +116,7 @@ def shortcut(system: System, name: str, time: float) -> Shortcut | None:
             return None
         derivation = derive(system, name, time)
         small = isinstance(derivation.numbers.rate_jacobian, np.ndarray)
-        if (formulas := derivation.formulas) and small and not derivation.lack:
+        if (formulas := derivation.formulas) and small and not derivation.missing_error:
             state = (formulas.state[element] for element in state_names(derivation.numbers.dynamics.system))
             trees = (
                 tuple(from_sympy(formula.xreplace(formulas.totals)) for formula in part)

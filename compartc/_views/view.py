@@ -68,6 +68,10 @@ class View(Result):
                 blocks.append(Paragraph(f"`{name}` is the total of its stages, `{stages[0]}` to `{stages[-1]}`."))
             else:
                 blocks.append(Paragraph(f"`{name}` has one stage, `{stages[0]}`."))
+        printer = StatementPrinter(self._system, str)
+        for noise in self._system.noises:
+            meaning = f"gamma white noise with sd `{printer.formula(noise.sd)}`"
+            blocks.append(Paragraph(f"`{noise.name}` is its mean of 1 here. In tau-leaping it is {meaning}."))
         if not self._system.events:
             return blocks
         blocks.append(Table(["events"], [[f"`{statement}`"] for statement in self._events().values()]))

@@ -35,13 +35,16 @@ def doubling(sbml):
     sbml.rule("y", "f7(A)")
 
 
-def deepening(sbml):
+def test_functions_that_add_up_to_a_great_depth_are_refused():
+    sbml = base(version=1)
     sbml.function("f", "lambda(x, " + "sin(" * 50 + "x" + ")" * 51)
     sbml.rule("y", "f(" * 40 + "A" + ")" * 40)
+    found, _ = refusal(sbml.text())
+    # Whether the reader or the checker meets its limit first depends on the version of Python.
+    assert found.code in ("E602", "E231") and "nested" in found.message
 
 
 FAULTS = [
-    (deepening, "E602", "nested too deeply", "<model"),
     (lambda s: s.model.createAlgebraicRule().setMath(math("k - 1")), "E602", "algebraic rules", "<algebraicRule"),
     (lambda s: s.model.getReaction(0).setFast(True), "E602", "fast reactions", "<reaction"),
     (lambda s: s.rule("y", "delay(A, 1)"), "E602", "delays", "<assignmentRule"),

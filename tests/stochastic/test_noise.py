@@ -43,6 +43,10 @@ def test_noise_is_1_in_the_ode_and_ssa_needs_an_sd_of_0():
         assert_distribution(runs["Y"][:, -1], stats.poisson(40))
 
 
+def test_the_table_of_transitions_says_that_it_shows_the_mean():
+    assert "gamma white noise with sd `sigma`" in str(arrivals.transitions())
+
+
 def test_a_noisy_run_is_the_same_in_any_batch_and_when_continued():
     options = {"dt": 0.25, "step": 1, "seed": 3}
     whole = arrivals.simulate("tau", until=6, runs=37, **options)["X"]

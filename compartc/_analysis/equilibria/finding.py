@@ -12,7 +12,7 @@ import sympy
 
 from compartc._algebra.budget import Budget
 from compartc._algebra.existence import ClosedForm
-from compartc._algebra.steady import OutOfReach
+from compartc._algebra.steady import NotSolvable
 from compartc._algebra.symbols import Symbolic, plain
 from compartc._analysis.equilibria.formulas import (
     MatchedForms,
@@ -65,7 +65,7 @@ def locate(problem: SteadyStateProblem, budget: Budget) -> NumericEquilibria:
     """Find the equilibria as numbers, by exact elimination if that works in time, and otherwise by a search."""
     try:
         solved = budget.attempt(lambda: SymbolicProblem(problem).steady_states(), share=0.4)
-    except OutOfReach as reason:
+    except NotSolvable as reason:
         return NumericEquilibria(search(problem), str(reason), False)
     if solved is None:
         return NumericEquilibria(search(problem), "exact elimination ran out of time", False)
@@ -142,7 +142,7 @@ class _EquilibriumAnalysis:
 
     def _attempt(self, work: Callable[[], T], share: float = 1.0) -> T | None:
         """Run some algebra within `share` of the time that is left. Return None if it fails or takes too long."""
-        with contextlib.suppress(OutOfReach):
+        with contextlib.suppress(NotSolvable):
             return self.budget.attempt(work, share)
         return None
 

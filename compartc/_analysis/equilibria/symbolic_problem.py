@@ -12,7 +12,7 @@ import sympy
 
 from compartc._algebra.existence import ClosedForm, closed_forms, has_closed_form
 from compartc._algebra.nesting import NestedForms
-from compartc._algebra.steady import OutOfReach, SteadySolution, SteadyStateEquations
+from compartc._algebra.steady import NotSolvable, SteadySolution, SteadyStateEquations
 from compartc._algebra.symbols import Symbolic, Symbols, rational, substituted
 from compartc._analysis.equilibria.conservation import symbolic_weights
 from compartc._dynamics.problem import SteadyState, SteadyStateProblem
@@ -45,7 +45,7 @@ class SymbolicProblem:
 
     def __init__(self, problem: SteadyStateProblem) -> None:
         if len(problem.initial) > _MOST_COMPARTMENTS or expanded_size(problem.system) > _MOST_NODES:
-            raise OutOfReach("it is too large for exact elimination")
+            raise NotSolvable("it is too large for exact elimination")
         self.problem = problem
         self.system = expand(problem.system)
         self.symbols = Symbols(self.system)
@@ -170,7 +170,7 @@ class SymbolicProblem:
         wherever the free ones are positive, only the point at which they are 0 remains.
         """
         if not set(solution.free) <= set(self.state):
-            raise OutOfReach("a continuum of solutions could not be described")
+            raise NotSolvable("a continuum of solutions could not be described")
         free = [self.state.index(symbol) for symbol in solution.free]
         initial = self.values_at(self.problem.initial)
         initial_states = self._evaluate_solution(solution, {symbol: initial[symbol] for symbol in solution.free})
@@ -189,7 +189,7 @@ class SymbolicProblem:
         positive = {symbol: sympy.Dummy(positive=True) for symbol in self.state if symbol.is_nonnegative}
         counts = (value for name, value in solution.values.items() if self.symbols[name].is_nonnegative)
         if not any(value.xreplace(positive).is_negative for value in counts):
-            raise OutOfReach("a continuum of solutions could not be told to be negative")
+            raise NotSolvable("a continuum of solutions could not be told to be negative")
         return [
             SteadyState(state, (), state)
             for state in self._evaluate_solution(solution, dict.fromkeys(solution.free, sympy.S.Zero)).values()
@@ -229,6 +229,6 @@ def _real_roots(roots: list[tuple[Symbolic, list[Symbolic]]], known: Values) -> 
     try:
         found = context.polyroots([context.mpf(value) for value in values], maxsteps=400, extraprec=400)
     except context.NoConvergence:
-        raise OutOfReach("the roots of a polynomial could not be separated") from None
+        raise NotSolvable("the roots of a polynomial could not be separated") from None
     for root in sorted(root.real for root in found if abs(root.imag) <= 1e-25 * abs(root)):
         yield from _real_roots(later, {**known, symbol: sympy.Float(root, _DIGITS)})

@@ -50,15 +50,15 @@ def extinction_probability(system: System, time: float = 0.0) -> float:
 def extinction(system: System, time: float = 0.0, request: RunRequest | None = None) -> Extinction:
     """Return the full analysis with the model frozen at `time`, and with exact runs if `request` asks for them."""
     derivation = derive(system, None, time)
-    numeric = not derivation.lack
+    numeric = not derivation.missing_error
     process = Branching(derivation.numbers, has_values=numeric)
     if not numeric and (initial := _stated_initial_state(system)) is not None:
         require_counts(derivation.numbers.dynamics.system, initial, derivation.numbers.infected)
     types, notation = derivation.numbers.names, Notation(derivation.numbers.dynamics.system)
     variables = [notation.fresh(f"x_{k + 1}") for k in range(len(types))] if len(types) <= _MOST_FORMULAS else []
     formulas = _formulas(derivation, process, variables)
-    if derivation.lack and (request or not formulas.functions):
-        raise derivation.lack
+    if derivation.missing_error and (request or not formulas.functions):
+        raise derivation.missing_error
     chances = dict(zip(types, np.exp(process.logarithms).tolist(), strict=True))
     counts = dict(zip(types, map(int, process.counts), strict=True))
     first_stage = {name: parts[0] for name, parts in compartment_parts(system).items() if parts[0] in chances}
@@ -94,7 +94,7 @@ def _stated_initial_state(system: System) -> Floats | None:
 
 
 def _formulas(derivation: Derivation, process: Branching, variables: list[Symbolic]) -> _ExtinctionFormulas:
-    certain = not derivation.lack and not process.logarithms.any()
+    certain = not derivation.missing_error and not process.logarithms.any()
     found = _ExtinctionFormulas(fixed_point=dict.fromkeys(derivation.numbers.names, sympy.S.One) if certain else None)
     if not variables or (linear := derivation.formulas) is None:
         return found
@@ -109,7 +109,7 @@ def _fixed_point(
     derivation: Derivation, linear: Linearised, offspring: Offspring, process: Branching
 ) -> Mapping[str, Symbolic] | None:
     """Return the closed form that gives the numbers. Without numbers, return the only one that differs from 1."""
-    if derivation.lack:
+    if derivation.missing_error:
         points = list(offspring.fixed_points(offspring.reproducing_types()))
         return points[0] if len(points) == 1 else None
     chances = dict(zip(linear.infected, np.exp(process.logarithms).tolist(), strict=True))
@@ -133,7 +133,9 @@ def _initial_state_formula(
         # A count that parameters set stays their formula, rounded unless it is one parameter with a whole value.
         for name, start in linear.symbols.initial_values().items():
             if name in counts and start.free_symbols:
-                is_whole = start.is_Symbol and (derivation.lack or linear.reference.agrees(start, counts[name]))
+                is_whole = start.is_Symbol and (
+                    derivation.missing_error or linear.reference.agrees(start, counts[name])
+                )
                 powers[name] = start if is_whole else sympy.floor(start + sympy.S.Half)
     factors = [(public(closed[name]), plain(sympy.S(n))) for name, n in powers.items() if n and closed[name] != 1]
     if any(chance is None for chance, _ in factors):
@@ -146,8 +148,8 @@ def _initial_state_formula(
 
 def _notes(derivation: Derivation, process: Branching, formulas: _ExtinctionFormulas) -> list[str]:
     notes, linear = [], derivation.formulas
-    if derivation.lack:
-        cause = derivation.lack.diagnostics[0].message.removesuffix(", and this needs numbers")
+    if derivation.missing_error:
+        cause = derivation.missing_error.diagnostics[0].message.removesuffix(", and this needs numbers")
         notes.append(f"There are no numbers, as {cause}. The closed forms hold while they are below 1.")
     else:
         notes += _start_notes(derivation.numbers, process)

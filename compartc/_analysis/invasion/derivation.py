@@ -15,12 +15,12 @@ import sympy
 from compartc._algebra.budget import Budget
 from compartc._algebra.disease_free import CompartmentRoles, symbolic_disease_free
 from compartc._algebra.next_generation import Linearised, symbolic_linearisation
-from compartc._algebra.reference import NoClosedForm, Reference, Special
+from compartc._algebra.reference import NoClosedForm, Reference, RequiresSpecialValue
 from compartc._algebra.symbols import Symbolic, Symbols, rational
 from compartc._analysis.freezing import freezing_notes
 from compartc._analysis.invasion.caveats import Caveat, find_caveats
 from compartc._analysis.invasion.linearisation import Linearisation
-from compartc._analysis.invasion.placeholders import instance
+from compartc._analysis.invasion.placeholders import linearise_with_placeholders
 from compartc._analysis.invasion.populations import NOWHERE
 from compartc._analysis.invasion.variation import following
 from compartc._base.errors import CompartcError, issue_warning
@@ -45,19 +45,19 @@ def derive(system: System, name: str | None, time: float, budget: Budget | None 
     """Derive the threshold number `name` with the model frozen at `time`, and announce the warnings about it."""
     budget = budget or Budget()
     # Model -> the disease-free state, F and V as numbers, with placeholders for the values that are missing.
-    numeric = instance(system, name, time)
+    numeric = linearise_with_placeholders(system, name, time)
     numbers = numeric.numbers
     # Numbers -> the same as formulas, for the regime that the numbers are in.
     small = _is_small(numbers)
     formulas = budget.attempt(lambda: _verified_formulas(numbers)) if small else None
-    if numeric.lack and not formulas:
-        raise numeric.lack
+    if numeric.missing_error and not formulas:
+        raise numeric.missing_error
     # Numbers -> the other numbers that the user may have meant.
     found = find_caveats(system, numbers, has_values=not numeric.open)
     for warning in (caveat.warning for caveat in found if caveat.warning):
         issue_warning(warning)
     notes = [*(caveat.note for caveat in found), *freezing_notes(system, time), *numbers.disease_free.notes]
-    return Derivation(numbers, formulas, small, numeric.open, numeric.lack, found, notes, budget)
+    return Derivation(numbers, formulas, small, numeric.open, numeric.missing_error, found, notes, budget)
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Derivation:
     small: bool
     # The parameters whose values are placeholders or depend on one, and the error for work that needs them.
     open: frozenset[str]
-    lack: CompartcError | None
+    missing_error: CompartcError | None
     caveats: list[Caveat]
     # The sentences that every result which rests on this number must show.
     notes: list[str]
@@ -167,7 +167,7 @@ def _verified_formulas(numbers: Linearisation) -> Linearised | None:
     zeros, without_radius = _zero_parameters(problem), None
     for fixed in ({}, zeros) if zeros else ({},):
         outcome = _formulas(problem, fixed)
-        while isinstance(outcome, Special):
+        while isinstance(outcome, RequiresSpecialValue):
             fixed = _with_relation(problem, fixed, outcome)
             outcome = _formulas(problem, fixed)
         if outcome and _agrees(outcome, numbers):
@@ -216,18 +216,18 @@ def _zero_parameters(problem: _ScalarProblem) -> dict[str, Symbolic]:
     return {name: sympy.S.Zero for name in read if problem.values.get(name) == 0}
 
 
-def _formulas(problem: _ScalarProblem, fixed: Mapping[str, Symbolic]) -> Linearised | Special | None:
+def _formulas(problem: _ScalarProblem, fixed: Mapping[str, Symbolic]) -> Linearised | RequiresSpecialValue | None:
     """Derive the formulas, with the parameters in `fixed` replaced.
 
-    The result is None if there is no closed form. It is a `Special` if the given values satisfy a relation that
-    generic ones do not, such as births equal to deaths, which must be fixed as well.
+    The result is None if there is no closed form. It is a `RequiresSpecialValue` if the given values satisfy a
+    relation that generic ones do not, such as births equal to deaths, which must be fixed as well.
     """
     reference = Reference(Symbols(problem.system), problem.values)
     given = {**fixed, "t": rational(problem.time)}
     try:
         state = symbolic_disease_free(reference, problem.roles, given)
         found = symbolic_linearisation(reference, state, problem.infected, problem.new_infections, given)
-    except Special as relation:
+    except RequiresSpecialValue as relation:
         return relation
     except (NoClosedForm, ZeroDivisionError):
         return None
@@ -235,7 +235,9 @@ def _formulas(problem: _ScalarProblem, fixed: Mapping[str, Symbolic]) -> Lineari
     return found
 
 
-def _with_relation(problem: _ScalarProblem, fixed: Mapping[str, Symbolic], relation: Special) -> dict[str, Symbolic]:
+def _with_relation(
+    problem: _ScalarProblem, fixed: Mapping[str, Symbolic], relation: RequiresSpecialValue
+) -> dict[str, Symbolic]:
     given = {Symbols(problem.system)[relation.name]: relation.value}
     return {name: value.xreplace(given) for name, value in fixed.items()} | {relation.name: relation.value}
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc._analysis.invasion.inflows import refuse_feeding
+from compartc._analysis.invasion.inflows import refuse_inflows
 from compartc._analysis.invasion.populations import Transfers, scattered
 from compartc._base.errors import AnalysisError
 from compartc._dynamics.jacobian import TRACE, Dynamics
@@ -35,10 +35,10 @@ def rate_jacobian(
     directions = np.array([spread, 1 / spread]) * transfers.can_be_occupied(state)[infected]
     jacobian = rate_jacobian_matrix(dynamics, state, infected)
     wrong = _mispredicted(dynamics, state, infected, jacobian, directions)
-    jacobian = finite_slopes(jacobian)
+    jacobian = zero_non_finite(jacobian)
     if not wrong.any():
         return RateJacobian(jacobian, False)
-    refuse_feeding(dynamics, target, state, dynamics.rates(state))
+    refuse_inflows(dynamics, target, state, dynamics.rates(state))
     limits = _limit(dynamics, state, infected, directions)
     jacobian = scaled_rows(jacobian, ~wrong) + scaled_rows(limits, wrong)
     if (wrong := _mispredicted(dynamics, state, infected, jacobian, directions, rounding=1e-14)).any():
@@ -52,7 +52,7 @@ def rate_jacobian(
     return RateJacobian(jacobian, True)
 
 
-def finite_slopes(jacobian: Matrix) -> Matrix:
+def zero_non_finite(jacobian: Matrix) -> Matrix:
     """Set infinite and NaN derivatives to 0, in place.
 
     They belong to flows that do not change the infected, and 0 times infinity would put NaN into F.
@@ -66,7 +66,7 @@ def _limit(dynamics: Dynamics, state: Floats, columns: Ints, directions: Floats)
     """The derivatives that are the same along two directions of approach. The others are rounding, or tend to 0."""
     near = np.tile(state, (2, 1))
     near[:, columns] = TRACE * directions
-    first, second = (finite_slopes(rate_jacobian_matrix(dynamics, point, columns)) for point in near)
+    first, second = (zero_non_finite(rate_jacobian_matrix(dynamics, point, columns)) for point in near)
     return first * (1e-9 * abs(first) - abs(first - second) > 0)
 
 

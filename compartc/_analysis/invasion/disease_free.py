@@ -13,7 +13,7 @@ from compartc._analysis.invasion.exponential import (
     shrinking_populations,
     vital_rates,
 )
-from compartc._analysis.invasion.inflows import refuse_feeding, refuse_relapse
+from compartc._analysis.invasion.inflows import refuse_inflows, refuse_relapse
 from compartc._analysis.invasion.populations import NOWHERE, Populations, populations
 from compartc._base.errors import AnalysisError, Span, listing
 from compartc._document.cells import digits
@@ -76,7 +76,7 @@ class _Limit(NamedTuple):
     # The compartments that keep filling but affect no rate, and are therefore held at their initial values.
     counters: Mask
     # Whether a different start could lead to another equilibrium with the same conserved totals.
-    may_have_rivals: bool = False
+    may_not_be_unique: bool = False
     exponential: tuple[ExponentialPopulation, ...] = ()
 
 
@@ -88,7 +88,7 @@ def disease_free(dynamics: Dynamics, target: Target, thorough: bool = True, expo
     """
     problem = _problem(dynamics, target, exponential)
     groups = problem.groups
-    refuse_feeding(dynamics, target, groups.probe, groups.probe_rates)
+    refuse_inflows(dynamics, target, groups.probe, groups.probe_rates)
     refuse_relapse(dynamics, target, groups)
     home = problem.with_stated_homes(groups.home)
     start = problem.start(home)
@@ -101,7 +101,7 @@ def disease_free(dynamics: Dynamics, target: Target, thorough: bool = True, expo
     notes = _check_someone_is_left(problem, start, limit.state) if target.of_infection else []
     if thorough:
         notes += _check_homes(problem, limit.state)
-        notes += _check_other_equilibria(problem, start, limit.state) if limit.may_have_rivals else []
+        notes += _check_other_equilibria(problem, start, limit.state) if limit.may_not_be_unique else []
         notes += _lost_immunity_notes(problem, limit.state)
     if limit.counters.any():
         counters = _listed(dynamics.system, limit.counters)
@@ -206,7 +206,7 @@ class _Problem:
         if not len(free):
             return _Limit(start, np.zeros(len(start), dtype=bool))
         found = integrate_to_steady_state(self.dynamics, start, free)
-        return _Limit(found.state, found.counters, may_have_rivals=not found.linear)
+        return _Limit(found.state, found.counters, may_not_be_unique=not found.linear)
 
     def _with_exponential(self, start: Floats, exponential: list[ExponentialPopulation]) -> _Limit:
         """Hold these populations at their initial sizes and stable compositions, while the rest equilibrate."""
@@ -214,7 +214,7 @@ class _Problem:
         for members, shares, _ in exponential:
             start[members] = start[members].sum() * shares
         others = np.setdiff1d(self.free, np.concatenate([population.members for population in exponential]))
-        return self._equilibrium(start, others)._replace(may_have_rivals=False, exponential=tuple(exponential))
+        return self._equilibrium(start, others)._replace(may_not_be_unique=False, exponential=tuple(exponential))
 
 
 # For each cause of `NoSteadyState`: what the compartment does, and the hint.

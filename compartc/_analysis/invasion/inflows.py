@@ -14,7 +14,7 @@ from compartc._model.expression import Floats
 from compartc._model.points import Ints
 
 
-def refuse_feeding(dynamics: Dynamics, target: Target, state: Floats, rates: Floats) -> None:
+def refuse_inflows(dynamics: Dynamics, target: Target, state: Floats, rates: Floats) -> None:
     """Raise if the compartments that should stay empty do not at `state`, which has no infection."""
     if not np.isfinite(rates).all():
         row = int(np.argmin(np.isfinite(rates)))

@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from compartc._analysis.invasion.derivatives import finite_slopes, rate_jacobian
+from compartc._analysis.invasion.derivatives import rate_jacobian, zero_non_finite
 from compartc._analysis.invasion.disease_free import (
     DiseaseFree,
     NoStationaryPopulation,
@@ -343,7 +343,7 @@ def _check_routes_outside(result: Linearisation) -> None:
     dynamics, target = result.dynamics, result.target
     absent = np.flatnonzero(state_mask(dynamics.system, target.absent))
     labels = block_labels(
-        stoichiometry_matrix(dynamics)[absent] @ finite_slopes(rate_jacobian_matrix(dynamics, result.state, absent))
+        stoichiometry_matrix(dynamics)[absent] @ zero_non_finite(rate_jacobian_matrix(dynamics, result.state, absent))
     )
     inside = np.isin(absent, result.infected)
     if not (outside := absent[~inside & np.isin(labels, labels[inside])]).size:

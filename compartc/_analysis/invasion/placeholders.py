@@ -28,19 +28,19 @@ _FACTORS = [2.0 ** (sign * power) for power in (*range(1, 24), *range(24, 60, 3)
 
 
 @dataclass(frozen=True)
-class Instance:
+class ConcreteLinearisation:
     """A linearisation at the spec's values, with placeholders for those that are missing."""
 
     numbers: Linearisation
     # The parameters whose values are placeholders or depend on one, and the error for work that needs them.
     open: frozenset[str] = frozenset()
-    lack: CompartcError | None = None
+    missing_error: CompartcError | None = None
 
 
-def instance(system: System, name: str | None, time: float) -> Instance:
+def linearise_with_placeholders(system: System, name: str | None, time: float) -> ConcreteLinearisation:
     """Linearise the model for the threshold number `name`, with placeholders for missing values and populations."""
     try:
-        return Instance(linearise(system, name, time))
+        return ConcreteLinearisation(linearise(system, name, time))
     except NoPopulation as error:
         return _with_placeholders(_with_size_parameters(unstage(system), error.empty), name, time, error)
     except SpecError as error:
@@ -60,7 +60,7 @@ def _with_size_parameters(system: System, empty: tuple[str, ...]) -> System:
     return replace(system, parameters=(*system.parameters, *sizes), initial=(*system.initial, *initial))
 
 
-def _with_placeholders(system: System, name: str | None, time: float, error: CompartcError) -> Instance:
+def _with_placeholders(system: System, name: str | None, time: float, error: CompartcError) -> ConcreteLinearisation:
     """Linearise at the first draw in which infection spreads at all, as only that shows the general formula."""
     missing = frozenset(p.name for p in system.parameters) - parameter_values(system).keys()
     without_spread, exponential, faults = None, None, []
@@ -76,10 +76,10 @@ def _with_placeholders(system: System, name: str | None, time: float, error: Com
             continue
         if numbers.radius > 0 and not numbers.disease_free.emptied.any():
             if not numbers.disease_free.exponential:
-                return Instance(numbers, missing, error)
+                return ConcreteLinearisation(numbers, missing, error)
             # Other values may give an equilibrium, as they do if logistic births can exceed deaths.
-            exponential = exponential or Instance(numbers, missing, error)
-        without_spread = without_spread or Instance(numbers, missing, error)
+            exponential = exponential or ConcreteLinearisation(numbers, missing, error)
+        without_spread = without_spread or ConcreteLinearisation(numbers, missing, error)
     if found := exponential or without_spread:
         return found
     # A fault that no value cures is the model's. Others would quote placeholders, which would only confuse.

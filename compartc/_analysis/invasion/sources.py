@@ -29,30 +29,30 @@ class Progression(NamedTuple):
 
 
 class Sources(NamedTuple):
-    # Masks over the flow members. Both are parts of the new infections.
+    # Masks over the flows, with strata written out. Both are parts of the new infections.
     progression: Mask
     shedding: Mask
     example: Progression | None
 
 
-def classify_sources(numbers: Linearisation) -> Sources:
+def classify_sources(linearisation: Linearisation) -> Sources:
     """Find the new-infection flows that are really progression or shedding."""
-    moved = stoichiometry_matrix(numbers.dynamics)
-    uninfected = np.delete(np.arange(moved.shape[0]), numbers.infected)
-    takes_uninfected = np.asarray((abs(moved) - moved)[uninfected].sum(axis=0) > 0)
-    active = np.asarray(abs(numbers.rate_jacobian).sum(axis=1) > 0)
-    candidates = numbers.new & active & ~takes_uninfected
+    stoichiometry = stoichiometry_matrix(linearisation.dynamics)
+    uninfected = np.delete(np.arange(stoichiometry.shape[0]), linearisation.infected)
+    takes_uninfected = np.asarray((abs(stoichiometry) - stoichiometry)[uninfected].sum(axis=0) > 0)
+    active = np.asarray(abs(linearisation.rate_jacobian).sum(axis=1) > 0)
+    candidates = linearisation.new & active & ~takes_uninfected
     if not candidates.any():
         return Sources(candidates, candidates, None)
-    sinks = np.asarray((abs(moved) + moved).sum(axis=0) == 0) & active
-    progression, example = _progression(numbers, candidates, sinks)
+    sinks = np.asarray((abs(stoichiometry) + stoichiometry).sum(axis=0) == 0) & active
+    progression, example = _progression(linearisation, candidates, sinks)
     # In a model that is written term by term, infection itself is a sink and a source.
-    infections = numbers.new & takes_uninfected
+    infections = linearisation.new & takes_uninfected
     if (sinks & takes_uninfected).any():
-        infections |= candidates & _members(numbers, _reading_uninfected(numbers))
-    gains = abs(moved) + moved
-    hosts = _hosts(numbers, np.asarray(gains @ (infections | progression).astype(np.float64) > 0))
-    feeds_hosts = np.asarray(gains[numbers.infected[hosts[numbers.infected]]].sum(axis=0) > 0)
+        infections |= candidates & _members(linearisation, _reading_uninfected(linearisation))
+    gains = abs(stoichiometry) + stoichiometry
+    hosts = _hosts(linearisation, np.asarray(gains @ (infections | progression).astype(np.float64) > 0))
+    feeds_hosts = np.asarray(gains[linearisation.infected[hosts[linearisation.infected]]].sum(axis=0) > 0)
     shedding = candidates & ~feeds_hosts & bool(infections.any())
     return Sources(progression, shedding, example)
 
@@ -72,10 +72,10 @@ def with_terms_as_flows(system: System) -> System:
     return system if len(flows) == len(system.flows) else replace(system, flows=tuple(flows))
 
 
-def _members(numbers: Linearisation, flows: set[str]) -> Mask:
-    mask = np.zeros(len(numbers.new), dtype=bool)
+def _members(linearisation: Linearisation, flows: set[str]) -> Mask:
+    mask = np.zeros(len(linearisation.new), dtype=bool)
     for name in flows:
-        mask[numbers.dynamics.flow_slots[name]] = True
+        mask[linearisation.dynamics.flow_slots[name]] = True
     return mask
 
 
@@ -87,37 +87,37 @@ def _read(system: System, flow: Flow) -> set[str]:
     return read
 
 
-def _reading_uninfected(numbers: Linearisation) -> set[str]:
-    system = numbers.dynamics.system
-    uninfected = system.slots.keys() - set(numbers.target.compartments)
+def _reading_uninfected(linearisation: Linearisation) -> set[str]:
+    system = linearisation.dynamics.system
+    uninfected = system.slots.keys() - set(linearisation.target.compartments)
     return {flow.name for flow in system.flows if _read(system, flow) & uninfected}
 
 
-def _hosts(numbers: Linearisation, entered: Mask) -> Mask:
-    """The compartments of individuals: those that infection leads to, and those that lead there, as eggs do."""
-    transfers = numbers.disease_free.populations.transfers
+def _hosts(linearisation: Linearisation, entered: Mask) -> Mask:
+    """Mark the compartments that hold hosts: those that infection leads to, and those upstream, such as eggs."""
+    transfers = linearisation.disease_free.populations.transfers
     hosts = transfers.reached(entered)
     while (leading := hosts[transfers.targets] & ~hosts[transfers.sources]).any():
         hosts[transfers.sources[leading]] = True
     return hosts
 
 
-def _progression(numbers: Linearisation, candidates: Mask, sinks: Mask) -> tuple[Mask, Progression | None]:
-    """The sources that a sink of their only driver could supply, and whose rate shares a parameter with that sink.
+def _progression(linearisation: Linearisation, candidates: Mask, sinks: Mask) -> tuple[Mask, Progression | None]:
+    """Find inflows that depend on one compartment only, and that match an outflow of it in size and a parameter.
 
     A source that feeds its own driver, directly or through transfers, is a birth of infected offspring.
     """
-    dynamics, infected, jacobian = numbers.dynamics, numbers.infected, numbers.rate_jacobian
-    system, moved = dynamics.system, stoichiometry_matrix(dynamics)[infected]
-    transfers = numbers.disease_free.populations.transfers
+    dynamics, infected, jacobian = linearisation.dynamics, linearisation.infected, linearisation.rate_jacobian
+    system, stoichiometry = dynamics.system, stoichiometry_matrix(dynamics)[infected]
+    transfers = linearisation.disease_free.populations.transfers
     parameters = {
         flow.name: {n for n in _read(system, flow) if isinstance(system.family[n], Parameter)} for flow in system.flows
     }
-    single = np.asarray((jacobian != 0).sum(axis=1) == 1) & np.asarray((moved != 0).sum(axis=0) == 1)
+    single = np.asarray((jacobian != 0).sum(axis=1) == 1) & np.asarray((stoichiometry != 0).sum(axis=0) == 1)
     rows, drivers, rates = entries(
-        scaled_rows(jacobian, candidates & single & ~_members(numbers, _reading_uninfected(numbers)))
+        scaled_rows(jacobian, candidates & single & ~_members(linearisation, _reading_uninfected(linearisation)))
     )
-    compartments, members, counts = entries(moved)
+    compartments, members, counts = entries(stoichiometry)
     changed, count = np.zeros(len(single), dtype=np.int64), np.zeros(len(single))
     changed[members], count[members] = compartments, counts
     leaving: dict[int, list[tuple[Flow, float]]] = {}

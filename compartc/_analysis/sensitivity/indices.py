@@ -18,7 +18,7 @@ import sympy
 from compartc._algebra.budget import Budget
 from compartc._algebra.reference import Reference
 from compartc._algebra.symbols import Symbolic, from_sympy
-from compartc._analysis.formatting import condition_notes, lack_note, public
+from compartc._analysis.formatting import condition_notes, missing_value_note, public
 from compartc._analysis.invasion.derivation import followers
 from compartc._analysis.invasion.variation import following, holding
 from compartc._analysis.sensitivity.quantities import Quantity, quantity
@@ -52,30 +52,32 @@ class _Perturbation(NamedTuple):
 def sensitivity(system: System, of: str = R0, time: float = 0.0, elements: bool = False) -> Sensitivity:
     budget = Budget()
     found = quantity(system, of, time, budget)
-    if found.lack and found.formula is None:
-        raise found.lack
+    if found.missing_error and found.formula is None:
+        raise found.missing_error
     if found.value == 0:
         message = f"{found.title} is 0, so a relative change in it is not defined"
-        raise found.lack or AnalysisError._of("E413", message, system.span, "choose values at which it is positive")
+        raise found.missing_error or AnalysisError._of(
+            "E413", message, system.span, "choose values at which it is positive"
+        )
     perturbations = list(_perturbations(system, elements))
-    indices, total = ({}, {}) if found.lack else _numeric_indices(found.system, found, perturbations)
+    indices, total = ({}, {}) if found.missing_error else _numeric_indices(found.system, found, perturbations)
     formulas = _index_formulas(found, perturbations, indices, budget, follow=False)
     with_followers = [perturbation for perturbation in perturbations if following(system, [perturbation.parameter])]
     total_formulas = formulas | _index_formulas(found, with_followers, total, budget, follow=True)
     # Where nothing follows a parameter, rounding must not make its two numbers differ.
     total |= {name: indices[name] for name in indices if abs(total.get(name, np.inf) - indices[name]) < 1e-7}
     order = sorted(formulas, key=lambda name: -abs(indices.get(name, total.get(name, 0.0))))
-    notes = [] if found.lack else _missing_index_notes(found, order, indices, total)
+    notes = [] if found.missing_error else _missing_index_notes(found, order, indices, total)
     if adjusted := listing(relatively_set(system)):
         notes.append(
             f"The index of {adjusted} is for its value after the relative setting. "
             "If that setting is a factor, the value before it has the same index."
         )
     notes += [budget.note()] if budget.ran_out else []
-    notes += [lack_note(found.lack)] if found.lack else []
+    notes += [missing_value_note(found.missing_error)] if found.missing_error else []
     return Sensitivity(
         found.name,
-        None if found.lack else found.value,
+        None if found.missing_error else found.value,
         {name: indices[name] for name in order if name in indices},
         {name: total[name] for name in sorted(total, key=lambda name: -abs(total[name]))},
         {name: formulas[name] for name in order},
@@ -171,11 +173,11 @@ def _index_formulas(
     if found.formula is None or public(found.formula) is None or (reference := found.reference) is None:
         return formulas
     for perturbation in perturbations:
-        if not found.lack and perturbation.label not in numbers:
+        if not found.missing_error and perturbation.label not in numbers:
             continue
         work = functools.partial(_index_formula, found.formula, perturbation.elements, reference, follow)
         formula = budget.attempt(work)
-        if formula is None or found.lack:
+        if formula is None or found.missing_error:
             formulas[perturbation.label] = public(formula)
         elif abs((exact := reference.value(formula)) - numbers[perturbation.label]) <= 1e-6 * max(1.0, abs(exact)):
             formulas[perturbation.label], numbers[perturbation.label] = public(formula), float(f"{exact:.13g}") + 0.0

@@ -37,7 +37,7 @@ class Quantity:
     reference: Reference | None
     notes: list[str]
     # The error for numeric work, if `value` rests on placeholders for missing values.
-    lack: CompartcError | None = None
+    missing_error: CompartcError | None = None
 
 
 def quantity(system: System, of: str, time: float, budget: Budget) -> Quantity:
@@ -69,7 +69,7 @@ def _threshold_number(system: System, name: str, time: float, budget: Budget) ->
         formula,
         formulas.reference if formulas else None,
         derivation.notes,
-        None if numeric else derivation.lack,
+        None if numeric else derivation.missing_error,
     )
 
 

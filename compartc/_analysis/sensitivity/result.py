@@ -27,7 +27,8 @@ _SHORT = 20
 class Sensitivity(Result):
     """The relative change in a quantity for a small relative change in each parameter, largest first.
 
-    `indices` holds every other parameter fixed. `total` lets those that have a formula follow it. A
+    These are elasticities. `indices` are partial derivatives, with every other parameter fixed. `total` are
+    total derivatives, in which parameters that are formulas of the changed one change too. A
     parameter is left out where the quantity has no derivative. A formula is None without a closed form.
     """
 
@@ -61,12 +62,12 @@ class Sensitivity(Result):
             raise AnalysisError._of(
                 "E413", "there are no numbers to plot, as parameters lack values", self._system.span
             )
-        shown = self._influential()
+        shown = self._with_nonzero_index()
         series = {"others fixed": self.indices} | ({"formulas followed": self.total} if self._totals_differ() else {})
         bars = {label: [numbers.get(name, np.nan) for name in shown] for label, numbers in series.items()}
         return plot_tornado(shown, bars, self.of)
 
-    def _influential(self) -> list[str]:
+    def _with_nonzero_index(self) -> list[str]:
         if self.value is None:
             return [
                 name for name, formula in self.expressions.items() if formula != 0 or self.total_expressions[name] != 0
@@ -88,7 +89,7 @@ class Sensitivity(Result):
         ]
 
     def _blocks(self) -> list[Block]:
-        shown = self._influential()
+        shown = self._with_nonzero_index()
         value = "" if self.value is None else f", {digits(self.value)},"
         blocks: list[Block] = [
             Paragraph(f"Per cent change in {self._title}{value} for each per cent change in a parameter.")

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from compartc._analysis.invasion.caveats import run_caveats
-from compartc._analysis.invasion.derivatives import finite_slopes
+from compartc._analysis.invasion.derivatives import zero_non_finite
 from compartc._analysis.invasion.inflows import refuse_relapse
 from compartc._analysis.invasion.linearisation import Splitting, new_infections
 from compartc._analysis.invasion.populations import Transfers, populations
@@ -200,12 +200,12 @@ def _splitting(dynamics: Dynamics, target: Target, state: Floats, transfers: Tra
 
 def _weights(dynamics: Dynamics, infected: Ints, present: Floats, without: Floats, driven: Floats) -> Matrix:
     """How each rate is shared among the infected compartments."""
-    weights = finite_slopes(rate_jacobian_matrix(dynamics, without, infected))
+    weights = zero_non_finite(rate_jacobian_matrix(dynamics, without, infected))
     if not (unshared := (weights @ present[infected] == 0) & (driven != 0)).any():
         return weights
     # A rate with no linear part, such as superinfection, falls to the compartment that it empties, if any.
     moved = stoichiometry_matrix(dynamics)[infected].T
     leaving = (abs(moved) - moved) / 2
     sourceless = np.asarray(leaving.sum(axis=1) == 0)
-    local = abs(finite_slopes(rate_jacobian_matrix(dynamics, present, infected)))
+    local = abs(zero_non_finite(rate_jacobian_matrix(dynamics, present, infected)))
     return weights + scaled_rows(leaving, unshared) + scaled_rows(local, unshared & sourceless)

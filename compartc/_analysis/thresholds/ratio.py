@@ -69,16 +69,18 @@ def ratio(
     system, baseline = holding(system, hold), holding(baseline, hold, parameter_values(system))
     budget = Budget()
     top, bottom = derive(system, name, time, budget), derive(baseline, name, time, budget)
-    lack = top.lack or bottom.lack
+    missing_error = top.missing_error or bottom.missing_error
     if bottom.numbers.radius == 0:
         message = f"`{top.name}` is 0 in the baseline, so the ratio is not defined"
-        raise lack or AnalysisError._of("E413", message, baseline.span, "swap the two, or choose another baseline")
+        raise missing_error or AnalysisError._of(
+            "E413", message, baseline.span, "swap the two, or choose another baseline"
+        )
     value, formula = top.numbers.radius / bottom.numbers.radius, None
     if (above := top.formulas) and (below := bottom.formulas):
         formula = top.attempt(lambda: _quotient(above, below))
-        formula = formula if lack or formula is None or above.reference.agrees(formula, value) else None
-    if lack and formula is None:
-        raise lack
+        formula = formula if missing_error or formula is None or above.reference.agrees(formula, value) else None
+    if missing_error and formula is None:
+        raise missing_error
     changed = _changed(system, baseline)
     notes = [budget.note("there is no formula")] if budget.ran_out else []
     if moving := [name for name in following(system, changed) if name in baseline.family]:
@@ -87,7 +89,7 @@ def ratio(
     conditions = tuple(map(plain, above.reference.conditions)) if above and formula is not None else ()
     notes += condition_notes(conditions, system)
     numbers = [d.reportable(d.formulas and d.formulas.radius, d.numbers.radius) for d in (top, bottom)]
-    known = None if lack and None in numbers else value
+    known = None if missing_error and None in numbers else value
     return Ratio(top.name, known, public(formula), numbers[0], numbers[1], tuple(notes), system, conditions)
 
 

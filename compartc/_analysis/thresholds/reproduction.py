@@ -10,7 +10,7 @@ import numpy as np
 
 from compartc._algebra.next_generation import Linearised
 from compartc._algebra.symbols import Symbolic, plain
-from compartc._analysis.formatting import condition_notes, lack_note, public
+from compartc._analysis.formatting import condition_notes, missing_value_note, public
 from compartc._analysis.invasion.derivation import Derivation, derive
 from compartc._analysis.invasion.linearisation import Linearisation
 from compartc._analysis.invasion.scaling import scaled_radius
@@ -47,8 +47,8 @@ def reproduction(
     growth = derivation.verified(Linearised.growth_rate, numbers.growth_rate)
     matrices = derivation.attempt(lambda: _matrices(formulas)) if formulas else None
     value = derivation.reportable(answer.formula, answer.value)
-    if value is None and answer.formula is None and derivation.lack and not matrices:
-        raise derivation.lack
+    if value is None and answer.formula is None and derivation.missing_error and not matrices:
+        raise derivation.missing_error
     conditions = [plain(condition) for condition in formulas.reference.conditions] if formulas else []
     state, state_formulas = _state(derivation, stages)
     receiving = [stages.spec_name(element) for element in np.array(numbers.names, dtype=object)[numbers.receiving]]
@@ -72,7 +72,7 @@ def reproduction(
         distribution={} if derivation.open else _distribution(numbers, receiving),
         notes=(*_notes(derivation, answer, value), *condition_notes(conditions, system)),
         _system=system,
-        _numeric=derivation.lack or (numbers.F, numbers.V),
+        _numeric=derivation.missing_error or (numbers.F, numbers.V),
         _steps=steps,
         _cubic=answer.is_cubic,
         alternatives={caveat.kind: caveat.value for caveat in derivation.caveats},
@@ -110,7 +110,7 @@ def _type_number(derivation: Derivation, stages: _StageNames, types: Sequence[st
     if math.isinf(value := numbers.radius_counting(scaled_rows(numbers.F, chosen))):
         message = f"infection persists without {listing(types)}, so the type reproduction number is infinite"
         hint = "control of this type alone cannot end it: name more types"
-        raise derivation.lack or AnalysisError._of("E411", message, numbers.target.span, hint)
+        raise derivation.missing_error or AnalysisError._of("E411", message, numbers.target.span, hint)
     names = [name for name, wanted in zip(numbers.names, chosen, strict=True) if wanted]
     formula = derivation.verified(lambda formulas: formulas.type_number(names), value)
     return _Answer(value, formula, [f"`T` is the type reproduction number of {listing(types)}."])
@@ -177,6 +177,6 @@ def _notes(derivation: Derivation, answer: _Answer, value: float | None) -> list
     elif answer.formula is None:
         high_degree = "it is the root of a polynomial of too high a degree, as several types infect each other"
         notes.append(f"There is no formula: {derivation.obstacle or high_degree}.")
-    if value is None and derivation.lack:
-        notes.append(lack_note(derivation.lack))
+    if value is None and derivation.missing_error:
+        notes.append(missing_value_note(derivation.missing_error))
     return notes + derivation.notes

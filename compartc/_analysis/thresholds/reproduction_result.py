@@ -29,7 +29,7 @@ _DENSE = 10_000
 
 @dataclass(frozen=True)
 class Reproduction(Result):
-    """A threshold number, with what it was derived from.
+    """A reproduction number, such as R0, with what it was derived from.
 
     A formula is a SymPy expression, or None where there is no closed form. A number is None where it
     needs a parameter that has no value.
@@ -55,9 +55,10 @@ class Reproduction(Result):
     #: The exponential rate at which infection grows from a few cases, per unit of time.
     growth_rate: float | None
     growth_expression: Symbolic | None
-    #: For each compartment that receives new infections, if there are several. Infinite if the rest sustain it.
+    #: The type reproduction number of each compartment that receives new infections, if there are several.
+    #: It is infinite if the other compartments alone sustain transmission.
     type_numbers: dict[str, float]
-    #: The share of a generation's new infections that each compartment receives, once the shares have settled.
+    #: The share of a generation's new infections that each compartment receives, in the stable distribution.
     distribution: dict[str, float]
     notes: tuple[str, ...]
     _system: System
@@ -65,6 +66,7 @@ class Reproduction(Result):
     _steps: bool
     _cubic: bool
     #: The other numbers that `notes` explains, under "initial", "share", "without_shedding" or "without_progression".
+    #: "initial" is for the population as it starts, and "share" for the infected share of a changing population.
     alternatives: dict[str, float | None] = field(default_factory=dict)
 
     def matrices(self) -> tuple[Floats, Floats, Floats]:

@@ -98,7 +98,12 @@ def threshold(
     complete = bool(candidates and candidates.complete and formulas and not formulas.reference.conditions)
     # Where algebra has listed every crossing, the search only confirms them.
     crossings = _crossings(numeric, declared, label, name, time, fine=not complete)
-    if candidates and derivation.lack and math.isnan(crossings.excess(present)) and derivation.open - {label, *moving}:
+    if (
+        candidates
+        and derivation.missing_error
+        and math.isnan(crossings.excess(present))
+        and derivation.open - {label, *moving}
+    ):
         return _formulas_only(system, derivation, label, candidates, notes)
     found = crossings.find(present, candidates.numbers if candidates else ())
     if not complete and crossings.tried:
@@ -177,14 +182,14 @@ def _formulas_only(
     system: System, derivation: Derivation, label: str, candidates: Candidates, notes: list[str]
 ) -> Threshold:
     """The closed forms that are not plainly out of range, since without values none can be confirmed."""
-    assert derivation.lack and derivation.formulas
+    assert derivation.missing_error and derivation.formulas
     reference, shortest = derivation.formulas.reference, dict[str, Symbolic]()
     signed = reference.forms.sign(reference.symbols[label]) != 1
     for formula in sorted(candidates.formulas, key=sympy.count_ops):
         if signed or reference.forms.sign(formula) != -1:
             shortest.setdefault(f"{reference.value(formula):.9g}", formula)
     if not shortest:
-        raise derivation.lack
+        raise derivation.missing_error
     conditions = list(reference.conditions)
     if isinstance(radius := derivation.formulas.radius, sympy.Max):
         conditions.append(sympy.Le(radius, 1, evaluate=False))

@@ -37,9 +37,9 @@ def _roots(system: System) -> tuple[list[tuple[Expr, Domain, Owner]], Dependence
         if isinstance(e.trigger, When)
     ]
     reads = _SeriesAreTime()
-    reads.of_name.update(dict.fromkeys(system.slots, Reads.STATE))
+    reads.by_name.update(dict.fromkeys(system.slots, Reads.STATE))
     for let in (*system.lets, *system.outputs):
-        reads.of_name[let.name] = reads(let.value)
+        reads.by_name[let.name] = reads(let.value)
     return roots, reads
 
 

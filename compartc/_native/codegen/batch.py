@@ -94,7 +94,7 @@ class Batch:
 
     @cached_property
     def resume(self) -> Function:
-        """(job). Takes a lane on from TIME, with its rows before then written and its state in the frame.
+        """A function (job) that resumes a lane's run at TIME, once its state is loaded and earlier rows are written.
 
         A run that is going arrives there. One that is over writes its last rows, and an idle lane takes
         the next run. Afterwards the lane is going with TIME before STOP, idle, or has a fault.

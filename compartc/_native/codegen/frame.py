@@ -82,7 +82,7 @@ class Frame:
         offset = self.offset(self.program.system.family[ref.name].domain, at, ref.subscripts)
         return _plus(offset, self.program.layout.slots[ref.name])
 
-    def tally(self, flow: Flow, at: Positions) -> Operand:
+    def counter_slot(self, flow: Flow, at: Positions) -> Operand:
         """The slot that counts a member of a flow for which `program.is_counted`."""
         return self.place(Ref(cumulative_name(flow.name), own_subscripts(flow.domain)), at)
 

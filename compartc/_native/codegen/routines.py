@@ -90,7 +90,7 @@ class Routines:
         frame[FAULT_SOURCE] = events.STOP_CONDITION
         schedule.load_segments(frame)
         schedule.advance_timers(frame)
-        stopped = self._settle(frame)
+        stopped = self._fire_pending(frame)
         self._check_progress(frame)
         with frame.fn.when(stopped):
             frame.fn.ret(Status.STOPPED)
@@ -132,7 +132,7 @@ class Routines:
         FormulaCompiler(frame).compute(self.program.constants)
         return frame.fn
 
-    def _settle(self, frame: Frame) -> Value:
+    def _fire_pending(self, frame: Frame) -> Value:
         """Fire pending events one at a time, the first in the spec first. Gives whether the run stops."""
         fn, program = frame.fn, self.program
         roots = [formula for event in program.system.events for formula in event_formulas(event)]
@@ -175,5 +175,5 @@ class Routines:
     @property
     def _members(self) -> int:
         system = self.program.system
-        domains = [event.domain for event in system.events] + [clock.domain for clock in self.program.alarms]
+        domains = [event.domain for event in system.events] + [clock.domain for clock in self.program.switch_time_slots]
         return sum(map(system.size, domains))

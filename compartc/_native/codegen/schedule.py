@@ -88,7 +88,7 @@ def load_segments(frame: Frame) -> None:
 
 def reset_switch_times(frame: Frame) -> None:
     """Forget when switches were due, as a parameter has changed."""
-    for clock, first in frame.program.alarms.items():
+    for clock, first in frame.program.switch_time_slots.items():
         for member in frame.each(frame.program.system.size(clock.domain)):
             frame[first + member] = 0.0
 
@@ -101,14 +101,14 @@ def set_stop(frame: Frame) -> None:
     for number in range(len(program.series)):
         data_point = maths.minimum(data_point, _segment_start(frame, number, 1))
     stop = fn.variable(data_point)
-    for clock, first in program.alarms.items():
+    for clock, first in program.switch_time_slots.items():
         # A switch that reads data can be foreseen only as far as the next data point.
         limit = data_point if program.reads(clock.level) & Reads.DATA else fn.value(math.inf)
         with FormulaCompiler(frame).members(clock.domain) as at:
-            alarm = first + frame.offset(clock.domain, at)
-            with fn.when((frame[alarm] <= now) & (now < end)):
-                frame[alarm] = maths.minimum(_next_switch(frame, clock, at, maths.minimum(limit, end)), limit)
-            stop.value = maths.minimum(stop.value, frame[alarm])
+            switch_time = first + frame.offset(clock.domain, at)
+            with fn.when((frame[switch_time] <= now) & (now < end)):
+                frame[switch_time] = maths.minimum(_next_switch(frame, clock, at, maths.minimum(limit, end)), limit)
+            stop.value = maths.minimum(stop.value, frame[switch_time])
     due = fn.variable(math.inf)
     for event, slots in _events(frame):
         for timer in _timers(frame, event, slots):
@@ -126,7 +126,7 @@ def ends_at_breakpoint(frame: Frame) -> Value:
 def next_breakpoint(frame: Frame, last: Value) -> Value:
     """BREAKPOINT as a run that went on until `last`, which may be after END, would have it."""
     found = frame.fn.variable(frame[BREAKPOINT])
-    for clock in frame.program.alarms:
+    for clock in frame.program.switch_time_slots:
         unsearched = (found.value > frame[END]) & (last > frame[END])
         with frame.fn.when(unsearched), FormulaCompiler(frame).members(clock.domain) as at:
             change = _next_switch(frame, clock, at, maths.minimum(found.value, last))

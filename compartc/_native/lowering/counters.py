@@ -45,7 +45,7 @@ class Counters:
 
     def _keep(self, name: str, domain: Domain, node: Expr, reads: Reads) -> str:
         self.kept.setdefault(name, Formula(name, domain, node))
-        self._reads.of_name[name] = reads
+        self._reads.by_name[name] = reads
         return name
 
     def _series(self, node: ex.Series) -> Expr:

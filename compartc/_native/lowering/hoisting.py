@@ -41,7 +41,7 @@ class Hoister:
 
     def define(self, formula: Formula) -> None:
         self.lets.append(formula)
-        self._reads.of_name[formula.name] = self._reads(formula.value)
+        self._reads.by_name[formula.name] = self._reads(formula.value)
 
     def inside(self, node: Expr, scope: Scope) -> Expr:
         """Hoist the parts of `node`, but not `node` itself."""

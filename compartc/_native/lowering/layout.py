@@ -76,7 +76,7 @@ class FrameLayout:
     """`slots` places families in a frame, and `pooled` the tables that no run has a copy of."""
 
     def __init__(
-        self, system: System, tallies: Iterable[Family], shared: Collection[str], series: Iterable[Series]
+        self, system: System, flow_counters: Iterable[Family], shared: Collection[str], series: Iterable[Series]
     ) -> None:
         self._system = system
         self.size = END + 1
@@ -85,8 +85,8 @@ class FrameLayout:
         self.state = self.size
         self._place(system.compartments)
         self.inputs = self.size - END
-        self._place(tallies)
-        # The compartments and then the tallies: what an ODE solver integrates.
+        self._place(flow_counters)
+        # The compartments and then the counters of flows: what an ODE solver integrates.
         self.state_size = self.size - self.state
         self.reserve(-self.state_size % WIDEST)
         self._place(family for family in (*system.outputs, *system.lets) if family.name not in self.slots)

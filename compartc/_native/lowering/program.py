@@ -44,14 +44,14 @@ class LoweredModel:
     sparse: dict[ex.Sum, Sparse]
     switches: Switches
     # The slots of the time at which each member of a clock next changes.
-    alarms: dict[Switch, int]
+    switch_time_slots: dict[Switch, int]
     # For each parameter that events set and that also follows another, the names of two hidden parameters:
     # whether it has been set, and the value set.
     followers: dict[str, tuple[str, str]]
 
     @property
     def constants(self) -> list[Formula]:
-        return [let for let in self.system.lets if not self.reads.of_name[let.name]]
+        return [let for let in self.system.lets if not self.reads.by_name[let.name]]
 
     @property
     def conditions(self) -> list[Expr]:
@@ -66,7 +66,7 @@ class LoweredModel:
     def lets(self, *roots: Expr) -> list[Formula]:
         """The `let`s to compute, in order, before `roots` can be. Constants are always at hand."""
         read = _names_read(self.system, *roots)
-        return [let for let in self.system.lets if let.name in read and self.reads.of_name[let.name]]
+        return [let for let in self.system.lets if let.name in read and self.reads.by_name[let.name]]
 
     def is_counted(self, flow: str) -> bool:
         return cumulative_name(flow) in self.layout.slots
@@ -90,14 +90,14 @@ def lower(
     system, stop_when = locate_equalities(system, stop_when)
     system = factor_sums(_needed(system, columns, stop_when, declared))
     reads = Dependence()
-    reads.of_name.update({compartment.name: Reads.STATE for compartment in system.compartments})
+    reads.by_name.update({compartment.name: Reads.STATE for compartment in system.compartments})
     counters = Counters(system, reads)
     system, stop_when = _rewritten(system, stop_when, counters, Hoister(system, reads))
 
     changing = set_by_events(system) | set(varying)
     shared = {p.name for p in system.parameters if p.domain.bindings and p.name not in changing}
-    tallies = [kept for flow in system.flows if (kept := counters.kept.get(cumulative_name(flow.name)))]
-    layout = FrameLayout(system, tallies, shared, counters.series)
+    flow_counters = [kept for flow in system.flows if (kept := counters.kept.get(cumulative_name(flow.name)))]
+    layout = FrameLayout(system, flow_counters, shared, counters.series)
     sparse, stop_at_row = _sparse_loops(system, stop_when, shared), None
     if stop_when and _names_read(system, stop_when) & {previous_cumulative_name(flow.name) for flow in system.flows}:
         stop_when, stop_at_row = None, stop_when
@@ -113,7 +113,7 @@ def lower(
         series=tuple(counters.series),
         sparse=sparse,
         switches=switches,
-        alarms={clock: layout.reserve(system.size(clock.domain)) for clock in switches.clocks},
+        switch_time_slots={clock: layout.reserve(system.size(clock.domain)) for clock in switches.clocks},
         followers=followers,
     )
 

@@ -22,17 +22,17 @@ class Reads(IntFlag):
 
 
 class Dependence:
-    """`dependence(formula)` is what it reads, given what each name in `of_name` does."""
+    """Finds whether a formula depends on time, data or the state. `by_name` has the answer for each declared name."""
 
     def __init__(self) -> None:
-        self.of_name: dict[str, Reads] = {}
+        self.by_name: dict[str, Reads] = {}
         # By identity, as hashing a tree walks all of it. Holding the node keeps its id from being reused.
         self._known: dict[int, tuple[Expr, Reads]] = {}
 
     def __call__(self, node: Expr) -> Reads:
         match node:
             case ex.Ref(name):
-                return self.of_name.get(name, Reads.NOTHING)
+                return self.by_name.get(name, Reads.NOTHING)
             case ex.Time():
                 return Reads.TIME
         if id(node) not in self._known:

@@ -54,7 +54,7 @@ class Switches:
                 continue
             for level in self._jumps(node):
                 self._add(level, domains, owner)
-            for level in (*self._bends(node), *(self._landmarks(node) if self._pulses else ())):
+            for level in (*self._bends(node), *(self._pulse_breakpoints(node) if self._pulses else ())):
                 if not self._reads(level) & Reads.STATE:
                     self._add(level, domains, owner)
             inner = (*domains, node.domain) if isinstance(node, ex.Sum) else domains
@@ -112,7 +112,7 @@ class Switches:
             earlier = ex.Call(node.function, tuple(others[:count])) if count > 1 else others[0]
             yield from apply_all(function.kinks, (earlier, argument))
 
-    def _landmarks(self, node: Expr) -> Iterator[Expr]:
+    def _pulse_breakpoints(self, node: Expr) -> Iterator[Expr]:
         match node:
             case ex.Call(function, arguments):
                 yield from apply_all(built_in(function).pulses, arguments)

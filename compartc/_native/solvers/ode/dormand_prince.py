@@ -46,7 +46,7 @@ class DormandPrince:
     """A `StepMethod`. Its measure of stiffness is the step times an estimate of the fastest rate of decay."""
 
     implicit = False
-    patience = 2
+    checks_before_switch = 2
 
     def __init__(self, context: StepContext) -> None:
         self._context, self._stages = context, stage_slots(context.slots)

@@ -60,7 +60,7 @@ def stoichiometry(frame: Frame, flow: Flow, at: Positions) -> Iterator[tuple[Ope
     for compartment, count in net_changes(flow).items():
         yield frame.place(compartment, at) - first, count
     if frame.program.is_counted(flow.name):
-        yield frame.tally(flow, at) - first, Fraction(1)
+        yield frame.counter_slot(flow, at) - first, Fraction(1)
 
 
 def scaled(rate: Value, count: Fraction) -> Value:

@@ -63,7 +63,7 @@ class Jacobian:
 
     def __init__(self, program: LoweredModel, frozen: Collection[str] = ()) -> None:
         self._program, self._frozen = program, frozenset(frozen)
-        system, reads = program.system, program.reads.of_name
+        system, reads = program.system, program.reads.by_name
         self._all_lets = program.lets(*(flow.rate for flow in system.flows))
         self._lets = [
             let for let in self._all_lets if reads[let.name] & (Reads.STATE | Reads.TIME) and let.name not in frozen

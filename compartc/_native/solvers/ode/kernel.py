@@ -24,9 +24,9 @@ if TYPE_CHECKING:
 
 # The method and the progress are checked after this many attempts with no stop between them.
 _CHECK_EVERY = 128.0
-# Progress is judged after this many checks. A run is given up if it would need `_MOST_JUDGEMENTS` more, which
-# comes to a billion steps.
-_CHECKS_PER_JUDGEMENT, _MOST_JUDGEMENTS = 4_096.0, 2_000.0
+# A run is tested for stalling after this many checks. A run is given up if it would need `_MOST_STALL_TESTS` more,
+# which comes to a billion steps.
+_CHECKS_PER_STALL_TEST, _MOST_STALL_TESTS = 4_096.0, 2_000.0
 # The work of an implicit step in explicit steps, apart from the factorisation.
 _IMPLICIT_WORK = 8
 
@@ -106,9 +106,11 @@ class _Kernel:
 def _check_method(frame: Frame, slots: Slots, method: StepMethod, due: Value, can_switch: bool) -> None:
     """Leave the method in the lanes where it has been unsuitable at several checks in a row."""
     unsuitable = method.is_unsuitable() & frame[slots.sliding].eq(0.0)
-    votes = select(due, select(unsuitable, frame[slots.votes] + 1.0, 0.0), frame[slots.votes])
-    leaving = due & (votes >= float(method.patience)) & has_status(frame, Status.GOING)
-    frame[slots.votes] = select(leaving, 0.0, votes)
+    unsuited_checks = select(
+        due, select(unsuitable, frame[slots.unsuited_checks] + 1.0, 0.0), frame[slots.unsuited_checks]
+    )
+    leaving = due & (unsuited_checks >= float(method.checks_before_switch)) & has_status(frame, Status.GOING)
+    frame[slots.unsuited_checks] = select(leaving, 0.0, unsuited_checks)
     frame[slots.implicit] = select(leaving, float(not method.implicit), frame[slots.implicit])
     if not can_switch:
         frame[STATUS] = select(leaving, float(STIFF), frame[STATUS])
@@ -117,8 +119,8 @@ def _check_method(frame: Frame, slots: Slots, method: StepMethod, due: Value, ca
 def _check_progress(frame: Frame, slots: Slots, due: Value) -> None:
     """Give up the runs that have slowed so much that they would never end."""
     now, checks = frame[slots.now], frame[slots.checks] + due.to_real()
-    judged, gained = checks >= _CHECKS_PER_JUDGEMENT, now - frame[slots.progress_time]
-    hopeless = (frame[END] - now > _MOST_JUDGEMENTS * gained) & (gained < 0.01 * now)
+    judged, gained = checks >= _CHECKS_PER_STALL_TEST, now - frame[slots.progress_time]
+    hopeless = (frame[END] - now > _MOST_STALL_TESTS * gained) & (gained < 0.01 * now)
     frame[STATUS] = select(judged & hopeless & has_status(frame, Status.GOING), float(TOO_SLOW), frame[STATUS])
     frame[slots.checks] = select(judged, 0.0, checks)
     frame[slots.progress_time] = select(judged, now, frame[slots.progress_time])

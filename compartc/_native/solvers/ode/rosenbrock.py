@@ -102,7 +102,7 @@ class Rosenbrock:
     """
 
     implicit = True
-    patience = 4
+    checks_before_switch = 4
 
     def __init__(self, context: StepContext, jacobian: Jacobian, memory: Value, tables: Pointer) -> None:
         frame, module = context.frame, context.frame.fn.module

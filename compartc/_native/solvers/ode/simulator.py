@@ -148,5 +148,5 @@ class _Batch:
         if frame[slots.implicit] or frame[slots.failures]:
             frame[slots.implicit] *= self._has_stiff_method
             frame[slots.step] = max(frame[slots.step], frame[slots.now] * 1e-14)
-            frame[slots.tiny_steps] = frame[slots.votes] = 0.0
+            frame[slots.tiny_steps] = frame[slots.unsuited_checks] = 0.0
         frame[slots.stale] = 1.0

@@ -48,7 +48,7 @@ class Slots:
         # A method's measure of how stiff the last step was.
         self.stiffness = next(scalars)
         # The attempts since the last stop or check, and how many checks in a row favoured the other method.
-        self.attempts, self.votes = next(scalars), next(scalars)
+        self.attempts, self.unsuited_checks = next(scalars), next(scalars)
         # The number of checks since the time `progress_time`, at which progress was last judged.
         self.checks, self.progress_time = next(scalars), next(scalars)
         # The number of steps in a row that were too short for the time to resolve.

@@ -55,7 +55,7 @@ class StepMethod(Protocol):
     # Whether the method is stable at any step size.
     implicit: bool
     # How many checks in a row must find the method unsuitable before a run leaves it.
-    patience: int
+    checks_before_switch: int
 
     def attempt(self, step: Step) -> tuple[Value, Value]:
         """Compute a step from the state `y`, whose derivative is `dydt`, and leave its end in the slots `state`.

@@ -72,7 +72,7 @@ class DependencyGraph:
         self.leaves = np.zeros((2, program.layout.size), np.int64)
         self._program, self._drift, self._system = program, time_dependence, program.system
         self._parameters, self._evaluator = parameters, Evaluator(program.system, parameters)
-        self._lets = {let.name: let for let in program.system.lets if program.reads.of_name[let.name]}
+        self._lets = {let.name: let for let in program.system.lets if program.reads.by_name[let.name]}
         self._families: dict[tuple[str, bool], Ints] = {}
         self._numbers: dict[float, Ints] = {}
         self._add(NodeKind.GIVEN, np.zeros((1, 0), np.int64))
