@@ -110,6 +110,9 @@ class _Solver:
         change = sympy.Add(*(self._rhs[c] for c in members)).xreplace(empty)
         if (rate := sympy.cancel(change / sympy.Add(*members))).has(*self._rhs) or is_undefined(rate):
             raise NoClosedForm
+        # A branch that was chosen at the initial size need not be the one that applies as the size changes.
+        if any(condition.has(*members) for condition in self._branch_conditions):
+            raise NoClosedForm
         for compartment in members:
             self._rhs[compartment] = self._rhs[compartment].xreplace(empty) - rate * compartment
         if any(reference.value(c) != 0 for c in self._rhs if c not in members):

@@ -216,6 +216,8 @@ def check_model(text, seed, points):
     draw, counts = np.random.default_rng(seed), Counter()
     full = shown_by = compartc.loads(text)
     scalars = [p.name for p in full._system.parameters if not p.indices and not names(p.value)]
+    if not scalars:
+        pytest.skip("the model has no scalar parameter to vary")
     if seed % 3 == 2:
         for missing in draw.choice(scalars, 2):
             text = re.sub(rf"(param .*?\b{missing}) = [^,\n]*?(?= in |,|$)", r"\1", text, count=1, flags=re.M)
@@ -224,7 +226,7 @@ def check_model(text, seed, points):
     if (number := attempt(shown_by.r0, name, steps=True)) is None:
         return counts
     varied, lowered = (str(each) for each in draw.choice(scalars, 2))
-    baseline = {lowered: elements(full)[lowered] * 0.6}
+    baseline = {lowered: elements(full)[lowered] * 0.6 or 0.005}
     kind = next(iter(number.type_numbers), None)
     type_number = kind and attempt(shown_by.r0, name, types=kind)
     threshold = attempt(shown_by.threshold, varied, of=name)
@@ -278,6 +280,37 @@ def test_more_generated_models(seed):
 @pytest.mark.parametrize("name", WRITTEN if EXAMPLES else ())
 def test_more_written_models(name):
     check_model(WRITTEN[name], list(WRITTEN).index(name) + EXAMPLES, points=3)
+
+
+def test_no_formula_assumes_the_branch_at_a_size_that_the_population_leaves():
+    """Above K there are no births. At other death rates the population stops falling at K (1 - mu / b)."""
+    text = (
+        "compartments S, I\ninfected I\nparam b = 0.03, mu = 0.04, K = 600, beta = 0.4\nlet N = S + I\n"
+        "flow -> S @ b * N * max(0, 1 - N / K)\nflow S, I -> @ mu per capita\nflow S -> I @ beta * S * I / N\n"
+        "init S = 850, I = 1"
+    )
+    result = attempt(compartc.loads(text).r0)
+    assert result.value == pytest.approx(10) and result.disease_free_expressions["S"] is None
+
+
+CAPPED = """compartments S, I
+infected I
+param beta = 0.3, cap = 278, gamma = 0.06, idle
+flow S -> I @ beta * I * min(S, cap) / (S + I)
+flow I -> S @ gamma * I
+init S = 498, I = 2
+"""
+
+
+def test_a_threshold_inside_a_minimum_states_when_it_exists():
+    """R0 is at most beta / gamma, whatever the cap."""
+    found = compartc.loads(CAPPED).threshold("cap")
+    assert found.values == pytest.approx([100])
+    assert [bool(found.conditions[0].subs({"beta": beta, "gamma": 0.06})) for beta in (0.07, 0.05)] == [True, False]
+
+
+def test_an_unused_parameter_without_a_value_has_no_threshold():
+    assert compartc.loads(CAPPED).threshold("idle").values == ()
 
 
 def test_formulas_hold_at_other_values():

@@ -60,7 +60,7 @@ class Candidates:
         reference, at = self._reference, {self._variable: formula}
         given, reference.conditions = reference.conditions, []
         try:
-            margins = list(self._dominance(formula))
+            margins = [*self._dominance(formula), *self._active_arguments(formula)]
             for condition in given:
                 if not condition.is_Relational:
                     reference.conditions.append(condition)
@@ -80,6 +80,15 @@ class Candidates:
             return reference.conditions
         finally:
             reference.conditions = given
+
+    def _active_arguments(self, formula: Symbolic) -> Iterator[Symbolic]:
+        """Formulas that are all at least 0 while each `min` and `max` takes the same argument at this candidate."""
+        choices = {node for branch in self._branches() for node in branch.atoms(sympy.Min, sympy.Max)}
+        for choice in sorted((node for node in choices if node.has(self._variable)), key=sympy.default_sort_key):
+            sign = 1 if isinstance(choice, sympy.Max) else -1
+            arguments = [sign * argument.xreplace({self._variable: formula}) for argument in choice.args]
+            active = max(arguments, key=self._reference.value)
+            yield from (active - other for other in arguments if other is not active)
 
     def _dominance(self, formula: Symbolic) -> Iterator[Symbolic]:
         """Formulas that are all at least 0 if, at this candidate, no eigenvalue is above 1."""

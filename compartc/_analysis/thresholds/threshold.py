@@ -16,6 +16,7 @@ from compartc._analysis.formatting import Notation, condition_notes, public, sid
 from compartc._analysis.invasion.caveats import QUESTIONS
 from compartc._analysis.invasion.derivation import Derivation, derive
 from compartc._analysis.invasion.linearisation import linearise
+from compartc._analysis.invasion.placeholders import draws
 from compartc._analysis.invasion.scaling import scaled_threshold
 from compartc._analysis.invasion.variation import following, holding, parameter_element
 from compartc._analysis.thresholds.candidates import Candidates
@@ -81,7 +82,10 @@ def threshold(
         return _baseline_threshold(baselines, label, name, time)
     derivation = derive(system, name, time)
     formulas, name = derivation.formulas, derivation.name
-    values = np.unique(derivation.numbers.dynamics.parameters[declared.name][position])
+    known = derivation.numbers.dynamics.parameters
+    # A parameter that nothing here reads may have no value, and the search can then begin anywhere in its range.
+    known = known if declared.name in known else parameter_values(system, next(draws(system)))
+    values = np.unique(known[declared.name][position])
     if len(values) > 1 and declared.value is not None:
         hint = f"name one, such as `{element_names(system, label)[0]}`, or multiply them all by a new parameter"
         raise UsageError._of("E805", f"the elements of `{label}` differ, so it has no single threshold", hint=hint)
