@@ -39,7 +39,12 @@ def emit(result: Result, as_json: bool, output: Path | None) -> None:
 
 
 def table_and_plot_paths(
-    output: Path | None, plot: Path | None, as_csv: bool, as_json: bool, formats: Sequence[str] | None = None
+    output: Path | None,
+    plot: Path | None,
+    as_csv: bool,
+    as_json: bool,
+    formats: Sequence[str] | None = None,
+    log: bool = False,
 ) -> tuple[Path | None, Path | None]:
     """Return the files for a table and a plot, after checking that they can be written. `-o x.png` means a plot."""
     from compartc._document.result import FORMATS
@@ -52,6 +57,8 @@ def table_and_plot_paths(
     for path, allowed in ((output, formats or FORMATS), (plot, IMAGE_FORMATS)):
         if path:
             check_writable(path, allowed)
+    if log and not plot:
+        raise click.UsageError("--log needs --plot")
     return output, plot
 
 

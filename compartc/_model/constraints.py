@@ -24,7 +24,7 @@ SHARE_TOLERANCE = 1e-9
 def constraint_errors(system: System, values: Mapping[str, Floats]) -> Iterator[Diagnostic]:
     """Yield an error for each constraint that these parameter values break."""
     yield from _share_errors(system, values)
-    for knots, site in system.memo.get("inline series", lambda: _inline_series(system)):
+    for knots, site in _inline_series(system):
         known = [time for time in knots.times if is_known(system, time, values)]
         for earlier, later in pairwise(known):
             if wrong := _first_where(system, ex.Not(ex.Compare("<=", earlier, later)), later, site.domain, values):
@@ -43,10 +43,14 @@ def constraint_errors(system: System, values: Mapping[str, Floats]) -> Iterator[
 
 def has_constraints(system: System) -> bool:
     """Say whether `constraint_errors` has anything to check."""
-    return bool(system.forks or system.noises or system.memo.get("inline series", lambda: _inline_series(system)))
+    return bool(system.forks or system.noises or _inline_series(system))
 
 
 def _inline_series(system: System) -> list[tuple[ex.Knots, Site]]:
+    return system.memo.get("inline series", lambda: _find_inline_series(system))
+
+
+def _find_inline_series(system: System) -> list[tuple[ex.Knots, Site]]:
     found: dict[tuple[ex.Knots, Domain], Site] = {}
 
     def search(node: Expr, site: Site) -> Expr:
@@ -95,7 +99,7 @@ def _share_errors(system: System, values: Mapping[str, Floats]) -> Iterator[Diag
 
 
 def is_known(system: System, formula: Expr, values: Mapping[str, Floats]) -> bool:
-    """Whether `values` settle `formula`, which they do not if it reads the state or the time."""
+    """Say whether `values` determine `formula`. They do not if it reads the state or the time."""
     return all(
         node.name in values or isinstance(system.family[node.name], Formula)
         if isinstance(node, Ref)

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Container, Hashable, Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import NamedTuple
 
 from compartc._base.errors import Diagnostic, Span
 from compartc._model.expression import ONE, Domain, Expr, Ref, canonical
+from compartc._model.memo import Memo
 from compartc._model.units import Unit
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -282,26 +281,6 @@ def name_stages(counts: Mapping[str, int], declared: Container[str]) -> dict[str
         stages[compartment] = tuple(f"{stem}{number}" for number in numbers)
         taken.update(stages[compartment])
     return stages
-
-
-class Memo:
-    """A cache of what depends on a model's structure alone, such as machine code.
-
-    Copies of the model that differ only in their values share it.
-    """
-
-    def __init__(self) -> None:
-        self._products: dict[Hashable, Any] = {}
-
-    def get(self, key: Hashable, make: Callable[[], T]) -> T:
-        """Return what is stored under `key`, calling `make` for it the first time."""
-        if key not in self._products:
-            self._products[key] = make()
-        return cast(T, self._products[key])
-
-    def __reduce__(self) -> tuple[type[Memo], tuple[()]]:
-        # Machine code belongs to one process.
-        return Memo, ()
 
 
 @dataclass(frozen=True)

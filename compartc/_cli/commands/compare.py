@@ -47,9 +47,7 @@ def command(
     """
     from compartc._simulation.cluster import connected
 
-    output, plot = table_and_plot_paths(output, plot, as_csv, as_json)
-    if log and not plot:
-        raise click.UsageError("--log needs --plot")
+    output, plot = table_and_plot_paths(output, plot, as_csv, as_json, log=log)
     with connected(scheduler) as client, printing_log():
         result = model.compare(
             *compared, of=",".join(of) or None, columns=",".join(columns) or None, client=client, **options

@@ -56,9 +56,7 @@ def command(
     from compartc._simulation.recorded import TABLE_FORMATS
     from compartc._simulation.sheets import STREAMED
 
-    output, plot = table_and_plot_paths(output, plot, as_csv, as_json, TABLE_FORMATS)
-    if log and not plot:
-        raise click.UsageError("--log needs --plot")
+    output, plot = table_and_plot_paths(output, plot, as_csv, as_json, TABLE_FORMATS, log=log)
     if quantiles and not (summary or plot):
         raise click.UsageError("--quantiles needs --summary or --plot")
     if options["method"] is None:

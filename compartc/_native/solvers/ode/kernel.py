@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 # The method and the progress are checked after this many attempts with no stop between them.
 _CHECK_EVERY = 128.0
-# A run is tested for stalling after this many checks. A run is given up if it would need `_MOST_STALL_TESTS` more,
+# A run is tested for stalling after this many checks. It is given up if it would need `_MOST_STALL_TESTS` more,
 # which comes to a billion steps.
 _CHECKS_PER_STALL_TEST, _MOST_STALL_TESTS = 4_096.0, 2_000.0
 # The work of an implicit step in explicit steps, apart from the factorisation.
