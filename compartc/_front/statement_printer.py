@@ -13,11 +13,13 @@ from compartc._model.passes.expand import expand_formula
 from compartc._model.system import (
     Assignment,
     At,
+    Distribution,
     Event,
     Every,
     Flow,
     Fork,
     Move,
+    Prior,
     System,
     Term,
     When,
@@ -62,6 +64,12 @@ class StatementPrinter:
 
     def assignment(self, given: Assignment) -> str:
         return f"{self._binding_reference(given.target, given.domain)} = {self.value(given.value, given.domain)}"
+
+    def distribution(self, distribution: Distribution) -> str:
+        return f"{distribution.name}({', '.join(map(self.formula, distribution.arguments))})"
+
+    def prior(self, prior: Prior) -> str:
+        return f"prior {self._binding_reference(prior.target, prior.domain)} ~ {self.distribution(prior.distribution)}"
 
     def flow(self, name: str, flows: Sequence[Flow]) -> str:
         """Return one statement for `flows`, which differ only in their sources. An empty `name` is left out."""

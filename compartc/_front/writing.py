@@ -70,6 +70,7 @@ class Writer:
             [_statement(event, self._printer.event(event)) for event in system.events],
             [*self._initial_statements()],
             [*self.outputs(), *self.analyses()],
+            [*self.observations_and_priors()],
             self.scenarios(),
         ]
         return [section for section in sections if section]
@@ -92,6 +93,13 @@ class Writer:
         for noise in self._system.noises:
             declared = self._printer.heading(noise.name, noise.domain)
             yield _statement(noise, f"noise {declared} with sd {self._printer.formula(noise.sd)}")
+
+    def observations_and_priors(self) -> Iterator[Statement]:
+        for observed in self._system.observations:
+            declared = self._printer.heading(observed.name, observed.domain)
+            yield _statement(observed, f"observe {declared} ~ {self._printer.distribution(observed.distribution)}")
+        for prior in self._system.priors:
+            yield _statement(prior, self._printer.prior(prior))
 
     def scenarios(self) -> list[Statement]:
         return [

@@ -24,7 +24,7 @@ from compartc._model.evaluate import Evaluator
 from compartc._model.expression import Expr, Ref
 from compartc._model.settings import condition_and_value, is_relative, unit_warning, with_parameters
 from compartc._model.system import Assignment, Parameter, System
-from compartc._model.walk import map_children, names, nodes, own_subscripts, unused_name
+from compartc._model.walk import map_children, nodes, own_subscripts, parameters_read, unused_name
 
 # A flag for each element of a family, in the family's shape.
 Mask = NDArray[np.bool_]
@@ -107,7 +107,7 @@ def _chain(system: System, parameter: Parameter, varied: Mask, taken: set[str]) 
         condition, value = condition_and_value(parameter, given, _renamed(given.value, parameter.name, previous))
         if condition is not None:
             value = ex.If(condition, value, Ref(previous, here))
-        if (replaced := varied & _discarded(system, given)).any():
+        if (replaced := varied & overwritten_elements(system, given)).any():
             value = ex.If(ex.Table(replaced.astype(np.float64), here), Ref(chain[0].name, here), value)
         # Only the final value has to lie in the parameter's range.
         chain.append(replace(link(value, "step"), lower=None, upper=None))
@@ -120,7 +120,7 @@ def _renamed(node: Expr, old: str, new: str) -> Expr:
     return map_children(node, lambda child: _renamed(child, old, new))
 
 
-def _discarded(system: System, given: Assignment) -> Mask:
+def overwritten_elements(system: System, given: Assignment) -> Mask:
     """Mark the elements whose earlier value `given` overwrites without reading it."""
     shape = system.shape(system.family[given.target.name].domain)
     members = Evaluator(system, {}).members(given.domain)
@@ -148,28 +148,19 @@ def _lost_settings(system: System, name: str, varied: Mask) -> Iterator[Diagnost
         own = [
             given for given in system.initial if name in (given.target.name, system.compartment_of(given.target.name))
         ]
-        own = [given for given in own if (varied & _discarded(system, given)).any()]
+        own = [given for given in own if (varied & overwritten_elements(system, given)).any()]
         settings, formulas = [given for given in own if given.is_setting], [given.value for given in own]
-    lost = [(given, mask) for given in settings if (mask := varied & _discarded(system, given)).any()]
+    lost = [(given, mask) for given in settings if (mask := varied & overwritten_elements(system, given)).any()]
     if lost:
         replaced = np.logical_or.reduce([mask for _, mask in lost])
         elements = [name] if replaced.all() else np.array(element_names(system, name))[replaced.ravel()].tolist()
         hint = "a relative setting, of the form `p = p / 2`, is applied to each value instead"
         message = f"the varied values of {listing(elements)} replace the value that a setting gave"
         yield Diagnostic("W801", message, lost[-1][0].span, hint if isinstance(family, Parameter) else None)
-    elif upstream := [parameter for parameter in _inputs(system, formulas) if parameter.settings]:
+    elif upstream := [parameter for parameter in parameters_read(system, formulas) if parameter.settings]:
         set_names = listing(parameter.name for parameter in upstream)
         message = f"the varied values of `{name}` replace its formula, so the setting of {set_names} does not reach it"
         hint = f"vary what `{name}` is computed from, or give `{name}` a relative setting of its own"
         yield Diagnostic(
             "W801", message, upstream[-1].settings[-1].span, hint if isinstance(family, Parameter) else None
         )
-
-
-def _inputs(system: System, formulas: list[Expr]) -> list[Parameter]:
-    """Return the parameters that `formulas` read, directly or through other parameters."""
-    read = names(*formulas)
-    for parameter in reversed(system.parameters):
-        if parameter.name in read and parameter.value is not None:
-            read |= names(parameter.value)
-    return [parameter for parameter in system.parameters if parameter.name in read]

@@ -57,9 +57,11 @@ def state_names(system: System) -> list[str]:
     return [name for compartment in system.compartments for name in element_names(system, compartment.name)]
 
 
-def element_positions(system: System, name: str, labels: Sequence[str]) -> tuple[int, ...]:
+def element_positions(
+    system: System, name: str, labels: Sequence[str], domain: Domain | None = None
+) -> tuple[int, ...]:
     """Return the positions of `labels` along the indices of the family `name`, or raise a `UsageError`."""
-    indices = system.family[name].indices
+    indices = [binding.index for binding in (system.family[name].domain if domain is None else domain).bindings]
     if len(labels) != len(indices):
         form = element_name(name, indices)
         raise UsageError._of("E804", f"`{element_name(name, labels)}` does not fit `{form}`")

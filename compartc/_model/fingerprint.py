@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from compartc._model import expression as ex
 from compartc._model.expression import Expr
@@ -45,7 +45,22 @@ def _fingerprint(system: System) -> dict[str, str]:
         "start time": system.start_time and str(system.start_time),
         "noises": {noise.name: _text(system, noise.sd) for noise in system.noises if noise.name in read},
     }
-    parts |= {name: part for name, part in optional.items() if part}
+    return _hashed(parts | {name: part for name, part in optional.items() if part})
+
+
+def observation_fingerprint(system: System, observed: Collection[str]) -> dict[str, str]:
+    """A hash of each of the observations `observed`, with the formulas that it reads."""
+    parts: dict[str, object] = {}
+    for observation in (observation for observation in system.observations if observation.name in observed):
+        name, arguments = observation.distribution
+        read = names(*nodes_through_formulas(system, *arguments))
+        formulas = {f.name: _text(system, f.value) for f in (*system.lets, *system.outputs) if f.name in read}
+        texts = [bindings_text(observation.domain, system), name, *(_text(system, each) for each in arguments)]
+        parts[f"observations of `{observation.name}`"] = [texts, formulas]
+    return _hashed(parts)
+
+
+def _hashed(parts: dict[str, object]) -> dict[str, str]:
     return {
         name: hashlib.sha256(json.dumps(part, sort_keys=True).encode()).hexdigest()[:16] for name, part in parts.items()
     }

@@ -130,6 +130,12 @@ _DIGAMMA = f"""
     series = log(w) - 1 / (2 * w) - u * (1 / 12 - u * (1 / 120 - u * (1 / 252 - u * (1 / 240 - u / 132))))
     series - {" - ".join(f"1 / (z + {step})" for step in range(10))} - (pi / tan(pi * x) if x < 0.5 else 0)
 """
+# The logarithm of the normal distribution function. Far in the lower tail it uses the asymptotic series.
+_LOG_NDTR = """
+    u = 1 / x**2
+    tail = log1p(-u * (1 - 3 * u * (1 - 5 * u))) - x**2 / 2 - log(-x * sqrt(2 * pi))
+    tail if x < -30 else log(erfc(-x / sqrt(2)) / 2)
+"""
 _NON_NEGATIVE, _UNIT = (0.0, math.inf), (-1.0, 1.0)
 
 # The functions that a spec may call.
@@ -219,6 +225,11 @@ _INTERNAL: dict[str, BuiltIn] = {
         ),
     ),
     "digamma": BuiltIn(_DIGAMMA, numpy="scipy.special.digamma", sympy="digamma"),
+    # Only the log densities of distributions use these, and they run in machine code alone.
+    "lgamma": BuiltIn(c="lgamma", derivatives=("digamma(x)",)),
+    "log1p": BuiltIn(c="log1p", derivatives=("1 / (1 + x)",)),
+    "erfc": BuiltIn(c="erfc", derivatives=("-2 * exp(-(x**2)) / sqrt(pi)",)),
+    "log_ndtr": BuiltIn(_LOG_NDTR),
 }  # fmt: skip
 
 

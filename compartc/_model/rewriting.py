@@ -13,11 +13,13 @@ from compartc._model.system import (
     Assignment,
     At,
     Compartment,
+    Distribution,
     Event,
     Every,
     Flow,
     Fork,
     Move,
+    Prior,
     Stay,
     System,
     Term,
@@ -64,6 +66,11 @@ def map_formulas(system: System, change: Change) -> System:
         flows=tuple(_flow(flow, change) for flow in system.flows),
         forks=tuple(_fork(fork, change) for fork in system.forks),
         noises=tuple(replace(n, sd=change(n.sd, Site("setting", n.domain, n.span))) for n in system.noises),
+        observations=tuple(
+            replace(o, distribution=_distribution(o.distribution, change, Site("output", o.domain, o.span)))
+            for o in system.observations
+        ),
+        priors=tuple(_prior(prior, change) for prior in system.priors),
         initial=settings(system.initial),
         disease_free=settings(system.disease_free, "setting"),
         events=tuple(map_event_formulas(event, change) for event in system.events),
@@ -124,3 +131,13 @@ def _flow(flow: Flow, change: Change) -> Flow:
 def _fork(fork: Fork, change: Change) -> Fork:
     site = Site("dynamic", fork.domain, fork.span)
     return replace(fork, shares=tuple(change(share, site) for share in fork.shares), rate=change(fork.rate, site))
+
+
+def _distribution(distribution: Distribution, change: Change, site: Site) -> Distribution:
+    return distribution._replace(arguments=tuple(change(argument, site) for argument in distribution.arguments))
+
+
+def _prior(prior: Prior, change: Change) -> Prior:
+    site = Site("setting", prior.domain, prior.span)
+    distribution = _distribution(prior.distribution, change, site)
+    return replace(prior, target=_target(prior.target, change, site), distribution=distribution)

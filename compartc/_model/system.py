@@ -107,6 +107,29 @@ class Noise(Family):
     sd: Expr
 
 
+class Distribution(NamedTuple):
+    """A distribution that `distributions.DISTRIBUTIONS` describes, with a formula for each of its arguments."""
+
+    name: str
+    arguments: tuple[Expr, ...]
+
+
+@dataclass(frozen=True)
+class Observation(Family):
+    """How a column of data arises from the model. Its arguments are as an output's, but its name is not in `family`."""
+
+    distribution: Distribution
+
+
+@dataclass(frozen=True)
+class Prior(Declaration):
+    """The prior distribution of the parameter `target`, for each member of `domain`. It reads parameters only."""
+
+    domain: Domain
+    target: Ref
+    distribution: Distribution
+
+
 class Term(NamedTuple):
     """One term of a flow's side: `count` individuals of `compartment`."""
 
@@ -196,6 +219,11 @@ class Move(Declaration):
     target: Ref
     # Whether `unstage` made this and the action before it from one action, for consecutive stages.
     continues: bool = field(default=False, kw_only=True)
+
+
+@dataclass(frozen=True)
+class TangentMove(Move):
+    """The derivative of a move, which it `continues`. It empties its source whenever that move does."""
 
 
 Action = Assignment | Move
@@ -311,6 +339,8 @@ class System(Declaration):
     scenarios: tuple[Scenario, ...] = ()
     forks: tuple[Fork, ...] = ()
     noises: tuple[Noise, ...] = ()
+    observations: tuple[Observation, ...] = ()
+    priors: tuple[Prior, ...] = ()
     functions: tuple[UserFunction, ...] = field(default=(), compare=False, repr=False)
     # The folder that the paths of tables and series are relative to.
     folder: str = field(default=".", compare=False, repr=False)

@@ -32,7 +32,9 @@ class Template(NamedTuple):
 
     def evaluate(self, arguments: Sequence[T], value_of: Callable[[Expr, Mapping[str, T]], T]) -> T:
         """Compute the result, where `value_of(formula, names)` computes one formula from the names so far."""
-        names = dict(zip(ARGUMENTS, arguments, strict=False))
+        return self._result(dict(zip(ARGUMENTS, arguments, strict=False)), value_of)
+
+    def _result(self, names: dict[str, T], value_of: Callable[[Expr, Mapping[str, T]], T]) -> T:
         for name, formula in self.steps:
             names[name] = value_of(formula, names)
         return value_of(self.result, names)
@@ -40,6 +42,10 @@ class Template(NamedTuple):
     def apply(self, arguments: Sequence[Expr]) -> Expr:
         """Return the template as one formula of `arguments`."""
         return self.evaluate(arguments, _substitute)
+
+    def apply_named(self, arguments: Mapping[str, Expr]) -> Expr:
+        """Do as `apply` does, for a template whose arguments have other names than `x` and `y`."""
+        return self._result(dict(arguments), _substitute)
 
 
 @functools.cache

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterator, Mapping, Set
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 from dataclasses import replace
 
 from compartc._base.errors import Span
@@ -99,6 +99,15 @@ def nodes_through_formulas(system: System, *roots: Expr) -> Iterator[Expr]:
 def names(*roots: Expr) -> set[str]:
     """Return the declared names that `roots` read directly."""
     return {node.name for node in nodes(*roots) if isinstance(node, Ref)}
+
+
+def parameters_read(system: System, formulas: Iterable[Expr]) -> list[Parameter]:
+    """Return the parameters that `formulas` read, directly or through other parameters."""
+    read = names(*formulas)
+    for parameter in reversed(system.parameters):
+        if parameter.name in read and parameter.value is not None:
+            read |= names(parameter.value)
+    return [parameter for parameter in system.parameters if parameter.name in read]
 
 
 def depends_on_time(system: System, *roots: Expr) -> bool:

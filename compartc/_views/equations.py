@@ -9,8 +9,8 @@ from typing import Any
 from compartc._document.blocks import Block, Derivative, Equation, Math, Paragraph, Table
 from compartc._model.expression import Expr
 from compartc._model.notation import bindings_text, text
+from compartc._model.right_hand_sides import CompartmentEquation, right_hand_sides
 from compartc._views.lets import let_table, substitute_lets
-from compartc._views.right_hand_sides import CompartmentEquation, right_hand_sides
 from compartc._views.view import View
 
 

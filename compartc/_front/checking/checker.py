@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 
 from compartc._base.errors import Diagnostic, Source, Span, SpecError, UsageError, issue_warning
 from compartc._base.limits import ELEMENTS, HELD_NUMBERS, MODEL_LABELS
-from compartc._front.checking import declarations, events, flows, formulas, lints, noise
+from compartc._front.checking import declarations, events, flows, formulas, lints, noise, observations
 from compartc._front.checking.completeness import lost_entries
 from compartc._front.checking.literals import date, exact_number
 from compartc._front.checking.scope_check import ScopeChecker, check_scopes
@@ -199,6 +199,8 @@ class _ModelBuilder:
             flows=_flatten(checked.flows for checked in checked_flows),
             forks=_flatten(checked.forks for checked in checked_flows),
             noises=noises,
+            observations=self._check_each(observations.observation, self.statements["observe"]),
+            priors=self._check_each(observations.prior, self.statements["prior"]),
             functions=functions,
             events=_flatten(self._check_each(lambda _, pair: events.events(names, *pair), numbered_events)),
             initial=self._assignments(self._entries("init"), "compartment", "stage"),

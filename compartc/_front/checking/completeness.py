@@ -38,6 +38,8 @@ class _Contents:
             "lets": [let for let in system.lets if not flow_of_rate(let.name)],
             "outputs": system.outputs,
             "noise": system.noises,
+            "observe": system.observations,
+            "prior": system.priors,
             "flow": system.flows,
             "event": system.events,
             "action": [action for event in system.events for action in event.actions],
@@ -62,7 +64,7 @@ class _Contents:
                 yield from [] if is_kept else [statement]
             case "init_equilibrium":
                 yield from [] if system.starts_at_equilibrium else [statement]
-            case "index" | "function" | "noise":
+            case "index" | "function" | "noise" | "observe" | "prior":
                 yield from self._without_record(kind, parts[:1])
             case "compartments" | "params" | "lets" | "outputs":
                 yield from self._without_record(kind, parts)

@@ -21,6 +21,7 @@ from compartc._model.expression import Domain, Expr, Floats, Ref
 from compartc._model.functions import is_draw
 from compartc._model.notation import label_text
 from compartc._model.points import Points
+from compartc._model.priors import prior_errors
 from compartc._model.rewriting import Site, map_formulas
 from compartc._model.settings import unit_warning, with_scenario
 from compartc._model.system import At, Compartment, Every, Flow, System
@@ -39,6 +40,8 @@ def validate(system: System, diagnostics: list[Diagnostic]) -> None:
 
     map_formulas(system, check)
     diagnostics += _stay_errors(system)
+    if len(diagnostics) == before:
+        diagnostics += prior_errors(system)
     if len(diagnostics) == before:
         _check_values(system, diagnostics)
 

@@ -35,6 +35,8 @@ _FORMS = {
     "disease_free": "disease_free S = N0, V = 0",
     "function": "function hill(x, k) = x / (x + k)",
     "noise": "noise w with sd 0.1",
+    "observe": "observe cases ~ poisson(incidence(infection))",
+    "prior": "prior beta ~ normal(2, 1)",
     "reproduction": "reproduction R0 of I, W by infection",
 }
 _SYNONYMS = {

@@ -12,7 +12,7 @@ from compartc._model.notation import RESERVED
 
 STATEMENTS = (
     *("model", "time", "index", "compartments", "infected", "param", "let", "flow", "init", "output"),
-    *("event", "scenario", "disease_free", "reproduction", "function", "noise"),
+    *("event", "scenario", "disease_free", "reproduction", "function", "noise", "observe", "prior"),
 )
 OPENING, CLOSING = {"LPAR", "LSQB"}, {"RPAR", "RSQB"}
 QUOTES = {'"', "“", "”", "„"}

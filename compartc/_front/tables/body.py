@@ -82,6 +82,11 @@ def find_body(
     return TableBody(sheet, header, kept, totals)
 
 
+def is_missing(cell: str) -> bool:
+    """Say whether a cell is blank, or holds a mark for a missing value such as `NA`."""
+    return not cell or match_key(cell) in _MISSING
+
+
 def _line(sheet: TextTable, row: TextRow) -> str:
     return sheet.source.lines[row.line - 1].rstrip(" ")
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from compartc._base.errors import Diagnostic, issue_warning, warn
 from compartc._base.files import StrPath
@@ -17,12 +17,18 @@ from compartc._model.expression import Floats
 _MARKS: dict[str | None, Literal[".", ","]] = {"point": ".", "comma": ","}
 
 
+def conventions_of_flags(decimal: str | None, date_format: Any = None) -> Conventions:
+    """Return the conventions of a table that a command reads, whose hints then name the command's flags."""
+    decimal_option = 'use --decimal {0} (decimal="{0}" in Python)'
+    return Conventions(_MARKS.get(decimal), date_format, decimal_option, "use --date-format {}")
+
+
 def read_columns(path: StrPath, choose: Callable[[list[str]], list[str]], decimal: str | None) -> dict[str, Floats]:
     """Return the numbers under each heading that `choose` picks from the table's headings.
 
     The other columns may hold anything. `decimal` is "point" or "comma", or None to infer the decimal mark.
     """
-    conventions = Conventions(_MARKS.get(decimal), decimal_option='use --decimal {0} (decimal="{0}" in Python)')
+    conventions = conventions_of_flags(decimal)
     warnings: list[Diagnostic] = []
     table = find_body(read_table(Path(path), None, warnings, conventions), None, ())
     for diagnostic in warnings:

@@ -47,6 +47,8 @@ class Conventions(NamedTuple):
     dates: Literal["day first", "month first", "excel dates"] | None = None
     # How to state a convention where this table is read, with `{}` for "point" or "comma".
     decimal_option: str = 'add "decimal {}" as the last argument'
+    # The same for `dates`. It is filled in with the quoted choices.
+    dates_option: str = "add {} as the last argument"
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,7 @@ def _excel_date(sheet: TextTable, row: TextRow, column: int, serial: float) -> d
 def _warn_of_excel_dates(sheet: TextTable, row: TextRow, column: int, serial: float, calendar: Calendar) -> None:
     date = f"{_excel_date(sheet, row, column, serial):%Y-%m-%d}"
     message = f"`{row.cell(column)}` is taken as a value of `t`, but looks like Excel's serial number for {date}"
-    hint = 'to read the column as dates, add "excel dates" as the last argument'
+    hint = "to read the column as dates, " + sheet.conventions.dates_option.format('"excel dates"')
     hint += "" if calendar.has_dates else f", and give the spec a start date, as in `time day from {date}`"
     sheet.warnings.append(Diagnostic("W128", f"row {row.line}: {message}", sheet.span(row, column), hint))
 
@@ -88,7 +88,8 @@ def _dates(sheet: TextTable, rows: list[TextRow], column: int) -> list[datetime.
     for row, one, other in zip(rows, first, others[0] if others else first, strict=True):
         if one != other:
             message = f"`{row.cell(column)}` could be {one:%d %B} or {other:%d %B}"
-            raise sheet.error("E126", message, row, column, 'add "day first" or "month first" as the last argument')
+            hint = sheet.conventions.dates_option.format('"day first" or "month first"')
+            raise sheet.error("E126", message, row, column, hint)
     return first
 
 

@@ -111,6 +111,8 @@ class _Expander:
             indices=(),
             forks=(),
             noises=(),
+            observations=(),
+            priors=(),
             compartments=tuple(
                 replace(compartment, name=name, domain=Domain())
                 for compartment in system.compartments

@@ -11,7 +11,7 @@ from compartc._model.expression import Expr, Ref
 from compartc._model.passes.stage_events import unstage_actions
 from compartc._model.passes.stage_rates import by_stage, per_capita_rate, stage_refs
 from compartc._model.passes.stage_values import unstage_disease_free, unstage_initial
-from compartc._model.system import Event, Flow, Formula, System, Term, When
+from compartc._model.system import Distribution, Event, Flow, Formula, Observation, System, Term, When
 from compartc._model.walk import map_children, own_subscripts, unused_name
 
 per_member = per_capita_rate
@@ -71,6 +71,7 @@ class _StageExpansion:
             flows=tuple(self._flows),
             lets=(*totals, *staged.lets),
             outputs=tuple(replace(output, value=self.formula(output.value)) for output in staged.outputs),
+            observations=tuple(map(self._observation, staged.observations)),
             infected=self._stages_of(staged.infected),
             disease_free=unstage_disease_free(staged),
             reproductions=tuple(
@@ -93,6 +94,10 @@ class _StageExpansion:
 
     def _stages_of(self, compartments: tuple[str, ...]) -> tuple[str, ...]:
         return tuple(stage for name in compartments for stage in self._staged.stage_names(name))
+
+    def _observation(self, observation: Observation) -> Observation:
+        name, arguments = observation.distribution
+        return replace(observation, distribution=Distribution(name, tuple(map(self.formula, arguments))))
 
     def _event(self, event: Event) -> Event:
         trigger = event.trigger

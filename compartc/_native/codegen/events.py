@@ -10,7 +10,7 @@ from operator import add, or_
 from compartc._model.expression import Ref
 from compartc._model.functions import is_draw
 from compartc._model.passes.event_rounding import action_formula
-from compartc._model.system import Action, Compartment, Event, Move, When
+from compartc._model.system import Action, Compartment, Event, Move, TangentMove, When
 from compartc._model.values import bounds
 from compartc._native.codegen.arithmetic import holds
 from compartc._native.codegen.event_amounts import Amounts, snapped
@@ -148,7 +148,7 @@ def _apply(amounts: Amounts, is_stochastic: bool) -> None:
     # The stages that a move draws from. A note on each says how many of its first occupants are still there.
     noted: set[str] = set()
     for position, run in enumerate(amounts.runs):
-        if len(sources := [action.source for action in run if isinstance(action, Move)]) > 1:
+        if len(sources := _sources(run)) > 1:
             noted.update(source.name for source in sources)
             with amounts.members(position) as (at, _):
                 for place in (frame.place(source, at) for source in sources):
@@ -156,9 +156,14 @@ def _apply(amounts: Amounts, is_stochastic: bool) -> None:
     for position, run in enumerate(amounts.runs):
         with amounts.members(position) as (at, slots):
             values = [frame[slot] for slot in slots]
-            if len(sources := [action.source for action in run if isinstance(action, Move)]) > 1:
-                places = [frame.place(source, at) for source in sources]
-                values = _stage_shares(amounts, places, reduce(add, values), is_stochastic)
+            places = [frame.place(source, at) for source in _sources(run)]
+            count = len(places)
+            if count and count < len(run) and not _is_signed(frame, _sources(run)[0]):
+                empties = reduce(add, values[:count]) > reduce(add, (frame[place] for place in places))
+                tangents = (frame[frame.place(move.source, at)] for move in run if isinstance(move, TangentMove))
+                values[count:] = [select(empties, *pair) for pair in zip(tangents, values[count:], strict=True)]
+            if count > 1:
+                values[:count] = _stage_shares(amounts, places, reduce(add, values[:count]), is_stochastic)
             for action, value in zip(run, values, strict=True):
                 target = frame.place(action.target, at)
                 if not isinstance(action, Move):
@@ -173,6 +178,11 @@ def _apply(amounts: Amounts, is_stochastic: bool) -> None:
                 frame[target] = frame[target] + value
                 if action.source.name in noted:
                     frame[amounts.note(source, 1)] = maths.maximum(frame[amounts.note(source, 1)] - value, 0.0)
+
+
+def _sources(run: list[Action]) -> list[Ref]:
+    """Return the stages that a move draws from, or nothing for an assignment."""
+    return [action.source for action in run if isinstance(action, Move) and not isinstance(action, TangentMove)]
 
 
 def _stage_shares(amounts: Amounts, stages: list[Operand], amount: Value, is_stochastic: bool) -> list[Value]:
