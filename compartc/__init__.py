@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from compartc._api.model import Model, load, loads
     from compartc._comparison.result import Comparison, Contrast
     from compartc._diagram.diagram import Diagram
+    from compartc._fitting.likelihood import Likelihood, LogDensity
+    from compartc._fitting.result import Estimate, Fit
     from compartc._report.report import Report
     from compartc._simulation.state import State
     from compartc._simulation.summary import Summary
@@ -51,8 +53,12 @@ __all__ = [
     "Equations",
     "Equilibria",
     "Equilibrium",
+    "Estimate",
     "Extinction",
     "Factor",
+    "Fit",
+    "Likelihood",
+    "LogDensity",
     "Model",
     "Ratio",
     "Report",
@@ -84,6 +90,8 @@ _HOMES = {
     "_analysis.thresholds.threshold": ("Threshold",),
     "_api.model": ("Model", "load", "loads"),
     "_comparison.result": ("Comparison", "Contrast"),
+    "_fitting.likelihood": ("Likelihood", "LogDensity"),
+    "_fitting.result": ("Estimate", "Fit"),
     "_diagram.diagram": ("Diagram",),
     "_report.report": ("Report",),
     "_simulation.state": ("State",),

@@ -7,3 +7,6 @@ class ModelBase:
     """Declares the checked model that every mixin reads."""
 
     _system: System
+
+    def __init__(self, _system: System, /) -> None:
+        self._system = _system

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
     from compartc._base.files import StrPath
     from compartc._comparison.result import Comparison
+    from compartc._fitting.result import Fit
     from compartc._model.system import System
     from compartc._native.runtime.request import Method
     from compartc._simulation.state import State
@@ -45,6 +46,7 @@ class ComparisonMethods(ModelBase):
         times: ArrayLike | Times | None = None,
         state: State | StrPath | None = None,
         at: Time | None = START,
+        fit: Fit | StrPath | None = None,
     ) -> Comparison:
         """Compare scenarios with this model, which is the scenario "baseline", run by run.
 
@@ -61,7 +63,14 @@ class ComparisonMethods(ModelBase):
             method, until, step, dt, rtol, atol, runs, seed, threads, columns, stop_when, samples, vary, design,
             client=client, times=times, decimal=decimal, start=start, state=state,
         )  # fmt: skip
-        return Comparison._of(evaluate(scenario_models(self._system, _named(scenarios)), of, at, options))
+        models = scenario_models(self._system, _named(scenarios))
+        if fit is not None:
+            from compartc._fitting.forecast import AppliedFit
+
+            applied = AppliedFit(self._system, fit)
+            options = applied.options(self._system, options)
+            models = {name: applied.with_settings_on_top(model) for name, model in models.items()}
+        return Comparison._of(evaluate(models, of, at, options))
 
 
 def _named(scenarios: Iterable[object]) -> Iterator[tuple[str, System | None]]:

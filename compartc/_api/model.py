@@ -11,6 +11,7 @@ import numpy as np
 
 from compartc._api.comparison import ComparisonMethods
 from compartc._api.exports import ExportMethods
+from compartc._api.fitting import FittingMethods
 from compartc._api.outcomes import OutcomeMethods
 from compartc._api.simulation import SimulationMethods
 from compartc._api.thresholds import ThresholdMethods
@@ -33,11 +34,10 @@ if TYPE_CHECKING:
     from compartc._analysis.equilibria.result import Equilibrium
 
 
-class Model(ViewMethods, ThresholdMethods, OutcomeMethods, SimulationMethods, ComparisonMethods, ExportMethods):
+class Model(
+    ViewMethods, ThresholdMethods, OutcomeMethods, SimulationMethods, FittingMethods, ComparisonMethods, ExportMethods
+):
     """A checked compartmental model, from `load` or `loads`. It never changes: `with_...` make copies."""
-
-    def __init__(self, _system: System, /) -> None:
-        self._system = _system
 
     @property
     def name(self) -> str:

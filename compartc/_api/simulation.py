@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
     from compartc._base.files import StrPath
+    from compartc._fitting.result import Fit
     from compartc._model.expression import Floats
     from compartc._native.runtime.request import Method
     from compartc._simulation.options import Options
@@ -50,6 +51,7 @@ class _Keywords(TypedDict, total=False):
     times: ArrayLike | Times | None
     state: State | StrPath | None
     save_state: StrPath | None
+    fit: Fit | StrPath | None
 
 
 @cache
@@ -124,6 +126,7 @@ class SimulationMethods(ModelBase):
         times: ArrayLike | Times | None = None,
         state: State | StrPath | None = None,
         save_state: StrPath | None = None,
+        fit: Fit | StrPath | None = None,
     ) -> Trajectories | Summary | None:
         """Run the model, and return its `Trajectories` or their `Summary`.
 
@@ -162,6 +165,7 @@ class SimulationMethods(ModelBase):
                 runs, seed, samples, step, dt, tolerances, columns and stopping condition are those of the
                 saved runs unless they are given. Parameter values are this model's.
             save_state: A file to save the final state to.
+            fit: A `Fit`, or a file that holds one, to forecast from. Its draws are the samples.
         """
         make_options, run = _simulation_stage()
         # `Options` takes None for a method that was not given, so a None that was given is passed as text.
@@ -170,7 +174,14 @@ class SimulationMethods(ModelBase):
             given, until, step, dt, rtol, atol, runs, seed, threads, columns, stop_when, samples, vary,
             design, quantiles, dates, client, times, decimal, start, state,
         )  # fmt: skip
-        return run(self._system, options, summary, output, save_state)
+        if fit is None:
+            return run(self._system, options, summary, output, save_state)
+        from compartc._fitting.forecast import AppliedFit, default_columns
+
+        applied = AppliedFit(self._system, fit)
+        options = applied.options(self._system, options)
+        options.columns = default_columns(self._system) if columns is None else columns
+        return run(applied.with_settings_on_top(self._system), options, summary, output, save_state)
 
     def rhs(self) -> Callable[[float, ArrayLike], Floats]:
         """The ODE's right-hand side f(t, y), in machine code, for `scipy.integrate.solve_ivp`.

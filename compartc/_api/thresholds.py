@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from compartc._analysis.thresholds.ratio import Ratio
     from compartc._analysis.thresholds.reproduction_result import Reproduction
     from compartc._analysis.thresholds.threshold import Threshold
+    from compartc._base.files import StrPath
+    from compartc._fitting.result import Fit
     from compartc._simulation.times import Duration, Time
 
 
@@ -26,16 +28,23 @@ class ThresholdMethods(ModelBase):
         steps: bool = False,
         types: str | Iterable[str] = (),
         at: Time | None = START,
+        fit: Fit | StrPath | None = None,
     ) -> Reproduction:
         """R0, or the `reproduction` number `name`, as a formula and a value.
 
         `steps` adds F, V and F V^-1 to what is printed. `types` asks for the type reproduction number of
-        those compartments instead. A model that depends on time is frozen at the time `at`.
+        those compartments instead. A model that depends on time is frozen at the time `at`. With a `fit`, the
+        value is that at its estimates, and has an interval.
         """
         from compartc._analysis.freezing import freezing_time
         from compartc._analysis.thresholds.reproduction import reproduction
 
-        return reproduction(self._system, name, freezing_time(self._system, at), steps, _listed(types))
+        time = freezing_time(self._system, at)
+        if fit is None:
+            return reproduction(self._system, name, time, steps, _listed(types))
+        from compartc._fitting.reproduction import fitted_reproduction
+
+        return fitted_reproduction(self._system, fit, name, time, steps, _listed(types))
 
     def sensitivity(self, of: str = "R0", *, elements: bool = False, at: Time | None = START) -> Sensitivity:
         """Normalised sensitivity indices of a threshold number, "extinction" or a compartment's endemic value.

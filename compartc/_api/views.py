@@ -10,6 +10,7 @@ from compartc._front.dates import START
 if TYPE_CHECKING:
     from compartc._base.files import StrPath
     from compartc._diagram.diagram import Diagram
+    from compartc._fitting.result import Fit
     from compartc._report.report import Report
     from compartc._simulation.times import Time
     from compartc._views.equations import Equations
@@ -70,16 +71,17 @@ class ViewMethods(ModelBase):
         until: Time | None = None,
         runs: int | None = None,
         seed: int = 1,
+        fit: Fit | StrPath | None = None,
     ) -> Report:
         """Put every analysis on one self-contained HTML page, and save it to `path` if that is given.
 
         The plots run to `until`, by default until the dynamics have run their course. The stochastic plot has `runs`
         runs, by default as many as are quick. A model that depends on time is analysed frozen at `at`.
-        A section that does not apply says why.
+        A section that does not apply says why. With a `fit`, the page shows it and a forecast, and uses its estimates.
         """
         from compartc._report.report import report
 
-        return report(self._system, path, at, until, runs, seed)
+        return report(self._system, path, at, until, runs, seed, fit)
 
     def _repr_html_(self) -> str:
         from compartc._report.notebook import model_html

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -47,49 +47,59 @@ def _ranges(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) 
     return ranges or None
 
 
-_OPTIONS = (
-    click.option(
-        "--method",
-        type=click.Choice(["ode", "ssa", "tau"]),
-        help="ODE (default), exact Markov chain, or tau-leaping.",
-    ),
-    click.option("--from", "start", type=TIME, metavar="T", help="The time to begin at. By default the model's start."),
-    click.option("--until", type=TIME, metavar="T", help="The last time."),
-    click.option("--step", type=TIME, metavar="D", help="The time between rows."),
-    click.option("--times", metavar="T1,T2", help="The times of the rows, in place of --step."),
-    click.option("--dt", type=TIME, metavar="H", help="The step of tau-leaping."),
-    click.option("--rtol", type=float, help="The ODE's relative tolerance (1e-8)."),
-    click.option("--atol", type=float, help="The ODE's absolute tolerance (1e-10)."),
-    click.option("--runs", default="1", callback=_count, metavar="N", help="Stochastic runs, for each parameter set."),
-    click.option("--seed", type=int, metavar="S", help="Fix the runs. Otherwise one is drawn and reported."),
-    click.option("--threads", type=int, metavar="N", help="By default, one for each core."),
-    click.option("--columns", multiple=True, metavar="A,B", help='Names, elements or formulas to record: "S,sum(I)".'),
-    click.option("--stop-when", metavar="CONDITION", help='Stop each run when this holds: "I == 0".'),
-    click.option(
-        "--samples", callback=_samples, metavar="FILE|N", help="A table of parameter sets, or how many to draw."
-    ),
-    click.option(
-        "--vary",
-        multiple=True,
-        callback=_ranges,
-        metavar="NAME=LO:HI[:log]",
-        help="A range to draw from. Repeatable.",
-    ),
-    click.option(
-        "--design", type=click.Choice(["lhs", "sobol"]), help="Draw a Latin hypercube (default) or Sobol points."
-    ),
-    click.option("--decimal", type=click.Choice(["point", "comma"]), help="The decimal mark in the file of --samples."),
-    click.option("--state", type=FILE, metavar="FILE", help="Continue from a saved state."),
-    click.option("--scheduler", metavar="ADDRESS", help="Run on a dask.distributed cluster."),
-    click.option("--plot", type=FILE, metavar="FILE", help="Draw the result: png, svg or pdf."),
-    click.option("--log", is_flag=True, help="Give the plot logarithmic axes."),
-    click.option("--csv", "as_csv", is_flag=True, help="Print CSV, at full precision."),
+def _flag(*names: str, **settings: Any) -> tuple[str, Callable[[Command], Command]]:
+    return names[0], click.option(*names, **settings)
+
+
+_OPTIONS = dict(
+    [
+        _flag(
+            "--method",
+            type=click.Choice(["ode", "ssa", "tau"]),
+            help="ODE (default), exact Markov chain, or tau-leaping.",
+        ),
+        _flag("--from", "start", type=TIME, metavar="T", help="The time to begin at. By default the model's start."),
+        _flag("--until", type=TIME, metavar="T", help="The last time."),
+        _flag("--step", type=TIME, metavar="D", help="The time between rows."),
+        _flag("--times", metavar="T1,T2", help="The times of the rows, in place of --step."),
+        _flag("--dt", type=TIME, metavar="H", help="The step of tau-leaping."),
+        _flag("--rtol", type=float, help="The ODE's relative tolerance (1e-8)."),
+        _flag("--atol", type=float, help="The ODE's absolute tolerance (1e-10)."),
+        _flag("--runs", default="1", callback=_count, metavar="N", help="Stochastic runs, for each parameter set."),
+        _flag("--seed", type=int, metavar="S", help="Fix the runs. Otherwise one is drawn and reported."),
+        _flag("--threads", type=int, metavar="N", help="By default, one for each core."),
+        _flag("--columns", multiple=True, metavar="A,B", help='Names, elements or formulas to record: "S,sum(I)".'),
+        _flag("--stop-when", metavar="CONDITION", help='Stop each run when this holds: "I == 0".'),
+        _flag("--samples", callback=_samples, metavar="FILE|N", help="A table of parameter sets, or how many to draw."),
+        _flag(
+            "--vary",
+            multiple=True,
+            callback=_ranges,
+            metavar="NAME=LO:HI[:log]",
+            help="A range to draw from. Repeatable.",
+        ),
+        _flag(
+            "--design", type=click.Choice(["lhs", "sobol"]), help="Draw a Latin hypercube (default) or Sobol points."
+        ),
+        _flag("--decimal", type=click.Choice(["point", "comma"]), help="The decimal mark in the file of --samples."),
+        _flag("--state", type=FILE, metavar="FILE", help="Continue from a saved state."),
+        _flag("--fit", type=FILE, metavar="FILE", help="Use the estimates of a saved fit, with their uncertainty."),
+        _flag("--scheduler", metavar="ADDRESS", help="Run on a dask.distributed cluster."),
+        _flag("--plot", type=FILE, metavar="FILE", help="Draw the result: png, svg or pdf."),
+        _flag("--log", is_flag=True, help="Give the plot logarithmic axes."),
+        _flag("--csv", "as_csv", is_flag=True, help="Print CSV, at full precision."),
+    ]
 )
+
+
+def shared_run_options(*flags: str) -> list[Callable[[Command], Command]]:
+    """Return some of the options of a run, for a command that takes only those."""
+    return [_OPTIONS[flag] for flag in flags]
 
 
 def run_options(function: Command) -> Command:
     """Add the options of a run, and those of its plot."""
-    for option in reversed(_OPTIONS):
+    for option in reversed(_OPTIONS.values()):
         function = option(function)
     return function
 

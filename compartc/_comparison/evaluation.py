@@ -96,7 +96,7 @@ def _samples(system: System, options: Options) -> dict[str, Floats]:
     """Return the parameter sets of a comparison that makes no runs."""
     if options.samples is None and options.vary is None:
         return {}
-    planned = plan(system, replace(options, method="ode", runs=1, dt=None))
+    planned = plan(system, replace(options, method="ode", runs=1, dt=None, state=None))
     log_choices(planned)
     return planned.inputs.samples
 

@@ -38,11 +38,17 @@ class Report:
 
 
 def report(
-    system: System, path: files.StrPath | None, at: Time | None, until: Time | None, runs: int | None, seed: int
+    system: System,
+    path: files.StrPath | None,
+    at: Time | None,
+    until: Time | None,
+    runs: int | None,
+    seed: int,
+    fit: object = None,
 ) -> Report:
     """Build the page, and save it if `path` is given. `Model.report` describes the arguments."""
     from compartc._analysis.freezing import freezing_time
-    from compartc._report.sections import notes, section_html, sections
+    from compartc._report.sections import fit_sections, notes, section_html, sections
     from compartc._report.simulations import ReportSimulations
     from compartc._simulation.options import Options, checked, option_error
     from compartc._simulation.simulate import check_writable
@@ -55,7 +61,14 @@ def report(
     if path is not None:
         check_writable(path, FORMATS)
     numbers: dict[str, float] = {}
-    parts = sections(system, at, ReportSimulations(system, until, runs, seed), numbers)
+    of_fit = []
+    if fit is not None:
+        from compartc._fitting.forecast import AppliedFit
+
+        applied = AppliedFit(system, fit)
+        of_fit, system = fit_sections(applied, system, until, seed), applied.at_estimates(system)
+    diagram, *parts = sections(system, at, ReportSimulations(system, until, runs, seed), numbers)
+    parts = [diagram, *of_fit, *parts]
     written = [
         f'<section id="{id_}">\n<h2>{title}</h2>\n{section_html(write)}\n</section>' for id_, title, write in parts
     ]

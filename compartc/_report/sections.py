@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from compartc._fitting.forecast import AppliedFit
+from compartc._report.fitted import fit_plots, forecast_plot
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -57,6 +59,17 @@ def sections(system: System, at: float, runs: ReportSimulations, numbers: dict[s
         Section("stochastic", "Stochastic runs", lambda: _plot(runs.stochastic())),
         Section("source", "Source", partial(_source, system)),
     ]
+
+
+def fit_sections(applied: AppliedFit, system: System, until: float | None, seed: int) -> list[Section]:
+    """List the sections on a fit. `system` is the model before the estimates are put in."""
+
+    def estimates() -> str:
+        blocks = [*applied.fit._blocks(), *(Note(f"Warning {text}.") for text in applied.fit.warnings)]
+        return _blocks_html(blocks, "fit") + "".join(map(_plot, fit_plots(applied)))
+
+    forecast = Section("forecast", "Forecast", lambda: _plot(forecast_plot(applied, system, until, seed)))
+    return [Section("fit", "Fit", estimates), forecast]
 
 
 def section_html(write: Callable[[], str]) -> str:

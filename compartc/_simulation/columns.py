@@ -18,6 +18,7 @@ from compartc._model.flow_rates import rate_let
 from compartc._model.passes.stages import unstage
 from compartc._model.system import Compartment, Family, Formula, Index, System
 from compartc._model.walk import inline_formulas, nodes_through_formulas
+from compartc._simulation.observed import DrawnColumn, is_observed, observed_arguments
 from compartc._simulation.options import option_error
 from compartc._simulation.times import split_at_commas
 
@@ -52,6 +53,9 @@ class ResultLayout:
     width: int
     # Whether a column counts flows since the previous row, and so depends on the step.
     has_incidence: bool = False
+    # The columns of new observations. A run records their further arguments as the `hidden` columns, after the others.
+    draws: tuple[DrawnColumn, ...] = ()
+    hidden: tuple[str, ...] = ()
 
     @cached_property
     def elements(self) -> list[str]:
@@ -107,7 +111,10 @@ def column_names(wanted: str | Iterable[str]) -> tuple[str, ...]:
 
 
 def _recording(system: System, names: tuple[str, ...] | None) -> tuple[System | None, ResultLayout]:
-    families = [*system.compartments, *system.outputs] if names is None else [_family(system, name) for name in names]
+    drawn = {name: observed_arguments(system, name) for name in names or () if is_observed(system, name)}
+    families: list[Family] = [*system.compartments, *system.outputs]
+    if names is not None:
+        families = [drawn[name][1][0] if name in drawn else _family(system, name) for name in names]
     columns: dict[str, Column] = {}
     width = 0
     for family in families:
@@ -119,11 +126,18 @@ def _recording(system: System, names: tuple[str, ...] | None) -> tuple[System | 
         place = slice(width, width := width + math.prod(len(index.labels) for index in indices))
         counted = isinstance(system.family.get(whole), Compartment)
         columns[family.name] = Column(family.name, indices, place, family.description, counted)
+    draws, hidden, end = [], [], width
+    for name, (distribution, (_, *others)) in {found[1][0].name: found for found in drawn.values()}.items():
+        places = [slice(end, end := end + system.size(other.domain)) for other in others]
+        draws.append(DrawnColumn(name, distribution, (columns[name].place, *places)))
+        hidden += others
+    families += hidden
     added = {f.name: f for f in families if isinstance(f, Formula) and f.name not in system.family}
     shape = replace(system, outputs=(*system.outputs, *added.values())) if added else None
     read = nodes_through_formulas(system, *(f.value for f in families if isinstance(f, Formula)))
     has_incidence = any(isinstance(node, FlowCount) and node.kind == "incidence" for node in read)
-    return shape, ResultLayout(system.name, Calendar.of(system), columns, width, has_incidence)
+    layout = ResultLayout(system.name, Calendar.of(system), columns, width, has_incidence)
+    return shape, replace(layout, draws=tuple(draws), hidden=tuple(output.name for output in hidden))
 
 
 def _family(system: System, text: str) -> Family:

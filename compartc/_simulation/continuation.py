@@ -95,7 +95,7 @@ def states_to_continue(plan: Plan) -> RunStates:
     history, states = state._history, state._runs
     _require_matching_runs(plan, state)
     _check_counters(plan, state)
-    now = _history(plan, state.time)
+    now = history_of(plan, state.time)
     changed = [name for name, value in now.values.items() if value != history.values.get(name, value)]
     _report_changes(plan, history, now, changed)
     _warn_of_overrides(plan, states, changed)
@@ -118,7 +118,7 @@ def states_to_continue(plan: Plan) -> RunStates:
 def final_state(plan: Plan, outcomes: list[Outcome]) -> State:
     """The state in which the plan's runs ended, from the outcomes of all its batches in order."""
     runs = concatenate([outcome.states() for outcome in outcomes])
-    history = _history(plan, runs.time)
+    history = history_of(plan, runs.time)
     if previous := plan.previous:
         known, began = previous._runs.group(Group.CUMULATIVE), previous._history.counted_from
         counted = runs.group(Group.CUMULATIVE)
@@ -127,7 +127,7 @@ def final_state(plan: Plan, outcomes: list[Outcome]) -> State:
     return State(history, runs, plan.inputs.samples)
 
 
-def _history(plan: Plan, time: float) -> History:
+def history_of(plan: Plan, time: float) -> History:
     """How the plan makes its runs, up to `time`."""
     given, request, system = plan.options, plan.request, plan.model
     options = {name: getattr(given, name) for name in _INHERITED} | {"dt": request.dt}

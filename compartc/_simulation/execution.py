@@ -18,6 +18,7 @@ from compartc._base.errors import captured_warnings
 from compartc._native.runtime.request import Outcome, Rows
 from compartc._native.simulators import simulator
 from compartc._simulation.capacity import require_memory
+from compartc._simulation.observed import draw_columns
 from compartc._simulation.plan import Plan
 from compartc._simulation.progress import Progress
 from compartc._simulation.threads import for_each, spans
@@ -94,6 +95,18 @@ def for_workers(plan: Plan) -> Plan:
 
 def _fill(plan: Plan, first: int, rows: Rows, advance: Callable[[float], None]) -> Outcomes:
     """Fill `rows` with the runs from number `first` on, sharing them among the plan's threads."""
+    if not (draws := plan.layout.draws):
+        return _fill_recorded(plan, first, rows, advance)
+    width = max(plan.layout.width, *(place.stop for column in draws for place in column.places))
+    recorded = Rows(np.empty((*rows.values.shape[:2], width)), rows.stop_times)
+    outcomes = _fill_recorded(plan, first, recorded, advance)
+    draw_columns(draws, recorded.values, first, plan.request.seed, plan.request.times)
+    rows.values[:] = recorded.values[..., : plan.layout.width]
+    return outcomes
+
+
+def _fill_recorded(plan: Plan, first: int, rows: Rows, advance: Callable[[float], None]) -> Outcomes:
+    """Do as `_fill` does, with the columns that the simulator records."""
     count, native = len(rows.stop_times), simulator(plan.inputs.system, plan.request)
     if count == 1:
         outcome = native.run(plan.batch(first, 1), rows, _NEVER_CANCELLED, advance)

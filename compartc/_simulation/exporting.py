@@ -18,6 +18,9 @@ from compartc._model.walk import event_formulas, map_children, nodes
 def exportable(system: System, target: str) -> System:
     """Return the model without stays, as `target` can hold it, and warn of each thing that is lost."""
     hint = "`compartc simulate` runs the whole model"
+    if statements := (*system.observations, *system.priors):
+        message = f"{target} has no observations or priors, so it leaves them out"
+        warn("W705", message, statements[0].span, "`Model.log_density` gives them to other samplers")
     if system.noises:
         message = f"{target} has no noise, so {listing(noise.name for noise in system.noises)} is 1 there"
         warn("W705", message, system.noises[0].span, hint)

@@ -30,20 +30,24 @@ def default_until(system: System, step: float | None, start: float = 0.0, first:
     It is cut to a whole number of steps from `start`, so that all incidences cover the same length of time.
     `first` is the time of the first row, which is after `start` in a run that is continued.
     """
+    until = end_of_data(system) or first + _DURATIONS.get((system.time_unit or "").removesuffix("s"), _DURATION)
+    if step is None or step > until - first:
+        return until
+    return float(ex.exact(until) - (ex.exact(until) - ex.exact(start)) % ex.exact(step))
+
+
+def end_of_data(system: System) -> float | None:
+    """The last time that all of a model's series cover, or None if it reads none."""
 
     def series() -> set[ex.Series]:
         read = nodes_through_formulas(system, *dynamic_formulas(system), *(output.value for output in system.outputs))
         return {node for node in read if isinstance(node, ex.Series)}
 
-    until = None
-    if data := system.memo.get("series", series):
-        lag = Evaluator(system, parameter_values(system)).number
-        ends = (float(ex.exact(node.times[-1]) + ex.exact(lag(node.lag))) for node in data)
-        until = min((end for end in ends if end > system.start_time), default=None)
-    until = until or first + _DURATIONS.get((system.time_unit or "").removesuffix("s"), _DURATION)
-    if step is None or step > until - first:
-        return until
-    return float(ex.exact(until) - (ex.exact(until) - ex.exact(start)) % ex.exact(step))
+    if not (data := system.memo.get("series", series)):
+        return None
+    lag = Evaluator(system, parameter_values(system)).number
+    ends = (float(ex.exact(node.times[-1]) + ex.exact(lag(node.lag))) for node in data)
+    return min((end for end in ends if end > system.start_time), default=None)
 
 
 def default_step(duration: float, has_incidence: bool) -> float:

@@ -40,7 +40,13 @@ _SAMPLE_TIMES = 0.013 * 1.4 ** np.arange(60)
 
 
 def choose_dt(
-    inputs: Inputs, dt: float | None, is_default: bool, start: float, times: Floats, step: float | None
+    inputs: Inputs,
+    dt: float | None,
+    is_default: bool,
+    start: float,
+    times: Floats,
+    step: float | None,
+    stops_at_rows: bool = False,
 ) -> float:
     """Return the step to use, with a warning if it does not suit the model or the rows.
 
@@ -51,6 +57,7 @@ def choose_dt(
         start: The time from which leaps are counted.
         times: The times of the rows.
         step: The time between rows, or None if `times` were given one by one.
+        stops_at_rows: Whether a leap is cut short at each row, as it is in a particle filter.
     """
     until = float(times[-1])
     variation = _TimeVariation(inputs, start, until) if _forcings(inputs.unstaged).forcings else None
@@ -64,7 +71,7 @@ def choose_dt(
         dt = dt or default
     if (leaps := (until - start) / dt) > _MOST_LEAPS:
         raise option_error(f"a `dt` of {dt:g} makes {leaps:.3g} leaps in each run", "choose a longer `--dt`")
-    if step is None and not _divides(dt, times[:-1] - start):
+    if step is None and not stops_at_rows and not _divides(dt, times[:-1] - start):
         message = f"some of the `times` are not at the end of a leap of {dt:g}, so their rows show an earlier leap"
         warn("W560", message, hint="choose a --dt that divides the time from the start to each row")
     elif step is not None and step < until - start and not _divides(dt, step):

@@ -93,11 +93,6 @@ def checked(system: System, given: Options) -> Options:
     )
     if options.rtol is not None and not LEAST_RTOL <= options.rtol < 1:
         raise option_error(f"`rtol` must be at least {LEAST_RTOL:g} and below 1, not {options.rtol:g}")
-    if method == "ode" and options.runs > 1:
-        raise option_error(
-            f"an ODE gives the same path in each of {options.runs:,} `runs`",
-            "choose the method `ssa` or `tau` for random runs, or give `samples` to vary the parameters",
-        )
     return options
 
 

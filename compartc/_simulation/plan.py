@@ -102,14 +102,18 @@ def plan(model: System, given: Options) -> Plan:
 
 def _plan(model: System, options: Options, dt_is_default: bool) -> Plan:
     method, designed = options.method or "ode", options.vary is not None or options.design is not None
-    seed = options.seed
-    if method == "ode" and not designed and options.state is None:
-        seed = None
-    elif seed is None and (method != "ode" or designed):
-        # It is short enough to type again, and to pass through R or a spreadsheet unchanged.
-        seed = int.from_bytes(os.urandom(4)) >> 1
     stop_when = _condition(model, options.stop_when)
     system, layout = recording(model, options.columns)
+    seed, is_random = options.seed, method != "ode" or designed or bool(layout.draws)
+    if not is_random and options.state is None:
+        seed = None
+    elif seed is None and is_random:
+        seed = drawn_seed()
+    if method == "ode" and options.runs > 1 and not layout.draws:
+        raise option_error(
+            f"an ODE gives the same path in each of {options.runs:,} `runs`",
+            "choose the method `ssa` or `tau` for random runs, or give `samples` to vary the parameters",
+        )
     start = float(model.start_time) if options.start is None else options.start
     times, step = _output_times(model, options, start, layout.has_incidence)
     if options.dates:
@@ -123,17 +127,22 @@ def _plan(model: System, options: Options, dt_is_default: bool) -> Plan:
         )
     dt = None
     if method == "ssa" and system.noises:
-        _refuse_noise(inputs)
+        refuse_noise(inputs)
     if method == "tau":
         dt = choose_dt(inputs, options.dt, dt_is_default, start, times, step)
     rtol, atol = options.rtol or RTOL, options.atol or ATOL
-    request = Request(method, times, tuple(layout.columns), stop_when, rtol, atol, dt, seed or 0, start)
+    request = Request(method, times, (*layout.columns, *layout.hidden), stop_when, rtol, atol, dt, seed or 0, start)
     threads = 1 if runs == 1 else options.threads or cores()
     client = options.client
     if client is not None or samples is not None:
         # A plan is pickled for workers and with results. These are large, or cannot be pickled.
         options = replace(options, client=None, samples=None, vary=None)
     return Plan(inputs, request, layout, seed, threads, client, model, options, dt_is_default and method == "tau", step)
+
+
+def drawn_seed() -> int:
+    """Return a new seed, which is short enough to type again, and to pass through R or a spreadsheet unchanged."""
+    return int.from_bytes(os.urandom(4)) >> 1
 
 
 def warn_of_short_period(plan: Plan) -> None:
@@ -145,7 +154,7 @@ def warn_of_short_period(plan: Plan) -> None:
         warn("W567", message, hint=f"for whole periods, end at t = {' or '.join(ends)}")
 
 
-def _refuse_noise(inputs: Inputs) -> None:
+def refuse_noise(inputs: Inputs) -> None:
     """Raise unless every noise that a rate reads has an sd of 0 throughout every run."""
     system = inputs.system
     read = names(*nodes_through_formulas(system, *(flow.rate for flow in system.flows)))

@@ -10,7 +10,6 @@ import hashlib
 import json
 import math
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,11 +23,13 @@ from compartc._native.runtime.request import Method
 from compartc._native.runtime.state import Group, RunStates
 from compartc._simulation.capacity import require_memory
 from compartc._simulation.options import METHODS
+from compartc._simulation.saved_files import SavedKind
 
 FORMAT, VERSION = "compartc state", 1
 # The memory that one number takes as a Python object and as text.
 _BYTES_AS_TEXT = 60
-_SAVE_AGAIN = "restore it from a copy, or make it again with --save-state"
+_SAVED_STATE = SavedKind(FORMAT, VERSION, "state", "E566", "--save-state")
+_GROUPS = ("samples", *Group)
 
 
 class History(NamedTuple):
@@ -90,68 +91,53 @@ class State:
         runs = f"{self.runs:,} `{self.method}` run{'s' * (self.runs > 1)}"
         return f"<State of {runs} of {self._history.model} at t = {self.time:.12g}>"
 
-    def save(self, path: files.StrPath) -> None:
-        """Write the state to a file, which is JSON whatever its name."""
+    def _document(self) -> dict[str, Any]:
+        """Return what the file holds."""
         history, arrays = self._history, _arrays(self)
         count = sum(values.size for group in arrays.values() for values in group.values())
         require_memory(_BYTES_AS_TEXT * count, f"a state of {count:,} numbers", "save fewer runs")
         # Many programs that read JSON would round an integer of 64 bits, so those are written as text.
         seed = None if history.seed is None else str(history.seed)
         header = {"format": FORMAT, "version": VERSION, "time": self.time} | history._asdict() | {"seed": seed}
-        lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in header.items()]
-        for group, named in arrays.items():
-            items = (f"\n  {json.dumps(name)}: {json.dumps(_nested(values))}" for name, values in named.items())
-            lines.append(f' "{group}": {{{",".join(items)}}}')
-        lines.append(f' "checksum": "{_checksum(header, arrays)}"')
+        groups = {group: {name: _nested(values) for name, values in named.items()} for group, named in arrays.items()}
+        return header | groups | {"checksum": _checksum(header, arrays)}
+
+    def save(self, path: files.StrPath) -> None:
+        """Write the state to a file, which is JSON whatever its name."""
+        lines = []
+        for key, value in self._document().items():
+            if key in _GROUPS:
+                items = (f"\n  {json.dumps(name)}: {json.dumps(values)}" for name, values in value.items())
+                lines.append(f' "{key}": {{{",".join(items)}}}')
+            else:
+                lines.append(f" {json.dumps(key)}: {json.dumps(value)}")
         files.write(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
 
 def unusable_state(message: str, hint: str | None = None) -> UsageError:
-    return UsageError._of("E566", message, hint=hint)
+    return _SAVED_STATE.error(message, hint)
 
 
 def read_state(path: files.StrPath) -> State:
     """Read a file that `State.save` wrote, or say why it cannot be used."""
-    document = _read_document(path)
+    return state_from_document(_SAVED_STATE.read(path), path)
+
+
+def state_from_document(document: dict[str, Any], path: files.StrPath) -> State:
+    """Return the state in a document, which is from the file `path`."""
     try:
         header = {key: document[key] for key in ("format", "version", "time", *History._fields)}
-        groups = [group for group in ("samples", *Group) if group in document]
+        groups = [group for group in _GROUPS if group in document]
         arrays = {group: {n: _array(group, n, items) for n, items in document[group].items()} for group in groups}
         if _checksum(header, arrays) != document["checksum"]:
-            raise unusable_state(f"the state `{path}` is damaged: it has changed since it was saved", _SAVE_AGAIN)
+            raise _SAVED_STATE.damaged(path, "it has changed since it was saved")
         return _state(header, arrays)
     except UsageError:
         raise
     except KeyError as error:
-        raise unusable_state(f"the state `{path}` is damaged: it has no {error}", _SAVE_AGAIN) from None
+        raise _SAVED_STATE.damaged(path, f"it has no {error}") from None
     except (TypeError, ValueError, AttributeError, OverflowError, RecursionError):
-        message = f"the state `{path}` is damaged: one of its values has the wrong form"
-        raise unusable_state(message, _SAVE_AGAIN) from None
-
-
-def _read_document(path: files.StrPath) -> dict[str, Any]:
-    """The JSON in a file, once it is known to be a state of a version that this release reads."""
-    try:
-        require_memory(8.0 * Path(path).stat().st_size, f"reading `{path}`", "continue it on a larger machine")
-        data = Path(path).read_bytes()
-    except (OSError, ValueError) as error:
-        raise unusable_state(f"cannot read the state `{path}`: {getattr(error, 'strerror', None) or error}") from None
-    try:
-        # Given bytes, `json` finds the encoding itself. An old editor may end a file with Ctrl-Z.
-        document = json.loads(data.rstrip(b"\x1a"))
-    except (ValueError, RecursionError) as error:
-        if not data.strip():
-            raise unusable_state(f"the state `{path}` is empty", _SAVE_AGAIN) from None
-        if FORMAT.encode() in (plain := data.replace(b"\0", b""))[:200]:
-            cause = "it is cut short" if b'"checksum"' not in plain else f"it is not valid JSON ({error})"
-            raise unusable_state(f"the state `{path}` is damaged: {cause}", _SAVE_AGAIN) from None
-        document = None
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise unusable_state(f"`{path}` is not a saved state", "give a file that --save-state wrote")
-    if isinstance(version := document.get("version"), int | float) and version > VERSION:
-        message = f"the state `{path}` has version {version} of the format, and this compartc reads up to {VERSION}"
-        raise unusable_state(message, "upgrade compartc")
-    return document
+        raise _SAVED_STATE.damaged(path, "one of its values has the wrong form") from None
 
 
 def _state(header: dict[str, Any], arrays: dict[str, dict[str, NDArray[Any]]]) -> State:

@@ -68,6 +68,8 @@ class Reproduction(Result):
     #: The other numbers that `notes` explains, under "initial", "share", "without_shedding" or "without_progression".
     #: "initial" is for the population as it starts, and "share" for the infected share of a changing population.
     alternatives: dict[str, float | None] = field(default_factory=dict)
+    #: The middle 95% of the number over the draws of a fit, if one was given.
+    interval: tuple[float, float] | None = None
 
     def matrices(self) -> tuple[Floats, Floats, Floats]:
         """F, V and F V^-1 as arrays."""
@@ -97,6 +99,8 @@ class Reproduction(Result):
             "alternatives": {kind: None if n == math.inf else n for kind, n in self.alternatives.items()},
             "notes": list(self.notes),
         }
+        if self.interval:
+            document["interval"] = list(self.interval)
         if self._steps:
             document["infected"] = list(self.infected)
             for key, formulas, numbers in zip("FVK", (self.F, self.V, self.K), self._arrays(_LISTED), strict=True):
@@ -118,6 +122,8 @@ class Reproduction(Result):
             blocks.append(Note(f"`{self.name}` is the largest eigenvalue of F V^-1, the root of a cubic: {where}."))
         else:
             blocks += self._totals(in_formula=True)
+        if self.interval:
+            blocks.append(Paragraph("Its 95% interval from the fit is {} to {}.".format(*map(digits, self.interval))))
         blocks += map(Note, self.notes)
         blocks.append(Paragraph(f"Counted as new: {listing(self.new_infections, most=SHOWN)}."))
         blocks += self._growth()

@@ -10,6 +10,7 @@ import click
 from compartc._cli.analysis_options import at_option, types_option
 from compartc._cli.options import model_options
 from compartc._cli.output import emit, result_options
+from compartc._cli.run_options import shared_run_options
 
 if TYPE_CHECKING:
     from compartc._api.model import Model
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 @click.option("--steps", is_flag=True, help="Show F, V and F V^-1.")
 @types_option
 @at_option
+@shared_run_options("--fit")[0]
 @result_options
 def command(
     model: Model,
@@ -28,8 +30,9 @@ def command(
     steps: bool,
     types: list[str],
     at: float | str | None,
+    fit: Path | None,
     as_json: bool,
     output: Path | None,
 ) -> None:
     """Derive R0, as a formula and a number."""
-    emit(model.r0(name, steps=steps, types=types, at=at), as_json, output)
+    emit(model.r0(name, steps=steps, types=types, at=at, fit=fit), as_json, output)

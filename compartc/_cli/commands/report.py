@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from compartc._base.errors import printable
 from compartc._cli.analysis_options import at_option
 from compartc._cli.options import TIME, model_options
+from compartc._cli.run_options import shared_run_options
 from compartc._cli.views import default_file
 from compartc._cli.watch import watch_option
 
@@ -28,11 +29,10 @@ _OUTPUT = "The HTML file. The default is the model's name with .html."
 )
 @click.option("--runs", type=int, metavar="N", help="Stochastic runs. The default is up to 200.")
 @click.option("--seed", type=int, default=1, show_default=True, help="The seed of the stochastic runs.")
+@shared_run_options("--fit")[0]
 @watch_option
-def command(
-    model: Model, output: Path | None, at: float | str | None, until: float | str | None, runs: int | None, seed: int
-) -> None:
+def command(model: Model, output: Path | None, **options: Any) -> None:
     """Put every analysis on one HTML page that works offline."""
     path = output or default_file(model.name, "html")
-    model.report(path, at=at, until=until, runs=runs, seed=seed)
+    model.report(path, **options)
     click.echo(printable(f"wrote {path}"), err=True)

@@ -1,0 +1,1 @@
+"""Likelihoods, estimates, posteriors and forecasts from case data."""
