@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 from bad_specs import BAD
 from clusters import local_client
+from fitting_models import decay
 
 import compartc
 from compartc._model.evaluate import Evaluator
@@ -89,6 +90,49 @@ def a_bug_in_a_section_of_the_report(patch):
 def a_state_without_its_stages(patch):
     model = compartc.loads("compartments A\nflow A -> after 2 in 2 stages\nflow -> A @ 1")
     model.with_init(model.equilibria()[-1].values)
+
+
+COUNTS = {"t": [1, 2, 3, 4, 5, 6], "y": [74, 55, 41, 30, 22, 17]}
+
+
+@causes("E905")
+def a_sampler_that_fails(patch):
+    from compartc._fitting.nuts import _sampler_errors
+
+    with _sampler_errors():
+        raise RuntimeError("all initial points failed")
+
+
+@causes("W903")
+def a_search_that_is_cut_short(patch):
+    patch.setattr("compartc._fitting.objective._ROUNDS", 0)
+    decay("poisson(X)").with_values(r=0.001).fit(COUNTS, estimate="r", starts=1)
+
+
+@causes("W904")
+def an_estimate_on_its_bound(patch):
+    decay("poisson(c * X)", "param c = 0.4 in [0, 0.5]").fit(COUNTS, estimate="c", starts=1)
+
+
+@causes("W905")
+def two_equal_maxima(patch):
+    decay("poisson((c - 2)^2 * X)", "param c = 1.9").fit(COUNTS, estimate="c")
+
+
+@causes("W906")
+def a_product_of_two_estimates(patch):
+    decay("poisson(a * b * X)", "param a = 1, b = 2").fit(COUNTS, estimate="a,b", starts=1)
+
+
+@causes("W909")
+def a_model_that_misses_the_data(patch):
+    decay("poisson(c)", "param c = 1").fit(COUNTS | {"y": [0, 90, 0, 90, 0, 90]}, estimate="c", starts=1)
+
+
+@causes("W910")
+def a_fit_used_without_its_setting(patch):
+    model = decay("poisson(c * X)", "param c = 1")
+    model.simulate(fit=model.with_values(c=1.1).fit(COUNTS, estimate="r", starts=1))
 
 
 def simulate_on_a_cluster(workers):

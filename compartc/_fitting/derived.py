@@ -11,6 +11,7 @@ from compartc._base.errors import CompartcError, captured_warnings
 from compartc._fitting.problem import Problem
 from compartc._fitting.scale import Scale
 from compartc._model.expression import Floats
+from compartc._model.walk import depends_on_time
 from compartc._sweep.evaluation import evaluate_sets
 
 _STEP = 1e-5
@@ -42,8 +43,6 @@ class Derived(NamedTuple):
 
 def derived_numbers(problem: Problem, scale: Scale, x: Floats) -> tuple[list[Derived], list[str]]:
     """Return the model's reproduction numbers that are defined at `x`, and notes on them."""
-    from compartc._analysis.freezing import freezing_notes
-
     model = problem.model
     names = dict.fromkeys([*(["R0"] if model.infected else []), *(number.name for number in model.reproductions)])
     numbers = [Derived(name, problem, scale) for name in names]
@@ -51,6 +50,6 @@ def derived_numbers(problem: Problem, scale: Scale, x: Floats) -> tuple[list[Der
     notes = [
         f"`{n.name}` is 0 or undefined at the estimates; `compartc r0` says why." for n in numbers if n not in defined
     ]
-    if defined and (frozen := freezing_notes(model, problem.start)):
-        notes.append(" ".join([f"For `{defined[0].name}`, the model is taken as it is at the start.", *frozen]))
+    if defined and (model.events or depends_on_time(model, *(flow.rate for flow in model.flows))):
+        notes.append(f"`{defined[0].name}` is that of the model frozen at the start, and without its events.")
     return defined, notes

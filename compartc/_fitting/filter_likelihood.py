@@ -23,6 +23,8 @@ _REPLICATES = 10
 _PILOT, _MOST_PARTICLES, _MOST_WORK = 200, 50_000, 4e8
 # A batch of filters has up to about this many particles, which is enough to hide the cost of a call.
 _BATCH = 4_000
+# With less work than this between two times, a batch spends most of its time in Python.
+_SMALL_STEP = 10_000
 # A filter has collapsed at a time if it has fewer effective particles than this, or if its estimates have a
 # standard deviation above `_NOISY`.
 _COLLAPSED, _NOISY = 3.0, 2.5
@@ -55,6 +57,11 @@ class Filters(NamedTuple):
         """Divide some filters into batches, which are the tasks of the workers."""
         self.require_room(particles)
         return spans(0, filters, max(1, min(math.ceil(filters / self.workers.capacity), _BATCH // particles)))
+
+    def workers_for(self, particles: int) -> Workers:
+        """Return the workers for batches of this many particles. Threads would slow down a small batch."""
+        is_small = particles * self.work / len(self.filter.due) < _SMALL_STEP
+        return self.workers._replace(threads=1) if is_small else self.workers
 
     def require_room(self, particles: int) -> None:
         each = 64.0 * (self.filter.system.state_size + self.filter.reader.width + 16)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from compartc._base.errors import Diagnostic, UsageError
+from compartc._base.errors import AnalysisError, Diagnostic
 from compartc._fitting.accuracy import accuracy_warnings
 from compartc._fitting.filter_likelihood import Filters
 from compartc._fitting.forecast import FORECAST_SETS, thinned
@@ -50,34 +50,47 @@ class Findings:
 
     def finish_ode(self, likelihood: OdeLikelihood, values: Floats, sets: Floats) -> None:
         """Evaluate and check the likelihood at the estimates `values`, and predict the data from `sets`."""
-        self.log_likelihood = float(likelihood.terms(values[None]).values.sum())
+        totals = likelihood.terms(np.concatenate([values[None], sets[thinned(len(sets), 100)]])).values.sum(axis=1)
+        self.log_likelihood = -math.inf if math.isnan(totals[0]) else float(totals[0])
         if math.isfinite(self.log_likelihood):
             self.warnings += accuracy_warnings(likelihood, values)
+        self._check_estimates(totals[1:])
         self.sets = sets
         self._predict(ode_replicates(likelihood, sets, self.setup.seed))
 
-    def finish_stochastic(self, filters: Filters, values: Floats, sets: Floats, lowest: float = math.inf) -> float:
+    def finish_stochastic(self, filters: Filters, values: Floats, sets: Floats, lowest: float | None = None) -> float:
         """Do as `finish_ode` does, and filter the states. Return the share of the sets that are kept.
 
-        A set is dropped if its log-likelihood is more than `lowest` below that of the estimates.
+        For maximum likelihood, a set is dropped if its log-likelihood is more than `lowest` below the maximum.
         """
-        self.particles, self.dt = filters.tuned(values, 2 * REPORTED_SD, 41), filters.filter.dt
-        found, warnings = filters.checked(values, self.particles, 42, UNDER)
+        # A posterior mean may fit badly, so the filter is tuned and checked at one of the draws.
+        typical = sets[-1] if lowest is None else values
+        self.particles, self.dt = filters.tuned(typical, 2 * REPORTED_SD, 41), filters.filter.dt
+        checked, warnings = filters.checked(typical, self.particles, 42, UNDER)
+        found = checked if typical is values else filters.estimate(values, self.particles, (43,))
         self.log_likelihood, self.standard_error = found.value, found.standard_error
         self.warnings += warnings
         self.notes.append(filter_note(filters.filter.method, self.particles, self.dt, filters.seed))
         sets = sets[thinned(len(sets), int(np.clip(2e9 / (filters.work * self.particles), 20, MOST_FILTERS)))]
-        sets = np.concatenate([sets[filters.filter.valid(sets)], values[None]])
+        sets = np.concatenate([sets[filters.filter.valid(sets)], typical[None]])
         filtered = forecasters(filters, sets, self.particles)
-        is_kept = filtered.log_likelihoods > found.value - lowest - 3 * min(found.sd, 1e6)
+        is_kept = filtered.log_likelihoods > (-math.inf if lowest is None else found.value - lowest - 3 * found.sd)
         if not is_kept.any():
-            raise UsageError._of("E905", "no filter could follow the data to its end", hint="use more --particles")
+            raise AnalysisError._of("E905", "no filter could follow the data to their end", hint="use more --particles")
+        self._check_estimates(filtered.log_likelihoods[is_kept])
         each = len(filtered.states.status) // len(sets)
         draws = np.flatnonzero(np.repeat(is_kept, each))
         draws = draws[thinned(len(draws), FORECAST_SETS)]
         self.sets, self.states = sets[draws // each], filtered.states.take(draws)
         self._predict([replicates[draws] for replicates in filtered.replicates])
         return float(is_kept.mean())
+
+    def _check_estimates(self, of_draws: Floats) -> None:
+        """Warn if the estimates together fit worse than the draws do, as the mean of a curved posterior can."""
+        if self.draws and (loss := float(np.median(of_draws)) - self.log_likelihood) > 2:
+            message = f"the posterior means do not fit together: their log-likelihood is {loss:.3g} below a draw's"
+            hint = "pass the fit to `simulate` and `compare`, which use the draws, and do not copy the means"
+            self.warnings.append(Diagnostic("W906", message, hint=hint))
 
     def _predict(self, replicates: list[Floats]) -> None:
         self.predictions, warnings = predictions(self.setup.problem, replicates, self.setup.seed)

@@ -46,6 +46,7 @@ def fit(model: System, data: Any, options: FitOptions, inference: Inference) -> 
         likelihood = OdeLikelihood(setup.problem, setup.run.rtol, setup.run.atol)
         likelihood.start_at(scale.natural(first))
         objective = Objective(likelihood, scale, priors if bayes else None)
+        setup = setup._replace(workers=setup.workers.suited_to(lambda: objective.at(first)))
     if not bayes:
         if is_ode:
             found = maximum_likelihood.fit_ode(setup, objective, first, starts, profile)

@@ -108,11 +108,11 @@ class AppliedFit:
             if not overwritten_elements(system, given).any():
                 return given
             first = np.array([first_values.get(name) for name in element_names(system, parameter.name)], float)
-            old = ex.Table(first.reshape(system.shape(parameter.domain)), given.target.subscripts)
-            members = evaluator.members(given.domain)
-            repeats = ex.Compare("==", given.value, old)
-            is_start = (evaluator.at(repeats, members) == 1).all()
-            return replace(given, value=ex.If(ex.ONE if is_start else ex.ZERO, given.target, given.value))
+            shape, members = system.shape(parameter.domain), evaluator.members(given.domain)
+            offsets, repeats = members.offsets(given.target.subscripts, shape), np.zeros(len(first))
+            repeats[offsets] = evaluator.at(given.value, members) == first[offsets]
+            keeps = ex.Table(repeats.reshape(shape), given.target.subscripts)
+            return replace(given, value=ex.If(keeps, given.target, given.value))
 
         families = {split_element(name)[0] for name in self._estimates}
         parameters = tuple(

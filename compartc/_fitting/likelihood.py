@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from compartc._base.errors import issue_warning
+from compartc._base.errors import issue_warning, warn
 from compartc._document.blocks import Block, Note, Paragraph, Table, named
 from compartc._document.result import Result
 from compartc._fitting.accuracy import accuracy_warnings
@@ -111,6 +111,8 @@ class LogDensity:
         except (TypeError, ValueError):
             raise option_error(f"the density takes a vector of {len(self.names)} numbers, not {values!r}") from None
         value, gradient = self._likelihood.value_and_gradient(vector)
+        if math.isnan(value) and np.isfinite(self._likelihood.terms(vector[None]).values).all():
+            warn("W908", "the gradient cannot be computed at some values, so the density is given as 0 there")
         priors, slopes = self._priors.log_density(vector[None])
         value += float(priors[0])
         return (value, gradient + slopes[0]) if math.isfinite(value) else (-math.inf, np.zeros(len(vector)))

@@ -75,7 +75,8 @@ def fit_stochastic(setup: Setup, scale: Scale, first: Floats, starts: int, profi
         found.not_converged("the likelihood still rises around the estimates", _TRY_AGAIN)
     numbers, found.notes = derived_numbers(setup.problem, scale, x)
     ends = maximum.heights
-    found.notes.append(f"Iterated filtering reached log-likelihoods from {ends.min():.1f} to {ends.max():.1f}.")
+    reached = ", ".join(f"{end:.1f}" for end in sorted(ends, reverse=True)[:8])
+    found.notes.append(f"From each start, iterated filtering reached a log-likelihood of {reached}.")
     if starts > 1 and np.sort(ends)[-2] < maximum.curvature.value - len(x) - 5:
         message = "the starts ended at different maxima, so a higher one may remain"
         found.warnings.append(Diagnostic("W905", message, hint="use more --starts"))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc._base.errors import captured_warnings
+from compartc._base.errors import AnalysisError, CompartcError, captured_warnings
 from compartc._fitting.estimated import sharing_code, where_valid
 from compartc._fitting.initial_equilibrium import InitialEquilibrium
 from compartc._fitting.problem import Problem, RowReader
@@ -123,9 +123,14 @@ class OdeLikelihood:
             for row, element in np.argwhere(~np.isfinite(densities) & ~np.isnan(data))[:1].tolist():
                 raise self.problem.impossible(schedule, row, element, arguments[:, 0, row, element], under)
         if with_gradient:
-            with captured_warnings():
-                runs = self._runs(values[None], np.ones((1, len(values))))
-                self._solve(self._with_sensitivities, runs, keep_going=False)
+            try:
+                with captured_warnings():
+                    runs = self._runs(values[None], np.ones((1, len(values))))
+                    self._solve(self._with_sensitivities, runs, keep_going=False)
+            except CompartcError as error:
+                message = f"the model can be solved {under}, but its derivatives by the parameters cannot"
+                hint = "the solution may slide along a switch, or a formula may have an infinite slope; make it smooth"
+                raise AnalysisError._of("E905", message, error.diagnostics[0]._span, hint) from None
 
     def _runs(self, sets: Floats, slopes: Floats) -> Runs:
         """Return a run for each set, or with `slopes` a run for each set and each parameter."""

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import os
-from pathlib import Path
-from compartc._base.files import shipped
 import math
+import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from compartc._base.errors import UsageError, issue_warning, suggestion
+from compartc._base.files import shipped
 from compartc._fitting.estimated import chosen_elements
 from compartc._fitting.filter_likelihood import Filters
 from compartc._fitting.particle_filter import ParticleFilter

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from compartc._base.errors import listing, warn
 from compartc._base.files import StrPath
-from compartc._document.tex import plot_label
+from compartc._document.tex import literal_label, plot_label
 from compartc._fitting.forecast import thinned
 from compartc._fitting.uncertainty import Z
 from compartc._front.dates import Calendar
@@ -73,7 +73,7 @@ def _over_time(fit: Fit, kind: str, log: bool) -> Figure:
                 axes.axhline(level, color=INK, linewidth=0.7, linestyle=style)
             axes.plot(rows["time"], rows["residuals"], "o", color=COLOURS[0], markersize=_marker_size(rows))
             axes.set_ylim(-3.6, 3.6)
-        axes.set_ylabel(plot_label(name))
+        axes.set_ylabel(literal_label(name))
         if span[1] > span[0]:
             axes.set_xlim(*span + np.array([-0.02, 0.02]) * (span[1] - span[0]))
         axis.draw(axes, titled=number >= len(names) - columns, narrow=columns > 1)
@@ -103,6 +103,7 @@ def _profiles(fit: Fit) -> Figure:
         values, heights = (np.array(fit.profiles[name][key], float) for key in ("values", "log_likelihood"))
         axes.plot(values, heights - np.nanmax(heights), "o-", color=COLOURS[0], markersize=3)
         axes.axhline(-(Z**2) / 2, color=INK, linewidth=0.7, linestyle=":")
+        axes.set_ylim(max(axes.get_ylim()[0], -8.0), 0.3)
         for end in filter(math.isfinite, (fit.estimates.get(name) or fit.derived[name]).interval):
             axes.axvline(end, color=INK, linewidth=0.7, linestyle="--")
         if values.min() > 0 and values.max() > 100 * values.min():

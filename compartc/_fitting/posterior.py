@@ -27,6 +27,8 @@ _DRAWS = 1000
 # The limits that Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021) give for R-hat and for the effective
 # sample size of each chain. Short chains that have mixed pass 1.01 by chance, so the first is a little wider.
 _HIGHEST_RHAT, _LEAST_ESS = 1.02, 100
+# Any divergent transition gets a warning. With more than this share of them, a fit has not converged.
+_MOST_DIVERGING = 0.005
 # A reproduction number of a model with more compartments than this is computed for only some of the draws.
 _LARGE_MODEL, _FEWER_DRAWS = 30, 250
 
@@ -93,11 +95,11 @@ def _summarise(found: Findings, chains: Chains, scale: Scale) -> tuple[Floats, F
         )
     elif scarce := [name for name, estimate in estimates if (estimate.ess or 0) < _LEAST_ESS * min(count, 2)]:
         found.not_converged(f"the chains hold few effective draws of {listing(scarce)}", "use more --draws")
-    if chains.diverging is not None and (divergences := int(chains.diverging.sum())):
-        message = (
-            f"{divergences:,} of {count * length:,} transitions diverged, so a part of the posterior may be missing"
-        )
-        found.not_converged(message, "use firmer priors, or write a hierarchy through standard normal parameters")
+    if chains.diverging is not None and (share := float(chains.diverging.mean())):
+        message = f"{share:.2%} of the transitions diverged, so a part of the posterior may be missing"
+        hint = "use firmer priors, or write a hierarchy through standard normal parameters"
+        found.warnings.append(Diagnostic("W903", message, hint=hint))
+        found.converged &= share <= _MOST_DIVERGING
     flat = values.reshape(-1, size)
     return flat.mean(axis=0), flat[thinned(len(flat), FORECAST_SETS)]
 

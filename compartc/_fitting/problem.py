@@ -66,7 +66,7 @@ class Problem:
         return with_declared_values(self.model, dict(zip(self.estimated.names, values.tolist(), strict=True)))
 
     def impossible(self, schedule: Schedule, row: int, element: int, arguments: Floats, under: str) -> AnalysisError:
-        """Return the error for a value that has no density under these `arguments`. `under` says where they are from."""
+        """Return the error for a value that has no density with these `arguments`, whose source `under` names."""
         stream, name = schedule.stream, schedule.distribution
         span, when = self.data.span(stream, row, element), Calendar.of(self.model).describe(stream.periods.dated[row])
         subject = f"row {span.line}: `{stream.elements[element]}` is {stream.values[row, element]:.10g} at t = {when}"

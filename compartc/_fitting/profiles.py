@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +29,8 @@ _ON_THE_WAY = (0.7, 1.4)
 _OFFSETS = np.linspace(-3.5, 3.5, 15)
 
 
-class Coordinate(NamedTuple):
+@dataclass(frozen=True)
+class Coordinate:
     """One of the estimated parameters, as a `Quantity`."""
 
     column: int
@@ -142,19 +144,24 @@ def noisy_profiles(
 
 
 def _smoothed(values: Floats, heights: Floats) -> Profile:
-    """Fit a cubic to the top of a noisy profile, and widen its interval for the Monte Carlo error of the maximum.
+    """Smooth a noisy profile by local quadratics, and widen its interval for the Monte Carlo error of its maximum.
 
-    The widening is that of Ionides, Bretó, Park, Smith and King (2017).
+    This is the method of Ionides, Bretó, Park, Smith and King (2017).
     """
-    top = heights > heights.max() - 12
-    if top.sum() < 7:
+    if np.isfinite(heights).sum() < len(values) / 2:
         return Profile(values, heights, (math.nan, math.nan))
-    offsets = values[top] - values[top].mean()
-    (a, b, _), covariance = np.polyfit(offsets, heights[top], 2, cov=True)
+    # Far below the maximum, a search or a filter may have failed, and the exact height does not matter.
+    falls, spacing = np.minimum(heights.max() - heights, 20.0), values[1] - values[0]
+
+    def local(centre: float, width: float) -> tuple[Floats, Floats]:
+        offsets = (values - centre) / spacing
+        weights = np.exp(-((offsets / width) ** 2) / 4) / np.sqrt(1 + falls)
+        return np.polyfit(offsets, falls, 2, w=weights, cov=True)
+
+    grid = np.linspace(values[0], values[-1], 561)
+    smooth = np.array([local(centre, 0.9)[0][2] for centre in grid])
+    (a, b, _), covariance = local(grid[smooth.argmin()], 2.0)
     slopes = np.array([b / (2 * a * a), -1 / (2 * a), 0.0])
-    drop = Z**2 * (0.5 + max(-a, 0.0) * slopes @ covariance @ slopes)
-    grid = np.linspace(offsets[0], offsets[-1], 1001)
-    smooth = np.polyval(np.polyfit(offsets, heights[top], 3), grid)
-    inside = grid[smooth > smooth.max() - drop] + values[top].mean()
-    is_open = smooth[[0, -1]] > smooth.max() - drop
-    return Profile(values, heights, (math.nan if is_open[0] else inside[0], math.nan if is_open[1] else inside[-1]))
+    is_inside = smooth < smooth.min() + Z**2 * (0.5 + np.clip(a * slopes @ covariance @ slopes, 0.0, 0.5))
+    low, high = grid[is_inside][[0, -1]]
+    return Profile(values, heights, (math.nan if is_inside[0] else low, math.nan if is_inside[-1] else high))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -10,9 +11,8 @@ import numpy as np
 from compartc._fitting.filter_likelihood import Filters
 from compartc._fitting.iterated_filtering import Climb, IteratedFilter
 from compartc._fitting.options import Setup
-from compartc._fitting.particle_filter import derived_seed
 from compartc._fitting.priors import Priors
-from compartc._fitting.response_surface import CLOSE_ENOUGH, quadratic_maximum
+from compartc._fitting.response_surface import CLOSE_ENOUGH, noisy_maximum
 from compartc._fitting.scale import Scale
 from compartc._fitting.search import Curvature, starting_points
 from compartc._model.expression import Floats
@@ -50,8 +50,10 @@ def stochastic_maximum(
             return np.zeros(len(xs))
         return priors.log_density(scale.natural(xs))[0] + scale.log_jacobian(xs)[0]
 
-    def evaluate(xs: Floats, number: int) -> Floats:
-        return filters.run(scale.natural(xs), particles, (11, attempt, number)).log_likelihoods + log_prior(xs)
+    def evaluate(xs: Floats) -> Floats:
+        return filters.run(scale.natural(xs), particles, (11, next(calls))).log_likelihoods + log_prior(xs)
+
+    calls, generator = itertools.count(), np.random.default_rng([setup.seed, 15])
 
     points = []
     for number, candidates in enumerate(starting_points(first, starts, setup.seed, [])):
@@ -75,7 +77,7 @@ def stochastic_maximum(
         # The default step of tau-leaping depends on the rates, which may now be far from those at the start.
         filters = setup.filters(scale.natural(means[best]))
         particles = filters.tuned(scale.natural(means[best]), _SURFACE_SD, 14, share=0.1)
-        curvature = quadratic_maximum(evaluate, swarms[best], derived_seed(setup.seed, 15, attempt))
+        curvature = noisy_maximum(evaluate, swarms[best], generator)
         if curvature.gain < CLOSE_ENOUGH:
             break
         points = [curvature.x if filters.filter.valid(scale.natural(curvature.x)[None])[0] else means[best]] * 2

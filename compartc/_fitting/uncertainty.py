@@ -76,13 +76,13 @@ def confounded(covariance: Floats, units: Floats, names: Sequence[str]) -> list[
     kept = np.flatnonzero(np.diag(covariance) > 0)
     sds = np.sqrt(np.diag(covariance)[kept])
     correlation = covariance[np.ix_(kept, kept)] / np.outer(sds, sds)
-    is_inflated = np.diag(np.linalg.pinv(correlation)) > _INFLATION
-    is_poor = sds > _POOR * units[kept]
+    inflation = np.diag(np.linalg.pinv(correlation))
+    is_inflated, is_poor = inflation > _INFLATION / 4, (sds > _POOR * units[kept]) & (inflation > _INFLATION)
     found = []
     for group in linked_groups((np.abs(correlation) > 0.5) & np.outer(is_inflated, is_inflated)):
         if len(group) > 1 and is_poor[group].any():
             strongest = max(correlation[np.ix_(group, group)][np.triu_indices(len(group), 1)], key=abs)
-            reason = f"their estimates trade off, with a correlation of up to {strongest:.3f}"
+            reason = f"their estimates trade off, and the strongest correlation is {strongest:.3f}"
             found.append(undetermined([names[k] for k in kept[group]], reason))
     return found
 

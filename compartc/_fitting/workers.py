@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+import time
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeVar
@@ -14,6 +15,8 @@ from compartc._simulation.threads import for_each
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
 Output = TypeVar("Output")
+
+_SHORT_CALL = 1.5e-3
 
 
 class _Task:
@@ -59,6 +62,17 @@ class Workers(NamedTuple):
         from compartc._simulation.cluster import cluster_threads
 
         return cluster_threads(self.client)
+
+    def suited_to(self, call: Callable[[], object]) -> Workers:
+        """Return the workers for tasks that repeat `call`, which is run twice to time it.
+
+        A short call spends most of its time in Python, where threads only slow each other down. No result depends
+        on the number of threads.
+        """
+        call()
+        started = time.perf_counter()
+        call()
+        return self if time.perf_counter() - started > _SHORT_CALL else self._replace(threads=1)
 
     def map(
         self, label: str, function: Callable[[Shared, Item], Output], shared: Shared, items: Sequence[Item]

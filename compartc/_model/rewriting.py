@@ -87,8 +87,8 @@ def map_event_formulas(event: Event, change: Change) -> Event:
             trigger = At(tuple(change(time, timing) for time in times))
         case Every(period, start, end):
             trigger = Every(change(period, timing), change(start, timing), end and change(end, timing))
-        case When(condition, at_start):
-            trigger = When(change(condition, timing._replace(role="dynamic")), at_start)
+        case When(condition) as when:
+            trigger = replace(when, condition=change(condition, timing._replace(role="dynamic")))
     actions: list[Assignment | Move] = []
     for action in event.actions:
         site = Site("amount", nested_domain(event.domain, action.domain), action.span)

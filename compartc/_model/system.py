@@ -260,6 +260,8 @@ class When:
 
     condition: Expr
     at_start: bool = True
+    # Whether only other events make it true, so that it may fire twice in almost no time.
+    follows_others: bool = field(default=False, compare=False, repr=False)
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from compartc._fitting.forecast import AppliedFit
-from compartc._report.fitted import fit_plots, forecast_plot
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -22,9 +20,11 @@ from compartc._diagram.diagram import diagram
 from compartc._document import html
 from compartc._document.blocks import Block, Heading, Note, Paragraph
 from compartc._dynamics.targets import target_names
+from compartc._fitting.forecast import AppliedFit
 from compartc._front.highlight import CmpLexer
 from compartc._model.system import System
 from compartc._plots.figure import image
+from compartc._report.fitted import fit_plots, forecast_plot
 from compartc._report.simulations import CaptionedPlot, ReportSimulations
 from compartc._report.truncation import truncated
 from compartc._report.value_tables import value_tables

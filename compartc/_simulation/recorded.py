@@ -63,7 +63,7 @@ class RunSettings(NamedTuple):
     @property
     def has_runs(self) -> bool:
         """Whether arrays have an axis of runs. A lone ODE solution has none."""
-        return self.method != "ode" or bool(self.samples)
+        return self.method != "ode" or bool(self.samples) or self.runs > 1
 
     @property
     def facts(self) -> dict[str, Any]:

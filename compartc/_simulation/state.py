@@ -1,6 +1,6 @@
 """The state in which a simulation ended, and the file that holds it.
 
-The file is JSON, and is described in docs/continuing.md. Every later release must be able to read it, so
+The file is JSON, and is described in docs/simulation.md. Every later release must be able to read it, so
 change it only by raising `VERSION` and keeping a reader for the earlier versions.
 """
 

@@ -11,7 +11,7 @@ from compartc._front.dates import Calendar
 from compartc._front.tables.body import TableBody, find_body
 from compartc._front.tables.matching import label_keys, label_position
 from compartc._front.tables.text_table import TextRow, TextTable, is_number, match_key
-from compartc._front.tables.times import is_time
+from compartc._front.tables.times import is_date
 from compartc._model.elements import element_name, element_names, element_positions, split_element
 from compartc._model.system import Index, Observation, System
 
@@ -74,21 +74,23 @@ class ColumnFinder:
         def headed(*words: str) -> list[int]:
             return [column for column in free if match_key(self.header.cell(column)).removesuffix("s") in words]
 
-        dates = [column for column in free if is_time(cell := first.cell(column)) and not is_number(cell)]
+        are_serial = self.table.sheet.conventions.dates == "excel dates"
+        dates = headed("date") if are_serial else [column for column in free if is_date(first.cell(column))]
         dates = [column for column in dates if column in headed("date")] or dates
         in_units = headed(unit) if unit else headed(*_UNITS)
         by_preference = (dates, in_units) if Calendar.of(self._system).has_dates else (in_units, dates)
         found = next(filter(None, (headed("time", "t"), *by_preference)), [])
         if len(found) != 1:
             problem = "several columns could hold the time" if found else "no column is known to hold the time"
-            hint = f"name it with --time; the table has {listing(self.header.cells)}"
+            hint = "name it with --time, and for numbers that are dates give --date-format; the table has "
+            hint += listing(self.header.cells)
             raise self.table.sheet.error("E123", problem, self.header, found[0] if found else 0, hint)
         return found[0]
 
     def other_unit(self, column: int) -> str | None:
         """Return the unit of time that a column's heading names, if that is not the model's."""
         unit, own = match_key(self.header.cell(column)).removesuffix("s"), self._system.time_unit
-        is_numeric = is_number(self.table.rows[0].cell(column))
+        is_numeric = not is_date(self.table.rows[0].cell(column))
         return unit if is_numeric and own and unit in _UNITS and unit != own.removesuffix("s") else None
 
     def _canonical(self, given: str) -> str:
@@ -115,14 +117,14 @@ class ColumnFinder:
     def _is_header(self, row: TextRow) -> bool:
         if row.filled < 2:
             return False
-        headings = set(map(match_key, row.cells))
+        headings = set(map(_key, row.cells))
         if self._chosen:
-            return match_key(next(iter(self._chosen.values()))) in headings
+            return _key(next(iter(self._chosen.values()))) in headings
         for observation in self._system.observations:
             elements = element_names(self._system, observation.name, observation.domain)
             spellings = (observation.name, *(text for element in elements for text in self._spellings(element)))
-            # A number or a single label is also what a row of data holds.
-            found = headings & set(map(match_key, spellings))
+            # One number that happens to be a label does not make a header.
+            found = headings & set(map(_key, spellings))
             if len(found) > 1 or any(not is_number(key) for key in found):
                 return True
         return False

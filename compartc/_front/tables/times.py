@@ -65,7 +65,12 @@ def _warn_of_excel_dates(sheet: TextTable, row: TextRow, column: int, serial: fl
 
 def is_time(cell: str) -> bool:
     """Say whether a cell holds a number, a date or an ISO week."""
-    return is_number(cell) or bool(_DATE.fullmatch(cell) or ISO_WEEK.fullmatch(cell))
+    return is_number(cell) or is_date(cell)
+
+
+def is_date(cell: str) -> bool:
+    """Say whether a cell holds a date or an ISO week."""
+    return bool(_DATE.fullmatch(cell) or ISO_WEEK.fullmatch(cell))
 
 
 def _dates(sheet: TextTable, rows: list[TextRow], column: int) -> list[datetime.datetime]:

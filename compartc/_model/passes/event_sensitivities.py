@@ -60,7 +60,7 @@ def with_event_sensitivities(system: System, augmented: System, tangent: Tangent
     equations = right_hand_sides(replace(system, flows=remembered.flows))
     rates = [Formula(by_time.name(e.compartment.name), e.domain, e.derivative) for e in equations]
     undo = events.shift(ex.Negate(_DELAY))
-    finish = When(ex.Compare(">", _IS_SHIFTED, ZERO))
+    finish = When(ex.Compare(">", _IS_SHIFTED, ZERO), follows_others=True)
     hidden = [Parameter(ref.name, Domain(), ZERO, None) for ref in (_DELAY, _IS_SHIFTED)]
     hidden += [Parameter(_DELAY_TIME.name, Domain(), ex.number(-1), None), Parameter(START, Domain())]
     return replace(

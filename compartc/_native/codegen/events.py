@@ -76,7 +76,7 @@ def fire(frame: Frame, number: int, at: Positions, uniform: Uniform | None) -> N
     `uniform` draws the random numbers that round the amounts. It is None in an ODE.
     """
     event = frame.program.system.events[number]
-    if isinstance(event.trigger, When) and frame.program.method == "ode":
+    if isinstance(event.trigger, When) and frame.program.method == "ode" and not event.trigger.follows_others:
         _check_gap(frame, number, at)
     amounts = Amounts(frame, event, at, uniform)
     lets = frame.program.lets(*map(action_formula, event.actions))
