@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,10 +18,7 @@ class Chains(NamedTuple):
 
 
 def arviz() -> Any:
-    with warnings.catch_warnings():
-        # Release 0.23 announces its successor on import.
-        warnings.simplefilter("ignore", FutureWarning)
-        return require("arviz", "bayes", "A Bayesian fit")
+    return require("arviz", "bayes", "A Bayesian fit")
 
 
 def convergence(draws: Floats) -> tuple[float, float]:

@@ -106,7 +106,7 @@ def _add_estimates(
                 message = f"the profile of `{name}` did not find both ends of its interval"
                 found.warnings.append(Diagnostic("W906", message, hint="look at the plot of the profiles"))
         low, high = natural(np.array(ends)).tolist()[:: 1 if slope > 0 else -1]
-        return Estimate(float(natural(np.array([centre]))[0]), abs(slope) * sd, (low, high))
+        return Estimate(float(natural(np.array([centre]))[0]), float(abs(slope) * sd), (low, high))
 
     for column, name in enumerate(names):
         own = scale.of(column)

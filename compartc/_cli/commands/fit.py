@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -57,7 +58,9 @@ def command(
         raise click.UsageError("--plot-profiles needs --profile")
     if output and output.resolve() == data.resolve():
         raise click.UsageError("-o names the file of the data, which the fit would replace")
-    with connected(scheduler) as client:
+    with connected(scheduler) as client, warnings.catch_warnings():
+        # ArviZ 0.23 announces its successor when it is imported.
+        warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
         fit = model.fit(data, client=client, **options)
     emit(fit, as_json, output)
     if output and not as_json:
