@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from compartc._base.errors import Diagnostic, listing
-from compartc._fitting.ode_likelihood import OdeLikelihood
+from compartc._fitting.ode_likelihood import OdeLikelihood, magnitudes
 from compartc._model.expression import Floats
 from compartc._simulation.options import LEAST_RTOL
 
@@ -28,7 +28,7 @@ def accuracy_warnings(likelihood: OdeLikelihood, values: Floats) -> list[Diagnos
         return []
     if precise.equilibrium:
         precise.equilibrium.anchor_at(values)
-    estimated, sizes = problem.estimated, np.where(values == 0, 1.0, np.abs(values))
+    estimated, sizes = problem.estimated, magnitudes(values)
     scores = precise.terms(values[None], sizes[None]).scores[0]
     gradient, doubtful = scores.sum(axis=1), np.ones(len(values), bool)
     for step in _STEPS:

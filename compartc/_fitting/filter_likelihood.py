@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from compartc._base.errors import AnalysisError, Diagnostic
-from compartc._fitting.particle_filter import Filtered, ParticleFilter, derived_seed
-from compartc._fitting.workers import Workers
+from compartc._fitting.particle_filter import Filtered, ParticleFilter
+from compartc._fitting.workers import Workers, derived_seed
 from compartc._front.dates import Calendar
 from compartc._model.expression import Floats
 from compartc._native.densities import log_densities

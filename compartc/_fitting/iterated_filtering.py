@@ -65,8 +65,7 @@ class IteratedFilter(NamedTuple):
                     particles.change_parameters(parameters)
                 log_weights = particles.advance()
                 if self.priors:
-                    log_prior = self.priors.log_density(self.scale.natural(xs))[0] + self.scale.log_jacobian(xs)[0]
-                    log_weights += log_prior / times
+                    log_weights += self.priors.unconstrained_log_density(self.scale, xs)[0] / times
                 xs = xs[particles.resample(log_weights)]
             report_progress((number + 1) / _PASSES)
         return xs

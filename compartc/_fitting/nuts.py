@@ -15,8 +15,7 @@ from compartc._base.errors import AnalysisError
 from compartc._base.extras import require
 from compartc._fitting.chains import Chains, arviz
 from compartc._fitting.objective import Objective, Point
-from compartc._fitting.particle_filter import derived_seed
-from compartc._fitting.workers import Workers, check_cancelled, report_progress
+from compartc._fitting.workers import Workers, check_cancelled, derived_seed, report_progress
 from compartc._model.expression import Floats
 from compartc._simulation.threads import spans
 
@@ -36,6 +35,9 @@ class _Sampler(NamedTuple):
     draws: int
     seed: int
     acceptance: float
+
+    def x(self, z: Floats) -> Floats:
+        return self.mode + self.basis @ z
 
 
 class _Rejected(Exception):
@@ -135,7 +137,7 @@ class _Chain:
                 self._running.cancel()
 
     def _log_density(self, z: Floats) -> tuple[float, Floats]:
-        self._requests.put((self, self._record(z, is_draw=False)["x"]))
+        self._requests.put((self, self._sampler.x(z)))
         if self._is_stopped or (point := self.answers.get()) is None:
             # An exception here would crash nutpie's thread. Any density will do until it notices the cancellation.
             return -float(z @ z) / 2, -z
@@ -143,9 +145,9 @@ class _Chain:
             raise _Rejected
         return point.value, point.gradient @ self._sampler.basis
 
-    def _record(self, z: Floats, is_draw: bool = True) -> dict[str, Floats]:
-        self.done += is_draw
-        return {"x": self._sampler.mode + self._sampler.basis @ z}
+    def _record(self, z: Floats) -> dict[str, Floats]:
+        self.done += 1
+        return {"x": self._sampler.x(z)}
 
 
 _Request = tuple[_Chain, Floats]
@@ -163,6 +165,6 @@ def _first_point(sampler: _Sampler, number: int) -> Floats:
     """Return a point that is further from the mode than a typical draw, so that R-hat can show poor mixing."""
     z = 2 * np.random.default_rng([sampler.seed, 2, number]).standard_normal(len(sampler.mode))
     lowest = sampler.objective.at(sampler.mode).value - 10 * (len(z) + 2)
-    while not sampler.objective.at(sampler.mode + sampler.basis @ z).value > lowest:
+    while not sampler.objective.at(sampler.x(z)).value > lowest:
         z /= 2
     return z

@@ -46,7 +46,7 @@ class Objective(NamedTuple):
         sets = self.scale.natural(xs)
         values = self._summed(self.likelihood.terms(sets).values, finite)
         if self.priors:
-            values += self.priors.log_density(sets)[0] + self.scale.log_jacobian(xs)[0]
+            values += self.priors.unconstrained_log_density(self.scale, xs)[0]
         return np.where(np.isnan(values), -math.inf, values)
 
     def points(self, xs: Floats, finite: bool = False) -> list[Point]:
@@ -58,8 +58,8 @@ class Objective(NamedTuple):
         with np.errstate(invalid="ignore", over="ignore"):
             gradients = scores.sum(axis=2)
             if self.priors:
-                (densities, by_values), (jacobians, by_x) = self.priors.log_density(sets), self.scale.log_jacobian(xs)
-                values, gradients = values + densities + jacobians, gradients + by_values * slopes + by_x
+                densities, by_x = self.priors.unconstrained_log_density(self.scale, xs)
+                values, gradients = values + densities, gradients + by_x
         values[np.isnan(values) | ~(np.abs(gradients) < 1e100).all(axis=1)] = -math.inf
         return list(map(Point, xs, values.tolist(), gradients, scores))
 

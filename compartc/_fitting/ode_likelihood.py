@@ -47,6 +47,11 @@ class _Equations(NamedTuple):
     reader: RowReader
 
 
+def magnitudes(values: Floats) -> Floats:
+    """Return the size of each parameter, which is taken as 1 for one that is 0."""
+    return np.where(values == 0, 1.0, np.abs(values))
+
+
 class OdeLikelihood:
     """Evaluates many parameter sets at once. A set's result does not depend on the others."""
 
@@ -94,7 +99,7 @@ class OdeLikelihood:
 
     def value_and_gradient(self, values: Floats) -> tuple[float, Floats]:
         """Return the log-likelihood at one set, and its gradient by the parameters on their own scale."""
-        sizes = np.where(values == 0, 1.0, np.abs(values))
+        sizes = magnitudes(values)
         terms, scores = self.terms(values[None], sizes[None])
         with np.errstate(invalid="ignore"):
             return float(terms.sum()), scores[0].sum(axis=1) / sizes

@@ -35,11 +35,6 @@ from compartc._simulation.rounding import rounded
 _ALL_FLOWS = "#all flows"
 
 
-def derived_seed(*words: int) -> int:
-    """Return a seed that is independent of that of any other sequence of numbers."""
-    return int(np.random.SeedSequence([len(words), *words]).generate_state(1, np.uint64)[0])
-
-
 class ParticleFilter:
     """A problem with its stochastic method. With `counts_flows` the states can give any `cumulative` later."""
 

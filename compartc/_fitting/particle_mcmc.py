@@ -13,11 +13,11 @@ import numpy as np
 
 from compartc._fitting.chains import Chains, convergence
 from compartc._fitting.filter_likelihood import Filters
-from compartc._fitting.particle_filter import ParticleFilter, derived_seed
+from compartc._fitting.particle_filter import ParticleFilter
 from compartc._fitting.priors import Priors
 from compartc._fitting.proposals import Proposals
 from compartc._fitting.scale import Scale
-from compartc._fitting.workers import report_progress
+from compartc._fitting.workers import derived_seed, report_progress
 from compartc._model.expression import Floats
 from compartc._simulation.threads import spans
 
@@ -45,7 +45,7 @@ class _Round(NamedTuple):
     def log_densities(self, xs: Floats, first: int, iteration: int) -> Floats:
         sets = self.scale.natural(xs)
         filtered = self.filter.run(sets, first, self.particles, derived_seed(self.seed, iteration))
-        values = filtered.log_likelihoods + self.priors.log_density(sets)[0] + self.scale.log_jacobian(xs)[0]
+        values = filtered.log_likelihoods + self.priors.unconstrained_log_density(self.scale, xs)[0]
         return np.where(np.isnan(values), -math.inf, values)
 
 

@@ -67,7 +67,8 @@ def _over_time(fit: Fit, kind: str, log: bool) -> Figure:
         rows = fit.predictions[name]
         if kind == "data":
             _bands(axes, rows, "" if fit.method == "ode" else ", one step ahead")
-            axes.set_yscale(*(["symlog"] if log and min(rows["data"]) <= 0 else ["log"] if log else ["linear"]))
+            if log:
+                axes.set_yscale("log" if min(rows["data"]) > 0 else "symlog")
         else:
             for level, style in (0, "-"), (Z, ":"), (-Z, ":"):
                 axes.axhline(level, color=INK, linewidth=0.7, linestyle=style)
@@ -129,10 +130,11 @@ def _pairs(fit: Fit) -> Figure:
         if column == row:
             axes.hist(across, bins=30, color=COLOURS[0])
             axes.set_yticks([])
+            axes.xaxis.set_major_locator(MaxNLocator(3))
         else:
             axes.plot(across[some], up[some], ".", color=COLOURS[0], markersize=2, alpha=0.4)
             axes.yaxis.set_major_locator(MaxNLocator(3))
-        axes.sharex(panels[column * (size + 1)]) if column < row else axes.xaxis.set_major_locator(MaxNLocator(3))
+            axes.sharex(panels[column * (size + 1)])
         axes.tick_params(labelbottom=row == size - 1, labelleft=column == 0, labelsize=8)
         axes.set_xlabel(plot_label(names[column]) if row == size - 1 else "")
         axes.set_ylabel(plot_label(names[row]) if column == 0 < row else "")

@@ -12,8 +12,9 @@ from compartc._base.errors import Diagnostic, captured_warnings
 from compartc._fitting.filter_likelihood import Filters
 from compartc._fitting.forecast import FORECAST_SETS
 from compartc._fitting.ode_likelihood import OdeLikelihood
-from compartc._fitting.particle_filter import ParticleFilter, derived_seed
+from compartc._fitting.particle_filter import ParticleFilter
 from compartc._fitting.problem import Problem
+from compartc._fitting.workers import derived_seed
 from compartc._model.expression import Floats
 from compartc._native.runtime.state import Group, RunStates, concatenate
 from compartc._simulation.execution import BATCH_VALUES

@@ -11,6 +11,7 @@ import scipy.special
 
 from compartc._base.errors import UsageError
 from compartc._fitting.estimated import Estimated, where_valid
+from compartc._fitting.scale import Scale
 from compartc._model.distributions import DISTRIBUTIONS, argument_fault
 from compartc._model.evaluate import Evaluator
 from compartc._model.expression import ZERO, Expr, Floats
@@ -92,6 +93,11 @@ class Priors:
                 values[valid] += found[0]
                 gradients[valid] += found[1]
         return values, gradients
+
+    def unconstrained_log_density(self, scale: Scale, xs: Floats) -> tuple[Floats, Floats]:
+        """Do as `log_density` does, for the density of points `xs` on the unconstrained scale."""
+        (densities, by_values), (jacobians, by_x) = self.log_density(scale.natural(xs)), scale.log_jacobian(xs)
+        return densities + jacobians, by_values * scale.slopes(xs) + by_x
 
     def require_valid(self, values: Floats) -> None:
         """Raise the reason that the priors have no density at `values`, if there is one."""

@@ -46,9 +46,7 @@ def stochastic_maximum(
     filters.run(scale.natural(first)[None], min(particles, 100), (9,), strict=True)
 
     def log_prior(xs: Floats) -> Floats:
-        if priors is None:
-            return np.zeros(len(xs))
-        return priors.log_density(scale.natural(xs))[0] + scale.log_jacobian(xs)[0]
+        return priors.unconstrained_log_density(scale, xs)[0] if priors else np.zeros(len(xs))
 
     def evaluate(xs: Floats) -> Floats:
         return filters.run(scale.natural(xs), particles, (11, next(calls))).log_likelihoods + log_prior(xs)

@@ -8,6 +8,8 @@ from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+
 from compartc._native.runtime.driver import Cancelled
 from compartc._simulation.progress import Progress
 from compartc._simulation.threads import for_each
@@ -28,6 +30,11 @@ class _Task:
 
 _OUTSIDE = _Task(threading.Event())
 _CURRENT: ContextVar[_Task] = ContextVar("task", default=_OUTSIDE)
+
+
+def derived_seed(*words: int) -> int:
+    """Return a seed that is independent of that of any other sequence of numbers."""
+    return int(np.random.SeedSequence([len(words), *words]).generate_state(1, np.uint64)[0])
 
 
 def cancellation() -> threading.Event:

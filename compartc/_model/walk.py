@@ -115,6 +115,11 @@ def depends_on_time(system: System, *roots: Expr) -> bool:
     return any(isinstance(node, ex.Time | ex.Series) for node in nodes_through_formulas(system, *roots))
 
 
+def counts_flows(system: System, kind: str, *roots: Expr) -> bool:
+    """Tell whether `roots` read the count `kind`, `incidence` or `cumulative`, directly or through outputs."""
+    return any(isinstance(node, ex.FlowCount) and node.kind == kind for node in nodes_through_formulas(system, *roots))
+
+
 def is_constant(system: System, node: Expr) -> bool:
     """Tell whether `node` keeps its value through a run, since it reads only parameters that no event changes."""
     constants = system.memo.get("constants", lambda: _constant_names(system))

@@ -10,12 +10,11 @@ from matplotlib.figure import Figure
 
 from compartc._document.cells import digits
 from compartc._dynamics.jacobian import Dynamics
-from compartc._model.expression import FlowCount
 from compartc._model.passes.expand import expanded_size
 from compartc._model.passes.stages import unstage
 from compartc._model.passes.sums import factor_sums
 from compartc._model.system import System
-from compartc._model.walk import nodes
+from compartc._model.walk import counts_flows
 from compartc._report.horizon import Horizon, horizon
 from compartc._simulation.options import Options
 from compartc._simulation.plan import plan
@@ -111,8 +110,7 @@ class ReportSimulations:
         system, remarks = self._system, ""
         if (count := len(system.compartments) + len(system.outputs)) > _MAX_PANELS:
             remarks += f" It shows {_MAX_PANELS} of the {count:,} compartments and outputs."
-        counted = nodes(*(output.value for output in system.outputs))
-        if any(isinstance(node, FlowCount) and node.kind == "incidence" for node in counted):
+        if counts_flows(system, "incidence", *(output.value for output in system.outputs)):
             remarks += f" Incidence is counted over steps of {digits(self._step)}."
         return remarks
 

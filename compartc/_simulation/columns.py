@@ -13,11 +13,11 @@ from typing import NamedTuple
 from compartc._base.errors import UsageError, suggestion
 from compartc._front.dates import Calendar, Dates
 from compartc._model.elements import element_name, element_positions, split_element
-from compartc._model.expression import ZERO, Domain, Expr, Floats, FlowCount, Ref, Subscript, add, canonical
+from compartc._model.expression import ZERO, Domain, Expr, Floats, Ref, Subscript, add, canonical
 from compartc._model.flow_rates import rate_let
 from compartc._model.passes.stages import unstage
 from compartc._model.system import Compartment, Family, Formula, Index, System
-from compartc._model.walk import inline_formulas, nodes_through_formulas
+from compartc._model.walk import counts_flows, inline_formulas
 from compartc._simulation.observed import DrawnColumn, is_observed, observed_arguments
 from compartc._simulation.options import option_error
 from compartc._simulation.times import split_at_commas
@@ -134,8 +134,7 @@ def _recording(system: System, names: tuple[str, ...] | None) -> tuple[System | 
     families += hidden
     added = {f.name: f for f in families if isinstance(f, Formula) and f.name not in system.family}
     shape = replace(system, outputs=(*system.outputs, *added.values())) if added else None
-    read = nodes_through_formulas(system, *(f.value for f in families if isinstance(f, Formula)))
-    has_incidence = any(isinstance(node, FlowCount) and node.kind == "incidence" for node in read)
+    has_incidence = counts_flows(system, "incidence", *(f.value for f in families if isinstance(f, Formula)))
     layout = ResultLayout(system.name, Calendar.of(system), columns, width, has_incidence)
     return shape, replace(layout, draws=tuple(draws), hidden=tuple(output.name for output in hidden))
 

@@ -15,13 +15,12 @@ from numpy.typing import NDArray
 
 from compartc._base.errors import CompartcError
 from compartc._dynamics.jacobian import Dynamics
-from compartc._model import expression as ex
 from compartc._model.elements import split_element
 from compartc._model.expression import Floats, Ref
 from compartc._model.points import Ints
 from compartc._model.system import System
 from compartc._model.values import initial_state
-from compartc._model.walk import nodes_through_formulas
+from compartc._model.walk import counts_flows
 from compartc._native.runtime.request import Rows
 from compartc._simulation.columns import recording
 from compartc._simulation.execution import all_rows
@@ -83,8 +82,7 @@ def solved(plan: Plan, measured: str, runs: Ints, times: Floats) -> Rows:
 
 def reads_count(system: System, measured: str, kind: str) -> bool:
     """Say whether the measured reads `cumulative`, or `incidence`, which has values only at the rows."""
-    used = nodes_through_formulas(recording(system, [measured])[0], Ref(measured))
-    return any(isinstance(node, ex.FlowCount) and node.kind == kind for node in used)
+    return counts_flows(recording(system, [measured])[0], kind, Ref(measured))
 
 
 def peak_rows(model: Callable[[int], System], corners: Iterable[int], duration: float) -> int:

@@ -24,8 +24,8 @@ from compartc._front.tables.times import read_times
 from compartc._model.distributions import DISTRIBUTIONS
 from compartc._model.elements import element_names
 from compartc._model.expression import Floats
-from compartc._model.passes.measurement import counts_incidence
 from compartc._model.system import Observation, System
+from compartc._model.walk import counts_flows
 
 
 class DataOptions(NamedTuple):
@@ -137,7 +137,7 @@ class _Reader:
             when, start = self._calendar.describe(earliest), self._calendar.describe(options.start)
             hint = "start the model earlier, with its `time` line or --from, or leave earlier rows out with --since"
             raise self._sheet.error("E902", f"t = {when} is before the model starts, at {start}", *places[0], hint)
-        if counts_incidence(self._system, *observation.distribution.arguments):
+        if counts_flows(self._system, "incidence", *observation.distribution.arguments):
             periods, covered = count_periods(observation.name, times, rows, options, self._sheet, places)
         else:
             periods = Periods(times[rows], np.maximum(times[rows], options.start), None)

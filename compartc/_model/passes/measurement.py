@@ -14,6 +14,7 @@ from compartc._model import expression as ex
 from compartc._model.expression import Binding, Domain, Expr, Ref
 from compartc._model.system import Formula, Observation, System
 from compartc._model.walk import (
+    counts_flows,
     free_variables,
     inline_formulas,
     is_constant,
@@ -34,12 +35,6 @@ class Measured(NamedTuple):
     counts: frozenset[str]
 
 
-def counts_incidence(system: System, *roots: Expr) -> bool:
-    """Say whether `roots` read `incidence`, and so depend on the period that they cover."""
-    found = nodes_through_formulas(system, *roots)
-    return any(isinstance(node, ex.FlowCount) and node.kind == "incidence" for node in found)
-
-
 def measured(system: System, observed: Collection[str]) -> Measured:
     """Return the model with only the observations named in `observed`, and only the outputs that they need."""
     hidden: dict[tuple[Expr, Domain], Formula] = {}
@@ -57,14 +52,17 @@ def measured(system: System, observed: Collection[str]) -> Measured:
         whole = ex.FlowRef(flow.name, tuple(ex.Subscript(binding.variable) for binding in domain.bindings))
         return Ref(recorded(replace(node, flows=(whole,)), domain), flow.subscripts)
 
+    def has_period(node: Expr) -> bool:
+        return counts_flows(system, "incidence", node)
+
     def rewritten(node: Expr, bound: set[str]) -> Expr:
         match node:
             case ex.FlowCount(_, flows):
                 return ex.add(*(count(node, flow) for flow in flows))
-            case Ref(name) if isinstance(output := system.family[name], Formula) and counts_incidence(system, node):
+            case Ref(name) if isinstance(output := system.family[name], Formula) and has_period(node):
                 return rewritten(inline_formulas(node, output, bound), bound)
             case ex.Sum(domain):
-                if not (free_variables(node) or counts_incidence(system, node) or is_constant(system, node)):
+                if not (free_variables(node) or has_period(node) or is_constant(system, node)):
                     return Ref(recorded(node, Domain()))
                 bound = bound | {binding.variable for binding in domain.bindings}
         return map_children(node, lambda child: rewritten(child, bound))
