@@ -72,7 +72,7 @@ class Problem:
         subject = f"row {span.line}: `{stream.elements[element]}` is {stream.values[row, element]:.10g} at t = {when}"
         if fault := argument_fault(name, arguments.tolist()):
             hint = "check the formulas of the `observe` statement, and the ranges of their parameters"
-            return AnalysisError._of("E904", f"{subject}, but {under} the distribution's {fault}", span, hint)
+            return AnalysisError._of("E904", f"{subject}; {under}, the distribution's {fault}", span, hint)
         values = ", ".join(f"{r} = {v:.6g}" for r, v in zip(DISTRIBUTIONS[name].arguments, arguments, strict=True))
         hint = "check the initial values and the start time, or add a small background rate to the observation"
         return AnalysisError._of("E904", f"{subject}, which is impossible {under}, `{name}({values})`", span, hint)

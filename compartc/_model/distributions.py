@@ -14,9 +14,10 @@ from compartc._model.expression import Expr, Floats
 from compartc._model.system import System
 from compartc._model.templates import UNDEFINED, template
 
-Range = Literal["finite", "above 0", "at least 0", "from 0 to 1"]
+Range = Literal["finite", "below infinity", "above 0", "at least 0", "from 0 to 1"]
 _TESTS: dict[Range, str] = {
     "finite": "abs(x) < 1e308",
+    "below infinity": "x < 1e308",
     "above 0": "x < 1e308 if 0 < x else 0",
     "at least 0": "x < 1e308 if 0 <= x else 0",
     "from 0 to 1": "x <= 1 if 0 <= x else 0",
@@ -118,7 +119,8 @@ DISTRIBUTIONS: dict[str, DistributionKind] = {
         draw=np.random.Generator.normal, support=_REAL_LINE,
     ),
     "lognormal": DistributionKind(
-        {"meanlog": "finite", "sdlog": "above 0"},
+        # A `meanlog` of log(0) is valid, and makes every value impossible, as in a run whose infection has died out.
+        {"meanlog": "below infinity", "sdlog": "above 0"},
         "-((log(x) - meanlog) / sdlog) ** 2 / 2 - log(x * sdlog * sqrt(2 * pi)) if 0 < x else log(0)",
         cdf=lambda special, x, meanlog, sdlog: special.ndtr((np.log(x) - meanlog) / sdlog),
         draw=np.random.Generator.lognormal,
@@ -165,9 +167,9 @@ DISTRIBUTIONS: dict[str, DistributionKind] = {
 
 def argument_fault(name: str, values: list[float]) -> str | None:
     """Say which of a distribution's arguments is out of its range, or return None if none is."""
-    evaluator = Evaluator(System("", (), ()), {})
     for (role, allowed), value in zip(DISTRIBUTIONS[name].arguments.items(), values, strict=True):
-        if not (math.isfinite(value) and evaluator.number(in_range(ex.number(value), allowed))):
+        evaluator = Evaluator(System("", (), ()), {role: np.array(value)})
+        if evaluator.number(in_range(ex.Ref(role), allowed)) != 1:
             return f"`{role}` is {value:.6g}, but must be {allowed}"
     if name == "uniform" and values[1] <= values[0]:
         return f"`high` is {values[1]:.6g}, but must be above `low`"

@@ -69,9 +69,12 @@ def draw_observations(distribution: str, arguments: Floats, generator: np.random
     """Draw a value for each point of an array whose first axis is the arguments. An invalid point gives NaN."""
     kind = DISTRIBUTIONS[distribution]
     assert kind.draw is not None
-    valid = np.isfinite(arguments).all(axis=0)
+    valid = (arguments < np.inf).all(axis=0)
     for values, allowed in zip(arguments, kind.arguments.values(), strict=True):
-        valid &= allowed == "finite" or (values >= 0) & (values <= (1 if allowed == "from 0 to 1" else np.inf))
+        if allowed == "finite":
+            valid &= values > -np.inf
+        elif allowed != "below infinity":
+            valid &= (values >= 0) & (values <= (1 if allowed == "from 0 to 1" else np.inf))
     drawn = np.full(valid.shape, np.nan)
     with np.errstate(all="ignore"):
         drawn[valid] = kind.draw(generator, *arguments[:, valid])

@@ -87,6 +87,17 @@ def test_a_solution_that_slides_along_a_switch_has_no_gradient():
         with_warnings(lambda: model.likelihood(DATA, estimate="level"))
 
 
+def test_a_gradient_through_stages_that_one_event_fills_and_drains_gets_a_warning():
+    model = compartc.loads("""compartments A, B, C
+param d = 4
+flow B -> C after d in 3 stages
+init A = 100, B = 10
+event e at 2.5: move 30 from A to B, move 25 from B to A
+observe y ~ normal(C, 1)""")
+    _, warned = with_warnings(lambda: model.likelihood({"t": [3, 4], "y": [5, 9]}, estimate="d"))
+    assert "`d`" in warned["W908"]
+
+
 def test_the_gradient_follows_a_starting_equilibrium():
     text = SIR.format(factor="(1 + c * sin(t))") + "flow R -> S @ R / level\ninfected I\ninit at equilibrium"
     assert_gradient_matches_differences(compartc.loads(text), "beta,gamma,c,level", period=0.5)

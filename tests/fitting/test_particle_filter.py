@@ -31,6 +31,13 @@ def test_a_filter_gives_the_exact_likelihood_on_any_number_of_threads(options):
     assert one.log_likelihood == pytest.approx(forward(0.3)[0], abs=0.04)
 
 
+def test_a_particle_whose_lognormal_has_the_median_0_only_loses_its_weight():
+    model, alive = decay("lognormal(log(X), 0.5)").with_values(r=5), COUNTS[1:]
+    expected = np.log(stats.binom.pmf(alive, 100, np.exp(-5)) @ stats.lognorm.pdf(1.2, 0.5, scale=alive))
+    found = model.likelihood({"t": [1], "y": [1.2]}, method="ssa", particles=2000, seed=1)
+    assert found.log_likelihood == pytest.approx(expected, abs=0.03)
+
+
 def test_an_observation_that_no_particle_can_give_names_its_row():
     with pytest.raises(compartc.AnalysisError, match=r"row 3: `y` is 90 at t = 2, which is impossible.*n = \d+"):
         decay("binomial(X, 0.9)").likelihood({"t": [1, 2], "y": [66, 90]}, method="ssa", particles=200, seed=1)
