@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from compartc._analysis.equilibria.result import Equilibria, Equilibrium, Factor
     from compartc._analysis.extinction.result import Extinction, SimulatedExtinction
     from compartc._analysis.sensitivity.result import Sensitivity
+    from compartc._analysis.short import ShortForm
     from compartc._analysis.thresholds.effective import EffectiveReproduction
     from compartc._analysis.thresholds.ratio import Ratio
     from compartc._analysis.thresholds.reproduction_result import Reproduction
@@ -64,6 +65,7 @@ __all__ = [
     "Report",
     "Reproduction",
     "Sensitivity",
+    "ShortForm",
     "SimulatedExtinction",
     "SimulationError",
     "SpecError",
@@ -83,6 +85,7 @@ __all__ = [
 _HOMES = {
     "_analysis.thresholds.effective": ("EffectiveReproduction",),
     "_analysis.equilibria.result": ("Equilibria", "Equilibrium", "Factor"),
+    "_analysis.short": ("ShortForm",),
     "_analysis.extinction.result": ("Extinction", "SimulatedExtinction"),
     "_analysis.thresholds.ratio": ("Ratio",),
     "_analysis.thresholds.reproduction_result": ("Reproduction",),

@@ -59,13 +59,16 @@ class Budget:
         self.seconds = _configured_seconds() if seconds is None else seconds
         self.left = self.seconds
         self.ran_out = False
+        # Further time, from which a step is topped up to a tenth of the budget when slow ones have used up the rest.
+        self._reserve = self.seconds / 2
 
     def attempt(self, work: Callable[[], T], share: float = 1.0) -> T | None:
         """Return the result of `work`, or None if it needs more than the fraction `share` of the time that is left.
 
         `work` can be stopped anywhere, so it must not leave shared state half changed.
         """
-        if self.left <= 0:
+        allowed = max(self.left * share, min(self.seconds / 10, self.left + self._reserve))
+        if not allowed > 0:
             self.ran_out = True
             return None
         import mpmath
@@ -73,7 +76,7 @@ class Budget:
         with ALGEBRA_LOCK:
             precision = mpmath.mp.prec
             try:
-                return self._run(work, self.left * share)
+                return self._run(work, allowed)
             finally:
                 # An interruption may have kept SymPy from putting it back.
                 if mpmath.mp.prec != precision:

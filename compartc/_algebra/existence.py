@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import sympy
 
 from compartc._algebra.forms import Forms, factored
 from compartc._algebra.steady import SteadySolution
-from compartc._algebra.symbols import Symbolic, Symbols
+from compartc._algebra.symbols import Symbolic, Symbols, replaced
 
 
 class QuadraticRoot(NamedTuple):
@@ -43,6 +43,14 @@ class ClosedForm(NamedTuple):
     def closed(self, formula: Symbolic) -> Symbolic:
         """Return `formula` with the root's symbol replaced by its value."""
         return formula.xreplace({self.root.symbol: self.root.value}) if self.root else formula
+
+    def with_values(self, numbers: Mapping[Symbolic, Symbolic]) -> ClosedForm:
+        """Return this form with `numbers` in place of some symbols."""
+        if not numbers:
+            return self
+        root = self.root and self.root._replace(coefficients=tuple(c.xreplace(numbers) for c in self.root.coefficients))
+        values = {name: value.xreplace(numbers) for name, value in self.values.items()}
+        return ClosedForm(values, root, self.free, tuple(replaced(c, numbers) for c in self.conditions))
 
 
 class _Impossible(Exception):

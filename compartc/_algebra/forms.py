@@ -96,8 +96,19 @@ class Forms:
         if formula.is_Mul:
             return math.prod(found or 0 for found in signs) or None
         if formula.is_Add:
-            return signs[0] if signs[0] and len(set(signs)) == 1 else self._sign_in_ranges(formula)
+            if signs[0] and len(set(signs)) == 1:
+                return signs[0]
+            return self._sign_in_ranges(formula) or self._sign_of_dominant_root(formula)
         return 1 if formula.is_nonnegative else None
+
+    def _sign_of_dominant_root(self, total: Symbolic) -> int | None:
+        """The sign of a square root that outweighs the other terms, as it does in sqrt(a^2 + b) - a."""
+        for term in total.args:
+            if any(factor.is_Pow and factor.exp == sympy.S.Half for factor in sympy.Mul.make_args(term)):
+                margin = term**2 - (total - term) ** 2
+                is_rational = all(power.exp.is_Integer for power in margin.atoms(sympy.Pow))
+                return self.sign(term) if is_rational and self.sign(margin) == 1 else None
+        return None
 
     def _range(self, symbol: Symbolic) -> tuple[Symbolic, Symbolic]:
         family = self._symbols.system.family.get(symbol.name)

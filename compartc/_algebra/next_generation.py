@@ -50,7 +50,8 @@ def symbolic_linearisation(
             cells = (gains if gained else losses)[row]
             for column, derivative in derivatives[flow.name].items():
                 cells[column] = cells.get(column, 0) + (change if gained else -change) * derivative
-    return Linearised(reference, state.values, state.totals, tuple(infected), derivatives, gains, losses)
+    inputs = new_infections, fixed, state.dilution
+    return Linearised(reference, state.values, state.totals, tuple(infected), derivatives, gains, losses, *inputs)
 
 
 class _LimitingDerivatives:
@@ -133,8 +134,12 @@ class Linearised:
     # For each flow that changes the infected, the derivative of its rate by each of them.
     slopes: Entries
     # The entries of F and of V.
-    _gains: Entries
-    _losses: Entries
+    gains: Entries
+    losses: Entries
+    # What they were derived from, as `symbolic_linearisation` was given it.
+    new_infections: Collection[str]
+    fixed: Mapping[str, Symbolic]
+    dilution: Mapping[str, Symbolic]
 
     @property
     def symbols(self) -> Symbols:
@@ -143,20 +148,20 @@ class Linearised:
     @cached_property
     def types(self) -> tuple[str, ...]:
         """The compartments in which new infections arrive."""
-        return tuple(name for name in self.infected if self._gains[name])
+        return tuple(name for name in self.infected if self.gains[name])
 
     @cached_property
     def F(self) -> Symbolic:
-        return self._matrix(self._gains)
+        return self._matrix(self.gains)
 
     @cached_property
     def V(self) -> Symbolic:
-        return self._matrix(self._losses)
+        return self._matrix(self.losses)
 
     @cached_property
     def K(self) -> Symbolic:
         """The next-generation matrix, F V^-1."""
-        return self._matrix(self._offspring)
+        return self._matrix(self.offspring)
 
     @cached_property
     def radius(self) -> Symbolic | None:
@@ -174,18 +179,22 @@ class Linearised:
 
     def growth_rate(self) -> Symbolic:
         """The dominant eigenvalue of F - V."""
-        gains, losses, zero = self._gains, self._losses, sympy.S.Zero
+        gains, losses, zero = self.gains, self.losses, sympy.S.Zero
         rows = [[gains[i].get(j, zero) - losses[i].get(j, zero) for j in self.infected] for i in self.infected]
         return perron.growth_rate(rows, self.reference)
 
     def type_number(self, chosen: Collection[str]) -> Symbolic:
         """The cases of the chosen types that one such case causes, directly or through the other types."""
-        cells, others = self._offspring, [name for name in self.types if name not in chosen]
+        cells, others = self.offspring, [name for name in self.types if name not in chosen]
         passing = {i: {j: int(i == j) - cells[i][j] for j in others if i == j or cells[i][j] != 0} for i in others}
         own = [name for name in self.types if name in chosen]
         through = {j: solved(passing, {i: cells[i][j] for i in others}, self.reference.vanishes) for j in own}
         rows = [[cells[i][j] + sum(cells[i][k] * through[j][k] for k in others) for j in own] for i in own]
         return perron.spectral_radius(rows, self.reference)
+
+    def stays(self, start: str) -> dict[str, Symbolic]:
+        """The expected time in each infected compartment of a case that begins in `start`: a column of V^-1."""
+        return solved(self.losses, {start: sympy.S.One}, self.reference.vanishes)
 
     def complements(self) -> list[perron.Rows]:
         """I - K for each irreducible block of K. Wherever the spectral radius is 1, one of them is singular."""
@@ -202,15 +211,15 @@ class Linearised:
         )
 
     @cached_property
-    def _offspring(self) -> Entries:
+    def offspring(self) -> Entries:
         """For each type, the cases of it that one individual in each infected compartment causes."""
         transposed: Entries = {name: {} for name in self.infected}
-        for row, cells in self._losses.items():
+        for row, cells in self.losses.items():
             for column, cell in cells.items():
                 transposed[column][row] = cell
-        return {name: solved(transposed, self._gains[name], self.reference.vanishes) for name in self.types}
+        return {name: solved(transposed, self.gains[name], self.reference.vanishes) for name in self.types}
 
     @cached_property
     def _generation(self) -> perron.Rows:
         """The rows and columns of K for the types. They hold all its eigenvalues except 0."""
-        return [[self._offspring[i][j] for j in self.types] for i in self.types]
+        return [[self.offspring[i][j] for j in self.types] for i in self.types]

@@ -90,7 +90,7 @@ def _root(block: Rows, reference: Reference) -> Symbolic:
         whole = sympy.Matrix(block).applyfunc(tidy)
         steps = [whole.extract(rows, columns) for rows, columns in itertools.pairwise([*classes, classes[0]])]
         return radical(_root(math.prod(steps[1:], start=steps[0]).tolist(), reference), len(classes), reference)
-    rank = _generic_rank(block)
+    rank = generic_rank(block)
     trace = sympy.Add(*(row[i] for i, row in enumerate(block)))
     if rank == 1:
         return tidy(trace)
@@ -111,7 +111,7 @@ def _cyclic_classes(block: Rows) -> list[list[int]]:
     return classes[first:] + classes[:first]
 
 
-def _generic_rank(block: Rows) -> int:
+def generic_rank(block: Rows) -> int:
     """The rank at values with no relation among them, in enough digits for a 0 to be unmistakable."""
     symbols = sorted(set().union(*(cell.free_symbols for row in block for cell in row)), key=str)
     draws = np.random.default_rng(0).uniform(0.1, 0.4, len(symbols))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 import sys
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
@@ -183,6 +183,25 @@ def substituted(formula: Symbolic, values: Mapping[Symbolic, Symbolic]) -> Symbo
         if part.is_Pow and part not in known and not (part.exp.is_Rational and abs(part.exp.p) <= _SMALL_POWER):
             known[part] = _power(part.base.xreplace(known), part.exp.xreplace(known))
     return formula.xreplace(known)
+
+
+def rebuild(formula: Symbolic, parts: Iterable[Symbolic]) -> Symbolic:
+    """Return `formula` with other arguments. SymPy's slow comparison of the arguments of `max` and `min` is skipped."""
+    if isinstance(formula, sympy.Max | sympy.Min):
+        return formula.func(*parts, evaluate=False)
+    return formula.func(*parts)
+
+
+def replaced(formula: Symbolic, values: Mapping[Symbolic, Symbolic]) -> Symbolic:
+    """Substitute as `xreplace` does, but without evaluating `max`, `min` or a relation."""
+    if formula in values:
+        return values[formula]
+    if not formula.has(sympy.Max, sympy.Min) and isinstance(formula, sympy.Expr):
+        return formula.xreplace(values)
+    parts = [replaced(part, values) for part in formula.args]
+    if parts == list(formula.args):
+        return formula
+    return formula.func(*parts, evaluate=False) if formula.is_Relational else rebuild(formula, parts)
 
 
 def _power(base: Symbolic, exponent: Symbolic) -> Symbolic:

@@ -22,6 +22,7 @@ from compartc._model.walk import unused_name
 _BRIEF = 12
 _READABLE = 150
 _ROWS = 60
+_LONGEST_CONDITION = 200
 
 
 def public(formula: Symbolic | None) -> Symbolic | None:
@@ -60,6 +61,8 @@ def condition_notes(conditions: Sequence[Symbolic], system: System) -> list[str]
     """Return the note that states the conditions under which formulas hold, if there are any."""
     zeros = [c for c in conditions if isinstance(c, sympy.Eq) and c.lhs.is_Symbol and c.rhs == 0]
     parts = [str(_as_text(c, system)).replace("==", "=") for c in conditions if c not in zeros]
+    if any(len(part) > _LONGEST_CONDITION for part in parts):
+        parts = [*(part for part in parts if len(part) <= _LONGEST_CONDITION), "the longer `conditions` of --json hold"]
     if zeros:
         parts.append(
             f"{listing(sorted(c.lhs.name for c in zeros), most=len(zeros))} {'is' if len(zeros) == 1 else 'are'} 0"
@@ -119,6 +122,13 @@ class Notation:
             return ex.add(*terms, *(last.terms if isinstance(last, ex.Add) else [last]))
 
         return ex.multiply(*map(power, map(monic, factors), multiplicities))
+
+    def by_powers(self, polynomial: Symbolic, variable: str) -> Expr:
+        """Return a polynomial with its highest power first, and each coefficient before its power."""
+        coefficients = sympy.Poly(polynomial, symbol := sympy.Symbol(variable)).all_coeffs()[::-1]
+        return ex.add(
+            *(ex.multiply(self.tree(c), self.tree(symbol**k)) for k, c in reversed(list(enumerate(coefficients))))
+        )
 
     @staticmethod
     def tables(header: Sequence[str], rows: Sequence[Sequence[Cell]]) -> Iterator[Block]:

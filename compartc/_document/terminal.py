@@ -82,4 +82,6 @@ def _equations(equations: Sequence[Equation]) -> Iterator[str]:
         line = " = ".join([_pad(first, width), *rest])
         if len(line) > _WIDTH:
             line = f"{_pad(first, width)} = " * bool(rest) + f"\n{' ' * width} = ".join(rest or [first])
-        yield f"{line}    # {printable(equation.remark)}" if equation.remark else line
+        remark = f"    # {printable(equation.remark)}" * bool(equation.remark)
+        fits = len(line.rpartition("\n")[2]) + len(remark) <= _WIDTH
+        yield line + ("" if fits or not remark else "\n" + " " * width) + remark

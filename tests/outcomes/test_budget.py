@@ -14,12 +14,19 @@ def forever():
         pass
 
 
+def test_one_slow_formula_leaves_time_for_a_quick_one():
+    budget = Budget(0.3)
+    assert budget.attempt(forever) is None
+    assert budget.attempt(lambda: 3) == 3
+
+
 def test_endless_work_is_stopped_and_leaves_no_thread():
     budget = Budget(0.02)
     assert budget.attempt(lambda: 3) == 3
     assert not budget.ran_out
     assert budget.attempt(forever) is None
     assert budget.ran_out
+    assert all(budget.attempt(forever) is None for _ in range(8))
     assert budget.attempt(lambda: 3) is None
     deadline = time.monotonic() + 30
     while any(frame.f_code.co_name == "_watch" for frame in sys._current_frames().values()):

@@ -205,7 +205,7 @@ def test_awkward_names_and_pickling():
     text = textbook.CAPACITY.replace("beta", "lambda").replace("gamma", "A").replace(" c", " a_1").replace("S", "E")
     found = pickle.loads(pickle.dumps(compartc.loads(text).equilibria()))
     assert "lambda_2" in found.to_dict()["equilibria"][0]["characteristic_polynomial"]
-    assert "A_2 = lambda" in str(found)
+    assert "b2 = lambda" in str(found)
 
 
 def test_the_command(cli, tmp_path):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Literal, NamedTuple, TypeVar
 
@@ -12,22 +12,26 @@ import sympy
 
 from compartc._algebra.budget import Budget
 from compartc._algebra.existence import ClosedForm
+from compartc._algebra.short.forces import ShortState
+from compartc._algebra.short.glossary import length
 from compartc._algebra.steady import NotSolvable
 from compartc._algebra.symbols import Symbolic, plain
 from compartc._analysis.equilibria.formulas import (
     MatchedForms,
     have_roots,
-    match_boundary_forms,
-    match_forms,
     numeric_factors,
     symbolic_factors,
 )
+from compartc._analysis.equilibria.matching import Matching, attempt
 from compartc._analysis.equilibria.result import Equilibria, Equilibrium, Factor
+from compartc._analysis.equilibria.short import StateShortener
 from compartc._analysis.equilibria.symbolic_problem import SymbolicProblem
 from compartc._analysis.formatting import Notation, compartment_parts
 from compartc._analysis.freezing import freezing_notes
+from compartc._analysis.invasion.derivation import Derivation, derive
 from compartc._analysis.invasion.disease_free import disease_free
 from compartc._analysis.invasion.placeholders import draws
+from compartc._analysis.short import Sheet, ShortForm
 from compartc._base.errors import AnalysisError, CompartcError, SpecError, listing
 from compartc._document.cells import digits
 from compartc._dynamics.problem import SteadyState, SteadyStateProblem
@@ -44,6 +48,7 @@ from compartc._model.walk import nodes_through_formulas
 
 T = TypeVar("T")
 
+_LONGEST_COEFFICIENT = 400
 _NONE_STABLE = (
     "The search found no stable equilibrium. It may have missed one, or runs may cycle or grow without end; "
     "`simulate` shows which."
@@ -92,7 +97,7 @@ def endemic(system: System, time: float = 0.0) -> Equilibrium:
     missing, counts = _problem(system, time)
     if missing:
         raise missing
-    found = [e for e in _EquilibriumAnalysis(system, counts, polynomials=False).result() if e.kind == "endemic"]
+    found = [e for e in _EquilibriumAnalysis(system, counts, in_full=False).result() if e.kind == "endemic"]
     chosen = [equilibrium for equilibrium in found if equilibrium.stable] or found
     if len(chosen) == 1 and not chosen[0].free:
         return chosen[0]
@@ -120,8 +125,8 @@ def compartment_values(system: System, names: list[str], state: Floats) -> dict[
 class _EquilibriumAnalysis:
     """Assembles the result for the problem `counts`, or for `shares` if that is given.
 
-    `missing` is the missing-value error of a model that can only have formulas. `polynomials` asks for the
-    characteristic polynomials.
+    `missing` is the missing-value error of a model that can only have formulas. `in_full` asks for the short forms,
+    the characteristic polynomials and global stability.
     """
 
     def __init__(
@@ -130,32 +135,43 @@ class _EquilibriumAnalysis:
         counts: SteadyStateProblem,
         missing: SpecError | None = None,
         shares: Proportions | None = None,
-        polynomials: bool = True,
+        in_full: bool = True,
     ) -> None:
-        self.system, self.missing, self.shares, self.polynomials = system, missing, shares, polynomials
+        self.system, self.missing, self.shares, self.in_full = system, missing, shares, in_full
         self.budget = Budget()
         self.counters = counts.counters
         self.problem = shares.problem if shares else counts
         self.notation = Notation(self.problem.system)
         self.parts = compartment_parts(system)
         self.symbolic = self._attempt(lambda: SymbolicProblem(self.problem))
+        self.derivation = self._derivation() if in_full else None
+        self.shortener = self._attempt(self._shortener, 0.3) if in_full else None
 
     def _attempt(self, work: Callable[[], T], share: float = 1.0) -> T | None:
-        """Run some algebra within `share` of the time that is left. Return None if it fails or takes too long."""
-        with contextlib.suppress(NotSolvable):
-            return self.budget.attempt(work, share)
+        return attempt(self.budget, work, share)
+
+    def _derivation(self) -> Derivation | None:
+        """Return the derivation of R0, if the model has one. Its problems are for `r0` to report."""
+        if self.shares or not self.problem.infected.any() or not self.symbolic:
+            return None
+        with contextlib.suppress(CompartcError):
+            return derive(self.system, None, self.problem.dynamics.time, Budget(self.budget.seconds / 4), False)
         return None
+
+    def _shortener(self) -> StateShortener | None:
+        unknown = frozenset(p.name for p in self.system.parameters) - parameter_values(self.system).keys()
+        unknown |= self.derivation.open if self.derivation else frozenset()
+        return StateShortener(self.symbolic, self.derivation, unknown) if self.symbolic else None
 
     def result(self) -> Equilibria:
         located = NumericEquilibria([], None, True) if self.missing else locate(self.problem, self.budget)
         steady_states = [self._representative_point(steady) for steady in located.steady_states]
-        matched, all_forms = self._match_forms(steady_states, located.solvable)
+        matching = Matching(self.symbolic, self.shortener, steady_states, located.solvable, self.budget)
+        matched, all_forms = matching.matched, matching.is_complete
         if self.missing and not matched.others:
             raise self.missing
-        found = [
-            self._equilibrium(r, form, matched.given) for r, form in zip(steady_states, matched.forms, strict=True)
-        ]
-        others = [self._equilibrium(None, form, matched.given) for form in matched.others]
+        found = [self._equilibrium(r, form, matching) for r, form in zip(steady_states, matched.forms, strict=True)]
+        others = [self._equilibrium(None, form, matching) for form in matched.others]
         if self.missing:
             found, others = others, []
         totals = self._totals(matched.given)
@@ -164,25 +180,6 @@ class _EquilibriumAnalysis:
             notes.append(_NONE_STABLE + _ELSEWHERE_ON_CONTINUUM * any(equilibrium.free for equilibrium in found))
         complete = all_forms if self.missing else located.search_reason is None
         return Equilibria(tuple(found), tuple(others), complete, totals, tuple(notes))
-
-    def _match_forms(self, steady_states: list[SteadyState], solvable: bool) -> tuple[MatchedForms, bool]:
-        """Pair the equilibria with closed forms, and return whether every solution has one.
-
-        The states without infection are derived first, in case time runs out.
-        """
-        best, infected = MatchedForms([None] * len(steady_states), [], {}), self.problem.infected
-        if (symbolic := self.symbolic) is None:
-            return best, False
-        if infected.any():
-            best = self._attempt(partial(match_forms, symbolic, steady_states, infected), 0.3) or best
-        if solvable and (
-            all_forms := self._attempt(partial(match_forms, symbolic, steady_states, np.zeros_like(infected)), 0.7)
-        ):
-            return all_forms, not symbolic.without_closed_form
-        for position, steady in enumerate(steady_states):
-            if best.forms[position] is None and (empty := infected & (steady.interior == 0)).any():
-                best = self._attempt(partial(match_boundary_forms, symbolic, steady_states, best, empty), 0.3) or best
-        return best, False
 
     def _representative_point(self, steady: SteadyState) -> SteadyState:
         """Represent a continuum by the disease-free state that R0 is about, if that lies on it."""
@@ -193,29 +190,53 @@ class _EquilibriumAnalysis:
                     return steady._replace(state=state)
         return steady
 
-    def _equilibrium(
-        self, steady: SteadyState | None, form: ClosedForm | None, given: Mapping[str, Symbolic]
-    ) -> Equilibrium:
+    def _equilibrium(self, steady: SteadyState | None, form: ClosedForm | None, matching: Matching) -> Equilibrium:
         """Build the public record of an equilibrium from its numbers, its closed form, or both."""
         names = self.problem.names
         linear = stability(self.problem, steady) if steady else Stability(None, (), True)
         stages = {part for parts in self.parts.values() for part in parts} - self.parts.keys()
+        values = compartment_values(self.system, names, steady.state) if steady else None
+        short = self._short_form(matching.short_states(steady, form), values, steady)
+        factors = self._factors(steady, form, matching.matched.given, linear)
+        form = form.with_values(self.symbolic.sizes) if form and self.symbolic else form
         return Equilibrium(
             kind=self._kind(steady, form),
-            values=compartment_values(self.system, names, steady.state) if steady else None,
+            values=values,
             expressions={name: self._expression(form, parts) for name, parts in self.parts.items()},
             conditions=tuple(plain(form.closed(condition)) for condition in form.conditions) if form else None,
             stable=linear.stable,
             eigenvalues=linear.eigenvalues,
             free=tuple([s.name for s in form.free] if form else [names[at] for at in steady.free] if steady else []),
             stages={n: float(steady.state[at]) for at, n in enumerate(names) if n in stages} if steady else {},
-            factors=self._factors(steady, form, given, linear),
+            factors=factors,
             notes=(*self._growth_notes(steady), *_stability_notes(steady, linear)) if steady else (),
             _notation=self.notation,
             _form=form,
             _state=steady.state if steady else None,
             proportions=self.shares is not None,
+            short=short,
+            _short_factors=self._short_factors(factors, short),
         )
+
+    def _short_form(
+        self, states: list[ShortState], values: Mapping[str, float] | None, steady: SteadyState | None
+    ) -> ShortForm | None:
+        """Return the first of `states` that can be laid out, and then gives `values`."""
+        for state in states:
+            assert self.shortener
+            for at in steady.free if steady else ():
+                state.glossary.reference.values[self.problem.names[at]] = float(steady.state[at]) if steady else 0.0
+            if short := self._attempt(partial(self.shortener.published, state, self.parts, values), 0.2):
+                return short
+        return None
+
+    def _short_factors(self, factors: Sequence[Factor], short: ShortForm | None) -> Sheet | None:
+        formulas = [formula for factor in factors for formula in factor.coefficients or ()]
+        if not formulas or not self.shortener:
+            return None
+        # A formula that would need many further names is left to the JSON output.
+        readable = [formula if length(formula) <= _LONGEST_COEFFICIENT else None for formula in formulas]
+        return self._attempt(partial(self.shortener.coefficients, readable, short.where if short else ()), 0.2)
 
     def _growth_notes(self, steady: SteadyState) -> list[str]:
         if self.shares is None:
@@ -245,7 +266,7 @@ class _EquilibriumAnalysis:
         self, steady: SteadyState | None, form: ClosedForm | None, given: Mapping[str, Symbolic], linear: Stability
     ) -> tuple[Factor, ...]:
         """Return the factors of the characteristic polynomial, as formulas if those give the eigenvalues."""
-        if not self.polynomials or not linear.smooth or not (steady or self.missing):
+        if not self.in_full or not linear.smooth or not (steady or self.missing):
             return ()
         found = self.symbolic and self._attempt(partial(symbolic_factors, self.symbolic, given, form, steady), 0.5)
         if found and (steady is None or have_roots(found, linear.eigenvalues)):

@@ -56,7 +56,7 @@ def match_forms(symbolic: SymbolicProblem, steady_states: Sequence[SteadyState],
 
     def match_assuming(special: Sequence[str]) -> tuple[MatchedForms, int]:
         """Return the pairing with these parameters at their special values, and how much it leaves unmatched."""
-        given = _special_values(symbolic, special)
+        given = special_values(symbolic, special)
         # At a threshold two forms meet, and the one with more zeros is the one that exists.
         others = sorted(symbolic.forms(given, absent), key=lambda f: -list(f.values.values()).count(0))
         others = [form for k, form in enumerate(others) if not any(form[:2] == o[:2] for o in others[:k])]
@@ -69,7 +69,7 @@ def match_forms(symbolic: SymbolicProblem, steady_states: Sequence[SteadyState],
     zeros = [name for name, value in symbolic.parameters.items() if value == 0]
     scalars = [name for name in symbolic.parameters if not split_element(name)[1]]
     for candidates in ([name for name in zeros if name in scalars], zeros, zeros + scalars):
-        special = list(_special_values(symbolic, candidates)) if unmatched else []
+        special = list(special_values(symbolic, candidates)) if unmatched else []
         if special and (tried := match_assuming(special))[1] < unmatched:
             best, unmatched = tried
             for name in special[::-1] if 1 < len(special) <= _MOST_SPECIAL else ():
@@ -90,7 +90,7 @@ def match_boundary_forms(
     return MatchedForms(forms, known.others, {**known.given, **found.given})
 
 
-def _special_values(symbolic: SymbolicProblem, candidates: Sequence[str]) -> dict[str, Symbolic]:
+def special_values(symbolic: SymbolicProblem, candidates: Sequence[str]) -> dict[str, Symbolic]:
     """Return the value of each of `candidates` that follows a formula, is 0 or 1, or equals an earlier parameter."""
     given: dict[str, Symbolic] = {}
     first_with_value: dict[Symbolic, Symbolic] = {sympy.S.Zero: sympy.S.Zero, sympy.S.One: sympy.S.One}
@@ -114,7 +114,8 @@ def symbolic_factors(
     """
     if expanded_size(symbolic.problem.system) > _MOST_NODES or (conserved := symbolic.general_totals(given)) is None:
         return None
-    totals = {total.formula: total.level for total in conserved if total.formula.is_Add}
+    totals = {total.formula: total.level.xreplace(symbolic.sizes) for total in conserved if total.formula.is_Add}
+    form = form and form.with_values(symbolic.sizes)
     translate = _translation_near(symbolic, given, steady, totals)
     rates = [translate(flow.rate) for flow in symbolic.system.flows]
     pivots = dict(zip(symbolic.problem.totals.pivots.tolist(), (total.weights for total in conserved), strict=True))

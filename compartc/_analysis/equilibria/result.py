@@ -10,8 +10,10 @@ import sympy
 
 from compartc._algebra.characteristic import routh_hurwitz
 from compartc._algebra.existence import ClosedForm
+from compartc._algebra.short.glossary import Kind
 from compartc._algebra.symbols import Symbolic, from_sympy
 from compartc._analysis.formatting import Notation
+from compartc._analysis.short import Named, Sheet, ShortForm, definition_blocks
 from compartc._base.errors import listing
 from compartc._document.blocks import Block, Cell, Equation, Heading, Math, Note, Paragraph, Table, named
 from compartc._document.result import Result
@@ -74,6 +76,8 @@ class Equilibrium(Result):
 
     If `proportions` is true, the population grows or shrinks exponentially, and everything here is about the
     shares of it that the compartments hold.
+
+    `short` has the formulas and the conditions as a paper would print them.
     """
 
     kind: Literal["disease-free", "endemic"] | None
@@ -90,6 +94,9 @@ class Equilibrium(Result):
     _form: ClosedForm | None = field(compare=False)
     _state: Floats | None = field(compare=False)
     proportions: bool = False
+    short: ShortForm | None = None
+    # The coefficients of `factors`, one after another, in the names of `short`.
+    _short_factors: Sheet | None = field(default=None, compare=False)
 
     @property
     def characteristic_polynomial(self) -> Symbolic | None:
@@ -109,6 +116,7 @@ class Equilibrium(Result):
             "values": self.values and dict(self.values),
             "expressions": {name: notation.text(formula) for name, formula in self.expressions.items()},
             "conditions": notation.texts(self.conditions),
+            "short": self.short and self.short._to_dict(notation.system),
             "stable": self.stable,
             "eigenvalues": [[value.real, value.imag] for value in self.eigenvalues],
             "free": list(self.free),
@@ -136,46 +144,56 @@ class Equilibrium(Result):
         verdict = {True: "stable", False: "unstable", None: "stability undecided"}[self.stable]
         return f"{title}: {verdict}{' at the point shown' if self.free else ''}"
 
-    def _blocks(self) -> list[Block]:
-        return [Heading(self._title()), *self._state_blocks(), *map(Note, self.notes), *self._stability_blocks()]
+    def _blocks(self, defined: dict[str, Named] | None = None) -> list[Block]:
+        """Return the blocks, without the definitions that an earlier equilibrium has put in `defined`."""
+        defined = {} if defined is None else defined
+        state, stability = self._state_blocks(defined), self._stability_blocks(defined)
+        return [Heading(self._title()), *state, *map(Note, self.notes), *stability]
 
-    def _state_blocks(self) -> Iterator[Block]:
-        notation, form = self._notation, self._form
-        # Written in the root's own symbol, a quadratic's solution stays short.
-        formulas = {**self.expressions, **(form.values if form and form.root else {})}
+    def _state_blocks(self, defined: dict[str, Named]) -> Iterator[Block]:
+        notation, short = self._notation, self.short
+        formulas = short.expressions if short and isinstance(short.expressions, Mapping) else self.expressions
         rows: list[list[Cell]] = [
             [named(n), (self.values or {}).get(n), notation.cell(formulas[n])] for n in self.expressions
         ]
         yield from notation.tables(("compartment", "share" if self.proportions else "value", "formula"), rows)
-        conditions = self.conditions or ()
-        if form and form.root:
-            lettered = form.root._replace(coefficients=tuple(notation.fresh(letter) for letter in "ABC"))
-            yield Equation([notation.cell(lettered.symbol), notation.cell(lettered.value)])
-            for letter, formula in zip(lettered.coefficients, form.root.coefficients, strict=True):
-                yield Equation([notation.cell(letter), notation.cell(formula)])
-            conditions = tuple(c.xreplace({form.root.is_real: lettered.is_real}) for c in form.conditions)
+        conditions = (short.conditions if short else self.conditions) or ()
+        if short and short.equations:
+            yield Paragraph("The rates per head that depend on the state are")
+            yield from (Equation([notation.cell(side) for side in equation.args]) for equation in short.equations)
+        if short and short.polynomial is not None:
+            root = next(s.name for s in short.polynomial.free_symbols if short._names[s.name].kind == Kind.FORCE)
+            yield Paragraph(f"Here `{root}` is a {'positive ' * short._names[root].formula.is_Number}root of")
+            yield Equation([Math(notation.by_powers(short.polynomial, root)), 0])
+        if short:
+            names = {
+                name: own for name, own in short._names.items() if own.kind != Kind.COMPARTMENT or name not in formulas
+            }
+            yield from definition_blocks(names, notation.system, defined)
         if self.free:
             yield Paragraph(f"Free to choose: {listing(self.free)}.")
         if conditions:
             yield Paragraph("It exists when:")
             yield from (Equation([notation.cell(condition)]) for condition in conditions)
 
-    def _stability_blocks(self) -> Iterator[Block]:
+    def _stability_blocks(self, defined: dict[str, Named]) -> Iterator[Block]:
         if self.eigenvalues:
             shown = self.eigenvalues[:_EIGENVALUES_SHOWN]
             which = "" if shown == self.eigenvalues else f" ({len(shown)} rightmost of {len(self.eigenvalues):,})"
             yield Table([f"eigenvalues{which}"], [[value] for value in shown])
         if self.factors:
-            yield from self._polynomial_blocks()
+            yield from self._polynomial_blocks(defined)
 
-    def _polynomial_blocks(self) -> Iterator[Block]:
+    def _polynomial_blocks(self, defined: dict[str, Named]) -> Iterator[Block]:
+        short = self._short_factors
+        shortened = iter(short.formulas if short else ())
         notation = self._notation
         trees: list[list[Expr]] = []
         definitions: list[Block] = []
         tests: list[list[Cell]] = []
         for factor in self.factors:
             blanks = (None,) * factor.degree
-            formulas = factor.coefficients or blanks
+            formulas = [next(shortened, own) for own in factor.coefficients] if factor.coefficients else list(blanks)
             letters = list(formulas)
             if factor.degree > 1 or not notation.is_brief(formulas[0]):
                 letters = [notation.fresh(f"a_{len(definitions) + k + 1}") for k in range(factor.degree)]
@@ -190,6 +208,7 @@ class Equilibrium(Result):
         yield Paragraph("Characteristic polynomial:")
         yield Equation([Math(notation.polynomial(trees, [factor.multiplicity for factor in self.factors]))])
         yield from definitions
+        yield from definition_blocks(short.names, notation.system, defined) if short else ()
         yield from notation.tables(("Routh-Hurwitz condition", "holds"), tests)
 
 
@@ -254,10 +273,11 @@ class Equilibria(Result, Sequence[Equilibrium]):
         blocks += map(Note, self.notes)
         if self.totals:
             blocks += Notation.tables(("conserved total", "value"), [list(row) for row in self.totals.items()])
+        defined: dict[str, Named] = {}
         for equilibrium in self:
-            blocks += equilibrium._blocks()
+            blocks += equilibrium._blocks(defined)
         for equilibrium in self.absent:
-            blocks += [Heading(f"{equilibrium._title()}: absent at these values"), *equilibrium._state_blocks()]
+            blocks += [Heading(f"{equilibrium._title()}: absent at these values"), *equilibrium._state_blocks(defined)]
         return blocks
 
     def _csv_blocks(self) -> list[Block]:

@@ -77,14 +77,22 @@ class SymbolicProblem:
 
     @cached_property
     def levels(self) -> list[Symbolic]:
-        """The name of the `let` that holds each total, or else its value at the start."""
+        """The name of the `let` that holds each total, or else its value at the start, or one of `sizes` for that."""
         known_names = {*self.problem.names, *(let.name for let in self.system.lets)}
         named = {
             self.symbols.formula(let.value): sympy.Symbol(let.name, nonnegative=True)
             for let in reversed(self.system.lets)
             if names(let.value) <= known_names and not self.problem.in_proportions
         }
-        return [named.get(total, start) for total, start in zip(self.totals, self.starts, strict=True)]
+        return [
+            named.get(total, sympy.Dummy("N_0", positive=True) if start.is_number and start > 1 else start)
+            for total, start in zip(self.totals, self.starts, strict=True)
+        ]
+
+    @cached_property
+    def sizes(self) -> dict[Symbolic, Symbolic]:
+        """The number for each symbol that keeps the size of a population apart until a short form has named it."""
+        return {level: start for level, start in zip(self.levels, self.starts, strict=True) if level.is_Dummy}
 
     @cached_property
     def numbers(self) -> dict[Symbolic, Symbolic]:

@@ -11,6 +11,7 @@ import sympy
 
 from compartc._algebra.generating import Offspring
 from compartc._algebra.next_generation import Linearised
+from compartc._algebra.short.glossary import Definition, Kind, length
 from compartc._algebra.symbols import Symbolic, plain
 from compartc._analysis.extinction.branching import Branching, require_counts
 from compartc._analysis.extinction.result import Extinction, SimulatedExtinction
@@ -18,6 +19,7 @@ from compartc._analysis.extinction.runs import RunRequest, simulated_extinction
 from compartc._analysis.formatting import Notation, compartment_parts, condition_notes, public
 from compartc._analysis.invasion.derivation import Derivation, derive
 from compartc._analysis.invasion.linearisation import Linearisation, linearise
+from compartc._analysis.short import ShortForm, derived_vocabulary, short_sheet
 from compartc._base.errors import SpecError, listing
 from compartc._model.expression import Floats
 from compartc._model.passes.stages import unstage
@@ -28,6 +30,8 @@ from compartc._model.values import initial_state, parameter_values
 _MOST_FORMULAS = 40
 _LARGEST_MATRIX = 500
 _HIGHEST_EXPANDED_POWER = 3
+# A chance with more characters than this gets a name before it is raised to a power.
+_LONGEST_FACTOR = 8
 # The share of the uninfected that may start elsewhere than in the disease-free state without a note.
 _DISPLACED = 0.05
 
@@ -63,7 +67,8 @@ def extinction(system: System, time: float = 0.0, request: RunRequest | None = N
     counts = dict(zip(types, map(int, process.counts), strict=True))
     first_stage = {name: parts[0] for name, parts in compartment_parts(system).items() if parts[0] in chances}
     closed = formulas.fixed_point or {}
-    expression = _initial_state_formula(derivation, closed, counts)
+    by_type = _first_cases(derivation, counts)
+    expression = _initial_state_formula(closed, by_type)
     simulated = request and simulated_extinction(system, process, request)
     return Extinction(
         probability=math.exp(process.log_probability) if numeric else None,
@@ -82,7 +87,42 @@ def extinction(system: System, time: float = 0.0, request: RunRequest | None = N
         notes=(*_notes(derivation, process, formulas), *_exponent_notes(expression), *_run_notes(process, simulated)),
         _counts={name: counts[first] for name, first in first_stage.items()} if numeric else {},
         _notation=notation,
+        short=_short_form(derivation, process, variables, closed, first_stage, by_type),
     )
+
+
+def _short_form(
+    derivation: Derivation,
+    process: Branching,
+    variables: list[Symbolic],
+    closed: Mapping[str, Symbolic],
+    first_stage: Mapping[str, str],
+    powers: Mapping[str, Symbolic],
+) -> ShortForm | None:
+    """Write each compartment's chance through R0 and the exit rates, and that of the initial state as their product."""
+    formulas, words = derivation.formulas, derived_vocabulary(derivation) if closed else None
+    if not formulas or not words or any(public(chance) is None for chance in closed.values()):
+        return None
+
+    def work() -> list[Symbolic]:
+        named, point = words.linearised, None
+        if named and any(chance != 1 for chance in closed.values()):
+            point = _fixed_point(derivation, named, Offspring(named, variables), process)
+        own = {name: words.shortened(chance) for name, chance in (point or closed).items()}
+        factors = []
+        for name, power in ((name, power) for name, power in powers.items() if power and own[name] != 1):
+            base = own[name]
+            if length(base) > _LONGEST_FACTOR:
+                definition = Definition(base, Kind.THRESHOLD, f"extinction from one in `{name}`")
+                base = words.glossary.define(words.glossary.fresh(f"q_{name}"), definition)
+            factors.append(base ** words.own(power))
+        return [sympy.Mul(*factors), *(own[first] for first in first_stage.values())]
+
+    numbers = [None, *(formulas.reference.value(closed[first]) for first in first_stage.values())]
+    options = derivation.attempt(work)
+    if not options or not (found := short_sheet(derivation, words, [options], numbers)):
+        return None
+    return ShortForm(found.formulas[0], dict(zip(first_stage, found.formulas[1:], strict=True)), _names=found.names)
 
 
 def _stated_initial_state(system: System) -> Floats | None:
@@ -122,13 +162,9 @@ def _fixed_point(
     return next(agreeing, None)
 
 
-def _initial_state_formula(
-    derivation: Derivation, closed: Mapping[str, Symbolic], counts: Mapping[str, int]
-) -> Symbolic | None:
-    """Return the product of the closed forms `closed`, each to the power of its number of first cases."""
-    if not closed:
-        return None
-    powers: dict[str, Symbolic] = dict(counts)
+def _first_cases(derivation: Derivation, counts: Mapping[str, int]) -> dict[str, Symbolic]:
+    """Return the number of first cases of each type, as a formula."""
+    powers: dict[str, Symbolic] = {name: sympy.Integer(count) for name, count in counts.items()}
     if linear := derivation.formulas:
         # A count that parameters set stays their formula, rounded unless it is one parameter with a whole value.
         for name, start in linear.symbols.initial_values().items():
@@ -137,7 +173,14 @@ def _initial_state_formula(
                     derivation.missing_error or linear.reference.agrees(start, counts[name])
                 )
                 powers[name] = start if is_whole else sympy.floor(start + sympy.S.Half)
-    factors = [(public(closed[name]), plain(sympy.S(n))) for name, n in powers.items() if n and closed[name] != 1]
+    return powers
+
+
+def _initial_state_formula(closed: Mapping[str, Symbolic], powers: Mapping[str, Symbolic]) -> Symbolic | None:
+    """Return the product of the closed forms `closed`, each to the power of its number of first cases."""
+    if not closed:
+        return None
+    factors = [(public(closed[name]), plain(n)) for name, n in powers.items() if n and closed[name] != 1]
     if any(chance is None for chance, _ in factors):
         return None
     if any(n.is_Integer and n > _HIGHEST_EXPANDED_POWER for _, n in factors):

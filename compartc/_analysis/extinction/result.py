@@ -8,6 +8,7 @@ from typing import Any
 
 from compartc._algebra.symbols import Symbolic
 from compartc._analysis.formatting import Notation
+from compartc._analysis.short import ShortForm, definition_blocks
 from compartc._document.blocks import Block, Cell, Equation, Heading, Matrix, Note, Paragraph, Table, named
 from compartc._document.cells import digits
 from compartc._document.result import Result
@@ -38,7 +39,7 @@ class Extinction(Result):
 
     `probability` is for the initial state, and `outbreak` is 1 minus that, accurate even when it is tiny.
     `per_compartment` is for one individual who has just entered a compartment. Each `expression` is the closed
-    form, or None. Numbers are None if a parameter has no value.
+    form, or None, and `short` has them as a paper would print them. Numbers are None if a parameter has no value.
 
     `types` are the infected compartments with their stages written out. `generating_functions` has one for
     each, in `variables`, and `fixed_point` is their smallest one. Cell (i, j) of `expectation` is the mean
@@ -61,6 +62,7 @@ class Extinction(Result):
     notes: tuple[str, ...]
     _counts: Mapping[str, int]
     _notation: Notation = field(compare=False)
+    short: ShortForm | None = None
 
     def to_dict(self) -> dict[str, Any]:
         text, functions, matrix = self._notation.text, self.generating_functions, self.expectation_expression
@@ -70,6 +72,7 @@ class Extinction(Result):
             "expression": text(self.expression),
             "per_compartment": dict(self.per_compartment),
             "expressions": {name: text(formula) for name, formula in self.expressions.items()},
+            "short": self.short and self.short._to_dict(self._notation.system),
             "r0": self.r0,
             "types": list(self.types),
             "fixed_point": self.fixed_point and list(self.fixed_point),
@@ -82,14 +85,16 @@ class Extinction(Result):
         }
 
     def _blocks(self) -> list[Block]:
-        notation = self._notation
+        notation, short = self._notation, self.short
+        formulas = short.expressions if short and isinstance(short.expressions, Mapping) else self.expressions
         rows: list[list[Cell]] = [
-            [named(name), self._counts.get(name), value, notation.cell(self.expressions[name])]
+            [named(name), self._counts.get(name), value, notation.cell(formulas[name])]
             for name, value in self.per_compartment.items()
         ]
         return [
             *self._summary(),
             *notation.tables(("compartment", "at the start", "extinction from one", "formula"), rows),
+            *(definition_blocks(short._read_by(formulas.values()), notation.system) if short else ()),
             *map(Note, self.notes),
             *self._derivation_blocks(),
         ]

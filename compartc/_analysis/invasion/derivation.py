@@ -41,8 +41,13 @@ _MOST_NODES = 30_000
 _MOST_ENTRIES = 36
 
 
-def derive(system: System, name: str | None, time: float, budget: Budget | None = None) -> Derivation:
-    """Derive the threshold number `name` with the model frozen at `time`, and announce the warnings about it."""
+def derive(
+    system: System, name: str | None, time: float, budget: Budget | None = None, caveats: bool = True
+) -> Derivation:
+    """Derive the threshold number `name` with the model frozen at `time`, and announce the warnings about it.
+
+    An analysis that only borrows the formulas passes False for `caveats`.
+    """
     budget = budget or Budget()
     # Model -> the disease-free state, F and V as numbers, with placeholders for the values that are missing.
     numeric = linearise_with_placeholders(system, name, time)
@@ -53,7 +58,7 @@ def derive(system: System, name: str | None, time: float, budget: Budget | None 
     if numeric.missing_error and not formulas:
         raise numeric.missing_error
     # Numbers -> the other numbers that the user may have meant.
-    found = find_caveats(system, numbers, has_values=not numeric.open)
+    found = find_caveats(system, numbers, has_values=not numeric.open) if caveats else []
     for warning in (caveat.warning for caveat in found if caveat.warning):
         issue_warning(warning)
     notes = [*(caveat.note for caveat in found), *freezing_notes(system, time), *numbers.disease_free.notes]

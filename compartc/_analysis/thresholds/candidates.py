@@ -31,6 +31,16 @@ class Candidates:
         # Whether `numbers` has every root.
         self.complete = False
 
+    def of(self, linearised: Linearised) -> Candidates:
+        """The same question for another form of F and V."""
+        return Candidates(linearised, self._variable.name, self._elements)
+
+    @property
+    def varying(self) -> set[Symbolic]:
+        """The symbols that change with the parameter."""
+        symbols = self._linearised.symbols
+        return {self._variable, *(symbols[name] for name in self._elements), *followers(symbols, self._elements)}
+
     def solve(self) -> None:
         """Fill in the candidates step by step, so that those found so far count even if time runs out."""
         reference = self._reference
@@ -76,7 +86,8 @@ class Candidates:
             for margin in margins:
                 if not (reference.value(margin) > 0 or reference.vanishes(margin)):
                     raise NoClosedForm
-                reference.assume(sympy.Ge(margin, 0, evaluate=False))
+                if not (reference.vanishes(margin) and is_zero(margin)):
+                    reference.assume(sympy.Ge(margin, 0, evaluate=False))
             return reference.conditions
         finally:
             reference.conditions = given

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import sympy
 
 from compartc._algebra.next_generation import Linearised
 from compartc._algebra.symbols import Symbolic, plain
@@ -14,6 +15,7 @@ from compartc._analysis.formatting import condition_notes, missing_value_note, p
 from compartc._analysis.invasion.derivation import Derivation, derive
 from compartc._analysis.invasion.linearisation import Linearisation
 from compartc._analysis.invasion.scaling import scaled_radius
+from compartc._analysis.short import Sheet, ShortForm, Vocabulary, derived_vocabulary, is_brief, sheet, short_sheet
 from compartc._analysis.thresholds.reproduction_result import SHOWN, Reproduction
 from compartc._base.errors import AnalysisError, UsageError, listing, suggestion
 from compartc._dynamics import spectra
@@ -35,6 +37,8 @@ class _Answer(NamedTuple):
     notes: list[str]
     # Whether the formula is the root of a cubic, which is too long to print.
     is_cubic: bool = False
+    # The types of a type reproduction number.
+    types: Sequence[str] = ()
 
 
 def reproduction(
@@ -44,6 +48,8 @@ def reproduction(
     derivation = derive(system, name, time)
     numbers, formulas, stages = derivation.numbers, derivation.formulas, _StageNames(system)
     answer = _type_number(derivation, stages, types) if types else _radius(derivation)
+    words = derived_vocabulary(derivation)
+    short = _short_form(derivation, words, answer)
     growth = derivation.verified(Linearised.growth_rate, numbers.growth_rate)
     matrices = derivation.attempt(lambda: _matrices(formulas)) if formulas else None
     value = derivation.reportable(answer.formula, answer.value)
@@ -75,6 +81,8 @@ def reproduction(
         _numeric=derivation.missing_error or (numbers.F, numbers.V),
         _steps=steps,
         _cubic=answer.is_cubic,
+        short=short,
+        _short_steps=_short_steps(derivation, words, short, growth) if steps and matrices else None,
         alternatives={caveat.kind: caveat.value for caveat in derivation.caveats},
     )
 
@@ -113,7 +121,38 @@ def _type_number(derivation: Derivation, stages: _StageNames, types: Sequence[st
         raise derivation.missing_error or AnalysisError._of("E411", message, numbers.target.span, hint)
     names = [name for name, wanted in zip(numbers.names, chosen, strict=True) if wanted]
     formula = derivation.verified(lambda formulas: formulas.type_number(names), value)
-    return _Answer(value, formula, [f"`T` is the type reproduction number of {listing(types)}."])
+    return _Answer(value, formula, [f"`T` is the type reproduction number of {listing(types)}."], types=names)
+
+
+def _short_form(derivation: Derivation, words: Vocabulary | None, answer: _Answer) -> ShortForm | None:
+    """The number by its parts if it has any, and otherwise its formula with names put in."""
+    if answer.formula is None or public(answer.formula) is None:
+        return None
+    options = [answer.formula]
+    if words and not is_brief(answer.formula, words.glossary):
+        options.insert(0, derivation.attempt(lambda: words.glossary.with_names(words.own(answer.formula))))
+        if (named := words.linearised) and answer.types:
+            options.insert(0, derivation.attempt(lambda: named.type_number(answer.types)))
+        elif words.parts and not answer.formula.has(sympy.Float):
+            options.insert(0, words.parts.formula)
+    found = short_sheet(derivation, words, [[f] for f in options if f is not None], [answer.value])
+    return ShortForm(found.formulas[0], _names=found.names) if found else ShortForm(public(answer.formula))
+
+
+def _short_steps(
+    derivation: Derivation, words: Vocabulary | None, short: ShortForm | None, growth: Symbolic | None
+) -> Sheet | None:
+    """The growth rate and then the entries of F, V and F V^-1, in the names of the short form if that has any."""
+    if words is None or (named := words.linearised) is None or (short and not short.where):
+        return None
+
+    def work() -> Sheet:
+        rate = None if growth is None else words.glossary.with_names(words.own(growth))
+        return sheet(
+            words.glossary, [rate, *named.F, *named.V, *named.K], derivation.open, short.where if short else ()
+        )
+
+    return derivation.attempt(work)
 
 
 def _type_numbers(numbers: Linearisation, stages: _StageNames, receiving: list[str]) -> dict[str, float]:

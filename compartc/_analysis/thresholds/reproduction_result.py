@@ -9,9 +9,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import sympy
 
+from compartc._algebra.short.radius import state_name
 from compartc._algebra.symbols import Symbolic
 from compartc._analysis.formatting import Notation, sides
+from compartc._analysis.short import Named, Sheet, ShortForm, definition_blocks
 from compartc._base.errors import AnalysisError, CompartcError, listing
 from compartc._document.blocks import Block, Cell, Equation, Heading, Matrix, Note, Paragraph, Table, named
 from compartc._document.cells import digits
@@ -70,6 +73,9 @@ class Reproduction(Result):
     alternatives: dict[str, float | None] = field(default_factory=dict)
     #: The middle 95% of the number over the draws of a fit, if one was given.
     interval: tuple[float, float] | None = None
+    #: `expression` by its parts, in names for the exit rates and the disease-free values.
+    short: ShortForm | None = None
+    _short_steps: Sheet | None = None
 
     def matrices(self) -> tuple[Floats, Floats, Floats]:
         """F, V and F V^-1 as arrays."""
@@ -87,6 +93,7 @@ class Reproduction(Result):
             "name": self.name,
             "value": self.value,
             "expression": text(self.expression),
+            "short": self.short and self.short._to_dict(self._system),
             "conditions": [text(condition) for condition in self.conditions],
             "totals": {name: text(total) for name, total in self.totals.items()},
             "disease_free": self.disease_free,
@@ -115,48 +122,44 @@ class Reproduction(Result):
 
     def _blocks(self) -> list[Block]:
         system = self._system
-        shown = sides(named(self.name), None if self._cubic else self.expression, self.value, system)
+        short = None if self._cubic else self.short
+        shown = sides(named(self.name), short and short.expression, self.value, system)
+        defined: dict[str, Named] = {}
         blocks: list[Block] = [Equation(shown)] if len(shown) > 1 else []
         if self._cubic:
             where = "--json has its formula, which is long, and --steps shows the matrix"
             blocks.append(Note(f"`{self.name}` is the largest eigenvalue of F V^-1, the root of a cubic: {where}."))
-        else:
-            blocks += self._totals(in_formula=True)
+        blocks += definition_blocks(short._names, system, defined) if short else []
         if self.interval:
             blocks.append(Paragraph("Its 95% interval from the fit is {} to {}.".format(*map(digits, self.interval))))
         blocks += map(Note, self.notes)
         blocks.append(Paragraph(f"Counted as new: {listing(self.new_infections, most=SHOWN)}."))
         blocks += self._growth()
-        blocks += self._state()
+        blocks += self._state(defined)
         blocks += self._types()
         blocks += self._groups()
-        blocks += self._matrices() if self._steps else []
+        blocks += self._matrices(defined) if self._steps else []
         return blocks
 
-    def _totals(self, in_formula: bool) -> Iterator[Block]:
-        """The totals that the main formula reads, or the others, unless the state shows their values."""
-        used = set() if self.expression is None else {s.name for s in self.expression.free_symbols}
-        for name, total in self.totals.items():
-            if (name in used) == in_formula and (in_formula or self._steps):
-                yield Equation([named(name), Notation(self._system).cell(total)], "conserved")
-
     def _growth(self) -> Iterator[Block]:
-        if self._steps and self.growth_expression is not None:
-            yield Equation(sides("r", self.growth_expression, self.growth_rate, self._system), "early growth rate")
         if self.growth_rate is not None:
             unit = self._system.time_unit or "unit of time"
             kind = "doubling" if self.growth_rate > 0 else "halving"
             pace = f", a {kind} time of {digits(math.log(2) / abs(self.growth_rate))}" if self.growth_rate else ""
             yield Paragraph(f"Early growth rate: {digits(self.growth_rate)} per {unit}{pace}.")
 
-    def _state(self) -> Iterator[Block]:
+    def _state(self, defined: dict[str, Named]) -> Iterator[Block]:
         yield Heading("Disease-free state")
         formulas = self.disease_free_expressions
         held = [n for n, value in self.disease_free.items() if value != 0 or formulas[n] not in (None, 0)]
         if len(held) <= SHOWN:
             for name in held:
-                yield Equation(sides(named(name), formulas[name], self.disease_free[name], self._system))
-            yield from self._totals(in_formula=False)
+                # A value that has a name was defined above.
+                formula = sympy.Symbol(own) if (own := state_name(name)) in defined else formulas[name]
+                yield Equation(sides(named(name), formula, self.disease_free[name], self._system))
+            for name, total in self.totals.items() if self._steps else ():
+                if name not in defined:
+                    yield Equation([named(name), Notation(self._system).cell(total)], "conserved total")
         else:
             sums = Counter[str]()
             for name in held:
@@ -197,15 +200,20 @@ class Reproduction(Result):
             if len(listed) < len(every):
                 yield Paragraph(f"These are the largest of {len(every):,} shares; --json has them all.")
 
-    def _matrices(self) -> Iterator[Block]:
+    def _matrices(self, defined: dict[str, Named]) -> Iterator[Block]:
         yield Heading("Next-generation matrix")
         if len(self.infected) > SHOWN:
             yield Paragraph(f"With {len(self.infected):,} infected compartments, the matrices are too large to print.")
             return
-        titles = ("F", "V", "F V^-1")
-        for title, formulas, numbers in zip(titles, (self.F, self.V, self.K), self._arrays(SHOWN), strict=True):
+        growth, matrices = self.growth_expression, [None if m is None else m.tolist() for m in (self.F, self.V, self.K)]
+        if short := self._short_steps:
+            growth, *cells = short.formulas
+            matrices = np.array(cells, dtype=object).reshape(3, len(self.infected), -1).tolist()
+        for title, formulas, numbers in zip(("F", "V", "F V^-1"), matrices, self._arrays(SHOWN), strict=True):
             if formulas is not None:
-                cells = [list(map(Notation(self._system).cell, row)) for row in formulas.tolist()]
-                yield Matrix(title, cells, self.infected)
+                yield Matrix(title, [list(map(Notation(self._system).cell, row)) for row in formulas], self.infected)
             elif numbers:
                 yield Matrix(title, numbers, self.infected)
+        if growth is not None:
+            yield Equation(sides("r", growth, self.growth_rate, self._system), "early growth rate")
+        yield from definition_blocks(short.names, self._system, defined) if short else ()

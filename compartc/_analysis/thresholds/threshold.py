@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import sympy
 
+from compartc._algebra.short.glossary import length
 from compartc._algebra.symbols import Symbolic, plain
 from compartc._analysis.formatting import Notation, condition_notes, public, sides
 from compartc._analysis.invasion.caveats import QUESTIONS
@@ -19,6 +20,7 @@ from compartc._analysis.invasion.linearisation import linearise
 from compartc._analysis.invasion.placeholders import draws
 from compartc._analysis.invasion.scaling import scaled_threshold
 from compartc._analysis.invasion.variation import following, holding, parameter_element
+from compartc._analysis.short import ShortForm, definition_blocks, derived_vocabulary, is_brief, short_sheet
 from compartc._analysis.thresholds.candidates import Candidates
 from compartc._analysis.thresholds.crossings import Crossings
 from compartc._base.errors import UsageError, listing
@@ -54,6 +56,8 @@ class Threshold(Result):
     _system: System
     #: Relations under which the formulas hold. If `parameter` appears in one, it has the threshold's value.
     conditions: tuple[Symbolic, ...] = ()
+    #: `expressions` in names for the exit rates and the disease-free values. Its `expression` is the first of them.
+    short: ShortForm | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -61,6 +65,7 @@ class Threshold(Result):
             "of": self.of,
             "values": list(self.values),
             "expressions": Notation(self._system).texts(self.expressions),
+            "short": self.short and self.short._to_dict(self._system),
             "conditions": Notation(self._system).texts(self.conditions),
             "complete": self.complete,
             "notes": list(self.notes),
@@ -68,9 +73,10 @@ class Threshold(Result):
 
     def _blocks(self) -> list[Block]:
         values = self.values or [None] * len(self.expressions)
-        rows = zip(self.expressions, values, self._remarks, strict=True)
+        rows = zip((self.short or self).expressions or (), values, self._remarks, strict=True)
         equations = [Equation(sides(named(self.parameter), f, v, self._system), remark) for f, v, remark in rows]
-        return [Paragraph(self._summary), *equations, *map(Note, self.notes)]
+        where = definition_blocks(self.short._names, self._system) if self.short else []
+        return [Paragraph(self._summary), *equations, *where, *map(Note, self.notes)]
 
 
 def threshold(
@@ -131,7 +137,28 @@ def threshold(
         f"`{name}` {verb} 1 at" if found else _no_crossing(name, label, crossings),
         system,
         tuple(map(plain, conditions)),
+        _short_form(derivation, candidates, exact, found),
     )
+
+
+def _short_form(
+    derivation: Derivation, candidates: Candidates | None, formulas: Sequence[Symbolic | None], values: Sequence[float]
+) -> ShortForm | None:
+    """Solve for the thresholds again, in names for what does not depend on the parameter."""
+    if not candidates or all(public(formula) is None for formula in formulas):
+        return None
+    words, options = derived_vocabulary(derivation, candidates.varying), [list(formulas)]
+    if words and not all(formula is None or is_brief(formula, words.glossary) for formula in formulas):
+        own = [None if formula is None else words.glossary.with_names(words.own(formula)) for formula in formulas]
+        if words.linearised and values:
+            again = candidates.of(words.linearised)
+            derivation.attempt(again.solve)
+            pairs = zip(own, map(again.formula_for, values), strict=True)
+            own = [old if old is None or new is None else min(new, old, key=length) for old, new in pairs]
+        options.insert(0, own)
+    found = short_sheet(derivation, words, options, values)
+    shown = tuple(found.formulas if found else map(public, formulas))
+    return ShortForm(shown[0], shown, _names=found.names if found else {})
 
 
 def _crossings(system: System, declared: Parameter, label: str, name: str, time: float, fine: bool) -> Crossings:
@@ -209,6 +236,7 @@ def _formulas_only(
         f"`{derivation.name}` can be 1 at",
         system,
         tuple(map(plain, conditions)),
+        _short_form(derivation, candidates, list(shortest.values()), ()),
     )
 
 

@@ -1,0 +1,1 @@
+"""Short forms: formulas written with the names that a paper would introduce."""
