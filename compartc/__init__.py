@@ -19,6 +19,7 @@ from compartc._base.errors import (
 )
 
 if TYPE_CHECKING:
+    from compartc._analysis.bifurcation.result import Bifurcation, BifurcationPoint, Branch
     from compartc._analysis.equilibria.result import Equilibria, Equilibrium, Factor
     from compartc._analysis.extinction.result import Extinction, SimulatedExtinction
     from compartc._analysis.sensitivity.result import Sensitivity
@@ -44,6 +45,9 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AnalysisError",
+    "Bifurcation",
+    "BifurcationPoint",
+    "Branch",
     "Comparison",
     "CompartcError",
     "CompartcWarning",
@@ -86,6 +90,7 @@ _HOMES = {
     "_analysis.thresholds.effective": ("EffectiveReproduction",),
     "_analysis.equilibria.result": ("Equilibria", "Equilibrium", "Factor"),
     "_analysis.short": ("ShortForm",),
+    "_analysis.bifurcation.result": ("Bifurcation", "BifurcationPoint", "Branch"),
     "_analysis.extinction.result": ("Extinction", "SimulatedExtinction"),
     "_analysis.thresholds.ratio": ("Ratio",),
     "_analysis.thresholds.reproduction_result": ("Reproduction",),

@@ -1,4 +1,4 @@
-"""The `Model` methods for equilibria, the probability of extinction, and sweeps."""
+"""The `Model` methods for equilibria, bifurcations, the probability of extinction, and sweeps."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from compartc._front.dates import START
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
+    from compartc._analysis.bifurcation.result import Bifurcation
     from compartc._analysis.equilibria.result import Equilibria
     from compartc._analysis.extinction.result import Extinction
     from compartc._simulation.times import Duration, Time
@@ -27,6 +28,25 @@ class OutcomeMethods(ModelBase):
         from compartc._analysis.freezing import freezing_time
 
         return equilibria(self._system, freezing_time(self._system, at))
+
+    def bifurcation(
+        self,
+        vary: Mapping[str, tuple[float, float] | str],
+        *,
+        of: str | None = None,
+        against: str | None = None,
+        at: Time | None = START,
+    ) -> Bifurcation:
+        """The branches of equilibria as one parameter changes, with their folds, Hopf points and crossings.
+
+        `vary` gives the parameter its range, as a pair or as text such as "0:1". The diagram shows the formula `of`,
+        by default the sum of the infected compartments, against the parameter or, with `against="R0"`, against R0.
+        """
+        from compartc._analysis.bifurcation.diagram import bifurcation
+        from compartc._analysis.freezing import freezing_time
+        from compartc._sweep.request import ranges
+
+        return bifurcation(self._system, ranges(self._system, vary), of, against, freezing_time(self._system, at))
 
     def extinction(
         self,

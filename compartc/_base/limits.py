@@ -26,5 +26,7 @@ HELD_NUMBERS = 100_000_000
 EXPANDED_NODES = 2_000_000
 # The compartments of a model whose equilibria are sought, since that needs all the eigenvalues of a dense matrix.
 EQUILIBRIUM_COMPARTMENTS = 2_000
+# Continuation solves a dense linear system at each of thousands of steps.
+BIFURCATION_COMPARTMENTS = 200
 # The points in the grid of a sweep.
 SWEEP_POINTS = 1_000_000

@@ -20,7 +20,7 @@ from compartc._cli.streams import StdoutFailed, set_up_streams
 # `--help` lists them in this order, which is the order in which a user meets them.
 COMMANDS = (
     *("list", "new", "check", "fmt", "diagram", "equations", "transitions", "r0", "equilibria", "sensitivity"),
-    *("threshold", "ratio", "effective", "extinction", "simulate", "sweep", "compare"),
+    *("threshold", "bifurcation", "ratio", "effective", "extinction", "simulate", "sweep", "compare"),
     *("likelihood", "fit", "compile", "report"),
     *("explain", "completion"),
 )

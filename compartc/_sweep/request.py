@@ -85,6 +85,24 @@ def axes(system: System, vary: Mapping[str, Any]) -> dict[str, Floats]:
     return found
 
 
+def ranges(system: System, vary: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
+    """Return the lowest and the highest value of each varied name, given as a pair or as `LO:HI`."""
+    if not isinstance(vary, Mapping) or not vary:
+        raise sweep_error("there is nothing to vary", 'as in --vary beta=0.1:0.5, or {"beta": (0.1, 0.5)}')
+    found = {}
+    for name, given in vary.items():
+        try:
+            low, high = (_number(end) for end in given.split(":")) if isinstance(given, str) else map(float, given)
+        except (TypeError, ValueError, ArithmeticError):
+            raise sweep_error(f"cannot read `{given}` as a range of `{name}`", f"write {name}=LO:HI") from None
+        if not -math.inf < low < high < math.inf:
+            raise sweep_error(f"the range of `{name}` must go up, between finite numbers, not {low:g} to {high:g}")
+        found[_element(system, name)] = low, high
+    if len(found) < len(vary):
+        raise sweep_error("the same name is varied twice")
+    return found
+
+
 def check_plottable(count: int) -> None:
     """Raise unless a sweep with this number of varied names can be plotted."""
     if count > 2:

@@ -13,6 +13,7 @@ import sympy
 
 from compartc._algebra.short.glossary import length
 from compartc._algebra.symbols import Symbolic, plain
+from compartc._analysis.bifurcation.diagram import persistence_note
 from compartc._analysis.formatting import Notation, condition_notes, public, sides
 from compartc._analysis.invasion.caveats import QUESTIONS
 from compartc._analysis.invasion.derivation import Derivation, derive
@@ -27,6 +28,7 @@ from compartc._base.errors import UsageError, listing
 from compartc._document.blocks import Block, Equation, Note, Paragraph, named
 from compartc._document.cells import digits
 from compartc._document.result import Result
+from compartc._dynamics.targets import R0
 from compartc._model.baselines import Baselines, with_baselines
 from compartc._model.elements import element_names
 from compartc._model.settings import with_values
@@ -119,6 +121,8 @@ def threshold(
     if not complete and crossings.tried:
         reach = f"from {digits(crossings.tried[0])} to {digits(crossings.tried[-1])}"
         notes.insert(0, f"The search went {reach}; it can miss two crossings that lie close together.")
+    if not derivation.open and name == R0 and (position or not declared.indices):
+        notes += _persistence_notes(system, declared, label, found, crossings, time)
     notes += _other_thresholds(numeric, derivation, declared, label, present)
     exact, conditions = _confirmed_formulas(derivation, candidates, found) if candidates else ([None] * len(found), [])
     if exact == [None] and not (moving or derivation.open or declared.indices):
@@ -169,6 +173,18 @@ def _crossings(system: System, declared: Parameter, label: str, name: str, time:
         math.inf if declared.upper is None else float(declared.upper),
         fine=fine and system.state_size <= _FINE_SEARCH,
     )
+
+
+def _persistence_notes(
+    system: System, declared: Parameter, label: str, values: Sequence[float], crossings: Crossings, time: float
+) -> Iterator[str]:
+    """Notes on endemic equilibria that lie where R0 < 1, as they do beside a backward bifurcation."""
+    ends = [-math.inf if declared.lower is None else float(declared.lower), *values]
+    ends.append(math.inf if declared.upper is None else float(declared.upper))
+    for place, value in enumerate(values):
+        for excess, bound in zip(crossings.beside(value), (ends[place], ends[place + 2]), strict=True):
+            if excess < 0 and (note := persistence_note(system, label, value, bound, time)):
+                yield note
 
 
 def _other_thresholds(

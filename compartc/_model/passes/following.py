@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 from compartc._model import expression as ex
 from compartc._model.expression import Expr, Ref
 from compartc._model.lists import as_nested_lists
-from compartc._model.system import Assignment, Formula, Move, Parameter, System
+from compartc._model.system import Assignment, Compartment, Formula, Move, Parameter, System
 from compartc._model.walk import map_children, names, own_subscripts, set_by_events, unused_name
 
 
@@ -17,7 +18,7 @@ def follow_events(system: System) -> System:
     A parameter that depends on those (a follower) becomes a `let`. If an event assigns the follower too, two hidden
     parameters record whether that has happened, and the value that was assigned.
     """
-    followers = system.memo.get("followers", lambda: _followers(system))
+    followers = system.memo.get("followers", lambda: _followers(system, set_by_events(system)))
     if not followers:
         return system
     shape = system.memo.get("followed", lambda: _with_followers_as_lets(system, followers))
@@ -28,9 +29,23 @@ def follow_events(system: System) -> System:
     return shape.revalued(parameters, system.initial)
 
 
-def _followers(system: System) -> list[Parameter]:
-    """List the parameters that read, directly or not, a parameter that an event assigns."""
-    changing, followers = set_by_events(system), []
+def with_parameter_as_compartment(system: System, name: str) -> System:
+    """Return the model without its events, and with the scalar parameter `name` as its last compartment.
+
+    No flow changes that compartment, and the Jacobian then has the derivatives by it. Its followers become `let`s.
+    """
+    frozen = replace(system, events=(), initial=())
+    frozen = _with_followers_as_lets(frozen, _followers(frozen, {name}))
+    return replace(
+        frozen,
+        parameters=tuple(parameter for parameter in frozen.parameters if parameter.name != name),
+        compartments=(*frozen.compartments, Compartment(name, ex.Domain(), signed=True)),
+    )
+
+
+def _followers(system: System, leaders: Iterable[str]) -> list[Parameter]:
+    """List the parameters that read one of `leaders`, directly or not."""
+    changing, followers = set(leaders), []
     for parameter in system.parameters if changing else ():
         if parameter.value is not None and names(parameter.value) & changing:
             changing.add(parameter.name)

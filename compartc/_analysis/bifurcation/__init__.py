@@ -1,0 +1,1 @@
+"""Branches of equilibria as one parameter changes, and the bifurcations along them."""
