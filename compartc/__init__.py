@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from compartc._simulation.state import State
     from compartc._simulation.summary import Summary
     from compartc._simulation.trajectories import Trajectories
+    from compartc._sweep.global_sensitivity import GlobalSensitivity
     from compartc._sweep.result import Sweep
     from compartc._views.equations import Equations
     from compartc._views.transitions import Transition, Transitions
@@ -62,6 +63,7 @@ __all__ = [
     "Extinction",
     "Factor",
     "Fit",
+    "GlobalSensitivity",
     "Likelihood",
     "LogDensity",
     "Model",
@@ -90,6 +92,7 @@ _HOMES = {
     "_analysis.thresholds.effective": ("EffectiveReproduction",),
     "_analysis.equilibria.result": ("Equilibria", "Equilibrium", "Factor"),
     "_analysis.short": ("ShortForm",),
+    "_sweep.global_sensitivity": ("GlobalSensitivity",),
     "_analysis.bifurcation.result": ("Bifurcation", "BifurcationPoint", "Branch"),
     "_analysis.extinction.result": ("Extinction", "SimulatedExtinction"),
     "_analysis.thresholds.ratio": ("Ratio",),

@@ -168,12 +168,14 @@ class Vocabulary(NamedTuple):
         return rewritten(self.glossary, self.criteria, self.own(formula))
 
 
-def vocabulary(formulas: Linearised, name: str, varying: Collection[Symbolic] = (), suffix: str = "") -> Vocabulary:
+def vocabulary(
+    formulas: Linearised, name: str, varying: Collection[Symbolic] = (), suffix: str = "", resident: bool = False
+) -> Vocabulary:
     """Name the quantities of a linearisation, as `named_linearisation` does, and the parts of its radius `name`."""
     reference = formulas.reference
     glossary = Glossary(with_implied_ranges(reference), reference.values)
     try:
-        linearised = named_linearisation(formulas, glossary, varying, suffix)
+        linearised = named_linearisation(formulas, glossary, varying, suffix, resident)
     except (NoClosedForm, ZeroDivisionError):
         return Vocabulary(Glossary(glossary.symbols, reference.values))
     if formulas.radius is None or varying:

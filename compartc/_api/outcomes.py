@@ -46,7 +46,8 @@ class OutcomeMethods(ModelBase):
         from compartc._analysis.freezing import freezing_time
         from compartc._sweep.request import ranges
 
-        return bifurcation(self._system, ranges(self._system, vary), of, against, freezing_time(self._system, at))
+        ends = {name: (own.low, own.high) for name, own in ranges(self._system, vary).items()}
+        return bifurcation(self._system, ends, of, against, freezing_time(self._system, at))
 
     def extinction(
         self,
@@ -78,17 +79,18 @@ class OutcomeMethods(ModelBase):
         at: Time | None = START,
         threads: int | None = None,
         client: Any = None,
+        period: Duration | None = None,
     ) -> Sweep:
         """Quantities at every combination of values of parameters, or of compartments at the start.
 
         `vary` gives each name a list, or text such as "0:1:11". `of` names threshold numbers, "extinction",
         or "equilibrium(X)", "peak(X)", "peak_time(X)" or "final(X)" for any formula X. Runs of the ODEs end
         at `until`, and `step` is the period over which `incidence` counts. `client` is a dask.distributed
-        client to share the work.
+        client to share the work. With a `period`, threshold numbers are the periodic ones of `r0`.
         """
         from compartc._simulation.options import Options
         from compartc._sweep.evaluation import evaluate
         from compartc._sweep.result import Sweep
 
         options = Options(until=until, step=step, threads=threads, client=client)
-        return Sweep._of(evaluate(self._system, vary, of, at, options))
+        return Sweep._of(evaluate(self._system, vary, of, at, options, period))

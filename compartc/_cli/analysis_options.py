@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
 
 import click
@@ -24,6 +25,9 @@ def _split_names(ctx: click.Context, param: click.Parameter, given: tuple[str, .
 
 at_option = click.option(
     "--at", type=TIME, metavar="T", help="Freeze a model that depends on time at T. Default: its start."
+)
+period_option = click.option(
+    "--period", type=TIME, metavar="T", help="Use the periodic R0, of seasons and events that repeat every T from --at."
 )
 of_option = click.option("--of", metavar="NAME", help="A `reproduction` number of the spec, in place of R0.")
 hold_option = click.option(
@@ -48,3 +52,15 @@ plot_option = click.option(
     metavar="FILE",
     help="Draw a png, svg or pdf.",
 )
+
+
+def run_quantity_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the options of a command that measures quantities such as `peak(I)` at many points."""
+    for option in (
+        click.option("--scheduler", metavar="ADDRESS", help="Run on a dask.distributed cluster."),
+        click.option("--threads", type=int, metavar="N", help="Threads for runs; all cores by default."),
+        click.option("--step", type=TIME, metavar="D", help="The period over which `incidence` counts."),
+        click.option("--until", type=TIME, metavar="T", help="When each run ends."),
+    ):
+        command = option(command)
+    return command

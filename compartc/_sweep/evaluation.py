@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from compartc._analysis.freezing import freezing_notes, freezing_time
+from compartc._analysis.freezing import freezing_notes, freezing_time, period_and_start
 from compartc._analysis.invasion.caveats import sweep_notes
 from compartc._base.errors import CompartcError, issue_warning, listing, warn
 from compartc._front.dates import Calendar
@@ -21,9 +21,9 @@ from compartc._model.system import Compartment, System
 from compartc._simulation import grid
 from compartc._simulation.options import Options, checked
 from compartc._simulation.progress import Progress
-from compartc._simulation.times import Time
-from compartc._sweep.points import PointValues, SweepJob, evaluate_points
-from compartc._sweep.request import RUN_KINDS, axes, quantities
+from compartc._simulation.times import Duration, Time
+from compartc._sweep.points import NOT_PERIODIC, PointValues, SweepJob, evaluate_points
+from compartc._sweep.request import RUN_KINDS, axes, quantities, sweep_error
 from compartc._sweep.runs import TASK_VALUES, peak_rows
 from compartc._sweep.shortcut import shortcut
 
@@ -51,17 +51,25 @@ def evaluate(
     of: str | Iterable[str] = "R0",
     at: Time | None = None,
     options: Options | None = None,
+    period: Duration | None = None,
+    is_grid: bool = True,
 ) -> Evaluation:
     """Evaluate the quantities `of` at every combination of the values in `vary`.
 
     `at` is the time at which analyses freeze the model. `options` gives `until`, `step`, `threads` and `client`.
+    With a `period`, threshold numbers are periodic. Unless `is_grid`, `vary` has the columns of a table of points.
     """
     options, start = checked(system, options or Options()), float(system.start_time)
     if options.until is None:
         options.until = grid.default_until(system, options.step, start, start)
     until = options.until
-    job = _job(system, axes(system, vary), of, at)._replace(options=replace(options, client=None))
+    job = _job(system, axes(system, vary) if is_grid else vary, of, at)
+    job = job._replace(options=replace(options, client=None), is_grid=is_grid)
     kinds = {quantity.kind for quantity in job.quantities}
+    if period is not None:
+        if "threshold" not in kinds or kinds & {"extinction", "equilibrium"}:
+            raise sweep_error("a period applies to threshold numbers such as R0, and to no other analysis")
+        job = job._replace(period=period_and_start(system, period, at))
     if kinds & {"peak", "peak_time"}:
         job = job._replace(rows=peak_rows(job.model, job.extremes(), until - start))
     result = _evaluated(job, options.client, strict=True)
@@ -69,7 +77,11 @@ def evaluate(
     if kinds & set(RUN_KINDS):
         notes += [NOT_FOR_RUNS] * bool(notes)
         notes.append(f"Each run ends at t = {Calendar.of(system).describe(until)}.")
-    for name in dict.fromkeys(q.subject for q in job.quantities if q.kind == "threshold"):
+    if job.period:
+        notes.append(f"Threshold numbers are those of the periodic model, with the period {job.period[0]:g}.")
+        if any(NOT_PERIODIC in remarks for remarks in result.remarks.values()):
+            warn("W404", NOT_PERIODIC, hint="give a common multiple of the periods of all its rates and events")
+    for name in dict.fromkeys(q.subject for q in job.quantities if q.kind == "threshold" and not job.period):
         with contextlib.suppress(CompartcError):
             notes += sweep_notes(_middle(job), name, job.at)
     if adjusted := listing(job.baselines.names):
@@ -114,7 +126,7 @@ def _evaluated(job: SweepJob, client: Any, strict: bool) -> Evaluation:
     texts = {q.name: np.full(len(values), "", dtype=object) for q in job.quantities}
     for (point, k), remark in remarks.items():
         texts[job.quantities[k].name][point] = remark if isinstance(remark, str) else remark.diagnostics[0].message
-    is_frozen = any(quantity.kind not in RUN_KINDS for quantity in job.quantities)
+    is_frozen = not job.period and any(quantity.kind not in RUN_KINDS for quantity in job.quantities)
     return Evaluation(
         job,
         {quantity.name: values[:, k].reshape(job.shape) for k, quantity in enumerate(job.quantities)},
@@ -176,7 +188,7 @@ def _with_formulas(job: SweepJob) -> SweepJob:
         from compartc._sweep.equilibrium import choose_strategy
 
         job = job._replace(strategy=choose_strategy(middle, job.at, same_start and count >= _FEWEST_FOR_CLOSED_FORMS))
-    if not same_start or count < _FEWEST_FOR_SHORTCUT:
+    if job.period or not same_start or count < _FEWEST_FOR_SHORTCUT:
         return job
     names = dict.fromkeys(q.subject for q in job.quantities if q.kind in ("threshold", "extinction"))
     return job._replace(shortcuts=[found for name in names if (found := shortcut(middle, name, job.at))])

@@ -56,6 +56,8 @@ def _r0_for_line(result: Evaluation) -> Evaluation | None:
     job = result.job
     if "R0" in result.values or all(quantity.kind == "threshold" for quantity in job.quantities):
         return result
+    if job.period:
+        return None
     most = _LINE_POINTS ** (3 - len(job.axes))
     coarse = {
         job.baselines.target(name): np.sort(axis)[np.linspace(0, len(axis) - 1, min(len(axis), most)).astype(int)]

@@ -13,6 +13,7 @@ import numpy as np
 from compartc._analysis.extinction.branching import Branching
 from compartc._analysis.invasion.caveats import point_remark
 from compartc._analysis.invasion.linearisation import Linearisation, Splitting, linearise
+from compartc._analysis.periodic.radius import periodic_radius
 from compartc._base.errors import CompartcError, UsageError
 from compartc._model.baselines import Baselines
 from compartc._model.elements import split_element
@@ -26,6 +27,7 @@ from compartc._sweep.request import RUN_KINDS, EquilibriumStrategy, SweptQuantit
 from compartc._sweep.runs import RunValues, from_rows, reads_count, solved, with_refined_peaks
 from compartc._sweep.shortcut import Shortcut
 
+NOT_PERIODIC = "the model does not repeat with this period"
 UNFINISHED = "highest at the end of the run"
 
 
@@ -44,6 +46,8 @@ class SweepJob(NamedTuple):
     strategy: EquilibriumStrategy = EquilibriumStrategy()
     # If this is false, `axes` are the columns of a table of samples, and each of its rows is a point.
     is_grid: bool = True
+    # If threshold numbers are periodic: the period, and its start unless that is the default.
+    period: tuple[float, float | None] | None = None
 
     @property
     def system(self) -> System:
@@ -132,6 +136,9 @@ def _analyse_point(
     job: SweepJob, quantity: SweptQuantity, point: int, linearisations: _Linearisations
 ) -> tuple[float, str | None]:
     """Return a quantity that needs no run at one point, and any remark about it."""
+    if quantity.kind == "threshold" and job.period:
+        found = periodic_radius(job.model(point), quantity.subject, *job.period)
+        return found.value, None if found.repeats else NOT_PERIODIC
     if quantity.kind in ("threshold", "extinction"):
         splitting, start = linearisations.at(quantity.subject, point)
         remark = point_remark(splitting) if isinstance(splitting, Linearisation) else None

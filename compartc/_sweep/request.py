@@ -43,6 +43,18 @@ class EquilibriumStrategy(NamedTuple):
     closed_forms: tuple[tuple[Expr, ...], ...] = ()
 
 
+class ValueRange(NamedTuple):
+    low: float
+    high: float
+    is_logarithmic: bool
+
+    def at(self, shares: Floats) -> Floats:
+        """Return the values at these shares of the way through the range."""
+        if self.is_logarithmic:
+            return np.asarray(self.low * (self.high / self.low) ** shares)
+        return self.low + (self.high - self.low) * shares
+
+
 def sweep_error(message: str, hint: str | None = None) -> UsageError:
     return UsageError._of("E470", message, hint=hint)
 
@@ -85,19 +97,23 @@ def axes(system: System, vary: Mapping[str, Any]) -> dict[str, Floats]:
     return found
 
 
-def ranges(system: System, vary: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
-    """Return the lowest and the highest value of each varied name, given as a pair or as `LO:HI`."""
+def ranges(system: System, vary: Mapping[str, Any]) -> dict[str, ValueRange]:
+    """Return the range of each varied name, given as a pair, as `LO:HI` or as `LO:HI:log`."""
     if not isinstance(vary, Mapping) or not vary:
         raise sweep_error("there is nothing to vary", 'as in --vary beta=0.1:0.5, or {"beta": (0.1, 0.5)}')
     found = {}
     for name, given in vary.items():
         try:
-            low, high = (_number(end) for end in given.split(":")) if isinstance(given, str) else map(float, given)
+            ends = given.split(":") if isinstance(given, str) else list(given)
+            is_logarithmic = len(ends) == 3 and ends[2] == "log"
+            low, high = (_number(str(end)) for end in ends[: 2 if is_logarithmic else None])
         except (TypeError, ValueError, ArithmeticError):
             raise sweep_error(f"cannot read `{given}` as a range of `{name}`", f"write {name}=LO:HI") from None
         if not -math.inf < low < high < math.inf:
             raise sweep_error(f"the range of `{name}` must go up, between finite numbers, not {low:g} to {high:g}")
-        found[_element(system, name)] = low, high
+        if is_logarithmic and low <= 0:
+            raise sweep_error(f"the logarithmic range of `{name}` must begin above 0")
+        found[_element(system, name)] = ValueRange(low, high, is_logarithmic)
     if len(found) < len(vary):
         raise sweep_error("the same name is varied twice")
     return found

@@ -38,24 +38,30 @@ class Criterion(NamedTuple):
     proviso: Symbolic = sympy.S.One
 
 
-def state_name(compartment: str) -> str:
-    """Return the name of a compartment's disease-free value, such as `S_0` or `S_child_0`."""
+def state_name(compartment: str, resident: bool = False) -> str:
+    """Return the name of a compartment's disease-free value, such as `S_0`, or of its value with a resident strain."""
     family, labels = split_element(compartment)
-    return re.sub(r"\W+", "_", "_".join([family, *labels, "0"]))
+    return re.sub(r"\W+", "_", "_".join([family, *labels, "star" if resident else "0"]))
 
 
 def named_linearisation(
-    found: Linearised, glossary: Glossary, varying: Collection[Symbolic] = (), let_suffix: str = ""
+    found: Linearised,
+    glossary: Glossary,
+    varying: Collection[Symbolic] = (),
+    let_suffix: str = "",
+    resident: bool = False,
 ) -> Linearised:
     """Derive F and V again, with names for the disease-free values, the spec's `let`s and the exit rates.
 
     What depends on a parameter in `varying` gets no name. A `let` that reads the state has `let_suffix` added to its
-    name, for formulas in which the name alone would mean its value at another state.
+    name, for formulas in which the name alone would mean its value at another state. `resident` says that the state is
+    the equilibrium of another strain.
     """
 
     def is_constant(formula: Symbolic) -> bool:
         return bool(formula.free_symbols.isdisjoint(varying))
 
+    where = "resident" if resident else "disease-free"
     totals = {
         symbol: glossary.define(symbol.name, Definition(total, Kind.STATE, "conserved total"), positive=True)
         if is_constant(total)
@@ -65,15 +71,15 @@ def named_linearisation(
     state = {name: value.xreplace(totals) for name, value in found.state.items()}
     for name, value in state.items():
         if value not in (0, 1) and not value.is_Symbol and is_constant(value):
-            definition = Definition(value, Kind.STATE, f"disease-free `{name}`")
-            state[name] = glossary.define(glossary.fresh(state_name(name)), definition, positive=True)
+            definition = Definition(value, Kind.STATE, f"{where} `{name}`")
+            state[name] = glossary.define(glossary.fresh(state_name(name, resident)), definition, positive=True)
     fixed = dict(found.fixed)
     for name, value, reads_state in _lets_in_use(found, state, fixed):
         if (own := glossary.symbol(name)) is not None:
             fixed[name] = own
         elif is_constant(value) and not (is_simple(value) if reads_state else value.is_Atom):
             label = glossary.fresh(name + let_suffix) if reads_state and let_suffix else name
-            remark = "disease-free value" * reads_state
+            remark = f"{where} value" * reads_state
             fixed[name] = glossary.define(label, Definition(value, Kind.LET, remark))
     dilution = {name: rate.xreplace(totals) for name, rate in found.dilution.items()}
     reference = Reference(glossary.symbols, glossary.reference.values)

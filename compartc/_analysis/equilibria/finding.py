@@ -107,13 +107,13 @@ def endemic(system: System, time: float = 0.0) -> Equilibrium:
 
 
 def continued(system: System, equilibrium: Equilibrium, time: float = 0.0) -> dict[str, float]:
-    """Return the values of the same equilibrium in `system`, which has slightly different parameters."""
+    """Return the same equilibrium in `system`, which has slightly different parameters, with its stages too."""
     assert equilibrium._state is not None
     if (state := refined_by_newton(problem := SteadyStateProblem(system, time), equilibrium._state)) is None:
         message = "the endemic equilibrium does not survive a small change in the parameters"
         hint = "it lies at a bifurcation, or needs parameters to be equal; tie those with a formula"
         raise AnalysisError._of("E452", message, system.span, hint)
-    return compartment_values(system, problem.names, state)
+    return compartment_values(system, problem.names, state) | dict(zip(problem.names, state.tolist(), strict=True))
 
 
 def compartment_values(system: System, names: list[str], state: Floats) -> dict[str, float]:

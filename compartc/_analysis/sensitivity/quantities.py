@@ -5,18 +5,20 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import sympy
+
 from compartc._algebra.budget import Budget
 from compartc._algebra.reference import Reference
-from compartc._algebra.symbols import Symbolic, Symbols, substituted
+from compartc._algebra.symbols import Symbolic, Symbols, Translation, rational, substituted
 from compartc._analysis.freezing import freezing_notes
 from compartc._analysis.invasion.derivation import derive, element_values
 from compartc._analysis.invasion.linearisation import linearise
-from compartc._base.errors import CompartcError, UsageError, suggestion
+from compartc._base.errors import AnalysisError, CompartcError, UsageError, suggestion
 from compartc._dynamics.targets import is_target, target_names
 from compartc._model.elements import element_name, element_names, element_positions, split_element
-from compartc._model.expression import canonical
+from compartc._model.expression import Expr, FlowCount, Ref, canonical
 from compartc._model.passes.expand import expand
-from compartc._model.system import System
+from compartc._model.system import Compartment, Formula, System
 from compartc._model.values import parameter_values
 
 EXTINCTION = "extinction"
@@ -44,14 +46,15 @@ def quantity(system: System, of: str, time: float, budget: Budget) -> Quantity:
     name, labels = split_element(canonical(str(of)))
     if is_target(system, name):
         return _threshold_number(system, name, time, budget)
-    if name in system.slots:
+    if isinstance(system.family.get(name), Compartment | Formula):
         if labels:
             element_positions(system, name, labels)
         return _endemic_value(system, name, labels, time)
     if name == EXTINCTION:
         return _extinction(system, time)
-    hint = suggestion(name, [*target_names(system), EXTINCTION, *system.slots])
-    message = f"`{of}` is not a threshold number, `{EXTINCTION}` or a compartment"
+    hint = suggestion(name, [*target_names(system), EXTINCTION, *system.slots, *(own.name for own in system.outputs)])
+    hint = hint or ("--global takes peaks and final values" if "(" in name else None)
+    message = f"`{of}` is not a threshold number, `{EXTINCTION}`, a compartment or an output"
     raise UsageError._of("E804", message, hint=hint)
 
 
@@ -92,16 +95,36 @@ def _endemic_value(system: System, name: str, labels: tuple[str, ...], time: flo
     equilibrium = endemic(system, time)
     parts = [element_name(name, labels)] if labels else element_names(system, name)
 
-    def at(varied: System) -> float:
-        values = continued(varied, equilibrium, time)
-        return sum(values[part] for part in parts)
+    symbols = Symbols(expand(system))
+    measured = sympy.Add(*(_per_unit_time(symbols, symbols.at({"t": rational(time)}), Ref(part)) for part in parts))
 
-    formulas: list[Symbolic] = [equilibrium.expressions[part] for part in parts]
-    formula = _with_reference(system, None if any(f is None for f in formulas) else sum(formulas))
+    def at(varied: System) -> float:
+        values = element_values(varied, parameter_values(varied)) | continued(varied, equilibrium, time)
+        return Reference(symbols, values).value(measured)
+
+    closed = {symbols[part]: own for part, own in equilibrium.expressions.items() if own is not None}
+    if name in system.slots:
+        known = [closed.get(symbols[part]) for part in parts]
+        formula = _with_reference(system, None if any(own is None for own in known) else sympy.Add(*known))
+    else:
+        is_closed = all(symbol in closed or symbol.name not in symbols.system.slots for symbol in measured.free_symbols)
+        formula = _with_reference(system, measured.xreplace(closed) if is_closed else None)
     name = element_name(name, labels)
     return Quantity(
         system, name, f"the endemic value of `{name}`", at(system), at, *formula, freezing_notes(system, time)
     )
+
+
+def _per_unit_time(symbols: Symbols, translation: Translation, node: Expr) -> Symbolic:
+    """Translate a formula at an equilibrium, where the `incidence` of a flow over one unit of time is its rate."""
+    formula, rates = translation.formula(node), {}
+    for count in formula.atoms(sympy.Function):
+        if isinstance(own := getattr(count.func, "node", None), FlowCount):
+            if own.kind != "incidence":
+                message = "a cumulative count keeps growing at an endemic equilibrium, so it has no value there"
+                raise AnalysisError._of("E452", message, own.span, "ask for --global with --of 'final(X)'")
+            rates[count] = sympy.Add(*(translation.formula(symbols.system.flow[flow.name].rate) for flow in own.flows))
+    return formula.xreplace(rates)
 
 
 def _with_reference(system: System, formula: Symbolic | None) -> tuple[Symbolic | None, Reference | None]:

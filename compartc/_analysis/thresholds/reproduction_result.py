@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -76,6 +76,43 @@ class Reproduction(Result):
     #: `expression` by its parts, in names for the exit rates and the disease-free values.
     short: ShortForm | None = None
     _short_steps: Sheet | None = None
+    #: The period of a periodic number. `disease_free` is then the state at the period's start.
+    period: float | None = None
+    #: The compartments of an invasion number. `disease_free` is then the equilibrium without them.
+    invaders: tuple[str, ...] = ()
+
+    @classmethod
+    def _of_numbers(
+        cls,
+        system: System,
+        name: str,
+        value: float,
+        state: Mapping[str, float | None],
+        new_infections: tuple[str, ...],
+        numeric: tuple[matrices.Matrix, matrices.Matrix] | CompartcError,
+        **further: Any,
+    ) -> Reproduction:
+        """Return a result that has no formulas, apart from those among the `further` fields."""
+        empty: dict[str, Any] = dict.fromkeys(("expression", "F", "V", "K", "growth_expression"))
+        empty |= {
+            "conditions": (),
+            "infected": (),
+            "totals": {},
+            "type_numbers": {},
+            "distribution": {},
+            "_steps": False,
+        }
+        return cls(
+            name=name,
+            value=value,
+            disease_free=dict(state),
+            disease_free_expressions=dict.fromkeys(state),
+            new_infections=new_infections,
+            _system=system,
+            _numeric=numeric,
+            _cubic=False,
+            **empty | further,
+        )
 
     def matrices(self) -> tuple[Floats, Floats, Floats]:
         """F, V and F V^-1 as arrays."""
@@ -106,6 +143,10 @@ class Reproduction(Result):
             "alternatives": {kind: None if n == math.inf else n for kind, n in self.alternatives.items()},
             "notes": list(self.notes),
         }
+        if self.period is not None:
+            document["period"] = self.period
+        if self.invaders:
+            document["invaders"] = list(self.invaders)
         if self.interval:
             document["interval"] = list(self.interval)
         if self._steps:
@@ -149,14 +190,17 @@ class Reproduction(Result):
             yield Paragraph(f"Early growth rate: {digits(self.growth_rate)} per {unit}{pace}.")
 
     def _state(self, defined: dict[str, Named]) -> Iterator[Block]:
-        yield Heading("Disease-free state")
+        when = " at the start of the period" * (self.period is not None)
+        yield Heading("Equilibrium without the invader" if self.invaders else f"Disease-free state{when}")
         formulas = self.disease_free_expressions
         held = [n for n, value in self.disease_free.items() if value != 0 or formulas[n] not in (None, 0)]
         if len(held) <= SHOWN:
             for name in held:
                 # A value that has a name was defined above.
-                formula = sympy.Symbol(own) if (own := state_name(name)) in defined else formulas[name]
-                yield Equation(sides(named(name), formula, self.disease_free[name], self._system))
+                own = state_name(name, resident=bool(self.invaders))
+                formula = sympy.Symbol(own) if own in defined else formulas[name]
+                shown = sides(named(name), formula, self.disease_free[name], self._system)
+                yield Equation(shown, "affects no rate, and was not computed" * (len(shown) == 1 and bool(when)))
             for name, total in self.totals.items() if self._steps else ():
                 if name not in defined:
                     yield Equation([named(name), Notation(self._system).cell(total)], "conserved total")

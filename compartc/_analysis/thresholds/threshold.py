@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -21,9 +21,11 @@ from compartc._analysis.invasion.linearisation import linearise
 from compartc._analysis.invasion.placeholders import draws
 from compartc._analysis.invasion.scaling import scaled_threshold
 from compartc._analysis.invasion.variation import following, holding, parameter_element
+from compartc._analysis.periodic.radius import periodic_radius
 from compartc._analysis.short import ShortForm, definition_blocks, derived_vocabulary, is_brief, short_sheet
 from compartc._analysis.thresholds.candidates import Candidates
 from compartc._analysis.thresholds.crossings import Crossings
+from compartc._analysis.thresholds.periodic import periodic_notes
 from compartc._base.errors import UsageError, listing
 from compartc._document.blocks import Block, Equation, Note, Paragraph, named
 from compartc._document.cells import digits
@@ -31,6 +33,7 @@ from compartc._document.result import Result
 from compartc._dynamics.targets import R0
 from compartc._model.baselines import Baselines, with_baselines
 from compartc._model.elements import element_names
+from compartc._model.expression import Floats
 from compartc._model.settings import with_values
 from compartc._model.system import Parameter, System
 from compartc._model.values import parameter_values
@@ -87,29 +90,24 @@ def threshold(
     system = holding(system, hold)
     declared, position, label = parameter_element(system, parameter)
     if (baselines := with_baselines(system, [label])).names:
-        return _baseline_threshold(baselines, label, name, time)
+        return _baseline_threshold(baselines, label, lambda own, target: threshold(own, target, name, time))
     derivation = derive(system, name, time)
     formulas, name = derivation.formulas, derivation.name
     known = derivation.numbers.dynamics.parameters
     # A parameter that nothing here reads may have no value, and the search can then begin anywhere in its range.
     known = known if declared.name in known else parameter_values(system, next(draws(system)))
-    values = np.unique(known[declared.name][position])
-    if len(values) > 1 and declared.value is not None:
-        hint = f"name one, such as `{element_names(system, label)[0]}`, or multiply them all by a new parameter"
-        raise UsageError._of("E805", f"the elements of `{label}` differ, so it has no single threshold", hint=hint)
-    present, candidates = float(values[0]), None
+    present, candidates = _present_value(system, declared, label, known[declared.name][position]), None
     if formulas:
         formulas.reference.values[label] = present
         candidates = Candidates(formulas, label, [label] if position else element_names(system, label))
         derivation.attempt(candidates.solve)
     notes = [derivation.budget.note()] if derivation.budget.ran_out else []
-    if moving := following(system, [declared.name]):
-        notes.append(f"As `{label}` changes, the formula of {listing(moving)} is followed; --hold keeps a value fixed.")
-    notes += derivation.notes
+    moving = following(system, [declared.name])
+    notes += [*_following_notes(label, moving), *derivation.notes]
     numeric = derivation.numeric_system(system) or system
     complete = bool(candidates and candidates.complete and formulas and not formulas.reference.conditions)
     # Where algebra has listed every crossing, the search only confirms them.
-    crossings = _crossings(numeric, declared, label, name, time, fine=not complete)
+    crossings = _crossings(numeric, declared, label, partial(_frozen_radius, name, time), fine=not complete)
     if (
         candidates
         and derivation.missing_error
@@ -118,9 +116,7 @@ def threshold(
     ):
         return _formulas_only(system, derivation, label, candidates, notes)
     found = crossings.find(present, candidates.numbers if candidates else ())
-    if not complete and crossings.tried:
-        reach = f"from {digits(crossings.tried[0])} to {digits(crossings.tried[-1])}"
-        notes.insert(0, f"The search went {reach}; it can miss two crossings that lie close together.")
+    notes = ([] if complete else _search_notes(crossings)) + notes
     if not derivation.open and name == R0 and (position or not declared.indices):
         notes += _persistence_notes(system, declared, label, found, crossings, time)
     notes += _other_thresholds(numeric, derivation, declared, label, present)
@@ -145,6 +141,60 @@ def threshold(
     )
 
 
+def periodic_threshold(
+    system: System, parameter: str, name: str | None, hold: Sequence[str], period: float, start: float | None
+) -> Threshold:
+    """The values of `parameter` at which the periodic threshold number is 1. They come from a search."""
+    system = holding(system, hold)
+    declared, position, label = parameter_element(system, parameter)
+    if (baselines := with_baselines(system, [label])).names:
+        return _baseline_threshold(
+            baselines, label, partial(periodic_threshold, name=name, hold=(), period=period, start=start)
+        )
+    here = periodic_radius(system, name, period, start)
+    present = _present_value(
+        system, declared, label, parameter_values(system).get(declared.name, np.array(1.0))[position]
+    )
+    crossings = _crossings(system, declared, label, lambda own: periodic_radius(own, name, period, start).value, False)
+    found = crossings.find(present, ())
+    notes = [*_search_notes(crossings), *_following_notes(label, following(system, [declared.name]))]
+    return Threshold(
+        label,
+        here.name,
+        tuple(found),
+        (None,) * len(found),
+        False,
+        (*notes, *periodic_notes(system, here, period)),
+        tuple(_remark(here.name, crossings, value) for value in found),
+        f"The periodic `{here.name}` is 1 at" if found else _no_crossing(here.name, label, crossings),
+        system,
+    )
+
+
+def _present_value(system: System, declared: Parameter, label: str, elements: Floats) -> float:
+    """The value that the varied elements share."""
+    if len(values := np.unique(elements)) > 1 and declared.value is not None:
+        hint = f"name one, such as `{element_names(system, label)[0]}`, or multiply them all by a new parameter"
+        raise UsageError._of("E805", f"the elements of `{label}` differ, so it has no single threshold", hint=hint)
+    return float(values[0])
+
+
+def _following_notes(label: str, moving: Sequence[str]) -> list[str]:
+    note = f"As `{label}` changes, the formula of {listing(moving)} is followed; --hold keeps a value fixed."
+    return [note] if moving else []
+
+
+def _search_notes(crossings: Crossings) -> list[str]:
+    if not crossings.tried:
+        return []
+    reach = f"from {digits(crossings.tried[0])} to {digits(crossings.tried[-1])}"
+    return [f"The search went {reach}; it can miss two crossings that lie close together."]
+
+
+def _frozen_radius(name: str, time: float, system: System) -> float:
+    return linearise(system, name, time, thorough=False).radius
+
+
 def _short_form(
     derivation: Derivation, candidates: Candidates | None, formulas: Sequence[Symbolic | None], values: Sequence[float]
 ) -> ShortForm | None:
@@ -165,10 +215,12 @@ def _short_form(
     return ShortForm(shown[0], shown, _names=found.names if found else {})
 
 
-def _crossings(system: System, declared: Parameter, label: str, name: str, time: float, fine: bool) -> Crossings:
+def _crossings(
+    system: System, declared: Parameter, label: str, radius: Callable[[System], float], fine: bool
+) -> Crossings:
     """The numeric search over the declared range of the parameter or element `label`."""
     return Crossings(
-        lambda value: linearise(with_values(system, {label: value}), name, time, thorough=False).radius,
+        lambda value: radius(with_values(system, {label: value})),
         -math.inf if declared.lower is None else float(declared.lower),
         math.inf if declared.upper is None else float(declared.upper),
         fine=fine and system.state_size <= _FINE_SEARCH,
@@ -194,7 +246,7 @@ def _other_thresholds(
     target, time = derivation.numbers.target, derivation.numbers.dynamics.time
     for kind in dict.fromkeys(c.kind for c in derivation.caveats if c.kind in ("initial", "share")):
         name = f"{target.base_name}_{kind}"
-        if values := _crossings(system, declared, label, name, time, fine=False).find(present, ()):
+        if values := _crossings(system, declared, label, partial(_frozen_radius, name, time), False).find(present, ()):
             at = " and ".join(map(digits, values))
             yield f"{QUESTIONS[kind].capitalize()}, the threshold is at `{label}` = {at}."
 
@@ -213,10 +265,10 @@ def _confirmed_formulas(
     return chosen, list(dict.fromkeys(conditions))
 
 
-def _baseline_threshold(baselines: Baselines, label: str, name: str | None, time: float) -> Threshold:
+def _baseline_threshold(baselines: Baselines, label: str, find: Callable[[System, str], Threshold]) -> Threshold:
     """Find the threshold of a parameter that has a relative setting. As in a sweep, it is the value before it."""
     system, target = baselines.system, baselines.target(label)
-    found = threshold(system, target, name, time)
+    found = find(system, target)
     parameter, position, _ = parameter_element(system, label)
     after = (parameter_values(with_values(system, {target: v}))[parameter.name][position] for v in found.values)
     shown = " or ".join(digits(float(value.flat[0])) for value in after if np.ptp(value) == 0)

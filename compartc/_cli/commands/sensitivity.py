@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from compartc._cli.analysis_options import at_option, plot_option
-from compartc._cli.options import model_options
+from compartc._cli.analysis_options import at_option, period_option, plot_option, run_quantity_options
+from compartc._cli.options import Pair, model_options
 from compartc._cli.output import emit, result_options
 
 if TYPE_CHECKING:
@@ -21,17 +21,36 @@ if TYPE_CHECKING:
     "--of",
     default="R0",
     metavar="NAME",
-    help="A threshold number, `extinction`, or a compartment's endemic value.",
+    help="A threshold number, `extinction`, or the endemic value of a compartment or an output. "
+    "With --global, any quantity of `sweep`.",
 )
 @click.option("--elements", is_flag=True, help="Vary each element of a table, not the table as a whole.")
 @at_option
+@click.option("--global", "global_", type=click.Choice(["prcc", "sobol"]), help="Vary parameters over whole ranges.")
+@click.option("--vary", type=Pair(), multiple=True, metavar="P=LO:HI", help="A range, or P=LO:HI:log. Repeatable.")
+@click.option("--samples", type=int, metavar="N", help="The points of the design. Default: 1024.")
+@click.option("--seed", type=int, metavar="N", help="Fix the design.")
+@period_option
+@run_quantity_options
 @plot_option
 @result_options
 def command(
-    model: Model, of: str, elements: bool, at: float | str | None, plot: Path | None, as_json: bool, output: Path | None
+    model: Model,
+    of: str,
+    vary: tuple[tuple[str, str], ...],
+    scheduler: str | None,
+    plot: Path | None,
+    as_json: bool,
+    output: Path | None,
+    **options: Any,
 ) -> None:
     """Rank the parameters by their effect on R0, or on another result."""
-    result = model.sensitivity(of, elements=elements, at=at)
+    from compartc._simulation.cluster import connected
+
+    if len(dict(vary)) < len(vary):
+        raise click.UsageError("--vary gives the same name twice")
+    with connected(scheduler) as client:
+        result = model.sensitivity(of, vary=dict(vary) or None, client=client, **options)
     if plot is not None:
         from compartc._plots.figure import save
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from compartc._cli.analysis_options import at_option, plot_option
-from compartc._cli.options import TIME, Pair, model_options
+from compartc._cli.analysis_options import at_option, period_option, plot_option, run_quantity_options
+from compartc._cli.options import Pair, model_options
 from compartc._cli.output import emit_table, result_options, table_and_plot_paths
 
 if TYPE_CHECKING:
@@ -32,11 +32,9 @@ if TYPE_CHECKING:
     help="R0 (the default), another threshold number, extinction, equilibrium(X), peak(X), peak_time(X) "
     "or final(X). Repeatable.",
 )
-@click.option("--until", type=TIME, metavar="T", help="When each run ends.")
-@click.option("--step", type=TIME, metavar="D", help="The period over which `incidence` counts.")
 @at_option
-@click.option("--threads", type=int, metavar="N", help="Threads for runs; all cores by default.")
-@click.option("--scheduler", metavar="ADDRESS", help="Run on a dask.distributed cluster.")
+@period_option
+@run_quantity_options
 @plot_option
 @click.option("--csv", "as_csv", is_flag=True, help="Print every row as CSV.")
 @result_options

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from compartc._cli.analysis_options import at_option, hold_option, of_option
+from compartc._cli.analysis_options import at_option, hold_option, of_option, period_option
 from compartc._cli.options import model_options
 from compartc._cli.output import emit, result_options
 
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 @of_option
 @hold_option
 @at_option
+@period_option
 @result_options
 def command(
     model: Model,
@@ -28,8 +29,9 @@ def command(
     of: str | None,
     hold: list[str],
     at: float | str | None,
+    period: float | str | None,
     as_json: bool,
     output: Path | None,
 ) -> None:
     """Find the values of a parameter at which R0 is 1."""
-    emit(model.threshold(parameter, of=of, hold=hold, at=at), as_json, output)
+    emit(model.threshold(parameter, of=of, hold=hold, at=at, period=period), as_json, output)
