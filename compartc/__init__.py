@@ -20,6 +20,7 @@ from compartc._base.errors import (
 
 if TYPE_CHECKING:
     from compartc._analysis.bifurcation.result import Bifurcation, BifurcationPoint, Branch
+    from compartc._analysis.equilibria.global_stability import GlobalStability, InvariantRegion
     from compartc._analysis.equilibria.result import Equilibria, Equilibrium, Factor
     from compartc._analysis.extinction.result import Extinction, SimulatedExtinction
     from compartc._analysis.sensitivity.result import Sensitivity
@@ -64,6 +65,8 @@ __all__ = [
     "Factor",
     "Fit",
     "GlobalSensitivity",
+    "GlobalStability",
+    "InvariantRegion",
     "Likelihood",
     "LogDensity",
     "Model",
@@ -92,6 +95,7 @@ _HOMES = {
     "_analysis.thresholds.effective": ("EffectiveReproduction",),
     "_analysis.equilibria.result": ("Equilibria", "Equilibrium", "Factor"),
     "_analysis.short": ("ShortForm",),
+    "_analysis.equilibria.global_stability": ("GlobalStability", "InvariantRegion"),
     "_sweep.global_sensitivity": ("GlobalSensitivity",),
     "_analysis.bifurcation.result": ("Bifurcation", "BifurcationPoint", "Branch"),
     "_analysis.extinction.result": ("Extinction", "SimulatedExtinction"),

@@ -65,6 +65,11 @@ class SignSampler:
         signs = set(np.sign(values[np.isfinite(values)]).tolist()) - {0.0}
         return int(signs.pop()) if len(signs) == 1 else None
 
+    def is_negative_somewhere(self, formula: Symbolic) -> bool:
+        """Return whether the formula is below 0 at one of the points, by more than the rounding of its terms."""
+        sizes = sum(np.abs(self.values(term)) for term in sympy.Add.make_args(formula))
+        return bool((self.values(formula) < -1e-9 * sizes).any())
+
     def values(self, formula: Symbolic) -> Floats:
         if formula not in self._known:
             with np.errstate(all="ignore"):

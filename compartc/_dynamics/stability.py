@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc._dynamics.matrices import block_labels
+from compartc._dynamics.matrices import Mask, block_labels
 from compartc._dynamics.problem import SteadyState, SteadyStateProblem
 from compartc._dynamics.totals import sample_states, without_rounding
 from compartc._model.expression import Floats
@@ -30,6 +30,17 @@ def stability(problem: SteadyStateProblem, steady: SteadyState) -> Stability:
     transverse.sort(key=lambda value: (-value.real, -value.imag))
     largest = transverse[0].real if transverse else -1.0
     return Stability(None if largest == 0 else largest < 0, tuple(transverse), True)
+
+
+def is_stable_without(problem: SteadyStateProblem, state: Floats, absent: Mask) -> bool:
+    """Return whether an equilibrium attracts the states close to it in which the compartments `absent` stay empty."""
+    totals = problem.totals.pivoted_in(~absent)
+    kept = ~np.delete(absent, totals.pivots)
+    jacobian = np.nan_to_num(problem.jacobian(np.where((state == 0) & ~absent, _trace(state), state))[0])
+    matrix = totals.reduced(jacobian)[np.ix_(kept, kept)]
+    return bool(
+        (np.linalg.eigvals(matrix).real < -1e-13 * np.abs(jacobian[~absent][:, ~absent]).max(initial=0.0) - 1e-30).all()
+    )
 
 
 def _eigenvalues(matrix: Floats) -> list[complex]:

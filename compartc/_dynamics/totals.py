@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import null_space, orth
 
 from compartc._dynamics.jacobian import Dynamics
-from compartc._dynamics.matrices import DENSE, dense, rate_jacobian_matrix, stoichiometry_matrix
+from compartc._dynamics.matrices import DENSE, Mask, dense, rate_jacobian_matrix, stoichiometry_matrix
 from compartc._dynamics.targets import state_mask
 from compartc._model.expression import Floats
 from compartc._model.points import Ints
@@ -26,6 +26,14 @@ class Totals(NamedTuple):
 
     weights: Floats
     pivots: Ints
+
+    def pivoted_in(self, preferred: Mask) -> Totals:
+        """The same totals, recombined so that as many pivots as possible are among the `preferred` compartments."""
+        if preferred[self.pivots].all():
+            return self
+        order = np.argsort(~preferred, kind="stable")
+        found = echelon(np.linalg.qr(self.weights[:, order].T)[0].T)
+        return Totals(found.weights[:, np.argsort(order)], order[found.pivots])
 
     def reduced(self, jacobian: Floats) -> Floats:
         """The Jacobian among the other compartments, when the pivots keep the totals as they are."""

@@ -162,6 +162,11 @@ class Glossary:
             self._expansions[symbol] = symbol if is_size else self.expanded(own.formula)
         return replaced(formula, {symbol: self._expansions[symbol] for symbol in names})
 
+    def written_out(self, formula: Symbolic) -> Symbolic:
+        """Return `formula` in parameters and compartments, with the size of each population as its number."""
+        whole = self.expanded(formula)
+        return replaced(whole, {s: self.definitions[s].formula for s in whole.free_symbols & self.definitions.keys()})
+
     def sign(self, formula: Symbolic) -> int | None:
         """Return 1 or -1 if the formula has that sign for all values of the parameters in their ranges."""
         forms = self.reference.forms

@@ -116,7 +116,8 @@ def _lets_in_use(
 class RadiusParts:
     """The spectral radius of a named linearisation, written in parts that it adds to the glossary.
 
-    `formula` is the radius. `criteria` has the numbers through which other formulas can be written.
+    `formula` is the radius, and `strains` has the types of each irreducible block with the name of its radius.
+    `criteria` has the numbers through which other formulas can be written.
     """
 
     def __init__(self, named: Linearised, glossary: Glossary, name: str) -> None:
@@ -129,20 +130,18 @@ class RadiusParts:
         blocks = [b for b in sorted(ordered_blocks(reads), key=lambda b: named.types.index(b[0])) if reads[b[0]]]
         blocks = [sorted(b, key=named.types.index) for b in blocks if len(b) > 1 or b[0] in reads[b[0]]]
         # Strains with one formula, as in a symmetric model, count once.
-        distinct = {tuple(self._tidy(cells[i][j]) for i in block for j in block): block for block in blocks[::-1]}
-        blocks = [block for block in blocks if block in distinct.values()]
-        if len(blocks) == 1:
-            self.formula = self._block(blocks[0], name, nested=False)
-            self.symbol = self._define(name, self.formula, "")
-            self._add_criteria(self.symbol, blocks[0])
-            return
-        strains = []
-        for block in blocks:
-            own = glossary.fresh(f"{name}_{block[0]}")
-            strains.append(self._define(own, self._block(block, own, True), f"infection in `{block[0]}`"))
-            self._add_criteria(strains[-1], block)
-        self.formula = sympy.Max(*strains, evaluate=False) if strains else sympy.S.Zero
-        self.symbol = self._define(name, self.formula, "")
+        keys = [tuple(self._tidy(cells[i][j]) for i in block for j in block) for block in blocks]
+        distinct = dict(zip(keys[::-1], blocks[::-1], strict=True))
+        names: dict[tuple[Symbolic, ...], Symbolic] = {}
+        for key, block in sorted(distinct.items(), key=lambda entry: blocks.index(entry[1])):
+            own, is_nested = (glossary.fresh(f"{name}_{block[0]}"), True) if len(distinct) > 1 else (name, False)
+            self.formula = self._block(block, own, is_nested)
+            names[key] = self._define(own, self.formula, f"infection in `{block[0]}`" * is_nested)
+            self._add_criteria(names[key], block)
+        self.strains = [(block, names[key]) for block, key in zip(blocks, keys, strict=True)]
+        if len(names) != 1:
+            self.formula = sympy.Max(*names.values(), evaluate=False) if names else sympy.S.Zero
+            self._define(name, self.formula, "")
 
     def _define(self, name: str, formula: Symbolic, remark: str) -> Symbolic:
         glossary = self._glossary

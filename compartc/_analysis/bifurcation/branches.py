@@ -108,7 +108,7 @@ class BranchSearch:
         self.branches.append(TracedBranch(continuation, points, rows, ends, [own for _, own in found]))
         for _, special in found:
             if special.kind == "transcritical" and self._switch:
-                form = normal_form(self.problem, continuation.support, special)
+                form = normal_form(continuation, special)
                 self.crossings.append(Crossing(special, form, form is not None and self._cross(special.point, form)))
 
     def _cross(self, point: Point, form: NormalForm) -> bool:

@@ -57,7 +57,8 @@ class Continuation:
         self._scale = math.sqrt(max(int(support.sum()), 1))
         self._units = np.maximum(np.abs(like[support]), 1.0)
         self._columns = np.append(np.flatnonzero(support), problem.size)
-        is_total = np.isin(np.arange(problem.size), problem.totals.pivots)
+        self.totals = problem.totals.pivoted_in(support)
+        is_total = np.isin(np.arange(problem.size), self.totals.pivots)
         self._is_per_head = ~self._signed & ~is_total[support]
         self.along_parameter = np.eye(len(self._columns))[-1]
 
@@ -101,7 +102,7 @@ class Continuation:
         """Return the model's Jacobian, and the residuals with their derivatives by `place`."""
         problem, (state, value) = self.problem, self._unknowns(place)
         jacobian = problem.jacobian(state, value)
-        residual, matrix = problem.equations(state, value, jacobian)
+        residual, matrix = problem.equations(state, value, jacobian, self.totals)
         residual, matrix = residual[self.support], matrix[self.support][:, self._columns]
         by_coordinate = np.where(self._signed, self._units, state[self.support]) * self._scale
         matrix = matrix * np.append(by_coordinate, problem.range.slope(value) / _RANGE_LENGTH)

@@ -12,6 +12,7 @@ from compartc._dynamics.jacobian import Dynamics
 from compartc._dynamics.problem import SteadyStateProblem
 from compartc._dynamics.proportions import proportions
 from compartc._dynamics.search import search
+from compartc._dynamics.totals import Totals
 from compartc._model.elements import split_element
 from compartc._model.expression import Floats
 from compartc._model.passes.expand import expand
@@ -59,7 +60,7 @@ class ParametricProblem:
     """The equations of the equilibria of `system` for every value of the parameter or element `label`.
 
     `base` is the problem at a value inside the range. It is that of the shares if the population grows or shrinks
-    exponentially. Each conserved total replaces the equation of its pivot.
+    exponentially.
     """
 
     def __init__(self, system: System, label: str, values: Range, time: float) -> None:
@@ -78,8 +79,8 @@ class ParametricProblem:
         scalars = expand(self.base.system) if split_element(label)[1] else self.base.system
         lifted = with_parameter_as_compartment(scalars, label)
         self.dynamics = Dynamics(lifted, time=time)
-        ends = (self._levels_at(values.value(position)) for position in (0.1137, 0.8761))
-        self._levels_move = any((levels != self.base.levels).any() for levels in ends)
+        ends = (self._initial_at(values.value(position)) for position in (0.1137, 0.8761))
+        self._levels_move = any((self.totals.weights @ initial != self.base.levels).any() for initial in ends)
         self._traces = np.where(self.base.infected, _INFECTED_TRACE, _TRACE)
 
     def at(self, value: float) -> SteadyStateProblem:
@@ -101,25 +102,28 @@ class ParametricProblem:
         with np.errstate(all="ignore"):
             return self.dynamics.dense_stoichiometry[:-1] @ self.dynamics.dense_rate_jacobian(extended)
 
-    def equations(self, state: Floats, value: float, jacobian: Floats) -> tuple[Floats, Floats]:
-        """Return the residuals and their derivatives, given the `jacobian` at the same point."""
-        residual, matrix, (weights, pivots) = self.rates_of_change(state, value), jacobian.copy(), self.totals
-        levels, slopes = self._levels(value)
-        residual[pivots] = weights @ state - levels
-        matrix[pivots] = np.column_stack([weights, -slopes])
+    def equations(self, state: Floats, value: float, jacobian: Floats, totals: Totals) -> tuple[Floats, Floats]:
+        """Return the residuals and their derivatives, given the `jacobian` at the same point.
+
+        Each of the conserved `totals` replaces the equation of its pivot.
+        """
+        residual, matrix, (weights, pivots) = self.rates_of_change(state, value), jacobian.copy(), totals
+        initial, slopes = self._initial(value)
+        residual[pivots] = weights @ (state - initial)
+        matrix[pivots] = np.column_stack([weights, -weights @ slopes])
         return residual, matrix
 
-    def _levels(self, value: float) -> tuple[Floats, Floats]:
-        """Return the conserved totals, and their derivatives by the parameter."""
+    def _initial(self, value: float) -> tuple[Floats, Floats]:
+        """Return a state that has the conserved totals, and its derivative by the parameter."""
         if not self._levels_move:
-            return self.base.levels, np.zeros_like(self.base.levels)
+            return self.base.initial, np.zeros(self.size)
         # The initial state is defined inside the range only, and Newton's method may look just beyond it.
         position = min(max(self.range.position(value), 0), 1)
         inside, near = self.range.value(position), self.range.value(position + (1e-7 if position < 0.5 else -1e-7))
-        here, there = (self._levels_at(each) for each in (inside, near))
+        here, there = (self._initial_at(each) for each in (inside, near))
         slopes = (there - here) / (near - inside)
         return here + slopes * (value - inside), slopes
 
-    def _levels_at(self, value: float) -> Floats:
+    def _initial_at(self, value: float) -> Floats:
         system = with_values(self.base.system, {self.label: value})
-        return np.asarray(self.totals.weights @ initial_state(system, parameter_values(system)))
+        return initial_state(system, parameter_values(system))

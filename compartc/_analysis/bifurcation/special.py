@@ -12,7 +12,7 @@ import numpy as np
 
 from compartc._analysis.bifurcation.continuation import Continuation, Point
 from compartc._analysis.bifurcation.parametric import ParametricProblem
-from compartc._dynamics.matrices import Mask, block_labels
+from compartc._dynamics.matrices import block_labels
 from compartc._model.expression import Floats
 from compartc._model.points import Ints
 
@@ -36,10 +36,10 @@ class Spectrum:
     """The eigenvalues along one branch, apart for its occupied compartments and for each block of the empty ones."""
 
     def __init__(self, continuation: Continuation, points: list[Point]) -> None:
-        self._continuation, problem = continuation, continuation.problem
-        is_free = ~np.isin(np.arange(problem.size), problem.totals.pivots)
+        self._continuation, (weights, pivots) = continuation, continuation.totals
+        is_free = ~np.isin(np.arange(continuation.problem.size), pivots)
         # An empty population whose total is conserved cannot be entered.
-        fixed = problem.totals.weights[~continuation.support[problem.totals.pivots] & (problem.base.levels == 0)]
+        fixed = weights[~continuation.support[pivots]]
         self._occupied = continuation.support[is_free]
         empty = np.flatnonzero(~continuation.support & ~fixed.any(axis=0))
         pattern = np.any([_without_traces(p.jacobian[np.ix_(empty, empty)]) != 0 for p in points], axis=0)
@@ -49,7 +49,7 @@ class Spectrum:
     def within(self, point: Point) -> Floats:
         """Return the eigenvalues among the occupied compartments, with the largest real part first."""
         with np.errstate(all="ignore"):
-            reduced = self._continuation.problem.totals.reduced(np.nan_to_num(point.jacobian[:, :-1]))
+            reduced = self._continuation.totals.reduced(np.nan_to_num(point.jacobian[:, :-1]))
         values = np.linalg.eigvals(reduced[np.ix_(self._occupied, self._occupied)])
         return np.asarray(values[np.argsort(-values.real)])
 
@@ -119,11 +119,12 @@ class NormalForm(NamedTuple):
     direction: Floats
 
 
-def normal_form(problem: ParametricProblem, support: Mask, special: Special) -> NormalForm | None:
+def normal_form(continuation: Continuation, special: Special) -> NormalForm | None:
     """Return the coefficients of Castillo-Chavez and Song (2004), or None if the eigenvalue 0 is not simple."""
-    point, block = special.point, special.invading
+    problem, support, point, block = continuation.problem, continuation.support, special.point, special.invading
     assert block is not None
-    matrix = problem.equations(point.state, point.value, _without_traces(np.nan_to_num(point.jacobian)))[1]
+    jacobian = _without_traces(np.nan_to_num(point.jacobian))
+    matrix = problem.equations(point.state, point.value, jacobian, continuation.totals)[1]
     reached = np.isin(np.arange(problem.size), block)
     while (fed := (matrix[:, :-1][:, reached] != 0).any(axis=1) & ~reached & ~support).any():
         reached |= fed

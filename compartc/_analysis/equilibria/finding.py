@@ -22,6 +22,7 @@ from compartc._analysis.equilibria.formulas import (
     numeric_factors,
     symbolic_factors,
 )
+from compartc._analysis.equilibria.global_stability import GlobalAnalysis, GlobalStability, InvariantRegion
 from compartc._analysis.equilibria.matching import Matching, attempt
 from compartc._analysis.equilibria.result import Equilibria, Equilibrium, Factor
 from compartc._analysis.equilibria.short import StateShortener
@@ -44,11 +45,12 @@ from compartc._model.expression import Floats
 from compartc._model.notation import text
 from compartc._model.system import System
 from compartc._model.values import parameter_values, require_values
-from compartc._model.walk import nodes_through_formulas
+from compartc._model.walk import depends_on_time, nodes_through_formulas
 
 T = TypeVar("T")
 
 _LONGEST_COEFFICIENT = 400
+_MOST_FOR_PROOFS = 40
 _NONE_STABLE = (
     "The search found no stable equilibrium. It may have missed one, or runs may cycle or grow without end; "
     "`simulate` shows which."
@@ -175,11 +177,39 @@ class _EquilibriumAnalysis:
         if self.missing:
             found, others = others, []
         totals = self._totals(matched.given)
+        region, proof = self._global_results(found) if self.in_full else (None, None)
         notes = self._notes(located, matched, all_forms, totals)
         if located.search_reason and found and all(equilibrium.stable is False for equilibrium in found):
             notes.append(_NONE_STABLE + _ELSEWHERE_ON_CONTINUUM * any(equilibrium.free for equilibrium in found))
         complete = all_forms if self.missing else located.search_reason is None
-        return Equilibria(tuple(found), tuple(others), complete, totals, tuple(notes))
+        return Equilibria(
+            tuple(found), tuple(others), complete, totals, tuple(notes), region, proof, self.problem.system
+        )
+
+    def _global_results(self, found: Sequence[Equilibrium]) -> tuple[InvariantRegion, GlobalStability | None]:
+        """Return the invariant region and the global stability of the disease-free state, or why they are missing."""
+        symbolic, shortener, system = self.symbolic, self.shortener, self.system
+        region, proof, budget = None, None, Budget(self.budget.seconds / 3)
+        if self.shares:
+            cause = "the population grows or shrinks exponentially"
+        elif system.events or depends_on_time(system, *(flow.rate for flow in system.flows)):
+            cause = "the model has events or rates that change in time"
+        elif len(self.problem.names) > _MOST_FOR_PROOFS:
+            cause = f"the model has more than {_MOST_FOR_PROOFS} compartments"
+        else:
+            cause = "algebra could not finish it in time"
+            if (
+                symbolic
+                and shortener
+                and (analysis := attempt(budget, lambda: GlobalAnalysis(system, symbolic, shortener, self.derivation)))
+            ):
+                region = attempt(budget, analysis.region)
+                has_endemic = not self.missing and any(equilibrium.kind == "endemic" for equilibrium in found)
+                if region and self.problem.infected.any():
+                    proof = attempt(budget, partial(analysis.stability, region, has_endemic))
+        region = region or InvariantRegion(False, (), (f"No region was derived, since {cause}.",))
+        proof = proof or GlobalStability(False, f"There is no proof, since {cause}.")
+        return region, proof if self.problem.infected.any() else None
 
     def _representative_point(self, steady: SteadyState) -> SteadyState:
         """Represent a continuum by the disease-free state that R0 is about, if that lies on it."""

@@ -12,6 +12,7 @@ from compartc._algebra.characteristic import routh_hurwitz
 from compartc._algebra.existence import ClosedForm
 from compartc._algebra.short.glossary import Kind
 from compartc._algebra.symbols import Symbolic, from_sympy
+from compartc._analysis.equilibria.global_stability import GlobalStability, InvariantRegion
 from compartc._analysis.formatting import Notation
 from compartc._analysis.short import Named, Sheet, ShortForm, definition_blocks
 from compartc._base.errors import listing
@@ -20,6 +21,7 @@ from compartc._document.result import Result
 from compartc._model import expression as ex
 from compartc._model.expression import Expr, Floats
 from compartc._model.notation import text
+from compartc._model.system import System
 from compartc._model.walk import map_children
 
 _EIGENVALUES_SHOWN = 12
@@ -234,6 +236,7 @@ class Equilibria(Result, Sequence[Equilibrium]):
 
     `complete` is False if a numeric search found them, which may miss some. `absent` holds closed forms that
     exist for other values of the parameters. `totals` has the value of each conserved total, by its formula.
+    `region` and `global_stability` are about all solutions. The latter is None without `infected` compartments.
     """
 
     _found: tuple[Equilibrium, ...]
@@ -241,6 +244,9 @@ class Equilibria(Result, Sequence[Equilibrium]):
     complete: bool
     totals: Mapping[str, float | None]
     notes: tuple[str, ...]
+    region: InvariantRegion | None = None
+    global_stability: GlobalStability | None = None
+    _system: System | None = field(default=None, compare=False)
 
     def __len__(self) -> int:
         return len(self._found)
@@ -258,6 +264,8 @@ class Equilibria(Result, Sequence[Equilibrium]):
             "absent": [equilibrium.to_dict() for equilibrium in self.absent],
             "complete": self.complete,
             "totals": dict(self.totals),
+            "region": self._system and self.region and self.region._to_dict(self._system),
+            "global_stability": self._system and self.global_stability and self.global_stability._to_dict(self._system),
             "notes": list(self.notes),
         }
 
@@ -278,6 +286,8 @@ class Equilibria(Result, Sequence[Equilibrium]):
             blocks += equilibrium._blocks(defined)
         for equilibrium in self.absent:
             blocks += [Heading(f"{equilibrium._title()}: absent at these values"), *equilibrium._state_blocks(defined)]
+        for part in (self.region, self.global_stability):
+            blocks += part._blocks(self._system, defined) if part and self._system else ()
         return blocks
 
     def _csv_blocks(self) -> list[Block]:

@@ -22,6 +22,7 @@ from compartc._analysis.invasion.derivation import Derivation, element_values
 from compartc._analysis.invasion.populations import NOWHERE
 from compartc._analysis.short import Sheet, ShortForm, Vocabulary, sheet, vocabulary
 from compartc._dynamics.matrices import Mask, connected_labels, stoichiometry_matrix
+from compartc._dynamics.problem import SteadyStateProblem
 from compartc._model.expression import Floats
 
 
@@ -32,13 +33,14 @@ class StateShortener:
     """
 
     def __init__(self, symbolic: SymbolicProblem, derivation: Derivation | None, unknown: frozenset[str]) -> None:
-        self._symbolic, self._unknown = symbolic, unknown
+        self._symbolic, self.unknown = symbolic, unknown
         problem = symbolic.problem
+        self.groups = _groups(problem, derivation)
         self._populations: Populations | None = None
         if derivation and derivation.formulas:
             self.words = vocabulary(derivation.formulas, derivation.name, suffix="_0")
             if self.words.linearised:
-                self._populations = Populations(self.words.linearised.state, _groups(derivation, problem.names))
+                self._populations = Populations(self.words.linearised.state, self.groups)
         else:
             reference = Reference(symbolic.symbols, element_values(problem.system, problem.dynamics.parameters))
             self.words = Vocabulary(Glossary(with_implied_ranges(reference), reference.values))
@@ -96,7 +98,7 @@ class StateShortener:
         """Lay out the coefficients of a characteristic polynomial, with no new name that is one of `earlier`."""
         glossary = self.words.glossary
         named = [None if formula is None else glossary.with_names(self.words.own(formula)) for formula in formulas]
-        return sheet(glossary, named, self._unknown, earlier)
+        return sheet(glossary, named, self.unknown, earlier)
 
     def numbers(self, state: ShortState) -> Floats:
         """Return the value of each compartment in a solution. They are NaN if it is not real at the present values."""
@@ -118,7 +120,7 @@ class StateShortener:
         formulas = [*map(total, parts.values()), polynomial, *state.conditions, *state.equations]
         last = len(formulas) - len(state.equations)
         with contextlib.suppress(NoClosedForm):
-            found = sheet(glossary, formulas, self._unknown)
+            found = sheet(glossary, formulas, self.unknown)
             if found.gives((values or {}).values(), 1e-6):
                 return ShortForm(
                     expressions=dict(zip(parts, found.formulas, strict=False)),
@@ -132,21 +134,15 @@ class StateShortener:
 
 def as_closed_form(state: ShortState) -> ClosedForm:
     """Return a solution of degree 1 or 2 in parameters alone."""
-    glossary = state.glossary
-    sizes = {symbol: own.formula for symbol, own in glossary.definitions.items() if glossary.expanded(symbol) == symbol}
-
-    def long(formula: Symbolic) -> Symbolic:
-        return replaced(glossary.expanded(formula), sizes)
-
-    values = {name: long(formula) for name, formula in state.values.items()}
-    return ClosedForm(values, None, (), tuple(map(long, state.conditions)))
+    values = {name: state.glossary.written_out(formula) for name, formula in state.values.items()}
+    return ClosedForm(values, None, (), tuple(map(state.glossary.written_out, state.conditions)))
 
 
-def _groups(derivation: Derivation, names: Sequence[str]) -> list[list[list[str]]]:
+def _groups(problem: SteadyStateProblem, derivation: Derivation | None) -> list[list[list[str]]]:
     """Return the compartments that flows link, split by the susceptibles that each comes from."""
-    moved = abs(stoichiometry_matrix(derivation.numbers.dynamics))
+    moved, names = abs(stoichiometry_matrix(problem.dynamics)), problem.names
     populations: dict[int, dict[int, list[str]]] = {}
-    homes = derivation.numbers.disease_free.home.tolist()
+    homes = derivation.numbers.disease_free.home.tolist() if derivation else [NOWHERE] * len(names)
     for place, (label, home) in enumerate(zip(connected_labels(moved @ moved.T).tolist(), homes, strict=True)):
         populations.setdefault(label, {}).setdefault(place if home == NOWHERE else home, []).append(names[place])
     return [list(groups.values()) for groups in populations.values()]

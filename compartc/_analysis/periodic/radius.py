@@ -152,7 +152,9 @@ class _PeriodicProblem:
             def apply(vector: Floats) -> Floats:
                 # The solver follows positive traces only, and the map is linear.
                 shift = 2 * np.abs(vector).max()
-                return np.asarray(np.nan_to_num(self._evolved((vector / shift + 1)[None], number)[0, 0] - images) * shift)
+                return np.asarray(
+                    np.nan_to_num(self._evolved((vector / shift + 1)[None], number)[0, 0] - images) * shift
+                )
 
             values, vectors = eigs(LinearOperator((count, count), apply, dtype=float), 1, v0=ones, tol=1e-9)
         best = int(np.argmax(values.real))

@@ -31,6 +31,7 @@ from compartc._base.errors import AnalysisError, UsageError, listing, suggestion
 from compartc._dynamics.matrices import Mask, block_labels, rate_jacobian_matrix, stoichiometry_matrix
 from compartc._dynamics.problem import SteadyState, SteadyStateProblem
 from compartc._dynamics.search import search
+from compartc._dynamics.stability import is_stable_without
 from compartc._dynamics.targets import find_target
 from compartc._model.elements import element_name, split_element
 from compartc._model.system import System
@@ -99,14 +100,8 @@ def _resident(
     empty, who = list(compress(problem.names, chosen)), listing(invaders)
     exact = attempt(budget, lambda: symbolic.steady_states(empty)[0], 0.3) if symbolic else None
     candidates = [steady for steady in exact or search(problem) if not steady.interior[chosen].any()]
-    kept = ~np.delete(chosen, problem.totals.pivots)
-
-    def is_stable(steady: SteadyState) -> bool:
-        inside = np.where((steady.state == 0) & ~chosen, 1e-40, steady.state)
-        matrix = problem.totals.reduced(np.nan_to_num(problem.jacobian(inside)[0]))[np.ix_(kept, kept)]
-        return not steady.free and bool((np.linalg.eigvals(matrix).real < 0).all())
-
-    if not (stable := list(filter(is_stable, candidates))):
+    stable = [steady for steady in candidates if not steady.free and is_stable_without(problem, steady.state, chosen)]
+    if not stable:
         message = f"without {who} the model has no stable equilibrium, so there is no invasion number"
         hint = "the resident may cycle, burn out or turn into the invader; `compartc equilibria` lists the equilibria"
         raise AnalysisError._of("E415", message, problem.system.span, hint)
