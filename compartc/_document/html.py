@@ -24,6 +24,13 @@ def style() -> str:
     return Path(__file__).with_name("blocks.css").read_text(encoding="utf-8")
 
 
+@cache
+def _font() -> str:
+    """Return the rule that embeds the maths font. Without one, browsers misplace subscripts, fractions and roots."""
+    content = base64.b64encode((Path(__file__).with_name("font") / "compartc-math.woff2").read_bytes()).decode()
+    return f'@font-face {{ font-family: "compartc Math"; src: url(data:font/woff2;base64,{content}); }}\n'
+
+
 def text(words: str) -> str:
     """Escape text for an element or a quoted attribute."""
     return escape(printable(words))
@@ -58,7 +65,7 @@ def page(title: str, body: str, styles: str = "body { margin: 2rem; font-family:
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         '<link rel="icon" href="data:,">\n'
-        f"<title>{text(title)}</title>\n<style>\n{style()}{styles}</style>\n</head>\n"
+        f"<title>{text(title)}</title>\n<style>\n{_font() * ('<math' in body)}{style()}{styles}</style>\n</head>\n"
         f'<body class="compartc">\n{body}\n</body>\n</html>\n'
     )
 

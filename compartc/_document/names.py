@@ -15,6 +15,7 @@ _SPELLINGS = (
 )
 GREEK = dict(zip(_SPELLINGS.split(), "αβγδϵζηθικλμνξπρστυϕχψωΓΔΘΛΞΠΣΥΦΨΩεϑφ", strict=True))
 
+_PREPOSITIONS = frozenset(("at", "by", "in", "into", "is", "no", "of", "on", "out", "to"))
 _ELEMENT = re.compile(r"([^\W\d]\w*)(?:\[(.+)\])?")
 # A letter whose subscript follows it without an underscore, as in `R0`, `beta1`, `betaH` and `βh`.
 _UNMARKED_SUBSCRIPT = re.compile(rf"([^\W\d_])(\d+)|({'|'.join(GREEK)})([A-Z\d]{{1,2}})|([α-ω])([A-Za-z\d]{{1,2}})")
@@ -53,8 +54,9 @@ def _split(name: str) -> tuple[Box, tuple[Box, ...]]:
     if unmarked := _UNMARKED_SUBSCRIPT.fullmatch(head):
         head, suffix = filter(None, unmarked.groups())
         rest.insert(0, suffix)
-    # `N_total` and `pop_h` have subscripts, but `birth_rate` is two words.
-    if not all([head, *rest]) or not (_is_short(head) or all(map(_is_short, rest))):
+    # `N_total` and `pop_h` have subscripts, but `birth_rate`, `in_bed` and `S_h_to_E_h` are words.
+    is_phrase = head in _PREPOSITIONS or "to" in rest[:-1]
+    if is_phrase or not all([head, *rest]) or not (_is_short(head) or all(map(_is_short, rest))):
         return Atom("word", element[1]), tuple(labels)
     return _part(head, 1), (*(_part(part, 2) for part in rest), *labels)
 

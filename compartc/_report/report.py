@@ -48,7 +48,9 @@ def report(
 ) -> Report:
     """Build the page, and save it if `path` is given. `Model.report` describes the arguments."""
     from compartc._analysis.freezing import freezing_time
-    from compartc._report.sections import fit_sections, notes, section_html, sections
+    from compartc._report.analyses import Analyses
+    from compartc._report.markup import notes, section_html
+    from compartc._report.sections import fit_sections, sections
     from compartc._report.simulations import ReportSimulations
     from compartc._simulation.options import Options, checked, option_error
     from compartc._simulation.simulate import check_writable
@@ -67,7 +69,9 @@ def report(
 
         applied = AppliedFit(system, fit)
         of_fit, system = fit_sections(applied, system, until, seed), applied.at_estimates(system)
-    diagram, *parts = sections(system, at, ReportSimulations(system, until, runs, seed), numbers)
+    diagram, *parts = sections(
+        system, Analyses(system, at, seed, numbers), ReportSimulations(system, until, runs, seed)
+    )
     parts = [diagram, *of_fit, *parts]
     written = [
         f'<section id="{id_}">\n<h2>{title}</h2>\n{section_html(write)}\n</section>' for id_, title, write in parts

@@ -55,7 +55,7 @@ class ReportSimulations:
         return self._horizon.length
 
     @property
-    def _until(self) -> float:
+    def until(self) -> float:
         return self._given_until or float(self._system.start_time) + self._length
 
     @property
@@ -65,13 +65,13 @@ class ReportSimulations:
 
     def ode(self) -> CaptionedPlot:
         """Plot the solution of the ODEs."""
-        run = simulate(self._system, Options(until=self._until, step=self._step, columns=self._columns(_MAX_LINES)))
+        run = simulate(self._system, Options(until=self.until, step=self._step, columns=self._columns(_MAX_LINES)))
         failure = f" A longer one breaks down: {self._horizon.failure}." if self._horizon.failure else ""
         return CaptionedPlot(run.plot(), f"The solution of the equations.{self._remarks()}{failure}")
 
     def stochastic(self) -> CaptionedPlot:
         """Plot as many exact runs as the budget allows, or use tau-leaping if those would be too few."""
-        options = Options("ssa", self._until, self._step, seed=self._seed, columns=self._columns(4))
+        options = Options("ssa", self.until, self._step, seed=self._seed, columns=self._columns(4))
         firings, flows = self._expected_firings()
         affordable = int(_EXACT_WORK / max(firings * (1 if flows <= 50 else 5), 1))
         caption = "Exact runs of the Markov chain."
@@ -120,7 +120,7 @@ class ReportSimulations:
         if not system.flows:
             return 0, 0
         columns = list(unstage(system).slots)
-        run = simulate(unstage(system), Options(until=self._until, step=self._length / 50, rtol=1e-5, columns=columns))
+        run = simulate(unstage(system), Options(until=self.until, step=self._length / 50, rtol=1e-5, columns=columns))
         states = np.hstack([run[name].reshape(len(run.time), -1) for name in columns])
         rates = np.array([Dynamics(system, time=t).rates(y) for t, y in zip(run.time, states, strict=True)])
         return float(np.abs(np.nan_to_num(rates, posinf=0, neginf=0)).sum(axis=1).mean() * self._length), rates.shape[1]

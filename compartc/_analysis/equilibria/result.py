@@ -270,6 +270,14 @@ class Equilibria(Result, Sequence[Equilibrium]):
         }
 
     def _blocks(self) -> list[Block]:
+        defined: dict[str, Named] = {}
+        return [*self._local_blocks(defined), *self._global_blocks(defined)]
+
+    def _global_blocks(self, defined: dict[str, Named]) -> list[Block]:
+        parts = (part for part in (self.region, self.global_stability) if part)
+        return [block for part in parts for block in part._blocks(self._system, defined)] if self._system else []
+
+    def _local_blocks(self, defined: dict[str, Named]) -> list[Block]:
         count = {0: "no non-negative equilibrium", 1: "one non-negative equilibrium"}.get(
             len(self), f"{len(self)} non-negative equilibria"
         )
@@ -281,13 +289,10 @@ class Equilibria(Result, Sequence[Equilibrium]):
         blocks += map(Note, self.notes)
         if self.totals:
             blocks += Notation.tables(("conserved total", "value"), [list(row) for row in self.totals.items()])
-        defined: dict[str, Named] = {}
         for equilibrium in self:
             blocks += equilibrium._blocks(defined)
         for equilibrium in self.absent:
             blocks += [Heading(f"{equilibrium._title()}: absent at these values"), *equilibrium._state_blocks(defined)]
-        for part in (self.region, self.global_stability):
-            blocks += part._blocks(self._system, defined) if part and self._system else ()
         return blocks
 
     def _csv_blocks(self) -> list[Block]:
