@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -19,6 +20,7 @@ from compartc._document import html
 from compartc._document.blocks import Heading, Paragraph
 from compartc._dynamics.targets import R0, target_names
 from compartc._model.system import System
+from compartc._model.walk import depends_on_time
 from compartc._report import further
 from compartc._report.markup import blocks_html, plot_html, section_html
 from compartc._report.phase_plane import phase_plane
@@ -107,8 +109,9 @@ class Analyses:
         return blocks_html(extinction(self._system, self._at)._blocks(), "extinction")
 
     def phase_plane(self, until: Callable[[], float]) -> str:
-        try:
-            found = list(self._equilibria())
-        except CompartcError:
-            found = []
+        system, found = self._system, []
+        # The equilibria of a frozen model are not where its solutions go.
+        if not system.events and not depends_on_time(system, *(flow.rate for flow in system.flows)):
+            with contextlib.suppress(CompartcError):
+                found = list(self._equilibria())
         return plot_html(phase_plane(self._system, until(), found))

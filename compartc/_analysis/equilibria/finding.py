@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Literal, NamedTuple, TypeVar
 
@@ -178,6 +179,7 @@ class _EquilibriumAnalysis:
             found, others = others, []
         totals = self._totals(matched.given)
         region, proof = self._global_results(found) if self.in_full else (None, None)
+        found = [replace(own, global_stability=self._own_proof(own, proof)) for own in found]
         notes = self._notes(located, matched, all_forms, totals)
         if located.search_reason and found and all(equilibrium.stable is False for equilibrium in found):
             notes.append(_NONE_STABLE + _ELSEWHERE_ON_CONTINUUM * any(equilibrium.free for equilibrium in found))
@@ -185,6 +187,15 @@ class _EquilibriumAnalysis:
         return Equilibria(
             tuple(found), tuple(others), complete, totals, tuple(notes), region, proof, self.problem.system
         )
+
+    def _own_proof(self, equilibrium: Equilibrium, proof: GlobalStability | None) -> GlobalStability | None:
+        """Return `proof` if the equilibrium is the disease-free state that it is about."""
+        if proof is None or equilibrium.kind != "disease-free":
+            return None
+        state, derivation = equilibrium._state, self.derivation
+        if derivation and state is not None and ((state != 0) != (derivation.numbers.state != 0)).any():
+            return GlobalStability(False, "This is not the disease-free state that R0 is about.")
+        return proof
 
     def _global_results(self, found: Sequence[Equilibrium]) -> tuple[InvariantRegion, GlobalStability | None]:
         """Return the invariant region and the global stability of the disease-free state, or why they are missing."""

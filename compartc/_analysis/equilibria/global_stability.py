@@ -88,9 +88,6 @@ class GlobalStability:
     def _blocks(self, system: System, defined: dict[str, Named]) -> Iterator[Block]:
         notation = Notation(system)
         yield Heading("Global stability of the disease-free state")
-        yield Paragraph(self.reason)
-        if self._short_obstacle is not None:
-            yield Equation([notation.cell(self._short_obstacle)])
         if self.short:
             name = notation.fresh("Q").name if "Q" not in system.family else notation.fresh("L").name
             yield Paragraph(
@@ -98,7 +95,10 @@ class GlobalStability:
                 "eigenvector u of F V^-1, and so changes by (R0 - 1) u V x - u f. It is a Lyapunov function if f >= 0."
             )
             yield Equation([named(name), notation.cell(self.short.expression)])
-            yield from definition_blocks(self.short._names, system, defined)
+        yield Paragraph(self.reason)
+        if self._short_obstacle is not None:
+            yield Equation([notation.cell(self._short_obstacle)])
+        yield from definition_blocks(self.short._names, system, defined) if self.short else ()
 
 
 class GlobalAnalysis:

@@ -79,7 +79,8 @@ class Equilibrium(Result):
     If `proportions` is true, the population grows or shrinks exponentially, and everything here is about the
     shares of it that the compartments hold.
 
-    `short` has the formulas and the conditions as a paper would print them.
+    `short` has the formulas and the conditions as a paper would print them. Only a disease-free state has
+    `global_stability`.
     """
 
     kind: Literal["disease-free", "endemic"] | None
@@ -97,6 +98,7 @@ class Equilibrium(Result):
     _state: Floats | None = field(compare=False)
     proportions: bool = False
     short: ShortForm | None = None
+    global_stability: GlobalStability | None = None
     # The coefficients of `factors`, one after another, in the names of `short`.
     _short_factors: Sheet | None = field(default=None, compare=False)
 
@@ -120,6 +122,7 @@ class Equilibrium(Result):
             "conditions": notation.texts(self.conditions),
             "short": self.short and self.short._to_dict(notation.system),
             "stable": self.stable,
+            "global_stability": self.global_stability and self.global_stability._to_dict(notation.system),
             "eigenvalues": [[value.real, value.imag] for value in self.eigenvalues],
             "free": list(self.free),
             "stages": dict(self.stages),

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import sympy
 
+from compartc._algebra.budget import Budget
 from compartc._algebra.generating import Offspring
 from compartc._algebra.next_generation import Linearised
 from compartc._algebra.short.glossary import Definition, Kind, length
@@ -19,7 +22,7 @@ from compartc._analysis.extinction.runs import RunRequest, simulated_extinction
 from compartc._analysis.formatting import Notation, compartment_parts, condition_notes, public
 from compartc._analysis.invasion.derivation import Derivation, derive
 from compartc._analysis.invasion.linearisation import Linearisation, linearise
-from compartc._analysis.short import ShortForm, derived_vocabulary, short_sheet
+from compartc._analysis.short import Sheet, ShortForm, Vocabulary, derived_vocabulary, sheet, short_sheet
 from compartc._base.errors import SpecError, listing
 from compartc._model.expression import Floats
 from compartc._model.passes.stages import unstage
@@ -44,6 +47,8 @@ class _ExtinctionFormulas(NamedTuple):
     fixed_point: Mapping[str, Symbolic] | None = None
     # The types that die out for certain at these values but not at all values, as `fixed_point` assumes.
     assumed_extinct: Sequence[str] = ()
+    # The fixed point in names for the disease-free values and the spec's `let`s.
+    named_point: Mapping[str, Symbolic] | None = None
 
 
 def extinction_probability(system: System, time: float = 0.0) -> float:
@@ -60,7 +65,8 @@ def extinction(system: System, time: float = 0.0, request: RunRequest | None = N
         require_counts(derivation.numbers.dynamics.system, initial, derivation.numbers.infected)
     types, notation = derivation.numbers.names, Notation(derivation.numbers.dynamics.system)
     variables = [notation.fresh(f"x_{k + 1}") for k in range(len(types))] if len(types) <= _MOST_FORMULAS else []
-    formulas = _formulas(derivation, process, variables)
+    words = derived_vocabulary(derivation) if variables else None
+    formulas = _formulas(derivation, words, process, variables)
     if derivation.missing_error and (request or not formulas.functions):
         raise derivation.missing_error
     chances = dict(zip(types, np.exp(process.logarithms).tolist(), strict=True))
@@ -69,6 +75,7 @@ def extinction(system: System, time: float = 0.0, request: RunRequest | None = N
     closed = formulas.fixed_point or {}
     by_type = _first_cases(derivation, counts)
     expression = _initial_state_formula(closed, by_type)
+    short = _short_form(derivation, words, formulas, first_stage, by_type)
     simulated = request and simulated_extinction(system, process, request)
     return Extinction(
         probability=math.exp(process.log_probability) if numeric else None,
@@ -87,28 +94,40 @@ def extinction(system: System, time: float = 0.0, request: RunRequest | None = N
         notes=(*_notes(derivation, process, formulas), *_exponent_notes(expression), *_run_notes(process, simulated)),
         _counts={name: counts[first] for name, first in first_stage.items()} if numeric else {},
         _notation=notation,
-        short=_short_form(derivation, process, variables, closed, first_stage, by_type),
+        short=short,
+        _short_steps=_short_steps(derivation, words, variables, short),
     )
+
+
+def _short_steps(
+    derivation: Derivation, words: Vocabulary | None, variables: list[Symbolic], short: ShortForm | None
+) -> Sheet | None:
+    """Return the generating functions and then the entries of the expectation matrix, with names put in."""
+    if words is None or (named := words.linearised) is None:
+        return None
+
+    def work() -> Sheet:
+        offspring = Offspring(named, variables)
+        formulas = map(words.glossary.with_names, [*offspring.functions().values(), *offspring.expectation()])
+        return sheet(words.glossary, list(formulas), derivation.open, short.where if short else ())
+
+    return derivation.attempt(work)
 
 
 def _short_form(
     derivation: Derivation,
-    process: Branching,
-    variables: list[Symbolic],
-    closed: Mapping[str, Symbolic],
+    words: Vocabulary | None,
+    found: _ExtinctionFormulas,
     first_stage: Mapping[str, str],
     powers: Mapping[str, Symbolic],
 ) -> ShortForm | None:
     """Write each compartment's chance through R0 and the exit rates, and that of the initial state as their product."""
-    formulas, words = derivation.formulas, derived_vocabulary(derivation) if closed else None
-    if not formulas or not words or any(public(chance) is None for chance in closed.values()):
+    formulas, closed = derivation.formulas, found.fixed_point
+    if not closed or not formulas or not words or any(public(chance) is None for chance in closed.values()):
         return None
 
     def work() -> list[Symbolic]:
-        named, point = words.linearised, None
-        if named and any(chance != 1 for chance in closed.values()):
-            point = _fixed_point(derivation, named, Offspring(named, variables), process)
-        own = {name: words.shortened(chance) for name, chance in (point or closed).items()}
+        own = {name: words.shortened(chance) for name, chance in (found.named_point or closed).items()}
         factors = []
         for name, power in ((name, power) for name, power in powers.items() if power and own[name] != 1):
             base = own[name]
@@ -120,9 +139,9 @@ def _short_form(
 
     numbers = [None, *(formulas.reference.value(closed[first]) for first in first_stage.values())]
     options = derivation.attempt(work)
-    if not options or not (found := short_sheet(derivation, words, [options], numbers)):
+    if not options or not (short := short_sheet(derivation, words, [options], numbers)):
         return None
-    return ShortForm(found.formulas[0], dict(zip(first_stage, found.formulas[1:], strict=True)), _names=found.names)
+    return ShortForm(short.formulas[0], dict(zip(first_stage, short.formulas[1:], strict=True)), _names=short.names)
 
 
 def _stated_initial_state(system: System) -> Floats | None:
@@ -133,16 +152,28 @@ def _stated_initial_state(system: System) -> Floats | None:
         return None
 
 
-def _formulas(derivation: Derivation, process: Branching, variables: list[Symbolic]) -> _ExtinctionFormulas:
+def _formulas(
+    derivation: Derivation, words: Vocabulary | None, process: Branching, variables: list[Symbolic]
+) -> _ExtinctionFormulas:
     certain = not derivation.missing_error and not process.logarithms.any()
     found = _ExtinctionFormulas(fixed_point=dict.fromkeys(derivation.numbers.names, sympy.S.One) if certain else None)
     if not variables or (linear := derivation.formulas) is None:
         return found
     offspring = Offspring(linear, variables)
     functions = {name: plain(function) for name, function in offspring.functions().items()}
-    point = found.fixed_point or derivation.attempt(lambda: _fixed_point(derivation, linear, offspring, process))
+    point, in_names = found.fixed_point, None
+    if not point and words and (named := words.linearised):
+        in_names = derivation.attempt(lambda: _fixed_point(derivation, named, Offspring(named, variables), process))
+    if not point:
+        # The form in parameters alone is the tidier, but it can be written out from the other if it is slow.
+        work = partial(_fixed_point, derivation, linear, offspring, process)
+        point = (replace(derivation, budget=Budget(derivation.budget.seconds / 8)) if in_names else derivation).attempt(
+            work
+        )
+    if not point and in_names and words:
+        point = {name: words.glossary.written_out(chance) for name, chance in in_names.items()}
     assumed = [name for name in offspring.reproducing_types() if point and point[name] == 1]
-    return _ExtinctionFormulas(functions, plain(offspring.expectation()), point, assumed)
+    return _ExtinctionFormulas(functions, plain(offspring.expectation()), point, assumed, in_names)
 
 
 def _fixed_point(

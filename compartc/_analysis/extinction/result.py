@@ -8,7 +8,7 @@ from typing import Any
 
 from compartc._algebra.symbols import Symbolic
 from compartc._analysis.formatting import Notation
-from compartc._analysis.short import ShortForm, definition_blocks
+from compartc._analysis.short import Named, Sheet, ShortForm, definition_blocks
 from compartc._document.blocks import Block, Cell, Equation, Heading, Matrix, Note, Paragraph, Table, named
 from compartc._document.cells import digits
 from compartc._document.result import Result
@@ -63,6 +63,7 @@ class Extinction(Result):
     _counts: Mapping[str, int]
     _notation: Notation = field(compare=False)
     short: ShortForm | None = None
+    _short_steps: Sheet | None = field(default=None, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         text, functions, matrix = self._notation.text, self.generating_functions, self.expectation_expression
@@ -87,6 +88,7 @@ class Extinction(Result):
     def _blocks(self) -> list[Block]:
         notation, short = self._notation, self.short
         formulas = short.expressions if short and isinstance(short.expressions, Mapping) else self.expressions
+        defined: dict[str, Named] = {}
         rows: list[list[Cell]] = [
             [named(name), self._counts.get(name), value, notation.cell(formulas[name])]
             for name, value in self.per_compartment.items()
@@ -94,9 +96,9 @@ class Extinction(Result):
         return [
             *self._summary(),
             *notation.tables(("compartment", "at the start", "extinction from one", "formula"), rows),
-            *(definition_blocks(short._read_by(formulas.values()), notation.system) if short else ()),
+            *(definition_blocks(short._read_by(formulas.values()), notation.system, defined) if short else ()),
             *map(Note, self.notes),
-            *self._derivation_blocks(),
+            *self._derivation_blocks(defined),
         ]
 
     def _summary(self) -> Iterator[Block]:
@@ -113,21 +115,23 @@ class Extinction(Result):
                 f"{digits(runs.probability)}, with a 95% confidence interval from {low} to {high}."
             )
 
-    def _derivation_blocks(self) -> Iterator[Block]:
+    def _derivation_blocks(self, defined: dict[str, Named]) -> Iterator[Block]:
         if len(self.types) > _TYPES_SHOWN:
             return
-        notation = self._notation
+        notation, short, size = self._notation, self._short_steps, len(self.types)
         if self.generating_functions:
+            functions = short.formulas[:size] if short else self.generating_functions.values()
             yield Heading("Offspring generating functions")
-            for number, (name, function) in enumerate(self.generating_functions.items(), 1):
+            for number, (name, function) in enumerate(zip(self.types, functions, strict=True), 1):
                 remark = f"`{self.variables[number - 1]}` stands for `{name}`"
                 yield Equation([named(f"f_{number}"), notation.cell(function)], remark)
         if self.expectation is not None or self.expectation_expression is not None:
             yield Heading("Expectation matrix")
             yield Paragraph("Column j has the mean offspring of type j, counting itself if it is still there.")
         if self.expectation_expression is not None:
-            cells = [list(map(notation.cell, row)) for row in self.expectation_expression.tolist()]
-            yield Matrix("M", cells, self.types)
+            cells = list(map(notation.cell, short.formulas[size:] if short else self.expectation_expression))
+            yield Matrix("M", [cells[k : k + size] for k in range(0, len(cells), size)], self.types)
+            yield from definition_blocks(short.names, notation.system, defined) if short else ()
         if self.expectation is not None:
             yield Matrix("M", self.expectation.tolist(), self.types)
 
