@@ -82,7 +82,7 @@ def a_missing_extra(patch):
 
 @causes("W701")
 def a_bug_in_a_section_of_the_report(patch):
-    patch.setattr("compartc._report.sections.equilibria", lambda *_: 1 / 0)
+    patch.setattr("compartc._report.analyses.equilibria", lambda *_: 1 / 0)
     compartc.loads("compartments A\nparam k\nflow A -> @ k * A").report()
 
 

@@ -71,7 +71,7 @@ def obstacles(region: Region, named: Linearised) -> Iterator[Obstacle]:
     glossary, attained = region.glossary, region.attained()
     numbers = {glossary.symbols[name]: value for name, value in region.given.items() if name != "t"}
     # As `below` goes through the positive numbers, a compartment goes from its disease-free value down to 0.
-    inside = {x: top / (1 + sympy.Dummy(f"below_{x.name}", nonnegative=True)) for x, top in _ceilings(region).items()}
+    inside = {x: top / (1 + sympy.Dummy(f"below_{x.name}", nonnegative=True)) for x, top in ceilings(region).items()}
     remainders = {}
     for flow, slopes in named.slopes.items():
         linear = sympy.Add(*(slope * glossary.symbols[name] for name, slope in slopes.items()))
@@ -92,7 +92,7 @@ def obstacles(region: Region, named: Linearised) -> Iterator[Obstacle]:
             yield Obstacle(name, doubtful[0], glossary.tidy(terms[doubtful[0]]))
 
 
-def _ceilings(region: Region) -> dict[Symbolic, Symbolic]:
+def ceilings(region: Region) -> dict[Symbolic, Symbolic]:
     """Return the uninfected compartments that in the long run are at most their disease-free values, with those."""
     assert region.free is not None
     free = {x: region.free[x.name] for x in region.state if region.free[x.name] != 0}

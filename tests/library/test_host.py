@@ -16,7 +16,7 @@ import compartc
 from compartc._base.errors import captured_warnings, warn
 from compartc._plots.figure import image
 from compartc._plots.style import figure_style
-from compartc._report import sections
+from compartc._report import markup
 from compartc._simulation.threads import for_each
 
 PACKAGE = Path(compartc.__file__).parent
@@ -106,7 +106,7 @@ def test_a_report_shows_its_own_warnings_and_no_other_threads():
         return ""
 
     with pytest.warns(compartc.CompartcWarning) as caught, captured_warnings():
-        page = sections.section_html(section)
+        page = markup.section_html(section)
     assert [each.message.diagnostic.message for each in caught] == ["from the host's thread"]
     assert "worker 1" in page and "worker 2" in page and "host" not in page
 

@@ -1,3 +1,4 @@
+import base64
 import html
 import os
 import re
@@ -8,14 +9,18 @@ import pytest
 
 import compartc
 from compartc._document.latex import latex_document
-from compartc._report import sections
+from compartc._document.names import is_symbol
+from compartc._report import analyses, further
 from compartc._report.horizon import horizon
 
-SECTIONS = "diagram parameters equations transitions r0 equilibria sensitivity extinction ode stochastic source"
+SECTIONS = (
+    "diagram parameters equations transitions r0 equilibria global-stability sensitivity global-sensitivity "
+    "bifurcation extinction ode phase-plane stochastic source"
+)
 
 
 def parts(report):
-    return dict(re.findall(r'<section id="(\w+)">(.*?)</section>', report.to_html(), re.DOTALL))
+    return dict(re.findall(r'<section id="([\w-]+)">(.*?)</section>', report.to_html(), re.DOTALL))
 
 
 @pytest.fixture(scope="module")
@@ -29,6 +34,32 @@ def test_every_section_is_there_and_nothing_is_fetched(report):
     assert "Not available" not in page and "= 3.5</p></header>" in page
     assert all(link.startswith(("#", "data:")) for link in re.findall(r'(?:src|href)="([^"]*)', page))
     assert "<mfrac>" in parts(report)["r0"] and '<span class="k">flow</span>' in parts(report)["source"]
+
+
+def test_the_page_carries_a_font_that_can_place_scripts(report):
+    font = base64.b64decode(re.search(r"data:font/woff2;base64,([^)]*)", report.to_html())[1])
+    assert font[:4] == b"wOF2" and 20_000 < len(font) < 100_000
+
+
+@pytest.mark.parametrize(
+    ("rate", "event", "period"),
+    [
+        ("1 + sin(2*pi*(t - 9)/364)", "event e every 7: I = I/2", 364),
+        ("if mod(t, 6) < 1 then 1 else 2", "event e every 4: I = I/2", 12),
+        ("1 + cos(2*pi*t)", "event e every 7 until 70: I = I/2", None),
+        ("1 + t", "", None),
+    ],
+)
+def test_the_period_of_a_model_is_read_off_its_formulas(rate, event, period):
+    text = f"compartments S, I\nflow S -> I @ ({rate})*S*I\n{event}"
+    assert further.common_period(compartc.loads(text)._system) == period
+
+
+@pytest.mark.parametrize(
+    ("name", "is_word"), [("S_h_to_E_h", True), ("in_bed", True), ("out_of_S", True), ("S_h", False)]
+)
+def test_a_phrase_is_not_set_as_subscripts(name, is_word):
+    assert is_symbol(name) != is_word
 
 
 def test_the_latex_that_can_be_copied_compiles(report, pdflatex):
@@ -62,7 +93,7 @@ def test_a_section_that_does_not_apply_says_why(cli, tmp_path):
 
 
 def test_a_fault_of_ours_costs_one_section(monkeypatch):
-    monkeypatch.setattr(sections, "equilibria", lambda *_: 1 / 0)
+    monkeypatch.setattr(analyses, "equilibria", lambda *_: 1 / 0)
     with pytest.warns(compartc.CompartcWarning, match="W701.*ZeroDivisionError"):
         written = parts(compartc.loads("compartments A\nparam k\nflow A -> @ k * A").report())
     assert "a fault in compartc" in written["equilibria"] and "<math" in written["equations"]

@@ -8,7 +8,7 @@ from typing import Any
 
 import sympy
 
-from compartc._algebra.lyapunov import Obstacle, has_linear_limit, lyapunov_function, obstacles
+from compartc._algebra.lyapunov import Obstacle, ceilings, has_linear_limit, lyapunov_function, obstacles
 from compartc._algebra.region import Region
 from compartc._algebra.short.glossary import with_sums_named
 from compartc._algebra.symbols import Symbolic
@@ -63,7 +63,7 @@ class GlobalStability:
 
     `proved` is about the parameters' present values, and `for_all_values` says that the proof holds whenever R0 < 1.
     `lyapunov` is the function Q, and `short` its short form. `obstacle` is a term whose sign could not be shown, and
-    `reason` states the outcome in a sentence.
+    `within` has the relations, which every solution approaches, under which the other signs were shown. `reason` states the outcome in a sentence.
     """
 
     proved: bool
@@ -72,6 +72,8 @@ class GlobalStability:
     lyapunov: Symbolic | None = None
     obstacle: Symbolic | None = None
     short: ShortForm | None = None
+    within: tuple[Symbolic, ...] = ()
+    _short_within: tuple[Symbolic, ...] = field(default=(), repr=False)
     _short_obstacle: Symbolic | None = field(default=None, repr=False)
 
     def _to_dict(self, system: System) -> dict[str, Any]:
@@ -81,6 +83,7 @@ class GlobalStability:
             "for_all_values": self.for_all_values,
             "lyapunov": text(self.lyapunov),
             "short": self.short and self.short._to_dict(system),
+            "within": list(map(text, self.within)),
             "obstacle": text(self.obstacle),
             "reason": self.reason,
         }
@@ -96,6 +99,9 @@ class GlobalStability:
             )
             yield Equation([named(name), notation.cell(self.short.expression)])
         yield Paragraph(self.reason)
+        if self._short_within:
+            yield Paragraph("The sign of f is shown where these hold, as they do in the limit of every solution:")
+            yield from (Equation([notation.cell(relation)]) for relation in self._short_within)
         if self._short_obstacle is not None:
             yield Equation([notation.cell(self._short_obstacle)])
         yield from definition_blocks(self.short._names, system, defined) if self.short else ()
@@ -180,7 +186,8 @@ class GlobalAnalysis:
         gap = self._gap(proof, region)
         proved = not obstacle and not gap and r0 is not None and r0 < 1 and not has_endemic
         function = lyapunov_function(named, self._words.parts, glossary)
-        found = sheet(glossary, [function, obstacle and obstacle.term], self._shortener.unknown)
+        within = [] if obstacle else self._limits(proof)
+        found = sheet(glossary, [function, obstacle and obstacle.term, *within], self._shortener.unknown)
         return GlobalStability(
             proved,
             _reason(r0, obstacle, gap, is_general, has_endemic),
@@ -188,8 +195,17 @@ class GlobalAnalysis:
             public(glossary.written_out(function)),
             obstacle and public(glossary.written_out(obstacle.term)),
             ShortForm(found.formulas[0], _names=found.names),
+            tuple(own.func(public(own.lhs), public(glossary.written_out(own.rhs)), evaluate=False) for own in within),
+            tuple(found.formulas[2:]),
             found.formulas[1],
         )
+
+    @staticmethod
+    def _limits(proof: Region) -> list[Symbolic]:
+        """Return what the proof may assume beyond the region's bounds."""
+        sums = [sympy.Eq(b.total, b.limit, evaluate=False) for b in proof.bounds if b.is_attained and not b.is_initial]
+        stated = {bound.limit for bound in proof.bounds}
+        return sums + [sympy.Le(x, top, evaluate=False) for x, top in ceilings(proof).items() if top not in stated]
 
     def _gap(self, proof: Region, region: InvariantRegion) -> str | None:
         """Say what the proof lacks besides the sign of f, as a clause."""
@@ -221,5 +237,5 @@ def _reason(r0: float | None, obstacle: Obstacle | None, gap: str | None, is_gen
         return f"{fact}{shown}, but there is no proof of global stability, since {gap}."
     if r0 is not None and r0 < 1 and not has_endemic:
         scope = "as it is whenever R0 < 1" if is_general else "at these values"
-        return f"Proved: f >= 0 in the region, so the state is globally asymptotically stable, {scope}."
-    return f"{fact}Whenever R0 < 1 it attracts every solution, since f >= 0 in the region."
+        return f"Proved: f >= 0, so the state is globally asymptotically stable, {scope}."
+    return f"{fact}Whenever R0 < 1 it attracts every solution, since f >= 0."

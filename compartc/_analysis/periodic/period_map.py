@@ -118,8 +118,11 @@ def fixed_point(advance: Callable[[Floats], Floats], start: Floats, signed: Mask
         change, jump = (np.abs(own / units).max(initial=0.0) for own in (image - state, guess - image))
         if change < 1e-13 or (change < 1e-9 and jump < 1e-7 and len(images) > 2):
             return image
-        # A jump against the motion would lead to a state that repels, such as that without any vectors.
-        state = guess if ((guess - image) / units) @ ((image - state) / units) >= 0 or change < 1e-6 else image
+        # A jump against the motion would lead to a state that repels, such as that without any vectors. The
+        # motion is continued instead, until some compartment has changed by half.
+        if jump > 1e-3 and ((guess - image) / units) @ ((image - state) / units) < 0:
+            guess = image + (image - state) * max(0.5 / change - 1, 0)
+        state = guess
     return None
 
 

@@ -173,6 +173,8 @@ class _PeriodicProblem:
         elif direction < 0:
             value, vector = 0.0, np.ones(len(self.infected))
         else:
+            # The frozen model's error is the more precise one, where it has one.
+            linearise_initial(self.dynamics, self.target)
             message = f"infection does not die out even without new infections, so {self.target.name} is not defined"
             raise AnalysisError._of("E409", message, self.target.span, "add a flow out, such as recovery or death")
         growth = at_one / self.map.period if -300 < at_one < _OFF_SCALE else None
