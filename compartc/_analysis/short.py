@@ -106,8 +106,12 @@ class Sheet(NamedTuple):
 
     def gives(self, numbers: Iterable[float | None], tolerance: float = 1e-7) -> bool:
         """Return whether the first formulas evaluate to `numbers`, where both are there."""
+        numbers = list(numbers)
+        rounding = 1e-14 * max((abs(number) for number in numbers if number is not None), default=0.0)
         return all(
-            formula is None or number is None or abs(value - number) <= tolerance * abs(number)
+            formula is None
+            or number is None
+            or abs(value - number) <= (tolerance * abs(number) if number else rounding)
             for formula, value, number in zip(self.formulas, self.values, numbers, strict=False)
         )
 

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Mapping
 from functools import cache
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from compartc._model.expression import Floats
 from compartc._model.system import System
 from compartc._native.lowering.equalities import warn_of_unreliable_equality
-from compartc._native.runtime.request import Method, Request, Simulator
+from compartc._native.runtime.request import Method, Request, Rows, Runs, Simulator
 
 
 def simulator(system: System, request: Request) -> Simulator:
@@ -36,3 +38,12 @@ def right_hand_side(system: System) -> Callable[[float, ArrayLike], Floats]:
     from compartc._native.solvers.ode.rhs import RightHandSide
 
     return RightHandSide(system)
+
+
+def solve_from(system: System, request: Request, parameters: Mapping[str, Floats], states: Floats) -> Rows:
+    """Make one run of a model without stays from each row of `states`, on the calling thread."""
+    width = sum(system.size(system.family[name].domain) for name in request.columns)
+    rows = Rows(np.empty((len(states), len(request.times), width)), np.empty(len(states)))
+    runs = Runs(0, len(states), parameters, np.ascontiguousarray(states))
+    simulator(system, request).run(runs, rows, threading.Event(), lambda done: None)
+    return rows

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,8 +19,8 @@ from compartc._dynamics.targets import find_target, state_mask
 from compartc._model.elements import split_element, state_names
 from compartc._model.expression import Floats
 from compartc._model.system import System
-from compartc._native.runtime.request import Request, Rows, Runs
-from compartc._native.simulators import simulator
+from compartc._native.runtime.request import Request
+from compartc._native.simulators import solve_from
 from compartc._plots.figure import COLOURS, INK, new_figure
 from compartc._plots.style import figure_style
 from compartc._report.simulations import CaptionedPlot
@@ -51,9 +50,7 @@ def phase_plane(system: System, until: float, equilibria: Sequence[Equilibrium])
     # Rows are closer at first, where an outbreak is quick.
     times = start_time + (until - start_time) * np.linspace(0, 1, _ROWS) ** 2
     request = Request("ode", times, tuple(c.name for c in own.compartments), start=start_time, keep_going=True)
-    rows = Rows(np.empty((len(starts), _ROWS, len(members))), np.empty(len(starts)))
-    runs = Runs(0, len(starts), dynamics.parameters, np.array(starts))
-    simulator(own, request).run(runs, rows, threading.Event(), lambda done: None)
+    rows = solve_from(own, request, dynamics.parameters, np.array(starts))
     points = [(e._state, e.stable) for e in equilibria if e._state is not None and not e.proportions and not e.free]
     labels = [_families(own, system, mask) for mask in (susceptible, infected)]
     with figure_style():

@@ -90,7 +90,7 @@ def test_the_hopf_point_of_rosenzweig_and_macarthur():
 
 
 def test_a_branch_is_followed_round_the_corner_of_a_limited_capacity():
-    """Above the capacity, beta I (1 - I / N) = gamma I + r c has a double root where (beta - gamma)^2 N = 4 beta r c."""
+    """Above the capacity, beta I (1 - I / N) = gamma I + r c has a double root if (beta - gamma)^2 N = 4 beta r c."""
     text = SIS + "param r = 2, c = 20\nflow I -> S @ gamma*I + r*min(I, c)"
     result = compartc.loads(text).bifurcation({"beta": (0.5, 4)})
     fold = brentq(lambda beta: (beta - 1) ** 2 * 1000 - 4 * beta * 40, 1, 3)
@@ -109,6 +109,14 @@ def test_a_closed_curve_of_equilibria():
     text = "compartments X\nparam p = 2\nflow -> X @ 1\nflow X -> @ (X - 2)^2 + (p - 2)^2\ninit X = 2"
     result = compartc.loads(text).bifurcation({"p": (0, 4)})
     assert len(result.branches) == 1 and [point.at for point in result.points] == pytest.approx([1, 3])
+
+
+def test_an_empty_population_has_no_crossing():
+    text = "compartments S, I\ninfected I\nparam b = 1\nlet N = S + I\nflow -> S @ 0.3*N\nflow S -> I @ b*S*I/N\n"
+    result = compartc.loads(text + "flow S, I -> @ 0.1 + N/5000 per capita\ninit S = 9, I = 1").bifurcation(
+        {"b": (0, 1)}
+    )
+    assert result.complete and [point.at for point in result.points] == pytest.approx([0.3])
 
 
 def test_a_continuum_is_explained():

@@ -88,6 +88,11 @@ def test_a_long_season_without_transmission():
     assert compartc.loads(text).with_values(gamma=1).r0(period=365).value == pytest.approx(0.3 * 65 / 365, rel=1e-4)
 
 
+@pytest.mark.parametrize("rate", ["S*(1 - exp(-beta*I/1000))", "2*S*log(1 + beta*I/2000)", "beta*S*I/1000*min(I, 5)/I"])
+def test_a_rate_that_rounds_to_0_or_is_a_limit_for_a_trace(rate):
+    assert compartc.loads(f"{SIR}flow S -> I @ {rate}").r0(period=365).value == pytest.approx(MEAN, rel=1e-8)
+
+
 def test_many_groups_and_stages():
     text = (
         "index g = 1..35\ncompartments S[g], I[g]\ninfected I\ninit S[i in g] = 10*i, I[1] = 0.001\n"

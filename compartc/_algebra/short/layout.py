@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import sympy
 
@@ -69,7 +69,7 @@ class _Page:
 
     def name_repeats(self) -> None:
         while True:
-            parts = (part for formula in self._everything() for part in sympy.preorder_traversal(formula))
+            parts = (part for formula in self._everything() for part in _parts(formula))
             counts = Counter(part for part in parts if part.is_Add and length(part) >= _WORTH_A_NAME)
             repeated = [part for part, count in counts.items() if count > 1]
             if not repeated:
@@ -84,13 +84,12 @@ class _Page:
                 self.definitions[owner] = definition
 
     def fit_all(self) -> None:
-        while (formula := next((f for f in self._everything() if (length(f) > WIDTH)), None)) is not None:
-            if not self._shorten(formula):
-                return
+        while any(self._shorten(formula) for formula in self._everything() if length(formula) > WIDTH):
+            pass
 
     def _shorten(self, formula: Symbolic) -> bool:
         """Name the longest part of `formula` that fits, or else half of its terms. Return whether there was any."""
-        parts = [part for part in sympy.preorder_traversal(formula) if part.args and isinstance(part, sympy.Expr)]
+        parts = [part for part in _parts(formula) if part.args and isinstance(part, sympy.Expr)]
         if formula.is_Relational and max(map(length, formula.args)) > WIDTH / 2:
             parts = [part for part in parts if part not in formula.args] or parts
         # A divisor is named, and not its reciprocal, and a term is named without its sign.
@@ -133,6 +132,13 @@ class _Page:
             names.get(symbol, symbol): definition._replace(formula=replaced(definition.formula, names))
             for symbol, definition in order.items()
         }
+
+
+def _parts(formula: Symbolic) -> Iterator[Symbolic]:
+    """Yield a formula and its parts, but none inside an `if`, where the branch that is not taken may have no value."""
+    yield formula
+    for part in () if isinstance(formula, sympy.Piecewise) else formula.args:
+        yield from _parts(part)
 
 
 def _bare(formula: Symbolic) -> Symbolic:

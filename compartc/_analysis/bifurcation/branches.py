@@ -16,10 +16,11 @@ from compartc._base.errors import CompartcError
 from compartc._dynamics.matrices import Mask
 from compartc._dynamics.problem import SteadyState
 from compartc._dynamics.search import search
+from compartc._dynamics.stability import stability
 from compartc._model.expression import Floats
 
 # The positions in the range at which equilibria are sought. At its ends a rate is often 0, a special case.
-SEED_POSITIONS = (0.002, 0.4371, 0.998, 0.21, 0.72)
+SEED_POSITIONS = (0.4371, 0.002, 0.998, 0.21, 0.72)
 _MOST_BRANCHES = 60
 
 
@@ -50,15 +51,14 @@ class Crossing(NamedTuple):
 class BranchSearch:
     """Follows each branch through the equilibria at `positions` and, with `switch`, each that crosses one of those.
 
-    `continua` has the value of the parameter and the equilibrium wherever the equilibria are not isolated, and
-    `missed` the values at which an equilibrium could not be followed.
+    `missed` has the values at which an equilibrium could not be followed.
     """
 
     def __init__(self, problem: ParametricProblem, positions: Sequence[float], switch: bool = True) -> None:
         self.problem, self._switch = problem, switch
         self.branches: list[TracedBranch] = []
         self.crossings: list[Crossing] = []
-        self.continua: list[tuple[float, SteadyState]] = []
+        self.has_continuum = False
         self.missed: list[float] = []
         seeds = []
         for position in positions:
@@ -66,7 +66,7 @@ class BranchSearch:
                 seeds += [(position, steady) for steady in search(problem.at(problem.range.value(position)))]
         for position, steady in sorted(seeds, key=lambda seed: np.count_nonzero(seed[1].interior)):
             if steady.free:
-                self.continua.append((problem.range.value(position), steady))
+                self.has_continuum = True
             elif (switch or steady.state[problem.base.infected].any()) and not self._is_known(position, steady.state):
                 self._from_seed(position, steady.state)
 
@@ -87,7 +87,10 @@ class BranchSearch:
         continuation = Continuation(self.problem, self._support(state), state)
         start = continuation.corrected(continuation.place(state, position), continuation.along_parameter)
         if start is None or len(self.branches) >= _MOST_BRANCHES:
-            self.missed.append(self.problem.range.value(position))
+            value, steady = self.problem.range.value(position), SteadyState(state, (), state)
+            # An eigenvalue of 0 at an arbitrary value belongs to a continuum that the search did not recognise.
+            self.has_continuum |= 0 in stability(self.problem.at(value), steady).eigenvalues
+            self.missed.append(value)
             return
         onward, end = continuation.follow(start)
         back, beginning = ([start], end) if end == "loop" else continuation.follow(start.reversed())

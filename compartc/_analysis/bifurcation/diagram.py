@@ -29,8 +29,9 @@ from compartc._model.settings import with_values
 from compartc._model.system import System
 from compartc._simulation.columns import recording
 
-# With more compartments than this, `threshold` does not look for infection below the threshold.
-_MOST_FOR_PERSISTENCE = 60
+# With more compartments than this, a search for equilibria takes seconds. A diagram then makes only one, and
+# `threshold` does not look for infection below the threshold.
+_MOST_FOR_SEARCHES = 30
 
 
 def bifurcation(
@@ -74,7 +75,7 @@ class _Diagram:
         self.r0 = cache(self._r0)
         if against_r0:
             linearise(with_values(system, {problem.label: problem.range.value(0.4371)}), self.number, problem.time)
-        self.search = BranchSearch(problem, SEED_POSITIONS)
+        self.search = BranchSearch(problem, SEED_POSITIONS[: None if problem.size <= _MOST_FOR_SEARCHES else 1])
 
     def _r0(self, value: float) -> float | None:
         with contextlib.suppress(CompartcError):
@@ -158,7 +159,7 @@ class _Diagram:
     def _problems(self) -> Iterator[str]:
         """Yield a sentence for each part of the diagram that is missing."""
         search, label = self.search, self.problem.label
-        if search.continua:
+        if search.has_continuum:
             yield (
                 "The equilibria form a continuum, as those of an epidemic without births or waning do, and a "
                 f"continuum has no branches to follow.{self._threshold()}"
@@ -172,7 +173,10 @@ class _Diagram:
                         f"A branch was lost at `{label}` = {digits(point.value)}, where a rate may jump or have no "
                         "value. It is shown as far as it was followed."
                     )
-        for value in [*search.missed, *(c.special.point.value for c in search.crossings if not c.is_followed)]:
+        for value in [
+            *search.missed * (not search.has_continuum),
+            *(c.special.point.value for c in search.crossings if not c.is_followed),
+        ]:
             yield f"A branch through `{label}` = {digits(value)} could not be followed."
 
     def _threshold(self) -> str:
@@ -211,7 +215,7 @@ def persistence_note(system: System, label: str, value: float, bound: float, tim
 
     `bound` is the end of the parameter's declared range on that side, and may be infinite.
     """
-    if unstage(system).state_size > _MOST_FOR_PERSISTENCE or bound == value:
+    if unstage(system).state_size > _MOST_FOR_SEARCHES or bound == value:
         return None
     far = bound if math.isfinite(bound) else value + math.copysign(1000 * (abs(value) or 1), bound)
     values = Range(*sorted((value, far)))

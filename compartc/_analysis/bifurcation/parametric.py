@@ -92,12 +92,13 @@ class ParametricProblem:
         with np.errstate(all="ignore"):
             return self.dynamics.dense_stoichiometry[:-1] @ self.dynamics.rates(np.append(state, value))
 
-    def jacobian(self, state: Floats, value: float | Floats) -> Floats:
+    def jacobian(self, state: Floats, value: float | Floats, even: bool = False) -> Floats:
         """Return the derivatives of the rates of change by the compartments and, last, by the parameter.
 
-        `state` may have a leading axis, which `value` then shares.
+        `state` may have a leading axis, which `value` then shares. With `even`, every empty compartment has the same
+        trace, infected or not.
         """
-        inside = np.where((state == 0) & ~self.base.signed, self._traces, state)
+        inside = np.where((state == 0) & ~self.base.signed, _TRACE if even else self._traces, state)
         extended = np.concatenate([inside, np.asarray(value, dtype=float)[..., None]], axis=-1)
         with np.errstate(all="ignore"):
             return self.dynamics.dense_stoichiometry[:-1] @ self.dynamics.dense_rate_jacobian(extended)

@@ -75,12 +75,18 @@ class Spectrum:
         for block in self._blocks:
             rate = partial(self.invasion_rate, block)
             for k in _sign_changes([rate(p) if clear else 0.0 for p, clear in zip(points, is_clear, strict=True)]):
-                yield k, Special("transcritical", root(points[k], points[k + 1], rate), block)
+                if self._has_hosts(block, points[k]):
+                    yield k, Special("transcritical", root(points[k], points[k + 1], rate), block)
         unstable = [int((self.within(point).real > 0).sum()) for point in points]
         for k, (before, after) in enumerate(itertools.pairwise(unstable)):
             if before != after and is_clear[k] and is_clear[k + 1]:
                 for found in self._crossings(points[k], points[k + 1], range(*sorted((before, after))), k in folds):
                     yield k, found
+
+    def _has_hosts(self, block: Ints, point: Point) -> bool:
+        """Return whether an invasion rate is the model's own, and not that of a ratio such as S / N at N = 0."""
+        other = point._replace(jacobian=self._continuation.problem.jacobian(point.state, point.value, even=True))
+        return math.isclose(self.invasion_rate(block, point), self.invasion_rate(block, other), rel_tol=1e-6)
 
     def _crossings(self, first: Point, second: Point, ranks: range, has_fold: bool) -> Iterator[Special]:
         """Locate where the eigenvalues of these ranks cross the imaginary axis, apart from the one of a fold."""

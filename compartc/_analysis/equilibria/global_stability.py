@@ -63,7 +63,8 @@ class GlobalStability:
 
     `proved` is about the parameters' present values, and `for_all_values` says that the proof holds whenever R0 < 1.
     `lyapunov` is the function Q, and `short` its short form. `obstacle` is a term whose sign could not be shown, and
-    `within` has the relations, which every solution approaches, under which the other signs were shown. `reason` states the outcome in a sentence.
+    `within` has the relations, which every solution approaches, under which the other signs were shown.
+    `reason` states the outcome in a sentence.
     """
 
     proved: bool

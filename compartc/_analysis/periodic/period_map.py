@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import threading
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 
@@ -11,15 +10,19 @@ import numpy as np
 
 from compartc._dynamics.hosts import compartment_total
 from compartc._dynamics.matrices import Mask
+from compartc._dynamics.targets import Target
 from compartc._model import expression as ex
 from compartc._model.expression import Expr, Floats, Ref
+from compartc._model.passes.tangents import Tangents, tangent_name
 from compartc._model.stoichiometry import net_changes
-from compartc._model.system import Flow, Move, Parameter, System, Term, When
-from compartc._model.walk import set_by_events, unused_name
-from compartc._native.runtime.request import Request, Rows, Runs
-from compartc._native.simulators import simulator
+from compartc._model.system import Event, Flow, Move, Parameter, System, Term, When
+from compartc._model.walk import set_by_events
+from compartc._native.runtime.request import Request
+from compartc._native.simulators import solve_from
 
 _RTOL = 1e-11
+# No spec can write a name with `#`.
+_SCALE = "#scale"
 _MOST_ITERATIONS = 400
 # The number of earlier iterates from which Anderson's method extrapolates.
 _MEMORY = 25
@@ -28,75 +31,87 @@ _MEMORY = 25
 class PeriodMap:
     """Solves the ODEs of a model without stays from `start` for one `period`, with its events.
 
-    The arrivals of the flows `new` in the compartments `infected` can be scaled.
+    `target` says which compartments are infected, and the flows `new` bring the new infections.
     """
 
-    def __init__(
-        self, system: System, infected: Collection[str], new: Collection[str], values: Mapping[str, Floats]
-    ) -> None:
-        self._scale = unused_name("new_infection_scale", system.family.__contains__)
-        key = ("scaled infections", tuple(infected), tuple(new))
-        self._system = system.memo.get(key, lambda: _with_scaled_arrivals(system, infected, new, self._scale))
-        self._infected = ex.add(*(compartment_total(system, name) for name in infected))
+    def __init__(self, system: System, target: Target, new: Collection[str], values: Mapping[str, Floats]) -> None:
+        self._system = system.memo.get("continuing periods", lambda: _without_firing_at_start(system))
+        key = ("linear infection", target.name, tuple(new))
+        self._linear = system.memo.get(key, lambda: _linear_in_infection(self._system, target, new))
+        self._infected = ex.add(*(compartment_total(system, name) for name in target.compartments))
+        self._columns = tuple(compartment.name for compartment in system.compartments)
         self.parameters = dict(values)
         self.changing = sorted(set_by_events(system) & values.keys())
         self.start, self.period = 0.0, 1.0
 
-    def solve(
-        self, states: Floats, scale: float = 1.0, atol: float = 1e-12, ceiling: float | None = None, rows: int = 1
-    ) -> Floats:
-        """Return the state at the end of each of `rows` equal parts of the period, as (runs, rows, compartments).
-
-        A run is infinite from where the infected exceed `ceiling`.
-        """
+    def _request(self, rows: int, atol: float, stop_when: Expr | None = None) -> Request:
         times = self.start + self.period * np.arange(1, rows + 1) / rows
-        stop = None if ceiling is None else ex.Compare(">", self._infected, ex.number(ceiling))
-        columns = tuple(compartment.name for compartment in self._system.compartments)
-        found = self._run(states, Request("ode", times, columns, stop, _RTOL, atol), states.shape[1], scale)
-        return np.where((times >= found.stop_times[:, None])[..., None], math.inf, found.values)
+        return Request("ode", times, self._columns, stop_when, _RTOL, atol, start=self.start)
+
+    def solve(self, state: Floats, rows: int = 1) -> Floats:
+        """Return the state at the end of each of `rows` equal parts of the period."""
+        request = self._request(rows, 1e-14 * max(float(np.abs(state).max()), 1.0))
+        return solve_from(self._system, request, self.parameters, state[None]).values[0]  # type: ignore[no-any-return]
+
+    def follow_traces(self, states: Floats, scale: float, floor: float, ceiling: float, rows: int) -> Floats:
+        """Solve as `solve` does from states with a trace of infection, with new infections multiplied by `scale`.
+
+        The error is relative down to `floor`. A run is infinite from where the infected exceed `ceiling`.
+        """
+        request = self._request(rows, floor, ex.Compare(">", self._infected, ex.number(ceiling)))
+        found = solve_from(self._linear, request, {**self.parameters, _SCALE: np.array(scale)}, states)
+        return np.where((request.times >= found.stop_times[:, None])[..., None], math.inf, found.values)
 
     def carry_parameters(self, state: Floats, start: float, end: float) -> None:
         """Give the parameters that events set the values that a run from `start` leaves them with at `end`."""
         if self.changing and end > start:
             sizes = [self.parameters[name].size for name in self.changing]
             request = Request("ode", np.array([end]), tuple(self.changing), start=start)
-            row = self._run(state[None], request, sum(sizes), 1.0, start).values[0, 0]
+            row = solve_from(self._system, request, self.parameters, state[None]).values[0, 0]
             for name, values in zip(self.changing, np.split(row, np.cumsum(sizes)[:-1]), strict=True):
                 self.parameters[name] = values.reshape(self.parameters[name].shape)
 
-    def _run(self, states: Floats, request: Request, width: int, scale: float, start: float | None = None) -> Rows:
-        request.start = self.start if start is None else start
-        runs = Runs(0, len(states), {**self.parameters, self._scale: np.array(scale)}, np.ascontiguousarray(states))
-        rows = Rows(np.empty((len(states), len(request.times), width)), np.empty(len(states)))
-        simulator(self._system, request).run(runs, rows, threading.Event(), lambda done: None)
-        return rows
+
+def _without_firing_at_start(system: System) -> System:
+    """A period continues the one before it, so a condition that holds at its start must not move anyone again."""
+
+    def continued(event: Event) -> Event:
+        moves = any(isinstance(action, Move) or action.target.name in system.slots for action in event.actions)
+        return (
+            replace(event, trigger=replace(event.trigger, at_start=False))
+            if moves and isinstance(event.trigger, When)
+            else event
+        )
+
+    return replace(system, events=tuple(map(continued, system.events)))
 
 
-def _with_scaled_arrivals(system: System, infected: Collection[str], new: Collection[str], scale: str) -> System:
-    """Split each flow of `new` into its arrivals in `infected`, at a rate times the parameter `scale`, and the rest."""
-    flows: list[Flow] = []
+def _linear_in_infection(system: System, target: Target, new: Collection[str]) -> System:
+    """Return the model for a trace of infection, in which the arrivals of the flows `new` are scaled.
+
+    Each rate that changes the infected is replaced by its derivative in the direction of the infected. For a trace the
+    two are equal, but a rate such as 1 - exp(-x) would be lost to rounding.
+    """
+    tangents = Tangents(target.absent, lambda name: name if name in target.absent else tangent_name(name))
+    lets, flows = tangents.formulas(system.lets), list[Flow]()
     for flow in system.flows:
-        changes = net_changes(flow) if flow.name in new else {}
-        arrivals = tuple(Term(n, ref) for ref, n in changes.items() if n > 0 and ref.name in infected)
-        if not arrivals:
-            flows.append(flow)
-            continue
-        rate: Expr = ex.multiply(Ref(scale), flow.rate)
-        name = unused_name(f"{flow.name}_arrivals", system.flow.__contains__)
-        flows.append(Flow(name, flow.domain, (), arrivals, rate, span=flow.span))
-        sources = tuple(Term(-n, ref) for ref, n in changes.items() if n < 0)
-        targets = tuple(Term(n, ref) for ref, n in changes.items() if n > 0 and ref.name not in infected)
-        flows.append(replace(flow, sources=sources, targets=targets))
-    # A period continues the one before it, so a condition that already holds at its start does not fire again.
-    events = (
-        replace(event, trigger=replace(event.trigger, at_start=False))
-        if isinstance(event.trigger, When)
-        and any(isinstance(a, Move) or a.target.name in system.slots for a in event.actions)
-        else event
-        for event in system.events
-    )
-    parameters = (*system.parameters, Parameter(scale, ex.Domain(), ex.ONE))
-    return replace(system, flows=tuple(flows), events=tuple(events), parameters=parameters)
+        changes = net_changes(flow)
+        if any(ref.name in target.absent for ref in changes):
+            flow = replace(flow, rate=tangents(flow.rate), per_capita=None)
+        arrivals = {
+            ref: n for ref, n in changes.items() if flow.name in new and n > 0 and ref.name in target.compartments
+        }
+        if arrivals:
+            terms = tuple(Term(n, ref) for ref, n in arrivals.items())
+            flows.append(
+                Flow(f"#{flow.name}", flow.domain, (), terms, ex.multiply(Ref(_SCALE), flow.rate), span=flow.span)
+            )
+            sources = tuple(Term(-n, ref) for ref, n in changes.items() if n < 0)
+            targets = tuple(Term(n, ref) for ref, n in changes.items() if n > 0 and ref not in arrivals)
+            flow = replace(flow, sources=sources, targets=targets)
+        flows.append(flow)
+    parameters = (*system.parameters, Parameter(_SCALE, ex.Domain(), ex.ONE))
+    return replace(system, flows=tuple(flows), lets=(*system.lets, *lets), parameters=parameters)
 
 
 def fixed_point(advance: Callable[[Floats], Floats], start: Floats, signed: Mask) -> Floats | None:

@@ -84,7 +84,7 @@ class _PeriodicProblem:
         is_new = new_infections(dynamics, target)
         self.new = tuple(flow for flow, slot in dynamics.flow_slots.items() if is_new[slot].any())
         self.infected = np.flatnonzero(state_mask(own, target.compartments))
-        self.map = PeriodMap(own, target.compartments, self.new, dynamics.parameters)
+        self.map = PeriodMap(own, target, self.new, dynamics.parameters)
         # An event at either end of the period must count once, whichever way its time is rounded.
         self.map.start, self.map.period = self.start + 1e-9 * period * bool(own.events), period
         self.state = self._first_state()
@@ -113,7 +113,7 @@ class _PeriodicProblem:
 
     def _advanced(self, state: Floats) -> Floats:
         """Return the disease-free state one period later. Compartments that affect nothing are left as they are."""
-        image = self.map.solve(state[None], atol=1e-14 * max(float(np.abs(state).max()), 1.0))[0, 0]
+        image = self.map.solve(state)[0]
         if (fed := state_mask(self.system, self.target.absent) & (image != 0)).any():
             names = listing(np.array(state_names(self.system))[fed].tolist(), most=3)
             message = f"{names} fills without any infection, so there is no disease-free state"
@@ -134,7 +134,7 @@ class _PeriodicProblem:
         # No compartment starts at exactly 0, where a purely relative tolerance could not be met.
         states = np.tile(np.where(self.state == 0, size, self.state), (len(traces), 1))
         states[:, self.infected] = size * traces
-        return np.asarray(self.map.solve(states, 1 / number, _FLOOR, _CEILING, rows)[..., self.infected] / size)
+        return np.asarray(self.map.follow_traces(states, 1 / number, _FLOOR, _CEILING, rows)[..., self.infected] / size)
 
     def _multiplier(self, number: float) -> tuple[float, Floats]:
         """Return the logarithm of the dominant Floquet multiplier, and its eigenvector."""
@@ -178,7 +178,7 @@ class _PeriodicProblem:
             message = f"infection does not die out even without new infections, so {self.target.name} is not defined"
             raise AnalysisError._of("E409", message, self.target.span, "add a flow out, such as recovery or death")
         growth = at_one / self.map.period if -300 < at_one < _OFF_SCALE else None
-        is_unknown = self._is_counter & (self.map.solve(self.state[None])[0, 0] != self.state)
+        is_unknown = self._is_counter & (self.map.solve(self.state)[0] != self.state)
         state, repeats = np.where(is_unknown, math.nan, self.state), self._repeats(value or 1.0, vector)
         return PeriodicRadius(self.target.name, value, self.start, state, growth, self.new, repeats, self.carried)
 
@@ -197,7 +197,7 @@ class _PeriodicProblem:
         """Return whether the next period gives the same paths, of the disease-free state and of a trace in it."""
 
         def paths() -> tuple[Floats, Floats]:
-            state = self.map.solve(self.state[None], rows=7)[0][:, ~self._is_counter]
+            state = self.map.solve(self.state, rows=7)[:, ~self._is_counter]
             return state, self._evolved(vector[None], number, rows=7)[0].sum(axis=1)
 
         first = paths()
