@@ -60,14 +60,17 @@ class BranchSearch:
         self.crossings: list[Crossing] = []
         self.has_continuum = False
         self.missed: list[float] = []
-        seeds = []
+        seeds: list[tuple[float, SteadyState]] = []
         for position in positions:
             with contextlib.suppress(CompartcError):
-                seeds += [(position, steady) for steady in search(problem.at(problem.range.value(position)))]
+                there = problem.at(problem.range.value(position))
+                for steady in search(there):
+                    # An eigenvalue of 0 at an arbitrary value belongs to a continuum, also at its edge.
+                    is_isolated = not steady.free and 0 not in stability(there, steady).eigenvalues
+                    seeds += [(position, steady)] * is_isolated
+                    self.has_continuum |= not is_isolated
         for position, steady in sorted(seeds, key=lambda seed: np.count_nonzero(seed[1].interior)):
-            if steady.free:
-                self.has_continuum = True
-            elif (switch or steady.state[problem.base.infected].any()) and not self._is_known(position, steady.state):
+            if (switch or steady.state[problem.base.infected].any()) and not self._is_known(position, steady.state):
                 self._from_seed(position, steady.state)
 
     def _support(self, state: Floats) -> Mask:
@@ -87,10 +90,7 @@ class BranchSearch:
         continuation = Continuation(self.problem, self._support(state), state)
         start = continuation.corrected(continuation.place(state, position), continuation.along_parameter)
         if start is None or len(self.branches) >= _MOST_BRANCHES:
-            value, steady = self.problem.range.value(position), SteadyState(state, (), state)
-            # An eigenvalue of 0 at an arbitrary value belongs to a continuum that the search did not recognise.
-            self.has_continuum |= 0 in stability(self.problem.at(value), steady).eigenvalues
-            self.missed.append(value)
+            self.missed.append(self.problem.range.value(position))
             return
         onward, end = continuation.follow(start)
         back, beginning = ([start], end) if end == "loop" else continuation.follow(start.reversed())

@@ -56,7 +56,7 @@ class Spectrum:
     @staticmethod
     def invasion_rate(block: Ints, point: Point) -> float:
         """Return the rate at which a trace in these empty compartments grows."""
-        matrix = np.nan_to_num(point.jacobian[np.ix_(block, block)])
+        matrix = _without_traces(np.nan_to_num(point.jacobian[np.ix_(block, block)]))
         rate = float(np.linalg.eigvals(matrix).real.max())
         return rate if abs(rate) > 1e-13 * np.abs(matrix).max() else 0.0
 

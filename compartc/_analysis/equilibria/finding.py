@@ -72,7 +72,7 @@ class NumericEquilibria(NamedTuple):
 def locate(problem: SteadyStateProblem, budget: Budget) -> NumericEquilibria:
     """Find the equilibria as numbers, by exact elimination if that works in time, and otherwise by a search."""
     try:
-        solved = budget.attempt(lambda: SymbolicProblem(problem).steady_states(), share=0.4)
+        solved = budget.attempt(lambda: SymbolicProblem(problem).steady_states(), share=0.3)
     except NotSolvable as reason:
         return NumericEquilibria(search(problem), str(reason), False)
     if solved is None:
