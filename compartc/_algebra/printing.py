@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections import defaultdict
 from dataclasses import replace
@@ -53,14 +54,18 @@ def from_sympy(formula: Symbolic, system: System | None = None) -> Expr:
     Raises ValueError for what the language cannot say, such as a complex number.
     """
     declared = (*system.parameters, *system.compartments, *system.lets) if system else ()
-    return _Printer({family.name: rank for rank, family in enumerate(declared)}).tree(sympy.S(formula))
+    ranks = {family.name: rank for rank, family in enumerate(declared)}
+    # The names that a short form introduces are constants, so they follow the parameters.
+    return _Printer(ranks, len(system.parameters) - 0.5 if system else math.inf).tree(sympy.S(formula))
 
 
 class _Printer:
-    def __init__(self, ranks: dict[str, int]) -> None:
-        self._ranks = ranks
+    def __init__(self, ranks: dict[str, int], other_rank: float) -> None:
+        self._ranks, self._other_rank = ranks, other_rank
+        # A formula that was written out from a short form repeats its parts many times.
+        self.tree = functools.cache(self._tree)
 
-    def tree(self, formula: Symbolic) -> Expr:
+    def _tree(self, formula: Symbolic) -> Expr:
         if formula.is_Symbol:
             return ex.Time() if formula.name == TIME else ex.Ref(formula.name)
         if formula.is_Rational or formula.is_Float:
@@ -143,8 +148,11 @@ class _Printer:
             return ex.Power(self.tree(base), ex.Product((ex.number(exponent.p),), (ex.number(exponent.q),)))
         return ex.Power(self.tree(base), self.tree(exponent))
 
+    def _rank(self, name: str) -> float:
+        return self._ranks.get(name, math.inf if name == TIME or "[" in name else self._other_rank)
+
     def _order(self, formula: Symbolic) -> tuple[Any, ...]:
-        names = sorted((self._ranks.get(s.name, math.inf), s.name) for s in formula.free_symbols)
+        names = sorted((self._rank(symbol.name), symbol.name) for symbol in formula.free_symbols)
         return names, sympy.default_sort_key(formula)
 
 

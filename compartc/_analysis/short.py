@@ -124,13 +124,14 @@ def sheet(
 ) -> Sheet:
     """Lay out `formulas`, and evaluate them from the definitions as they are printed.
 
-    What reads a parameter in `unknown` has no value. The names in `earlier` are not given to anything else.
+    What reads the state, or a parameter in `unknown`, has no value. No new name is one of `earlier`.
     Raise `NoClosedForm` if the language cannot write a formula.
     """
     short, definitions = laid_out(glossary, [formula for formula in formulas if formula is not None], earlier)
     given = {name: value for name, value in glossary.reference.values.items() if not glossary.symbol(name)}
     reference, names = Reference(glossary.symbols, given), {}
-    missing = set(unknown)
+    # A compartment has a value only where the formulas define it.
+    missing = {*unknown, *glossary.symbols.system.slots} - {symbol.name for symbol in definitions}
     for symbol, (formula, kind, remark) in definitions.items():
         value = reference.values[symbol.name] = reference.value(formula)
         if any(s.name in missing or split_element(s.name)[0] in missing for s in formula.free_symbols):

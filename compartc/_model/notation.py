@@ -109,10 +109,14 @@ def bindings_text(domain: Domain, system: System) -> str:
 class _FormulaPrinter:
     def __init__(self, system: System) -> None:
         self.system = system
+        # A derived formula can hold one node many times. The node is kept here so that its id stays its own.
+        self._written: dict[int, tuple[Expr, str]] = {}
 
     def write(self, node: Expr, least: int = Precedence.IF) -> str:
         """Return the text of `node`, in brackets if its precedence is below `least`."""
-        written = self._unbracketed(node)
+        if id(node) not in self._written:
+            self._written[id(node)] = node, self._unbracketed(node)
+        written = self._written[id(node)][1]
         return f"({written})" if precedence(node) < least else written
 
     def condition(self, domain: Domain) -> str:

@@ -89,10 +89,14 @@ def test_an_initial_population_stays_a_symbol():
 
 def test_a_quadratic_in_the_force_of_infection_holds_at_other_values():
     model = published("covid_qv")
-    state = model.equilibria().to_dict()["equilibria"][1]
+    result = model.equilibria().to_dict()
+    state = result["equilibria"][1]
     assert "lambda^2" in state["short"]["polynomial"]
-    assert state["short"]["where"]["b0"].endswith("(1 - R0)") and state["expressions"]["I"]
+    assert state["short"]["where"]["b0"].endswith("(1 - R0)")
     assert_state_holds(state, short_forms.parameters(model))
+    # A name for a sum of compartments has no value of its own.
+    proof = result["global_stability"]["short"]
+    assert [proof["values"][name] for name, text in proof["where"].items() if "eta_A * A" in text] == [None]
     other = model.with_values(beta=1.3, psi=0.01, epsilon=0.4, delta_I=0.02)
     known = names(state["short"], short_forms.parameters(other))
     rates = other.rhs()(0, [value(text, known) for text in state["short"]["expressions"].values()])

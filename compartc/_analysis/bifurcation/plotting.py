@@ -30,9 +30,16 @@ def plot(result: Bifurcation, path: StrPath | None) -> Figure:
             across = branch.at if branch.r0 is None else branch.r0
             for part, stable in branch._stretches():
                 label, colour, style = _LINES[bool(stable)]
-                order = 3 if stable else 2
+                # White gaps keep two dashed lines that coincide from looking like a solid one.
+                order, gaps = (3, None) if stable else (2, "white")
                 axes.plot(
-                    across[part], branch.measured[part], color=colour, linestyle=style, zorder=order, clip_on=False
+                    across[part],
+                    branch.measured[part],
+                    color=colour,
+                    linestyle=style,
+                    zorder=order,
+                    gapcolor=gaps,
+                    clip_on=False,
                 )
                 shown[label] = Line2D([], [], color=colour, linestyle=style)
         for point, value in zip(result.points, result._measured, strict=True):

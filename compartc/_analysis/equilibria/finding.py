@@ -17,6 +17,7 @@ from compartc._algebra.short.forces import ShortState
 from compartc._algebra.short.glossary import length
 from compartc._algebra.steady import NotSolvable
 from compartc._algebra.symbols import Symbolic, plain
+from compartc._analysis.equilibria.caveats import has_switch, stability_notes
 from compartc._analysis.equilibria.formulas import (
     MatchedForms,
     have_roots,
@@ -46,11 +47,12 @@ from compartc._model.expression import Floats
 from compartc._model.notation import text
 from compartc._model.system import System
 from compartc._model.values import parameter_values, require_values
-from compartc._model.walk import depends_on_time, nodes_through_formulas
+from compartc._model.walk import depends_on_time
 
 T = TypeVar("T")
 
-_LONGEST_COEFFICIENT = 400
+# The most characters in a coefficient that is printed, and in a closed form that is given in parameters alone.
+_LONGEST_COEFFICIENT, _LONGEST_FORM = 400, 30_000
 _MOST_FOR_PROOFS = 40
 _NONE_STABLE = (
     "The search found no stable equilibrium. It may have missed one, or runs may cycle or grow without end; "
@@ -240,17 +242,19 @@ class _EquilibriumAnalysis:
         short = self._short_form(matching.short_states(steady, form), values, steady)
         factors = self._factors(steady, form, matching.matched.given, linear)
         form = form.with_values(self.symbolic.sizes) if form and self.symbolic else form
+        is_printable = form is not None and max(map(length, form.values.values())) <= _LONGEST_FORM
+        closed = form if is_printable else None
         return Equilibrium(
             kind=self._kind(steady, form),
             values=values,
-            expressions={name: self._expression(form, parts) for name, parts in self.parts.items()},
-            conditions=tuple(plain(form.closed(condition)) for condition in form.conditions) if form else None,
+            expressions={name: self._expression(closed, parts) for name, parts in self.parts.items()},
+            conditions=tuple(plain(closed.closed(condition)) for condition in closed.conditions) if closed else None,
             stable=linear.stable,
             eigenvalues=linear.eigenvalues,
             free=tuple([s.name for s in form.free] if form else [names[at] for at in steady.free] if steady else []),
             stages={n: float(steady.state[at]) for at, n in enumerate(names) if n in stages} if steady else {},
             factors=factors,
-            notes=(*self._growth_notes(steady), *_stability_notes(steady, linear)) if steady else (),
+            notes=(*self._growth_notes(steady), *stability_notes(steady, linear)) if steady else (),
             _notation=self.notation,
             _form=form,
             _state=steady.state if steady else None,
@@ -355,36 +359,12 @@ class _EquilibriumAnalysis:
             notes.append(f"Shown {shown}, as it only fills and affects no rate: {listing(self.counters)}.")
         if empty := [total for total, level in totals.items() if level == 0 and " - " not in total]:
             notes.append(f"Nobody starts in {listing(empty, most=3)}, which therefore stays 0; `init` sets its size.")
-        if _has_switch(self.problem.system):
+        if has_switch(self.problem.system):
             notes.append("A rate switches with the state. A path may stick at the switch, which is not listed here.")
         if matched.given:
             settings = (f"{name} = {self.notation.text(value)}" for name, value in matched.given.items())
             notes.append(f"The formulas hold for {listing(settings, most=len(matched.given))}.")
         return notes + [self.budget.note()] * self.budget.ran_out
-
-
-def _has_switch(system: System) -> bool:
-    """Return whether a rate compares a compartment with something other than 0."""
-    used = nodes_through_formulas(system, *(flow.rate for flow in system.flows))
-    tests = (node for node in used if isinstance(node, ex.Compare) and ex.ZERO not in (node.left, node.right))
-    read = nodes_through_formulas(system, *tests)
-    return any(isinstance(node, ex.Ref) and node.name in system.slots for node in read)
-
-
-def _stability_notes(steady: SteadyState, linear: Stability) -> list[str]:
-    if not linear.smooth:
-        outcome = "" if linear.stable is None else ", but a trace in an empty compartment grows"
-        return [f"A rate has no derivative here, so there are no eigenvalues{outcome}."]
-    if steady.free:
-        return [
-            "Each choice of the free compartments is an equilibrium, and the path decides which is reached. "
-            "The eigenvalues are those across the continuum."
-        ]
-    if linear.stable is None:
-        return ["An eigenvalue has the real part 0, so the linear terms do not decide stability."]
-    if not linear.stable and linear.eigenvalues[0].imag:
-        return ["Oscillations about it grow, as they do beyond a Hopf point."]
-    return []
 
 
 def _problem(system: System, time: float) -> tuple[SpecError | None, SteadyStateProblem]:
