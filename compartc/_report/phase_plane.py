@@ -49,6 +49,10 @@ def phase_plane(system: System, until: float, equilibria: Sequence[Equilibrium])
             state[theirs] += share * free.state[home] / theirs.sum()
     # Rows are closer at first, where an outbreak is quick.
     times = start_time + (until - start_time) * np.linspace(0, 1, _ROWS) ** 2
+    # The solutions go on until they have come close to a stable equilibrium, which demography may take long to do.
+    rates = [-e.eigenvalues[0].real for e in equilibria if e.stable and e.eigenvalues and not e.free]
+    if (longer := min(5 / min(rates, default=np.inf) / (until - start_time), 1000)) > 1.1:
+        times = np.append(times, start_time + (until - start_time) * np.geomspace(1, longer, _ROWS)[1:])
     request = Request("ode", times, tuple(c.name for c in own.compartments), start=start_time, keep_going=True)
     rows = solve_from(own, request, dynamics.parameters, np.array(starts))
     points = [(e._state, e.stable) for e in equilibria if e._state is not None and not e.proportions and not e.free]

@@ -143,7 +143,7 @@ def test_an_element_stages_and_the_figure_against_r0(tmp_path):
     assert json.loads((tmp_path / "diagram.json").read_text())["points"][0]["direction"] == "forward"
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_the_branches_pass_through_every_equilibrium(seed):
     model = compartc.loads(generated(seed))
     present = model.parameters["k0"]

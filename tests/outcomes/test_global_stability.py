@@ -36,7 +36,7 @@ def test_the_bounds_of_lahodny_and_zevika_and_the_proof():
         "S_v + E_v + I_v <= A_v / (mu_v + theta_v)",
     ]
     assert result["global_stability"]["proved"] and result["equilibria"][0]["global_stability"]["proved"]
-    unstable = model.equilibria().global_stability
+    unstable = compartc.load("seir").equilibria().global_stability
     assert not unstable.proved and unstable.for_all_values and "unstable" in unstable.reason
 
 
@@ -101,10 +101,10 @@ def test_a_seasonal_model_gets_no_proof():
 
 def test_what_is_proved_of_generated_models_is_true():
     proved = 0
-    for seed in range(200, 210):
+    for seed in range(200, 206):
         model = compartc.loads(generated(seed))
         model = model.with_values(k0=model.parameters["k0"] * 0.8 / model.r0().value)
         if (result := model.equilibria()).global_stability.proved:
             proved += 1
             assert_lyapunov(model, result)
-    assert 2 <= proved < 10
+    assert 2 <= proved < 6

@@ -13,7 +13,6 @@ from compartc._algebra.budget import Budget
 from compartc._algebra.existence import ClosedForm
 from compartc._algebra.reference import NoClosedForm
 from compartc._algebra.short.forces import ForceSolver, ShortState
-from compartc._algebra.short.glossary import length
 from compartc._algebra.steady import NotSolvable
 from compartc._algebra.symbols import Symbolic
 from compartc._analysis.equilibria.formulas import MatchedForms, match_boundary_forms, match_forms
@@ -28,8 +27,6 @@ T = TypeVar("T")
 
 # With more forces than this, eliminating all but one is too slow.
 _MOST_ELIMINATED = 2
-# Elimination is not tried for a closed form that is known to have more characters than this for each second it has.
-_LONGEST_BY_ELIMINATION = 4000
 
 
 class _ForceRoute(NamedTuple):
@@ -87,9 +84,7 @@ class Matching:
         is_spare = bool(solutions) and all(self._closed_solution(steady) for steady in endemic)
         budget = Budget(self._budget.seconds / 8) if is_spare else self._budget
         work = partial(match_forms, self._symbolic, self._steady_states, nothing)
-        lengths = (length(formula) for state in solutions for formula in as_closed_form(state).values.values())
-        is_hopeless = is_spare and max(lengths) > _LONGEST_BY_ELIMINATION * budget.seconds
-        if not is_hopeless and self._try(work, 1.0 if is_spare else 0.7, budget):
+        if self._try(work, 1.0 if is_spare else 0.7, budget):
             self.is_complete = not self._symbolic.without_closed_form
         else:
             used = [self._closed_solution(steady) for steady in endemic]
