@@ -59,15 +59,14 @@ class Budget:
         self.seconds = _configured_seconds() if seconds is None else seconds
         self.left = self.seconds
         self.ran_out = False
-        # Further time, from which a step is topped up to a tenth of the budget when slow ones have used up the rest.
-        self._reserve = self.seconds / 2
 
     def attempt(self, work: Callable[[], T], share: float = 1.0) -> T | None:
         """Return the result of `work`, or None if it needs more than the fraction `share` of the time that is left.
 
         `work` can be stopped anywhere, so it must not leave shared state half changed.
         """
-        allowed = max(self.left * share, min(self.seconds / 10, self.left + self._reserve))
+        # After slow steps, a step still gets a tenth of the budget, until that has been overdrawn by half.
+        allowed = max(self.left * share, min(self.seconds / 10, self.left + self.seconds / 2))
         if not allowed > 0:
             self.ran_out = True
             return None

@@ -19,6 +19,11 @@ def period_and_start(system: System, period: Duration, at: Time | None) -> tuple
     return read_duration(system, period, "period"), None if at is None or at is START else freezing_time(system, at)
 
 
+def is_autonomous(system: System) -> bool:
+    """Return whether a model has no events and no rates that change in time, so that freezing it changes nothing."""
+    return not system.events and not depends_on_time(system, *(flow.rate for flow in system.flows))
+
+
 def freezing_notes(system: System, time: float) -> list[str]:
     """Return notes on what an analysis at one instant leaves out: rates that change in time, events and noise."""
     notes = []

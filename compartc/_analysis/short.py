@@ -97,7 +97,7 @@ def _numbered_order(name: str, kind: Kind) -> tuple[int, str]:
     return (0, "") if kind != Kind.THRESHOLD else (int(name[0] in "KGWZ"), name)
 
 
-class Sheet(NamedTuple):
+class ShortFormulas(NamedTuple):
     """Formulas that each fit on a line, their values, and the names that they read."""
 
     formulas: list[Symbolic | None]
@@ -116,12 +116,12 @@ class Sheet(NamedTuple):
         )
 
 
-def sheet(
+def short_formulas(
     glossary: Glossary,
     formulas: Sequence[Symbolic | None],
     unknown: Collection[str] = (),
     earlier: Collection[str] = (),
-) -> Sheet:
+) -> ShortFormulas:
     """Lay out `formulas`, and evaluate them from the definitions as they are printed.
 
     What reads the state, or a parameter in `unknown`, has no value. No new name is one of `earlier`.
@@ -141,7 +141,7 @@ def sheet(
     remaining = iter(short)
     own = [None if formula is None else next(remaining) for formula in formulas]
     values = [reference.value(f) if isinstance(f, sympy.Expr) else math.nan for f in own]
-    return Sheet([None if formula is None else _public(formula) for formula in own], values, names)
+    return ShortFormulas([None if formula is None else _public(formula) for formula in own], values, names)
 
 
 def _public(formula: Symbolic) -> Symbolic:
@@ -210,19 +210,19 @@ def is_brief(formula: Symbolic, glossary: Glossary) -> bool:
     return length(formula) <= _BRIEF and max(sizes, default=0) <= 9 and formula.count(sympy.Add) <= 1 and not has_lets
 
 
-def short_sheet(
+def first_that_agrees(
     derivation: Derivation,
     words: Vocabulary | None,
     options: Sequence[Sequence[Symbolic | None]],
     numbers: Sequence[float | None],
-) -> Sheet | None:
+) -> ShortFormulas | None:
     """Lay out the first of `options` that evaluates to `numbers`. Each option has one formula for each number."""
     if words is None:
         return None
 
-    def candidates() -> Iterator[Sheet]:
+    def candidates() -> Iterator[ShortFormulas]:
         for formulas in options:
             own = [None if formula is None else words.own(formula) for formula in formulas]
-            yield sheet(words.glossary, own, derivation.open)
+            yield short_formulas(words.glossary, own, derivation.open)
 
     return derivation.attempt(lambda: next((found for found in candidates() if found.gives(numbers)), None))

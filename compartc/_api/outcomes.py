@@ -46,7 +46,7 @@ class OutcomeMethods(ModelBase):
         from compartc._analysis.freezing import freezing_time
         from compartc._sweep.request import ranges
 
-        ends = {name: (own.low, own.high) for name, own in ranges(self._system, vary).items()}
+        ends = {name: own[:2] for name, own in ranges(self._system, vary).items()}
         return bifurcation(self._system, ends, of, against, freezing_time(self._system, at))
 
     def extinction(

@@ -23,6 +23,13 @@ def _split_names(ctx: click.Context, param: click.Parameter, given: tuple[str, .
     return [name.strip() for part in given for name in ([part] if "[" in part else part.split(","))]
 
 
+def by_name(ctx: click.Context, param: click.Parameter, pairs: tuple[tuple[str, str], ...]) -> dict[str, str]:
+    """Collect the values of a repeated `--vary`, in which each name may occur once."""
+    if len(dict(pairs)) < len(pairs):
+        raise click.UsageError("--vary gives the same name twice")
+    return dict(pairs)
+
+
 at_option = click.option(
     "--at", type=TIME, metavar="T", help="Freeze a model that depends on time at T. Default: its start."
 )

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 from compartc._analysis.equilibria.finding import equilibria
 from compartc._analysis.equilibria.result import Equilibria
 from compartc._analysis.extinction.probability import extinction
+from compartc._analysis.freezing import is_autonomous
 from compartc._analysis.sensitivity.indices import sensitivity
 from compartc._analysis.sensitivity.result import Sensitivity
 from compartc._analysis.thresholds.invader import invasion_number
@@ -20,7 +21,6 @@ from compartc._document import html
 from compartc._document.blocks import Heading, Paragraph
 from compartc._dynamics.targets import R0, target_names
 from compartc._model.system import System
-from compartc._model.walk import depends_on_time
 from compartc._report import further
 from compartc._report.markup import blocks_html, plot_html, section_html
 from compartc._report.phase_plane import phase_plane
@@ -111,7 +111,7 @@ class Analyses:
     def phase_plane(self, until: Callable[[], float]) -> str:
         system, found = self._system, []
         # The equilibria of a frozen model are not where its solutions go.
-        if not system.events and not depends_on_time(system, *(flow.rate for flow in system.flows)):
+        if is_autonomous(system):
             with contextlib.suppress(CompartcError):
                 found = list(self._equilibria())
         return plot_html(phase_plane(self._system, until(), found))

@@ -24,7 +24,6 @@ from compartc._model.values import parameter_values
 from compartc._model.walk import names, nodes_through_formulas
 from compartc._sweep.evaluation import evaluate
 from compartc._sweep.global_sensitivity import GlobalSensitivity, global_sensitivity
-from compartc._sweep.request import ValueRange
 
 # A larger model gets none of these analyses in its report, since each would take many seconds.
 MOST_COMPARTMENTS = 40
@@ -76,7 +75,7 @@ def default_global_sensitivity(system: System, local: Sensitivity, at: float, se
     """Return the partial rank correlations of R0 with the parameters that follow no formula."""
     _require_small(system, "sensitivity --global")
     ranges = {
-        parameter.name: ValueRange(*_clipped(parameter, *sorted((value * (1 - SPREAD), value * (1 + SPREAD)))), False)
+        parameter.name: _clipped(parameter, *sorted((value * (1 - SPREAD), value * (1 + SPREAD))))
         for parameter, (value, _) in _scalars(system, local).items()
         if parameter.value is not None and not names(parameter.value)
     }

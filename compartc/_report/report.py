@@ -9,7 +9,6 @@ from compartc._base import files
 from compartc._document import html
 from compartc._document.cells import digits
 from compartc._model.system import System
-from compartc._model.walk import depends_on_time
 from compartc._simulation.times import Time
 
 FORMATS = ("html", "htm")
@@ -96,6 +95,8 @@ def _asset(name: str) -> str:
 
 def _header(system: System, at: float, numbers: dict[str, float]) -> str:
     """Write the title, the model's size, and the threshold numbers that the sections found."""
+    from compartc._analysis.freezing import is_autonomous
+
     counts = {
         "compartment": system.state_size,
         "flow": len(system.flows),
@@ -107,7 +108,7 @@ def _header(system: System, at: float, numbers: dict[str, float]) -> str:
     facts += [f"time unit: {system.time_unit}"] * bool(system.time_unit)
     title = html.text(system.description or system.name)
     found = ", ".join(f"`{name}` = {digits(value)}" for name, value in numbers.items())
-    if found and (system.events or depends_on_time(system, *(flow.rate for flow in system.flows))):
+    if found and not is_autonomous(system):
         found += f", with the model frozen at t = {digits(at)}"
     lines = [
         f"<h1>{title}</h1>",

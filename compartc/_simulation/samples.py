@@ -80,10 +80,10 @@ def _design(kind: str, ranges: Mapping[str, Any], count: int, seed: int) -> dict
             message = f"a Sobol design is balanced only at a power of two, which {count:,} is not"
             warn("W560", message, hint=f"use --samples {2**power}")
         points = qmc.Sobol(len(ranges), bits=53, rng=generator).random_base2(power)[:count]
-    return {name: _from_unit_interval(name, ranges[name], unit) for name, unit in zip(ranges, points.T, strict=True)}
+    return {name: from_unit_interval(name, ranges[name], unit) for name, unit in zip(ranges, points.T, strict=True)}
 
 
-def _from_unit_interval(name: str, given: Any, unit: Floats) -> Floats:
+def from_unit_interval(name: str, given: Any, unit: Floats) -> Floats:
     """Map points of [0, 1) to a range, or through the quantile function of a distribution."""
     if hasattr(given, "ppf") or hasattr(given, "icdf"):
         try:

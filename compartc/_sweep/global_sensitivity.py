@@ -16,6 +16,7 @@ from compartc._document.blocks import Block, Cell, Note, Paragraph, Table, named
 from compartc._document.result import Result
 from compartc._model.expression import Floats
 from compartc._simulation.plan import drawn_seed
+from compartc._simulation.samples import from_unit_interval
 from compartc._sweep.evaluation import Evaluation
 from compartc._sweep.request import ValueRange, sweep_error
 
@@ -133,7 +134,12 @@ def global_sensitivity(
         if method == "sobol"
         else stats.qmc.LatinHypercube(len(ranges), rng=random).random(count)
     )
-    found = evaluate({name: own.at(column) for (name, own), column in zip(ranges.items(), units.T, strict=True)})
+    found = evaluate(
+        {
+            name: from_unit_interval(name, own, column)
+            for (name, own), column in zip(ranges.items(), units.T, strict=True)
+        }
+    )
     ((of, outcomes),) = found.values.items()
     defined = np.isfinite(outcomes)
     if np.ptp(outcomes[defined]) <= 1e-9 * np.abs(outcomes[defined]).max():

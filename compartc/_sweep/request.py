@@ -43,16 +43,8 @@ class EquilibriumStrategy(NamedTuple):
     closed_forms: tuple[tuple[Expr, ...], ...] = ()
 
 
-class ValueRange(NamedTuple):
-    low: float
-    high: float
-    is_logarithmic: bool
-
-    def at(self, shares: Floats) -> Floats:
-        """Return the values at these shares of the way through the range."""
-        if self.is_logarithmic:
-            return np.asarray(self.low * (self.high / self.low) ** shares)
-        return self.low + (self.high - self.low) * shares
+# A range as `simulate` takes one for its samples.
+ValueRange = tuple[float, float] | tuple[float, float, str]
 
 
 def sweep_error(message: str, hint: str | None = None) -> UsageError:
@@ -113,7 +105,7 @@ def ranges(system: System, vary: Mapping[str, Any]) -> dict[str, ValueRange]:
             raise sweep_error(f"the range of `{name}` must go up, between finite numbers, not {low:g} to {high:g}")
         if is_logarithmic and low <= 0:
             raise sweep_error(f"the logarithmic range of `{name}` must begin above 0")
-        found[_element(system, name)] = ValueRange(low, high, is_logarithmic)
+        found[_element(system, name)] = (low, high, "log") if is_logarithmic else (low, high)
     if len(found) < len(vary):
         raise sweep_error("the same name is varied twice")
     return found

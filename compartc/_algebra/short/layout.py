@@ -24,14 +24,14 @@ def laid_out(
 
     No new name is one of `taken`.
     """
-    page = _Page(glossary, formulas)
-    page.inline_rarely_used()
-    page.name_repeats()
-    page.fit_all()
-    return page.renumbered(taken)
+    names = _Abbreviations(glossary, formulas)
+    names.inline_rarely_used()
+    names.name_repeats()
+    names.fit_all()
+    return names.renumbered(taken)
 
 
-class _Page:
+class _Abbreviations:
     """Formulas and their definitions, while names are added and removed."""
 
     def __init__(self, glossary: Glossary, formulas: Sequence[Symbolic]) -> None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from compartc._analysis.bifurcation.continuation import Continuation, End, Point
-from compartc._analysis.bifurcation.parametric import ParametricProblem
+from compartc._analysis.bifurcation.parametric import TYPICAL_POSITION, ParametricProblem
 from compartc._analysis.bifurcation.special import NormalForm, Special, Spectrum, normal_form
 from compartc._base.errors import CompartcError
 from compartc._dynamics.matrices import Mask
@@ -20,7 +20,7 @@ from compartc._dynamics.stability import stability
 from compartc._model.expression import Floats
 
 # The positions in the range at which equilibria are sought. At its ends a rate is often 0, a special case.
-SEED_POSITIONS = (0.4371, 0.002, 0.998, 0.21, 0.72)
+SEED_POSITIONS = (TYPICAL_POSITION, 0.002, 0.998, 0.21, 0.72)
 _MOST_BRANCHES = 60
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from compartc._analysis.bifurcation.branches import SEED_POSITIONS, BranchSearch, Crossing, Row
-from compartc._analysis.bifurcation.parametric import ParametricProblem, Range
+from compartc._analysis.bifurcation.parametric import TYPICAL_POSITION, ParametricProblem, Range
 from compartc._analysis.bifurcation.result import Bifurcation, BifurcationPoint, Branch
 from compartc._analysis.bifurcation.special import Special
 from compartc._analysis.formatting import compartment_parts
@@ -74,7 +74,9 @@ class _Diagram:
         self.parts = compartment_parts(system)
         self.r0 = cache(self._r0)
         if against_r0:
-            linearise(with_values(system, {problem.label: problem.range.value(0.4371)}), self.number, problem.time)
+            linearise(
+                with_values(system, {problem.label: problem.range.value(TYPICAL_POSITION)}), self.number, problem.time
+            )
         self.search = BranchSearch(problem, SEED_POSITIONS[: None if problem.size <= _MOST_FOR_SEARCHES else 1])
 
     def _r0(self, value: float) -> float | None:

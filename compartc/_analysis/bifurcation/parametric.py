@@ -26,6 +26,9 @@ from compartc._model.values import initial_state, parameter_values
 _TRACE, _INFECTED_TRACE = 1e-45, 1e-90
 # A range whose ends differ by more than this factor is followed on a logarithmic scale.
 _WIDE = 50
+# Where in a range the model's structure is read. A round position could be a special value, such as that at which
+# births equal deaths.
+TYPICAL_POSITION = 0.4371
 
 
 @dataclass(frozen=True)
@@ -65,8 +68,7 @@ class ParametricProblem:
 
     def __init__(self, system: System, label: str, values: Range, time: float) -> None:
         self.label, self.range, self.time = label, values, time
-        # A round position could be a special value, such as that at which births equal deaths.
-        self.base = SteadyStateProblem(with_values(system, {label: values.value(0.4371)}), time)
+        self.base = SteadyStateProblem(with_values(system, {label: values.value(TYPICAL_POSITION)}), time)
         shares = proportions(self.base)
         if shares and not any(steady.interior.any() for steady in search(self.base)):
             self.base = shares.problem

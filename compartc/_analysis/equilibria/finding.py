@@ -30,11 +30,11 @@ from compartc._analysis.equilibria.result import Equilibria, Equilibrium, Factor
 from compartc._analysis.equilibria.short import StateShortener
 from compartc._analysis.equilibria.symbolic_problem import SymbolicProblem
 from compartc._analysis.formatting import Notation, compartment_parts
-from compartc._analysis.freezing import freezing_notes
+from compartc._analysis.freezing import freezing_notes, is_autonomous
 from compartc._analysis.invasion.derivation import Derivation, derive
 from compartc._analysis.invasion.disease_free import disease_free
 from compartc._analysis.invasion.placeholders import draws
-from compartc._analysis.short import Sheet, ShortForm
+from compartc._analysis.short import ShortForm, ShortFormulas
 from compartc._base.errors import AnalysisError, CompartcError, SpecError, listing
 from compartc._document.cells import digits
 from compartc._dynamics.problem import SteadyState, SteadyStateProblem
@@ -47,7 +47,6 @@ from compartc._model.expression import Floats
 from compartc._model.notation import text
 from compartc._model.system import System
 from compartc._model.values import parameter_values, require_values
-from compartc._model.walk import depends_on_time
 
 T = TypeVar("T")
 
@@ -205,7 +204,7 @@ class _EquilibriumAnalysis:
         region, proof, budget = None, None, Budget(self.budget.seconds / 3)
         if self.shares:
             cause = "the population grows or shrinks exponentially"
-        elif system.events or depends_on_time(system, *(flow.rate for flow in system.flows)):
+        elif not is_autonomous(system):
             cause = "the model has events or rates that change in time"
         elif len(self.problem.names) > _MOST_FOR_PROOFS:
             cause = f"the model has more than {_MOST_FOR_PROOFS} compartments"
@@ -267,15 +266,15 @@ class _EquilibriumAnalysis:
         self, states: list[ShortState], values: Mapping[str, float] | None, steady: SteadyState | None
     ) -> ShortForm | None:
         """Return the first of `states` that can be laid out, and then gives `values`."""
+        free = {self.problem.names[at]: float(steady.state[at]) for at in steady.free} if steady else {}
         for state in states:
             assert self.shortener
-            for at in steady.free if steady else ():
-                state.glossary.reference.values[self.problem.names[at]] = float(steady.state[at]) if steady else 0.0
+            state.glossary.reference.values |= free
             if short := self._attempt(partial(self.shortener.published, state, self.parts, values), 0.2):
                 return short
         return None
 
-    def _short_factors(self, factors: Sequence[Factor], short: ShortForm | None) -> Sheet | None:
+    def _short_factors(self, factors: Sequence[Factor], short: ShortForm | None) -> ShortFormulas | None:
         formulas = [formula for factor in factors for formula in factor.coefficients or ()]
         if not formulas or not self.shortener:
             return None

@@ -16,7 +16,7 @@ from compartc._analysis.equilibria.short import StateShortener
 from compartc._analysis.equilibria.symbolic_problem import SymbolicProblem
 from compartc._analysis.formatting import Notation, compartment_parts, public
 from compartc._analysis.invasion.derivation import Derivation
-from compartc._analysis.short import Named, ShortForm, definition_blocks, sheet
+from compartc._analysis.short import Named, ShortForm, definition_blocks, short_formulas
 from compartc._base.errors import listing
 from compartc._document.blocks import Block, Equation, Heading, Paragraph, named
 from compartc._document.cells import digits
@@ -146,7 +146,9 @@ class GlobalAnalysis:
             for name, own in compartment_parts(self._system).items()
             if len(own) > 1
         }
-        found = sheet(glossary, [self._inlined(bound.limit) for bound in region.bounds], self._shortener.unknown)
+        found = short_formulas(
+            glossary, [self._inlined(bound.limit) for bound in region.bounds], self._shortener.unknown
+        )
         bounds, rows = [], []
         for bound, limit, value in zip(region.bounds, found.formulas, found.values, strict=True):
             is_conserved, total = bound.is_initial and bound.is_attained, public(with_sums_named(bound.total, staged))
@@ -188,7 +190,7 @@ class GlobalAnalysis:
         proved = not obstacle and not gap and r0 is not None and r0 < 1 and not has_endemic
         function = lyapunov_function(named, self._words.parts, glossary)
         within = [] if obstacle else self._limits(proof)
-        found = sheet(glossary, [function, obstacle and obstacle.term, *within], self._shortener.unknown)
+        found = short_formulas(glossary, [function, obstacle and obstacle.term, *within], self._shortener.unknown)
         return GlobalStability(
             proved,
             _reason(r0, obstacle, gap, is_general, has_endemic),

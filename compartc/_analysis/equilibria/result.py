@@ -14,7 +14,7 @@ from compartc._algebra.short.glossary import Kind
 from compartc._algebra.symbols import Symbolic, from_sympy
 from compartc._analysis.equilibria.global_stability import GlobalStability, InvariantRegion
 from compartc._analysis.formatting import Notation
-from compartc._analysis.short import Named, Sheet, ShortForm, definition_blocks
+from compartc._analysis.short import Named, ShortForm, ShortFormulas, definition_blocks
 from compartc._base.errors import listing
 from compartc._document.blocks import Block, Cell, Equation, Heading, Math, Note, Paragraph, Table, named
 from compartc._document.result import Result
@@ -100,7 +100,7 @@ class Equilibrium(Result):
     short: ShortForm | None = None
     global_stability: GlobalStability | None = None
     # The coefficients of `factors`, one after another, in the names of `short`.
-    _short_factors: Sheet | None = field(default=None, compare=False)
+    _short_factors: ShortFormulas | None = field(default=None, compare=False)
 
     @property
     def characteristic_polynomial(self) -> Symbolic | None:

@@ -20,7 +20,7 @@ from compartc._algebra.symbols import Symbolic, replaced
 from compartc._analysis.equilibria.symbolic_problem import SymbolicProblem
 from compartc._analysis.invasion.derivation import Derivation, element_values
 from compartc._analysis.invasion.populations import NOWHERE
-from compartc._analysis.short import Sheet, ShortForm, Vocabulary, sheet, vocabulary
+from compartc._analysis.short import ShortForm, ShortFormulas, Vocabulary, short_formulas, vocabulary
 from compartc._dynamics.matrices import Mask, connected_labels, stoichiometry_matrix
 from compartc._dynamics.problem import SteadyStateProblem
 from compartc._model.expression import Floats
@@ -94,11 +94,11 @@ class StateShortener:
         conditions.add_all(own(condition.xreplace(changes)) for condition in form.conditions)
         return ShortState(glossary, values, conditions.result(), root.symbol if root else None, tuple(names))
 
-    def coefficients(self, formulas: Sequence[Symbolic | None], earlier: Collection[str]) -> Sheet:
+    def coefficients(self, formulas: Sequence[Symbolic | None], earlier: Collection[str]) -> ShortFormulas:
         """Lay out the coefficients of a characteristic polynomial, with no new name that is one of `earlier`."""
         glossary = self.words.glossary
         named = [None if formula is None else glossary.with_names(self.words.own(formula)) for formula in formulas]
-        return sheet(glossary, named, self.unknown, earlier)
+        return short_formulas(glossary, named, self.unknown, earlier)
 
     def numbers(self, state: ShortState) -> Floats:
         """Return the value of each compartment in a solution. They are NaN if it is not real at the present values."""
@@ -120,7 +120,7 @@ class StateShortener:
         formulas = [*map(total, parts.values()), polynomial, *state.conditions, *state.equations]
         last = len(formulas) - len(state.equations)
         with contextlib.suppress(NoClosedForm):
-            found = sheet(glossary, formulas, self.unknown)
+            found = short_formulas(glossary, formulas, self.unknown)
             if found.gives((values or {}).values(), 1e-6):
                 return ShortForm(
                     expressions=dict(zip(parts, found.formulas, strict=False)),

@@ -22,7 +22,14 @@ from compartc._analysis.extinction.runs import RunRequest, simulated_extinction
 from compartc._analysis.formatting import Notation, compartment_parts, condition_notes, public
 from compartc._analysis.invasion.derivation import Derivation, derive
 from compartc._analysis.invasion.linearisation import Linearisation, linearise
-from compartc._analysis.short import Sheet, ShortForm, Vocabulary, derived_vocabulary, sheet, short_sheet
+from compartc._analysis.short import (
+    ShortForm,
+    ShortFormulas,
+    Vocabulary,
+    derived_vocabulary,
+    first_that_agrees,
+    short_formulas,
+)
 from compartc._base.errors import SpecError, listing
 from compartc._model.expression import Floats
 from compartc._model.passes.stages import unstage
@@ -101,15 +108,15 @@ def extinction(system: System, time: float = 0.0, request: RunRequest | None = N
 
 def _short_steps(
     derivation: Derivation, words: Vocabulary | None, variables: list[Symbolic], short: ShortForm | None
-) -> Sheet | None:
+) -> ShortFormulas | None:
     """Return the generating functions and then the entries of the expectation matrix, with names put in."""
     if words is None or (named := words.linearised) is None:
         return None
 
-    def work() -> Sheet:
+    def work() -> ShortFormulas:
         offspring = Offspring(named, variables)
         formulas = map(words.glossary.with_names, [*offspring.functions().values(), *offspring.expectation()])
-        return sheet(words.glossary, list(formulas), derivation.open, short.where if short else ())
+        return short_formulas(words.glossary, list(formulas), derivation.open, short.where if short else ())
 
     return derivation.attempt(work)
 
@@ -139,7 +146,7 @@ def _short_form(
 
     numbers = [None, *(formulas.reference.value(closed[first]) for first in first_stage.values())]
     options = derivation.attempt(work)
-    if not options or not (short := short_sheet(derivation, words, [options], numbers)):
+    if not options or not (short := first_that_agrees(derivation, words, [options], numbers)):
         return None
     return ShortForm(short.formulas[0], dict(zip(first_stage, short.formulas[1:], strict=True)), _names=short.names)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from compartc._algebra.symbols import Symbolic
 from compartc._analysis.formatting import Notation
-from compartc._analysis.short import Named, Sheet, ShortForm, definition_blocks
+from compartc._analysis.short import Named, ShortForm, ShortFormulas, definition_blocks
 from compartc._document.blocks import Block, Cell, Equation, Heading, Matrix, Note, Paragraph, Table, named
 from compartc._document.cells import digits
 from compartc._document.result import Result
@@ -63,7 +63,7 @@ class Extinction(Result):
     _counts: Mapping[str, int]
     _notation: Notation = field(compare=False)
     short: ShortForm | None = None
-    _short_steps: Sheet | None = field(default=None, compare=False)
+    _short_steps: ShortFormulas | None = field(default=None, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         text, functions, matrix = self._notation.text, self.generating_functions, self.expectation_expression

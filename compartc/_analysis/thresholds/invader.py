@@ -25,7 +25,7 @@ from compartc._analysis.invasion.derivation import element_values
 from compartc._analysis.invasion.derivatives import rate_jacobian, zero_non_finite
 from compartc._analysis.invasion.linearisation import Splitting
 from compartc._analysis.invasion.populations import Transfers
-from compartc._analysis.short import ShortForm, sheet, vocabulary
+from compartc._analysis.short import ShortForm, short_formulas, vocabulary
 from compartc._analysis.thresholds.reproduction_result import Reproduction
 from compartc._base.errors import AnalysisError, UsageError, listing, suggestion
 from compartc._dynamics.matrices import Mask, block_labels, rate_jacobian_matrix, stoichiometry_matrix
@@ -163,7 +163,7 @@ def _formulas(
 
 def _short_form(formulas: Linearised, value: float) -> ShortForm:
     words = vocabulary(formulas, NAME, resident=True)
-    found = sheet(words.glossary, [words.parts.formula if words.parts else words.own(formulas.radius)])
+    found = short_formulas(words.glossary, [words.parts.formula if words.parts else words.own(formulas.radius)])
     if not found.gives([value]):
         raise NoClosedForm
     return ShortForm(found.formulas[0], _names=found.names)

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from compartc._analysis.formatting import compartment_parts
+from compartc._analysis.equilibria.finding import compartment_values
 from compartc._analysis.invasion.linearisation import linearise
 from compartc._analysis.periodic.radius import PeriodicRadius, periodic_radius
 from compartc._analysis.thresholds.reproduction_result import Reproduction
@@ -23,8 +23,7 @@ _FROZEN_TIMES = 12
 def periodic_reproduction(system: System, name: str | None, period: float, start: float | None) -> Reproduction:
     """The threshold number `name` of the model in which the period from `start` repeats for ever."""
     found = periodic_radius(system, name, period, start)
-    values = dict(zip(state_names(unstage(system)), found.state.tolist(), strict=True))
-    totals = {name: sum(values[part] for part in parts) for name, parts in compartment_parts(system).items()}
+    totals = compartment_values(system, state_names(unstage(system)), found.state)
     state = {name: None if math.isnan(value) else value for name, value in totals.items()}
     message = "a periodic model has no single F and V"
     return Reproduction._of_numbers(

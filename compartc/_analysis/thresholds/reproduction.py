@@ -15,7 +15,15 @@ from compartc._analysis.formatting import condition_notes, missing_value_note, p
 from compartc._analysis.invasion.derivation import Derivation, derive
 from compartc._analysis.invasion.linearisation import Linearisation
 from compartc._analysis.invasion.scaling import scaled_radius
-from compartc._analysis.short import Sheet, ShortForm, Vocabulary, derived_vocabulary, is_brief, sheet, short_sheet
+from compartc._analysis.short import (
+    ShortForm,
+    ShortFormulas,
+    Vocabulary,
+    derived_vocabulary,
+    first_that_agrees,
+    is_brief,
+    short_formulas,
+)
 from compartc._analysis.thresholds.reproduction_result import SHOWN, Reproduction
 from compartc._base.errors import AnalysisError, UsageError, listing, suggestion
 from compartc._dynamics import spectra
@@ -135,20 +143,20 @@ def _short_form(derivation: Derivation, words: Vocabulary | None, answer: _Answe
             options.insert(0, derivation.attempt(lambda: named.type_number(answer.types)))
         elif words.parts and not answer.formula.has(sympy.Float):
             options.insert(0, words.parts.formula)
-    found = short_sheet(derivation, words, [[f] for f in options if f is not None], [answer.value])
+    found = first_that_agrees(derivation, words, [[f] for f in options if f is not None], [answer.value])
     return ShortForm(found.formulas[0], _names=found.names) if found else ShortForm(public(answer.formula))
 
 
 def _short_steps(
     derivation: Derivation, words: Vocabulary | None, short: ShortForm | None, growth: Symbolic | None
-) -> Sheet | None:
+) -> ShortFormulas | None:
     """The growth rate and then the entries of F, V and F V^-1, in the names of the short form if that has any."""
     if words is None or (named := words.linearised) is None or (short and not short.where):
         return None
 
-    def work() -> Sheet:
+    def work() -> ShortFormulas:
         rate = None if growth is None else words.glossary.with_names(words.own(growth))
-        return sheet(
+        return short_formulas(
             words.glossary, [rate, *named.F, *named.V, *named.K], derivation.open, short.where if short else ()
         )
 

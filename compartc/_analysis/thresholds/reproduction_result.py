@@ -14,7 +14,7 @@ import sympy
 from compartc._algebra.short.radius import state_name
 from compartc._algebra.symbols import Symbolic
 from compartc._analysis.formatting import Notation, sides
-from compartc._analysis.short import Named, Sheet, ShortForm, definition_blocks
+from compartc._analysis.short import Named, ShortForm, ShortFormulas, definition_blocks
 from compartc._base.errors import AnalysisError, CompartcError, listing
 from compartc._document.blocks import Block, Cell, Equation, Heading, Matrix, Note, Paragraph, Table, named
 from compartc._document.cells import digits
@@ -75,7 +75,7 @@ class Reproduction(Result):
     interval: tuple[float, float] | None = None
     #: `expression` by its parts, in names for the exit rates and the disease-free values.
     short: ShortForm | None = None
-    _short_steps: Sheet | None = None
+    _short_steps: ShortFormulas | None = None
     #: The period of a periodic number. `disease_free` is then the state at the period's start.
     period: float | None = None
     #: The compartments of an invasion number. `disease_free` is then the equilibrium without them.

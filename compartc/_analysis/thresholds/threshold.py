@@ -22,7 +22,7 @@ from compartc._analysis.invasion.placeholders import draws
 from compartc._analysis.invasion.scaling import scaled_threshold
 from compartc._analysis.invasion.variation import following, holding, parameter_element
 from compartc._analysis.periodic.radius import periodic_radius
-from compartc._analysis.short import ShortForm, definition_blocks, derived_vocabulary, is_brief, short_sheet
+from compartc._analysis.short import ShortForm, definition_blocks, derived_vocabulary, first_that_agrees, is_brief
 from compartc._analysis.thresholds.candidates import Candidates
 from compartc._analysis.thresholds.crossings import Crossings
 from compartc._analysis.thresholds.periodic import periodic_notes
@@ -210,7 +210,7 @@ def _short_form(
             pairs = zip(own, map(again.formula_for, values), strict=True)
             own = [old if old is None or new is None else min(new, old, key=length) for old, new in pairs]
         options.insert(0, own)
-    found = short_sheet(derivation, words, options, values)
+    found = first_that_agrees(derivation, words, options, values)
     shown = tuple(found.formulas if found else map(public, formulas))
     return ShortForm(shown[0], shown, _names=found.names if found else {})
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from compartc._cli.analysis_options import at_option, period_option, plot_option, run_quantity_options
+from compartc._cli.analysis_options import at_option, by_name, period_option, plot_option, run_quantity_options
 from compartc._cli.options import Pair, model_options
 from compartc._cli.output import emit, result_options
 
@@ -27,7 +27,14 @@ if TYPE_CHECKING:
 @click.option("--elements", is_flag=True, help="Vary each element of a table, not the table as a whole.")
 @at_option
 @click.option("--global", "global_", type=click.Choice(["prcc", "sobol"]), help="Vary parameters over whole ranges.")
-@click.option("--vary", type=Pair(), multiple=True, metavar="P=LO:HI", help="A range, or P=LO:HI:log. Repeatable.")
+@click.option(
+    "--vary",
+    type=Pair(),
+    callback=by_name,
+    multiple=True,
+    metavar="P=LO:HI",
+    help="A range, or P=LO:HI:log. Repeatable.",
+)
 @click.option("--samples", type=int, metavar="N", help="The points of the design. Default: 1024.")
 @click.option("--seed", type=int, metavar="N", help="Fix the design.")
 @period_option
@@ -37,7 +44,7 @@ if TYPE_CHECKING:
 def command(
     model: Model,
     of: str,
-    vary: tuple[tuple[str, str], ...],
+    vary: dict[str, str],
     scheduler: str | None,
     plot: Path | None,
     as_json: bool,
@@ -47,10 +54,8 @@ def command(
     """Rank the parameters by their effect on R0, or on another result."""
     from compartc._simulation.cluster import connected
 
-    if len(dict(vary)) < len(vary):
-        raise click.UsageError("--vary gives the same name twice")
     with connected(scheduler) as client:
-        result = model.sensitivity(of, vary=dict(vary) or None, client=client, **options)
+        result = model.sensitivity(of, vary=vary or None, client=client, **options)
     if plot is not None:
         from compartc._plots.figure import save
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from compartc._cli.analysis_options import at_option, period_option, plot_option, run_quantity_options
+from compartc._cli.analysis_options import at_option, by_name, period_option, plot_option, run_quantity_options
 from compartc._cli.options import Pair, model_options
 from compartc._cli.output import emit_table, result_options, table_and_plot_paths
 
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 @click.option(
     "--vary",
     type=Pair(),
+    callback=by_name,
     multiple=True,
     required=True,
     metavar="P=LO:HI:N",
@@ -40,7 +41,7 @@ if TYPE_CHECKING:
 @result_options
 def command(
     model: Model,
-    vary: tuple[tuple[str, str], ...],
+    vary: dict[str, str],
     of: tuple[str, ...],
     scheduler: str | None,
     plot: Path | None,
@@ -53,13 +54,11 @@ def command(
     from compartc._simulation.cluster import connected
     from compartc._sweep.request import check_plottable
 
-    if len(dict(vary)) < len(vary):
-        raise click.UsageError("--vary gives the same name twice")
     output, plot = table_and_plot_paths(output, plot, as_csv, as_json)
     if plot:
         check_plottable(len(vary))
     with connected(scheduler) as client:
-        result = model.sweep(dict(vary), ",".join(of or ["R0"]), client=client, **options)
+        result = model.sweep(vary, ",".join(of or ["R0"]), client=client, **options)
     if plot:
         result.plot(plot)
     emit_table(result, as_csv, as_json, output, is_wanted=not plot)
